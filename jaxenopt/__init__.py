@@ -1,0 +1,74 @@
+"""Ensemble gradients for robust optimisation, in JAX."""
+
+import importlib
+from types import ModuleType
+
+from jaxenopt import problems
+from jaxenopt._version import __version__
+from jaxenopt.estimators.diagnostics import estimate
+from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.estimator import Estimator, define_estimator
+from jaxenopt.estimators.groups import average_lls, generalized_stosag, hybrid, two_sided
+from jaxenopt.estimators.members import (
+    average_gradient,
+    decorrelated,
+    ensemble_gradient,
+    fragile,
+    mirrored,
+    paired,
+    plain,
+    simplex_gradient,
+    stosag,
+)
+from jaxenopt.estimators.pairs import Pairs
+from jaxenopt.estimators.record import Estimate
+from jaxenopt.problems.problem import Problem
+from jaxenopt.regression.covariance import cross_covariance
+from jaxenopt.regression.pseudo_inverse import pinv
+from jaxenopt.sampling.gaussian import Gaussian
+from jaxenopt.status import EvaluationError, Status
+from jaxenopt.studies.results import best_reg, load_study, save_study
+from jaxenopt.studies.run import study
+from jaxenopt.studies.seeds import estimates, seed_keys
+
+__all__ = [
+    "Ensemble",
+    "Estimate",
+    "Estimator",
+    "EvaluationError",
+    "Gaussian",
+    "Pairs",
+    "Problem",
+    "Status",
+    "__version__",
+    "average_gradient",
+    "average_lls",
+    "best_reg",
+    "cross_covariance",
+    "decorrelated",
+    "define_estimator",
+    "ensemble_gradient",
+    "estimate",
+    "estimates",
+    "fragile",
+    "generalized_stosag",
+    "hybrid",
+    "load_study",
+    "mirrored",
+    "paired",
+    "pinv",
+    "plain",
+    "problems",
+    "save_study",
+    "seed_keys",
+    "simplex_gradient",
+    "stosag",
+    "study",
+    "two_sided",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "plots":  # It imports matplotlib, so it waits until it is asked for.
+        return importlib.import_module("jaxenopt.plots")
+    raise AttributeError(f"module 'jaxenopt' has no attribute {name!r}")

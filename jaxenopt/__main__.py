@@ -1,0 +1,6 @@
+"""`python -m jaxenopt`."""
+
+from jaxenopt.cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

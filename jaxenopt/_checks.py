@@ -1,0 +1,103 @@
+"""Casts and checks for users' arguments. A traced value cannot be checked and passes."""
+
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf has no concrete value, as under jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def real_array(name: str, value: Any) -> Any:
+    """A NumPy array, which keeps float64 whatever JAX's default, or a JAX one if traced."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array if array.dtype.itemsize >= 4 else array.astype(np.float32)
+    if array.dtype.kind not in "biu":
+        raise TypeError(f"{name} must hold real numbers, not {value!r:.60}.")
+    return array.astype(float)
+
+
+def finite_array(name: str, value: Any) -> Any:
+    """As `real_array`, refusing NaN and infinity."""
+    array = real_array(name, value)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Pass finite numbers.")
+    return array
+
+
+def non_negative(name: str, value: Any) -> Any:
+    """As `finite_array`, refusing negative entries."""
+    array = finite_array(name, value)
+    if not is_traced(array) and (array < 0).any():
+        raise ValueError(f"{name} must not be negative, but got {array.min()}. Use 0 or more.")
+    return array
+
+
+def non_negative_scalar(name: str, value: Any) -> Any:
+    """As `non_negative`, for one number."""
+    array = non_negative(name, value)
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be one number, but has shape {array.shape}. Use jax.vmap for several."
+        )
+    return array
+
+
+def whole_number(name: str, value: Any, minimum: int = 1, maximum: float = np.inf) -> int:
+    """A static integer of at least `minimum`. A float such as 1e6 counts."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a whole number (and static under jit), not {value!r:.60}."
+        ) from None
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but got {number}.")
+    if number > maximum:
+        raise ValueError(f"{name} must be at most {maximum:,}, but got {number:,}.")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+    """`value`, if it is among `choices`."""
+    if not isinstance(value, str | None) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"Unknown {name} {value!r:.60}. Choose from {listed}.")
+    return value
+
+
+def typed_key(key: Any) -> Array:
+    """Typed JAX keys from typed keys, legacy `PRNGKey` arrays or an integer seed."""
+    if isinstance(key, int | np.integer):
+        # jax.random.key drops the upper half of a seed when x64 is off.
+        words = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
+        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        return key
+    if dtype == np.uint32 and key.shape[-1:] == (2,):
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if dtype is not None and dtype.kind in "iu" and key.ndim == 0:
+        return jax.random.key(key)
+    raise TypeError(f"key must be an integer or made by jax.random.key, not {key!r:.60}.")
+
+
+def single_key(key: Any) -> Array:
+    """As `typed_key`, refusing a batch."""
+    key = typed_key(key)
+    if key.ndim:
+        raise ValueError(f"Expected one key, but got shape {key.shape}. Use jax.vmap for a batch.")
+    return key

@@ -1,0 +1,43 @@
+"""The commands that draw. They import matplotlib late, so that `--help` is quick."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxenopt import _storage
+from jaxenopt.studies.results import best_reg_table, load_study
+
+_STUDY_FIGURES = {
+    "rmse": ("rmse", "size"),
+    "bias": ("bias", "size"),
+    "angle": ("angle", "size"),
+    "rmse_by_evaluations": ("rmse", "evaluations"),
+}
+
+
+def add_commands(commands: Any) -> None:
+    """Add `plot` and `rastrigin` to the parser."""
+    summary = "redraw the figures of a saved study"
+    plot = commands.add_parser("plot", help=summary, description=f"{summary.capitalize()}.")
+    plot.set_defaults(run=_plot)
+    plot.add_argument("folder", type=Path, metavar="DIR", help="the --out of `jaxenopt study`")
+    plot.add_argument("--objectives", nargs="+", metavar="NAME", help="one for each panel")
+
+
+def draw_study(errors: Any, folder: Path, objectives: Sequence[str] | None = None) -> None:
+    """Write a study's figures as PDF and PNG."""
+    from jaxenopt.plots.study import study_errors
+    from jaxenopt.plots.style import save_figure
+
+    for name, (score, against) in _STUDY_FIGURES.items():
+        figure = study_errors(errors, score, against=against, objectives=objectives)
+        save_figure(figure, folder / f"{name}.pdf", folder / f"{name}.png")
+
+
+def _plot(options: argparse.Namespace) -> None:
+    errors = load_study(options.folder)
+    folder = options.folder if options.folder.is_dir() else options.folder.parent
+    _storage.prepare_folder(folder)
+    draw_study(errors, folder, options.objectives)
+    print(f"{best_reg_table(errors)}\n\nWrote figures to {folder}.")

@@ -1,0 +1,49 @@
+"""Parses the command line, and turns errors into one-line messages."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxenopt._version import __version__
+from jaxenopt.cli import figures, study
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxenopt", description="Ensemble gradients for robust optimisation, in JAX."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxenopt {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    study.add_command(commands)
+    figures.add_commands(commands)
+    for command in commands.choices.values():
+        command.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    return parser
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxenopt: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    options = _parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # Not every console can print λ.
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            options.run(options)
+    except KeyboardInterrupt:
+        print("\njaxenopt: interrupted. The same command resumes.", file=sys.stderr)
+        return 130
+    except Exception as error:  # A user's own loss can raise anything.
+        if options.debug:
+            raise
+        expected = isinstance(error, ValueError | TypeError | OSError | ImportError)
+        cause = error if expected else f"{type(error).__name__}: {error} (--debug shows where)"
+        print(f"jaxenopt: error: {cause}", file=sys.stderr)
+        return 2
+    return 0

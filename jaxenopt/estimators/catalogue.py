@@ -1,0 +1,44 @@
+"""Finds the estimator that a name, an object or a function stands for."""
+
+import dataclasses
+import functools
+from typing import Any
+
+from jaxenopt._checks import one_of
+from jaxenopt.estimators import groups, members
+from jaxenopt.estimators.estimator import Estimator
+from jaxenopt.estimators.functions import PlainFunction
+
+BUILT_IN: dict[str, Estimator] = {
+    name: value
+    for module in (members, groups)
+    for name, value in vars(module).items()
+    if isinstance(value, Estimator) and not name.startswith("_")
+}
+# The ensemble gradient of a robust objective is the plain estimate.
+BUILT_IN["ensemble_gradient"] = dataclasses.replace(members.plain, name="ensemble_gradient")
+
+AnyEstimator = Estimator | PlainFunction
+
+
+def resolve(estimator: Any, name: str | None = None) -> AnyEstimator:
+    """The estimator, renamed if `name` is given."""
+    if estimator is members.ensemble_gradient:
+        estimator = "ensemble_gradient"
+    if isinstance(estimator, str):
+        estimator = BUILT_IN[one_of("estimator", estimator, BUILT_IN)]
+    if isinstance(estimator, Estimator | PlainFunction):
+        return dataclasses.replace(estimator, name=name) if name else estimator
+    if not callable(estimator):
+        raise TypeError(
+            f"An estimator is a name or a function of (loss, xs, us), but got {estimator!r:.60}."
+        )
+    inner = estimator.func if isinstance(estimator, functools.partial) else estimator
+    name = name or str(getattr(inner, "__name__", type(inner).__name__))
+    if not isinstance(inner, Estimator):
+        return PlainFunction(name, estimator)
+    if set(estimator.keywords) <= set(inner.setting_names()):
+        return dataclasses.replace(
+            inner, name=name, settings=inner.settings_with(estimator.keywords)
+        )
+    return PlainFunction(name, estimator, inner.groups)

@@ -1,0 +1,125 @@
+"""An estimator as two halves: which pairs to evaluate, and how to combine their values."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.evaluation import Evaluator
+from jaxenopt.estimators.pairs import Pairs, count_pairs
+from jaxenopt.regression.fit import Fit, cross_products, solve
+from jaxenopt.status import Status, first_status
+
+Blocks = tuple[Pairs, ...]
+Values = tuple[Array, ...]
+
+
+class Combined(NamedTuple):
+    """What a second half returns when it has more to tell than the gradient."""
+
+    gradient: Fit | Array
+    standard_error: Array | None = None
+    baseline: Array | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Definition:
+    """The halves of an estimator, and what they need."""
+
+    name: str
+    pairs: Callable[[Ensemble], Blocks]
+    combine: Callable[[Ensemble, Blocks, Values], Combined | Fit | Array]
+    baseline: bool = False
+    groups: Literal["two", "any"] | None = None
+    regularised: bool = True
+    settings: Any = None  # A pytree dataclass with the defaults of the estimator's own options.
+
+    def setting_names(self) -> list[str]:
+        return [] if self.settings is None else [f.name for f in dataclasses.fields(self.settings)]
+
+    def settings_with(self, options: dict[str, Any]) -> Any:
+        """The estimator's own options, with these changed."""
+        if unknown := sorted(set(options) - set(self.setting_names())):
+            known = list(inspect.signature(self).parameters)[3:] if callable(self) else []
+            raise TypeError(f"{self.name} has no option {unknown[0]!r}. It takes {known}.")
+        return dataclasses.replace(self.settings, **options) if options else self.settings
+
+    def clipped_pairs(self, ensemble: Ensemble) -> Blocks:
+        """The first half, with every point inside the ensemble's bounds."""
+        blocks = tuple(self.pairs(ensemble))
+        if ensemble.bounds is None:
+            return blocks
+
+        def clip(block: Pairs) -> Pairs:
+            shape = (-1,) + (1,) * (block.controls.ndim - 1)
+            lower, upper = (bound.reshape(shape) for bound in ensemble.bounds or ())
+            return dataclasses.replace(block, controls=jnp.clip(block.controls, lower, upper))
+
+        return tuple(map(clip, blocks))
+
+    def plan(self, ensemble: Ensemble, evaluator: Evaluator, objectives: int = 1) -> Blocks:
+        """The shapes of the second round's pairs, checked without evaluating anything."""
+        count = ensemble.realisations
+        baseline = jax.ShapeDtypeStruct((objectives, count), ensemble.controls.dtype)
+        if self.baseline and ensemble.controls.shape[-1] % count:
+            raise self._mismatch(ensemble.controls.shape[-1], count)
+        blocks = jax.eval_shape(self.pairs, dataclasses.replace(ensemble, baseline=baseline))  # type: ignore[arg-type]
+        for block in blocks:
+            if block.meet == "own" and block.controls.shape[-1] % count:
+                raise self._mismatch(block.controls.shape[-1], count)
+            evaluator.check(block)
+        return blocks
+
+    def cost(self, ensemble: Ensemble, evaluator: Evaluator, objectives: int = 1) -> int:
+        """The evaluations of the second round, if all its pairs are active."""
+        blocks = self.plan(ensemble, evaluator, objectives)
+        full = (dataclasses.replace(block, active=None) for block in blocks)
+        return sum(count_pairs(block, ensemble.realisations) for block in full)
+
+    def _mismatch(self, members: int, realisations: int) -> ValueError:
+        return ValueError(
+            f"{self.name} pairs member n with realisation n mod M, so N must be a multiple of M, "
+            f"but got N = {members} and M = {realisations}. Change N, or use plain or fragile."
+        )
+
+    def combined(self, ensemble: Ensemble, blocks: Blocks, values: Values) -> Combined:
+        """The second half, whose regression may be left to solve."""
+        result = self.combine(ensemble, blocks, values)
+        return result if isinstance(result, Combined) else Combined(result)
+
+    def finish(self, ensemble: Ensemble, blocks: Blocks, values: Values) -> tuple[Any, Array]:
+        """The second half, solved, and its status. Without an answer, the gradient is NaN."""
+        result = self.combined(ensemble, blocks, values)
+        fit, rank, full_rank = result.gradient, jnp.int32(1), jnp.int32(1)
+        if isinstance(fit, Fit):
+            full_rank = jnp.minimum(jnp.asarray(fit.max_rank, jnp.int32), len(fit.design))
+            if ensemble.cross_form:
+                gradient = cross_products(fit) / jnp.asarray(fit.divisor, fit.design.dtype)
+                rank = full_rank
+            else:
+                gradient, rank = solve(fit, ensemble.reg, ensemble.truncate)
+        else:
+            gradient = fit
+        points = ensemble.controls.reshape(len(ensemble.controls), -1)
+        valid = jnp.isfinite(points).all() & jnp.isfinite(ensemble.reg) & (ensemble.reg >= 0)
+        valid &= (ensemble.truncate >= 0) & (ensemble.truncate <= 1)
+        failed = ~jnp.isfinite(gradient).all() | (full_rank <= 0).any()
+        perturbs = any(block.wants != "slopes" for block in blocks)
+        status = first_status(
+            (~valid, Status.INVALID_INPUT),
+            (failed, Status.FAILED),
+            ((perturbs & (points == points[:, :1]).all()) | (rank == 0).any(), Status.NO_SPREAD),
+            ((rank < full_rank).any(), Status.RANK_DEFICIENT),
+        )
+        unusable = ~valid | (full_rank <= 0).any()
+        return result._replace(gradient=jnp.where(unusable, jnp.nan, gradient)), status
+
+
+def baseline_pairs(mean: Array, realisations: int) -> Pairs:
+    """The first round: ℓ(X, μ)."""
+    return Pairs(jnp.broadcast_to(mean[:, None], (len(mean), realisations)))

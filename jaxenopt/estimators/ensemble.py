@@ -1,0 +1,86 @@
+"""What the two halves of an estimator get to see."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt._xla import stored
+from jaxenopt.regression.fit import Fit, centered, shifted
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """The inputs of one estimate. Members are columns, as in the paper.
+
+    Attributes:
+        controls: U, of shape `(d, N)`, or `(d, K, M)` for a grouped estimator.
+        mean: μ, of shape `(d,)`.
+        realisations: M.
+        baseline: ℓ(X, μ), of shape `(objectives, M)`, if the estimator asked for it.
+        xs: The realisations, if they are numbers.
+        reg: The Tikhonov λ.
+        settings: The estimator's own options.
+    """
+
+    controls: Array
+    mean: Array
+    realisations: int = field(metadata={"static": True})
+    baseline: Array | None = None
+    xs: Any = None
+    reg: Any = 0.0
+    settings: Any = None
+    truncate: Any = 0.0
+    mask: Array | None = None  # (K, M): which points of each group exist.
+    bounds: tuple[Array, Array] | None = None  # The caller clips every pair to these.
+    skip_failures: bool = field(default=False, metadata={"static": True})
+    cross_form: bool = field(default=False, metadata={"static": True})
+
+    @cached_property
+    def anomalies(self) -> Array:
+        """Ũ: the controls less their sample mean."""
+        return stored(centered(self.controls))
+
+    @cached_property
+    def paired_baseline(self) -> Array:
+        """ℓ(xₙ, μ) for each member n, of shape `(objectives, N)`."""
+        if self.baseline is None:
+            raise TypeError("This estimator reads the baseline, so define it with baseline=True.")
+        return jnp.tile(self.baseline, (1, self.controls.shape[-1] // self.realisations))
+
+    @cached_property
+    def magnitudes(self) -> Array:
+        return jnp.abs(self.controls).reshape(len(self.controls), -1).max(1)
+
+    def usable(self, values: Array) -> Array | None:
+        """Which points to regress on, or None for all of them."""
+        kept = jnp.isfinite(values).all(0) if self.skip_failures else None
+        if self.mask is None or values.shape[1:] != self.mask.shape:
+            return kept
+        return self.mask if kept is None else kept & self.mask
+
+    def regress(self, values: Array, controls: Array, *, center: bool = True) -> Fit:
+        """The regression F Ũ⁺, which the caller solves with its λ. Failed members are left out.
+
+        Args:
+            values: F, of shape `(objectives, n)`.
+            controls: U, of shape `(d, n)`.
+            center: False if both are differences already, so that there is no intercept.
+        """
+        kept = self.usable(values)
+        count = values.shape[-1] if kept is None else kept.sum(dtype=jnp.int32)
+        if center:
+            shared = controls is self.controls and kept is None
+            if controls.ndim == 3 and kept is not None:
+                design = centered(controls, kept[None])
+            else:
+                design = self.anomalies if shared else centered(controls, kept)
+            # The design's rows sum to zero, so the values need no centring of their own.
+            return Fit(design, shifted(values, kept), count - 1, count - 1, self.magnitudes)
+        if kept is not None:
+            controls, values = jnp.where(kept, controls, 0), jnp.where(kept, values, 0)
+        return Fit(controls, values, count, count, self.magnitudes)

@@ -1,0 +1,188 @@
+"""Makes a pair of halves callable."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt._checks import is_traced, one_of
+from jaxenopt.estimators import arguments
+from jaxenopt.estimators.definition import Blocks, Definition, baseline_pairs
+from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.evaluation import BlackBox, bind, for_caller, precision_for
+from jaxenopt.estimators.pairs import count_pairs
+from jaxenopt.estimators.record import Estimate, gradient_or_raise
+from jaxenopt.regression.pseudo_inverse import checked_regularisation
+from jaxenopt.sampling.gaussian import times_covariance
+from jaxenopt.status import Status, first_status, readable
+
+
+class Estimator(Definition):
+    """A gradient estimator, called as `estimator(loss, xs, us, **options)`.
+
+    All take the same options, and ignore `reg`, `mean`, `baseline` or `x_mean` if their equation
+    has no use for it. Outside jit, a gradient that is not finite raises `EvaluationError`. Under
+    jit it is NaN, and `estimate` says why.
+
+    Args:
+        loss: `loss(x, u)`, giving a scalar or a vector of objectives: JAX code or a `Simulator`.
+        xs: M realisations: an array or a pytree that leads with an axis of M. None means `loss(u)`.
+        us: The members, `(N, d)`, or `(M, K, d)` for the grouped estimators.
+        reg: The Tikhonov λ, relative to the largest singular value.
+        truncate: Drop the singular values below this fraction of the largest.
+        mean: μ, where the baseline is run and points are mirrored. By default, the mean of `us`.
+        baseline: ℓ(X, μ) if it is known, `(M,)` or `(M, objectives)`. Pass its `mean` too.
+        x_mean: The mean model x̄. By default the mean of `xs`, which must then be floats.
+        mask: `(M, K)` booleans that mark the points in use, for groups of unequal size.
+        precondition: `"once"` or `"twice"` multiplies the gradient by `cov`. `"cross"` gives the
+            cross-covariance form, with Ũᵀ/(N − 1) in place of Ũ⁺.
+        cov: The known C_u: a `Gaussian`, a variance, d variances or a matrix.
+
+    Returns:
+        The gradient, `(d,)` or `(objectives, d)`, in the dtype of `us`.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        _, *shared, _ = inspect.signature(self._record).parameters.values()
+        own = [
+            inspect.Parameter(name, shared[-1].kind, default=getattr(self.settings, name))
+            for name in self.setting_names()
+        ]
+        # With these, help(), notebooks and jax.jit treat the object as a function.
+        vars(self).update(
+            __name__=self.name,
+            __doc__=self.combine.__doc__,
+            __signature__=inspect.Signature(shared + own),
+        )
+
+    def __repr__(self) -> str:
+        return f"<estimator {self.name}>"
+
+    def __call__(self, loss: Any, xs: Any, us: Any, **options: Any) -> Any:
+        skip_failures = isinstance(loss, BlackBox)
+        return gradient_or_raise(self.run(skip_failures, loss, xs, us, options))
+
+    def run(self, skip_failures: bool, loss: Any, xs: Any, us: Any, options: Any) -> Estimate:
+        with precision_for(loss, us, xs, options):
+            estimate = self._record(skip_failures, loss, xs, us, **options)
+        return for_caller(estimate)
+
+    def _record(
+        self,
+        skip_failures: bool,
+        loss: Any,
+        xs: Any,
+        us: Any,
+        *,
+        reg: Any = 0.0,
+        truncate: Any = 0.0,
+        mean: Any = None,
+        baseline: Any = None,
+        x_mean: Any = None,
+        mask: Any = None,
+        precondition: str | None = None,
+        cov: Any = None,
+        **settings: Any,
+    ) -> Estimate:
+        evaluate = bind(loss, xs, x_mean, skip_failures=skip_failures)
+        count = evaluate.count
+        controls, mask = arguments.control_columns(self, us, mask, count)
+        reg, truncate = checked_regularisation(reg, truncate)
+        covariances = arguments.preconditioner(precondition, cov, len(controls))
+        if precondition == "cross" and not self.regularised:
+            raise TypeError(f"{self.name} is no plain regression, so it has no 'cross' form.")
+        ensemble = Ensemble(
+            controls,
+            arguments.checked_mean(mean, controls),
+            count,
+            xs=evaluate.xs,
+            reg=jnp.asarray(reg, controls.dtype),
+            settings=self.settings_with(settings),
+            truncate=jnp.asarray(truncate, controls.dtype),
+            mask=mask,
+            skip_failures=skip_failures,
+            cross_form=precondition == "cross",
+        )
+        self.plan(ensemble, evaluate)
+
+        evaluations, failures = 0, jnp.int32(0)
+        if self.baseline:
+            if baseline is None:
+                baseline, failures = evaluate(baseline_pairs(ensemble.mean, count))
+                evaluations = count
+            else:
+                baseline = arguments.checked_baseline(baseline, count, controls.dtype)
+            ensemble = dataclasses.replace(ensemble, baseline=baseline)
+        blocks = _first_half(self, ensemble)
+        values, failed = zip(*map(evaluate, blocks), strict=True)
+        evaluations += sum(count_pairs(block, count) for block in blocks)
+        failures += sum(failed)
+        if self.baseline and len(baseline) != len(values[0]):
+            raise ValueError(
+                f"baseline holds {len(baseline)} objectives, but the loss gives {len(values[0])}. "
+                f"Pass ℓ(X, μ) with shape ({count}, {len(values[0])})."
+            )
+
+        result, status = _second_half(self, ensemble, blocks, values)
+        gradient, error = result.gradient, result.standard_error
+        for gaussian in covariances:
+            gradient, error = times_covariance(gradient, gaussian), None
+        baseline = ensemble.baseline if self.baseline else result.baseline
+        sound = (status == jnp.int32(Status.OK)) | (status == jnp.int32(Status.RANK_DEFICIENT))
+        status = first_status((sound & (failures > 0), Status.SOME_FAILED), default=status)
+
+        def shaped(array: Array | None) -> Any:
+            return array[0] if array is not None and evaluate.scalar else array
+
+        return Estimate(
+            gradient=shaped(gradient),
+            status=readable(status),
+            evaluations=evaluations if is_traced(evaluations) else int(evaluations),
+            failures=failures if is_traced(failures) else int(failures),
+            baseline=None if baseline is None else shaped(baseline).T,
+            standard_error=shaped(error),
+            first_error=evaluate.first_error,
+        )
+
+
+# Compiled, so that a call outside jit does not dispatch each small operation on its own.
+_first_half = jax.jit(Definition.clipped_pairs, static_argnums=0)
+_second_half = jax.jit(Definition.finish, static_argnums=0)
+
+
+def define_estimator(
+    pairs: Callable[[Ensemble], Blocks],
+    *,
+    baseline: bool = False,
+    groups: Literal["two", "any"] | None = None,
+    regularised: bool = True,
+    settings: Any = None,
+) -> Callable[[Callable[..., Any]], Estimator]:
+    """Decorate a second half to make an `Estimator`.
+
+    The decorated `combine(ensemble, pairs, values)` gets the blocks as they were really evaluated,
+    and their values. It returns `ensemble.regress(...)`, or an `(objectives, d)` gradient.
+
+    Args:
+        pairs: The first half: from an `Ensemble` to a tuple of `Pairs`.
+        baseline: Whether ℓ(X, μ) is evaluated first, for both halves to use.
+        groups: `"two"` or `"any"`, if `us` holds that many points for each realisation.
+        regularised: False if the estimator has no λ.
+        settings: A dataclass, registered as a pytree, with the defaults of its own options.
+
+    Examples:
+        >>> @eo.define_estimator(lambda e: (eo.Pairs(e.controls),), baseline=True)
+        ... def my_stosag(e, pairs, values):
+        ...     return e.regress(values[0] - e.paired_baseline, pairs[0].controls)
+        >>> print(my_stosag(lambda x, u: x + 3 * u[0], [5.0, 7.0], [[0.0], [1.0]]).round(3))
+        [3.]
+    """
+    one_of("groups", groups, (None, "two", "any"))
+    return lambda combine: Estimator(
+        combine.__name__, pairs, combine, baseline, groups, regularised, settings
+    )

@@ -1,0 +1,192 @@
+"""The paper's estimators that take one ensemble of controls, `us` of shape `(N, d)`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt._xla import inner_products, stored
+from jaxenopt.estimators.definition import Blocks, Combined, Values
+from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.estimator import define_estimator
+from jaxenopt.estimators.pairs import Pairs
+from jaxenopt.regression.fit import Fit, centered
+
+
+def own_pairs(e: Ensemble) -> Blocks:
+    """ℓ(X, U): each point meets its own realisation."""
+    return (Pairs(e.controls, active=e.mask),)
+
+
+@define_estimator(lambda e: (Pairs(e.controls, wants="slopes"),), regularised=False)
+def average_gradient(e: Ensemble, pairs: Blocks, values: Values) -> Array:
+    """The exact gradient by autodiff, averaged over the pairs: Σ ∂ℓ/∂u(xₙ, uₙ) / N.
+
+    It is the yardstick of a study, and needs a loss that JAX can differentiate.
+
+    Examples:
+        >>> print(eo.average_gradient(lambda x, u: x * u[0], [1.0, 3.0], [[0.0], [1.0]]))
+        [2.]
+    """
+    (slopes,) = values
+    if not e.skip_failures:
+        return slopes.mean(-1)
+    kept = jnp.isfinite(slopes).all((0, 1))
+    return jnp.where(kept, slopes, 0).sum(-1) / kept.sum().astype(slopes.dtype)
+
+
+@define_estimator(lambda e: (Pairs(e.controls, meet="all"),))
+def plain(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
+    """Every member on every realisation: Σₘ ℓ(xₘ, U) Ũ⁺ / M.
+
+    It costs M·N evaluations, for any M, and is the most accurate of the regressions.
+
+    Examples:
+        >>> print(eo.plain(lambda x, u: x * u[0], [1.0, 2.0, 6.0], [[0.0], [1.0]]).round(3))
+        [3.]
+    """
+    return e.regress(values[0], pairs[0].controls)
+
+
+@define_estimator(lambda e: (Pairs(e.controls, meet="mean"),))
+def fragile(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
+    """The mean model's gradient: ℓ(x̄, U) Ũ⁺.
+
+    It costs N evaluations, for any M. It has little noise, but a bias that no N removes.
+
+    Examples:
+        >>> print(eo.fragile(lambda x, u: x**2 * u[0], [1.0, 3.0], [[0.0], [1.0]]).round(3))
+        [4.]
+    """
+    return e.regress(values[0], pairs[0].controls)
+
+
+@define_estimator(own_pairs)
+def paired(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
+    """The original EnOpt gradient: ℓ(X, U) Ũ⁺.
+
+    It costs N evaluations, and mistakes the differences between realisations for slopes.
+
+    Examples:
+        >>> print(eo.paired(lambda x, u: x + 3 * u[0], [5.0, 7.0], [[0.0], [1.0]]).round(3))
+        [5.]
+    """
+    return e.regress(values[0], pairs[0].controls)
+
+
+@define_estimator(own_pairs, baseline=True)
+def stosag(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
+    """The stochastic simplex approximate gradient: [ℓ(X, U) − ℓ(X, μ)] Ũ⁺.
+
+    It costs N evaluations, and M more unless `baseline=` gives ℓ(X, μ). As in the paper, it is a
+    regression on centred anomalies, where some other codes return a cross-covariance.
+
+    Examples:
+        >>> print(eo.stosag(lambda x, u: x + 3 * u[0], [5.0, 7.0], [[0.0], [1.0]]).round(3))
+        [3.]
+    """
+    return e.regress(values[0] - e.paired_baseline, pairs[0].controls)
+
+
+@define_estimator(lambda e: (Pairs(e.controls), Pairs(2 * e.mean[:, None] - e.controls)))
+def mirrored(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
+    """Each member against its reflection: ½ [ℓ(X, μ + Ũ) − ℓ(X, μ − Ũ)] Ũ⁺.
+
+    It costs 2N evaluations, and the loss's curvature cancels.
+
+    Examples:
+        >>> print(eo.mirrored(lambda x, u: x + u[0] ** 2, [5.0, 7.0], [[0.0], [2.0]]).round(3))
+        [2.]
+    """
+    forward, backward = (block.controls for block in pairs)
+    # Unless a bound cuts one side short, half the difference is U up to a shift.
+    controls = forward if e.bounds is None else (forward - backward) / 2
+    middle = ((values[0] + values[1]) / 2).reshape(len(values[0]), -1, e.realisations).mean(1)
+    return Combined(e.regress((values[0] - values[1]) / 2, controls), baseline=middle)
+
+
+def _nonzero_root(squares: Array) -> Array:
+    return jnp.sqrt(jnp.where(squares > 0, squares, 1))
+
+
+def _direction(e: Ensemble) -> tuple[Array, Array]:
+    """ψ / ‖ψ‖ for each objective, or zero where ψ is only rounding, and where it is more."""
+    losses = e.paired_baseline
+    kept = e.usable(losses)
+    finite = losses if kept is None else jnp.where(kept, losses, 0)
+    size = jax.lax.stop_gradient(jnp.abs(finite).max(-1, keepdims=True))
+    psi = stored(centered(losses, kept) * (1 / jnp.where(size > 0, size, 1)))
+    squares = (psi**2).sum(-1, keepdims=True)
+    varies = squares > psi.shape[-1] * (2 * float(jnp.finfo(psi.dtype).eps)) ** 2
+    return stored(psi * stored(jnp.where(varies, 1 / _nonzero_root(squares), 0))), varies[:, 0]
+
+
+def _projected_pairs(e: Ensemble) -> Blocks:
+    if e.controls.shape[-1] <= 2:
+        return own_pairs(e)
+    psi, _ = _direction(e)
+    overlap = inner_products(e.anomalies, psi)
+    projected = e.anomalies[:, None] - overlap[..., None] * psi[None]
+    before, after = (e.anomalies**2).sum(-1)[:, None], (projected**2).sum(-1)
+    # A control that lay along ψ has only rounding left, which must not be scaled up.
+    survives = after > before * (16 * float(jnp.finfo(psi.dtype).eps)) ** 2
+    stretch = stored(jnp.where(survives, _nonzero_root(before) / _nonzero_root(after), 0))
+    points = stored(e.controls.mean(-1)[:, None, None] + projected * stretch[..., None])
+    return (Pairs(points, wants="own_objective"),)
+
+
+@define_estimator(_projected_pairs, baseline=True)
+def decorrelated(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
+    """The paired estimate on members made uncorrelated with ψ, the centred ℓ(X, μ).
+
+    U′ = U − U ψ ψᵀ / ‖ψ‖², with each control's mean and variance restored. It costs N evaluations
+    for each objective, and M more unless `baseline=` is given. The projection takes one rank, so
+    it needs N > d + 1 to see every direction. For N = 2 it is `paired`.
+
+    Examples:
+        >>> us = [[0.0], [1.0], [-1.0]]
+        >>> print(eo.decorrelated(lambda x, u: x + 3 * u[0], [5.0, 7.0, 2.0], us).round(3))
+        [3.]
+    """
+    if pairs[0].wants == "values":
+        return e.regress(values[0], pairs[0].controls)
+    # ψ U′⁺ = 0, so subtracting ℓ(X, μ) changes nothing, until a bound or a failure bends U′.
+    fit = e.regress(values[0] - e.paired_baseline, pairs[0].controls)
+    intact = (fit.max_rank == values[0].shape[-1] - 1) & (e.bounds is None)
+    return fit._replace(max_rank=fit.max_rank - (_direction(e)[1] & intact).astype(jnp.int32))
+
+
+@define_estimator(own_pairs, baseline=True)
+def _simplex(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
+    steps = pairs[0].controls - e.mean[:, None]
+    return e.regress(values[0] - e.paired_baseline, steps, center=False)
+
+
+def ensemble_gradient(f: Any, us: Any, *, reg: Any = 0.0, **options: Any) -> Any:
+    """The ensemble gradient of a function with no uncertainty: f(U) Ũ⁺.
+
+    It tends to the mean gradient of f under the members' Gaussian, not to the gradient at a point.
+    It costs N evaluations, and takes the options of an `Estimator`.
+
+    Examples:
+        >>> print(eo.ensemble_gradient(lambda u: 3 * u[0], [[0], [1]]).round(3))
+        [3.]
+    """
+    return paired(f, None, us, reg=reg, **options)
+
+
+def simplex_gradient(
+    f: Any, us: Any, *, reg: Any = 0.0, mean: Any = None, baseline: Any = None, **options: Any
+) -> Any:
+    """The simplex gradient: [f(U) − f(μ)] (U − μ)⁺, measured from a point and not centred.
+
+    `mean` is that point, and `baseline` is f there if it is known. It costs N + 1 evaluations,
+    and takes the options of an `Estimator`.
+
+    Examples:
+        >>> print(eo.simplex_gradient(lambda u: u @ u, [[1, 0], [0, 2]], mean=[0, 0]).round(3))
+        [1. 2.]
+    """
+    baseline = None if baseline is None else [baseline]
+    return _simplex(f, None, us, reg=reg, mean=mean, baseline=baseline, **options)

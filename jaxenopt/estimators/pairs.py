@@ -1,0 +1,104 @@
+"""What an estimator asks to have evaluated."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+MEAN_MODEL = -1  # Stands for x̄ among the indices of realisations.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """A block of control vectors, and the realisations that they meet.
+
+    The controls have shape `(d, ..., n)`: members are columns, as in the paper. Their values come
+    back with shape `(objectives, ..., n)`.
+
+    Attributes:
+        controls: The points to evaluate.
+        meet: `"own"`: column n meets realisation n mod M. `"mean"`: every column meets the mean
+            model. `"all"`: every column meets every realisation, and gets their mean value.
+        wants: `"values"`. `"own_objective"`: the controls are `(d, objectives, n)`, and each
+            objective is read at its own points, giving `(objectives, n)`. `"slopes"`: derivatives
+            by autodiff, `(objectives, d, n)`.
+        active: Which points, of shape `(..., n)`, are needed. By default, all.
+    """
+
+    controls: Array
+    meet: Literal["own", "mean", "all"] = field(default="own", metadata={"static": True})
+    wants: Literal["values", "own_objective", "slopes"] = field(
+        default="values", metadata={"static": True}
+    )
+    active: Array | None = None
+
+
+def count_pairs(pairs: Pairs, realisations: int) -> Any:
+    """The number of evaluations that a block costs."""
+    points = math.prod(pairs.controls.shape[1:]) if pairs.active is None else pairs.active.sum()
+    return points * (realisations if pairs.meet == "all" else 1)
+
+
+def realisation_indices(pairs: Pairs, realisations: int) -> np.ndarray:
+    """The realisation of every pair, with shape `(..., n)`, or `(M, n)` for `meet="all"`."""
+    shape = pairs.controls.shape[1:]
+    if pairs.meet == "all":
+        return np.broadcast_to(np.arange(realisations)[:, None], (realisations, *shape))
+    own = np.arange(shape[-1]) % realisations
+    return np.broadcast_to(own if pairs.meet == "own" else MEAN_MODEL, shape)
+
+
+def as_rows(pairs: Pairs, realisations: int) -> tuple[np.ndarray, Array, Array]:
+    """The block as a list: each pair's realisation, its controls, and whether it is needed."""
+    indices = realisation_indices(pairs, realisations)
+    points = jnp.moveaxis(pairs.controls, 0, -1)
+    points = jnp.broadcast_to(points, (*indices.shape, points.shape[-1]))
+    active = jnp.broadcast_to(True if pairs.active is None else pairs.active, indices.shape)
+    return indices.ravel(), points.reshape(indices.size, -1), active.ravel()
+
+
+def from_rows(pairs: Pairs, rows: Array) -> tuple[Array, Array]:
+    """A block's values from the `(pairs, objectives)` results of `as_rows`, and its failures."""
+    shape = pairs.controls.shape[1:]
+    values = rows.T.reshape(rows.shape[1], *([-1] if pairs.meet == "all" else []), *shape)
+    if pairs.wants == "own_objective":
+        values = jnp.einsum("oon->on", values)
+    failures = count_failures(pairs, values)
+    return (_mean_despite_gaps(values) if pairs.meet == "all" else values), failures
+
+
+def count_failures(pairs: Pairs, values: Array) -> Array:
+    """How many of the needed pairs have a value that is not finite."""
+    failed = ~jnp.isfinite(values)
+    if pairs.wants != "own_objective":
+        failed = failed.any((0, 1) if pairs.wants == "slopes" else 0)
+    if pairs.active is not None:
+        failed &= jnp.broadcast_to(pairs.active, failed.shape)
+    return failed.sum(dtype=jnp.int32)
+
+
+def _mean_despite_gaps(values: Array) -> Array:
+    """The mean of `(objectives, M, n)` values over M, with gaps filled by an additive model.
+
+    A plain mean of the successes would make a member look good for missing a costly realisation.
+    """
+    kept = jnp.isfinite(values).all(0, keepdims=True)
+    values = jnp.where(kept, values, 0)
+
+    def mean(array: Array, axis: int) -> Array:
+        count = jnp.maximum(kept.sum(axis, keepdims=True), 1).astype(array.dtype)
+        return jnp.where(kept, array, 0).sum(axis, keepdims=True) / count
+
+    def sweep(_: int, effects: Array) -> Array:
+        return mean(values - mean(values - effects, 2), 1)
+
+    effects = jax.lax.fori_loop(0, 20, sweep, jnp.zeros_like(values[:, :1]))
+    level = mean(values - effects, 2).sum(1) / jnp.maximum(kept.any(2).sum(), 1).astype(
+        values.dtype
+    )
+    return jnp.where(kept.any(1), effects[:, 0] + level, jnp.nan)

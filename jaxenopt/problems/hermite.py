@@ -1,0 +1,86 @@
+"""The paper's experiment: ℓ(x, u) = Σᵢ Hₖ(xᵢ + uᵢ), with the physicists' Hermite polynomials."""
+
+from collections.abc import Callable, Sequence
+from math import comb
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._checks import whole_number
+from jaxenopt.problems.problem import Problem
+from jaxenopt.sampling.gaussian import Gaussian
+
+_X_MEAN, _X_STD, _U_STD = np.linspace(-2, 2, 5), 0.5, 0.1
+
+
+def _horner(coefficients: Any, z: Array) -> Array:
+    """Σⱼ cⱼ zʲ. A table for all orders at once keeps `stack` out of XLA's inner loop."""
+    coefficients = jnp.asarray(coefficients, z.dtype)
+    total = coefficients[-1] + 0 * z if len(coefficients) == 1 else coefficients[-1]
+    for power in range(len(coefficients) - 2, -1, -1):
+        total = total * z + coefficients[power]
+    return total
+
+
+def _mean_slopes(orders: Sequence[int]) -> np.ndarray:
+    """E Hₖ′(z) = 2k hₖ₋₁, where hₖ = E Hₖ(z) obeys hₖ₊₁ = 2m hₖ − 2k (1 − 2s²) hₖ₋₁."""
+    variance = _X_STD**2 + _U_STD**2
+    means = [np.ones(5), 2 * _X_MEAN]
+    for k in range(1, max(orders)):
+        means.append(2 * _X_MEAN * means[k] - 2 * k * (1 - 2 * variance) * means[k - 1])
+    return np.stack([2 * k * means[k - 1] if k else np.zeros(5) for k in orders])
+
+
+def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
+    """The paper's problem, with x ~ N([−2, …, 2], I/4) and u ~ N(0, I/100) in five dimensions.
+
+    Args:
+        orders: One order, for a scalar loss, or several, each an objective.
+
+    Examples:
+        >>> print(eo.problems.hermite(2).truth)
+        [-16.  -8.   0.   8.  16.]
+    """
+    scalar = np.ndim(orders) == 0
+    degrees = [whole_number("A Hermite order", k, 0) for k in np.atleast_1d(orders).tolist()]
+    if not degrees:
+        raise ValueError("Give at least one Hermite order.")
+    terms = max(max(degrees) + 1, 2)
+    table = np.zeros((terms, len(degrees)))  # Power, order.
+    for column, k in enumerate(degrees):
+        table[: k + 1, column] = np.polynomial.hermite.herm2poly(np.eye(k + 1)[k])
+    slopes = table[1:] * np.arange(1, terms)[:, None]
+    # (x + u)ᵖ = Σⱼ C(p, j) xᵖ⁻ʲ uʲ: the weight of each moment of x in each power of u.
+    shifted = np.zeros((terms, *table.shape))
+    for power in range(terms):
+        for j in range(power + 1):
+            shifted[power - j, j] = comb(power, j) * table[power]
+
+    def shaped(array: Any) -> Any:
+        return array[0] if scalar else array
+
+    def loss(x: Array, u: Array) -> Array:
+        z = x + u
+        return shaped(sum(_horner(table, z[i]) for i in range(len(z))))
+
+    def gradient(x: Array, u: Array) -> Array:
+        return shaped(_horner(slopes[..., None], (x + u)[None]))
+
+    def ensemble_mean(xs: Array) -> Callable[[Array], Array]:
+        weights = jnp.asarray(shifted, xs.dtype)[..., None]
+        moments = [(xs.T**power).mean(1)[None, None] for power in range(terms)]
+        in_u: Any = sum(weight * moment for weight, moment in zip(weights, moments, strict=True))
+        return lambda u: shaped(sum(_horner(in_u[..., i], u[i]) for i in range(len(u))))
+
+    return Problem(
+        loss,
+        uncertain=Gaussian(_X_MEAN, std=_X_STD),
+        controls=Gaussian(np.zeros(5), std=_U_STD),
+        truth=shaped(_mean_slopes(degrees)),
+        objectives=[f"hermite{k}" for k in degrees],
+        name="hermite",
+        gradient=gradient,
+        ensemble_mean=ensemble_mean,
+    )

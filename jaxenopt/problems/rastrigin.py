@@ -1,0 +1,35 @@
+"""The paper's two-dimensional Rastrigin function, sharp and blurred."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt._checks import non_negative, real_array
+
+
+def blurred_rastrigin(u: Any, *, std: Any = 1.0) -> Array:
+    """The mean of `rastrigin` under N(u, std²), in closed form. Leading axes of `u` are a batch.
+
+    Examples:
+        >>> print(eo.problems.blurred_rastrigin([0.0, 0.0]).round(3))
+        25.0
+    """
+    u = jnp.asarray(real_array("u", u))
+    if u.shape[-1:] != (2,):
+        raise ValueError(f"Rastrigin takes two controls, but u has shape {u.shape}.")
+    stretch = jnp.broadcast_to(jnp.asarray([2, 1], u.dtype), u.shape)
+    blur = stretch * jnp.broadcast_to(jnp.asarray(non_negative("std", std), u.dtype), u.shape)
+    v = stretch * u
+    ripple = jnp.cos(2 * jnp.pi * v) * jnp.exp(-2 * jnp.pi**2 * blur**2)
+    return 20 + (v**2 + blur**2 - 10 * ripple).sum(-1)
+
+
+def rastrigin(u: Any) -> Array:
+    """20 + Σᵢ [vᵢ² − 10 cos(2π vᵢ)], with v = (2 u₁, u₂). Its global minimum is 0, at the origin.
+
+    Examples:
+        >>> print(eo.problems.rastrigin([0.0, 1.0]).round(3))
+        1.0
+    """
+    return blurred_rastrigin(u, std=0.0)

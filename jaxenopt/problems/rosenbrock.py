@@ -1,0 +1,38 @@
+"""Rosenbrock's valley, with an uncertain position."""
+
+import numpy as np
+from jax import Array
+
+from jaxenopt._checks import whole_number
+from jaxenopt.problems.problem import Problem
+from jaxenopt.sampling.gaussian import Gaussian
+
+_X_STD, _U_STD = 0.25, 0.1
+
+
+def _loss(x: Array, u: Array) -> Array:
+    z = x + u
+    return (100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2).sum()
+
+
+def rosenbrock(d: int = 10) -> Problem:
+    """ℓ(x, u) = Σᵢ 100 (zᵢ₊₁ − zᵢ²)² + (1 − zᵢ)², where z = x + u.
+
+    Here x ~ N(0, I/16), and u ~ N(μ, I/100) with μ evenly spaced from −1 to 1.
+
+    Examples:
+        >>> eo.problems.rosenbrock(3).truth.shape
+        (3,)
+    """
+    mean = np.linspace(-1, 1, whole_number("d", d, 2))
+    variance, here, following = _X_STD**2 + _U_STD**2, mean[:-1], mean[1:]
+    truth = np.zeros(len(mean))
+    truth[:-1] = 400 * (here**3 + 3 * here * variance - here * following) - 2 * (1 - here)
+    truth[1:] += 200 * (following - here**2 - variance)
+    return Problem(
+        _loss,
+        uncertain=Gaussian(np.zeros(len(mean)), std=_X_STD),
+        controls=Gaussian(mean, std=_U_STD),
+        truth=truth,
+        name="rosenbrock",
+    )

@@ -1,0 +1,1 @@
+"""Covariances and regularised least squares."""

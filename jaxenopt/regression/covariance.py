@@ -1,0 +1,59 @@
+"""The paper's three estimates of a cross-covariance."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt._checks import finite_array
+from jaxenopt.regression.fit import centered
+
+
+def cross_covariance(values: Any, us: Any, *, mean: Any = None, baseline: Any = None) -> Array:
+    """Estimate the covariance of f(u) with u.
+
+    | Given | Estimate |
+    | --- | --- |
+    | neither | Σ f(uₙ)(uₙ − ū)ᵀ / (N − 1) |
+    | `mean` | Σ f(uₙ)(uₙ − μ)ᵀ / N, which is usually noisier |
+    | `mean` and `baseline` | Σ (f(uₙ) − f(μ))(uₙ − μ)ᵀ / N |
+
+    Args:
+        values: f at each member: `(N,)` or `(N, objectives)`.
+        us: The members, `(N, d)`.
+        mean: The known mean μ. With it, one member is enough.
+        baseline: f(μ).
+
+    Returns:
+        An array of shape `(d,)` or `(objectives, d)`.
+
+    Examples:
+        >>> print(eo.cross_covariance([1, 5], [[0], [2]]))
+        [4.]
+    """
+    values, us = finite_array("values", values), finite_array("us", us)
+    if us.ndim != 2 or values.ndim not in (1, 2) or len(values) != len(us):
+        raise ValueError(
+            "Expected values of shape (N,) or (N, objectives) and us of shape (N, d), "
+            f"but got {values.shape} and {us.shape}."
+        )
+    if len(us) < (2 if mean is None else 1):
+        raise ValueError(f"Got {len(us)} members. Pass at least 2, or 1 and the known mean=.")
+    us = jnp.asarray(us)
+    values = jnp.asarray(values, us.dtype)
+    if baseline is not None:
+        if mean is None:
+            raise TypeError("baseline= is f(μ), so it needs the mean= that it was run at.")
+        values = values - _shaped("baseline", baseline, values[0])[None]
+    if mean is None:
+        values, anomalies, divisor = centered(values, axis=0), centered(us, axis=0), len(us) - 1
+    else:
+        anomalies, divisor = us - _shaped("mean", mean, us[0])[None], len(us)
+    return jnp.matmul(values.T, anomalies, precision="highest") / divisor
+
+
+def _shaped(name: str, value: Any, like: Array) -> Array:
+    array = jnp.asarray(finite_array(name, value), like.dtype)
+    if array.shape != like.shape:
+        raise ValueError(f"{name} must have shape {like.shape}, but has shape {array.shape}.")
+    return array

@@ -1,0 +1,65 @@
+"""The regression F Ũ⁺ that most estimators end in. Members are columns, as in the paper."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt._xla import stored
+from jaxenopt.regression.pseudo_inverse import Cutoffs, regularised_inverse
+
+
+class Fit(NamedTuple):
+    """A regression that is set up but not solved, so that one factorisation can serve many λ."""
+
+    design: Array  # Ũ: (d, n), or (d, objectives, n) if each objective has its own.
+    responses: Array  # F: (objectives, n).
+    divisor: Any  # Turns F Ũᵀ into a cross-covariance.
+    max_rank: Any  # The most directions that the design can span.
+    magnitudes: Array  # (d,): the size of the controls, which sets the design's rounding.
+    power: int = 1  # 2 if λ acts on the covariance's singular values.
+
+
+def shifted(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
+    """Differences from one member, and zero where `kept`, which lacks the first axis, is false.
+
+    They are nearly exact, so a large offset adds no rounding to what is computed from them.
+    """
+    if kept is None:
+        return array - stored(jax.lax.index_in_dim(array, 0, axis))
+    kept = kept[None]
+    array = jnp.where(kept, array, 0)
+    first = jnp.argmax(kept, axis, keepdims=True)
+    return jnp.where(kept, array - jnp.take_along_axis(array, first, axis), 0)
+
+
+def centered(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
+    """As `shifted`, but from the mean."""
+    array = shifted(array, kept, axis)
+    if kept is None:
+        return array - stored(array.mean(axis, keepdims=True))
+    count = jnp.maximum(kept[None].sum(axis, keepdims=True), 1).astype(array.dtype)
+    return jnp.where(kept[None], array - array.sum(axis, keepdims=True) / count, 0)
+
+
+def cross_products(fit: Fit) -> Array:
+    """F Ũᵀ, of shape `(objectives, d)`."""
+    subscripts = "on,dn->od" if fit.design.ndim == 2 else "on,don->od"
+    return jnp.einsum(subscripts, fit.responses, fit.design, precision="highest")
+
+
+def solve(fit: Fit, reg: Any, truncate: Any) -> tuple[Array, Array]:
+    """F Ũ⁺, of shape `(objectives, d)`, and the rank of Ũ."""
+
+    def solve_one(design: Array, responses: Array, max_rank: Array) -> tuple[Array, Array]:
+        magnitudes = jax.lax.stop_gradient(fit.magnitudes)
+        cutoffs = Cutoffs(jnp.asarray(truncate, design.dtype), magnitudes, max_rank)
+        inverse, rank = regularised_inverse(design, reg, cutoffs, fit.power)
+        return jnp.matmul(responses, inverse, precision="highest"), rank.astype(jnp.int32)
+
+    max_rank = jnp.asarray(fit.max_rank, jnp.int32)
+    if fit.design.ndim == 2:
+        return solve_one(fit.design, fit.responses, max_rank)
+    max_ranks = jnp.broadcast_to(max_rank, fit.responses.shape[:1])
+    return jax.vmap(solve_one, (1, 0, 0))(fit.design, fit.responses, max_ranks)

@@ -1,0 +1,1 @@
+"""Error studies over batches of seeds."""

@@ -1,0 +1,119 @@
+"""A study's progress, and the file that keeps it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxenopt import _storage
+from jaxenopt.estimators.catalogue import BUILT_IN
+from jaxenopt.estimators.pairs import Pairs
+from jaxenopt.studies.seeds import estimates
+from jaxenopt.studies.settings import Settings
+from jaxenopt.studies.shared_work import ProblemEvaluator
+from jaxenopt.studies.tally import Tally
+from jaxenopt.studies.truth import Truth
+
+_KIND, _VERSION = "jaxenopt study checkpoint", 1
+
+
+@dataclass
+class Progress:
+    """The truth, and at each size the number of seeds done, with their tally."""
+
+    truth: Truth
+    sizes: list[tuple[int, Tally]]
+
+    @property
+    def done(self) -> list[int]:
+        return [done for done, _ in self.sizes]
+
+    @property
+    def sums(self) -> Tally:
+        """The tallies, stacked on a first axis of sizes."""
+        return Tally(*map(np.stack, zip(*(tally for _, tally in self.sizes), strict=True)))
+
+
+def _sketch(array: Any) -> Any:
+    """Two sums that change if the array does, and the scale to compare them on."""
+    flat = jnp.nan_to_num(jnp.ravel(array).astype(float), posinf=0, neginf=0)
+    weights = jnp.cos(jnp.arange(flat.size, dtype=float))
+    return jnp.stack([flat.sum(), flat @ weights, jnp.linalg.norm(flat)])
+
+
+def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
+    """Numbers that stand for the settings that are code, which has no other lasting name."""
+    problem, size = settings.problem, max(settings.sizes)
+    drawing: dict[str, Any] = settings.drawing | {"dtype": "float64"}
+
+    def probe(key: jax.Array) -> dict[str, Any]:
+        xs, us = problem.draw(key, size, **drawing)
+        evaluator = ProblemEvaluator(problem, xs, 1)
+        members = -(-size // evaluator.count) * evaluator.count
+        values = evaluator.values(Pairs(us[np.arange(members) % size].T))
+        parts = {
+            "the controls": us,
+            "the uncertainty": (
+                xs,
+                problem.uncertain if problem.fixed_size else (),
+                problem.x_mean,
+            ),
+            "the loss": values - values[:, :1],
+            "the truth": np.asarray(() if problem.truth is None else problem.truth, float),
+        }
+        for estimator in settings.estimators:
+            if estimator is not BUILT_IN.get(estimator.name):
+                parts[f"the estimator {estimator.name}"] = estimates(
+                    key, problem, estimator, size=size, reg=settings.regs[0], **drawing
+                )
+        return {
+            name: jnp.stack([_sketch(leaf) for leaf in jax.tree.leaves(part) or [0.0]])
+            for name, part in parts.items()
+        }
+
+    return jax.device_get(jax.jit(probe)(jax.random.key(0)))
+
+
+class Checkpoint:
+    """The file of one study. It refuses to serve another."""
+
+    def __init__(self, path: _storage.PathLike, settings: Settings) -> None:
+        self.path, self._settings = Path(path), settings
+        _storage.prepare_folder(self.path.parent)
+        self._fingerprint = fingerprint(settings)
+
+    def save(self, progress: Progress) -> None:
+        header = {
+            "settings": self._settings.described(),
+            "fingerprint": {name: part.tolist() for name, part in self._fingerprint.items()},
+            "done": progress.done,
+            "truth_draws": progress.truth.draws,
+        }
+        arrays = {f"sum_{name}": array for name, array in progress.sums._asdict().items()}
+        arrays |= {"truth": progress.truth.value, "truth_se": progress.truth.error}
+        _storage.save(self.path, _KIND, _VERSION, header, arrays)
+
+    def load(self, seeds: int) -> Progress:
+        header, arrays = _storage.load(self.path, _KIND, _VERSION)
+        try:
+            _storage.check_same(self.path, header["settings"], self._settings.described())
+            self._check_fingerprint(header["fingerprint"])
+            sums = (arrays[f"sum_{name}"] for name in Tally._fields)
+            truth = Truth(arrays["truth"], arrays["truth_se"], header["truth_draws"])
+            progress = Progress(truth, list(zip(header["done"], map(Tally, *sums), strict=True)))
+        except KeyError as error:
+            raise _storage.damaged(self.path, _KIND, f"it lacks {error}") from None
+        if max(progress.done) > seeds:
+            held = f"it already holds {max(progress.done)} seeds, and {seeds} were asked for"
+            raise _storage.made_otherwise(self.path, held)
+        return progress
+
+    def _check_fingerprint(self, stored: dict[str, Any]) -> None:
+        for name in ["the controls", "the uncertainty", "the loss", *stored, *self._fingerprint]:
+            then, now = np.array(stored.get(name, [])), self._fingerprint.get(name, np.zeros(0))
+            # The draws are float32 numbers, which round differently on other machines.
+            if then.shape != now.shape or (np.abs(then - now) > 1e-5 * now[:, 2:]).any():
+                raise _storage.made_otherwise(self.path, f"{name} changed")

@@ -1,0 +1,116 @@
+"""Turns a study's sums into statistics with standard errors."""
+
+import json
+import platform
+import warnings
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxenopt._version import __version__
+from jaxenopt.studies.checkpoint import Progress
+from jaxenopt.studies.settings import Settings
+from jaxenopt.studies.tally import Tally
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+_AXES = ("objective", "estimator", "size", "reg", "control")
+
+
+def _root(array: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(array, 0))
+
+
+def _error_of_root(variance: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """The standard error of √m, from the variance of m, by the delta method."""
+    return _root(variance) / (2 * np.where(root == 0, 1, root))
+
+
+def _statistics(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
+    """Axes: size, estimator, reg, objective, control. Without two finite seeds, all are NaN."""
+    count = np.where(sums.count > 1, sums.count, np.nan)
+    n = count[..., None]
+    bias, square, cube, fourth = (a / n for a in (sums.error, sums.square, sums.cube, sums.fourth))
+    rmse, variance = _root(square), np.maximum(square - bias**2, 0)
+    std = _root(variance * n / (n - 1))
+    central = fourth - 4 * bias * cube + 6 * bias**2 * square - 3 * bias**4
+    of_square = np.maximum(fourth - square**2, 0) / (n - 1) + (2 * bias * truth_se) ** 2
+    angle = sums.angle / count
+    return {
+        "rmse": rmse,
+        "rmse_se": _error_of_root(of_square, rmse),
+        "bias": bias,
+        "bias_se": _root(std**2 / n + truth_se**2),
+        "std": std,
+        "std_se": _error_of_root((central - variance**2) / (n - 1), std),
+        "angle": np.degrees(angle),
+        "angle_se": np.degrees(_root((sums.angle_square / count - angle**2) / (count - 1))),
+    }
+
+
+def _attributes(settings: Settings, seeds: int, truth_draws: int) -> dict[str, Any]:
+    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    versions |= {"jaxenopt": __version__, "python": platform.python_version()}
+    described = settings.described()
+    return {
+        "format_version": FORMAT_VERSION,
+        "seeds": seeds,
+        "truth_draws": truth_draws,
+        "settings": json.dumps(described),
+        **{name: described[name] for name in ("problem", "sampling", "dtype", "truth_over")},
+        **{f"{name}_version": version for name, version in versions.items()},
+    }
+
+
+def to_dataset(
+    settings: Settings, progress: Progress, evaluations: np.ndarray, seeds: int
+) -> "xarray.Dataset":
+    """The result of a finished study."""
+    import xarray
+
+    sums, truth, problem = progress.sums, progress.truth, settings.problem
+    variables: dict[str, Any] = {}
+    statistics = _statistics(sums, truth.error) | {"failures": seeds - sums.count.astype(np.int64)}
+    for name, array in statistics.items():
+        variables[name] = _AXES[: array.ndim], array.transpose(3, 1, 0, 2, *range(4, array.ndim))
+    variables["evaluations"] = ("estimator", "size"), evaluations
+    if settings.truth_over == "ensemble":
+        axes: tuple[str, ...] = ("size", "objective", "control")
+        truths = sums.truth / seeds, np.sqrt(sums.truth_variance / seeds)
+    else:
+        axes, truths = ("objective", "control"), (truth.value, truth.error)
+    variables |= {"truth": (axes, truths[0]), "truth_se": (axes, truths[1])}
+    count = len(truth.value)
+    unnamed = [problem.name] if count == 1 else [f"{problem.name}{i}" for i in range(count)]
+    objectives = unnamed if problem.objectives is None else list(map(str, problem.objectives))
+    labels = objectives, settings.names, settings.sizes, settings.regs, range(settings.controls)
+    coordinates = dict(zip(_AXES, map(list, labels), strict=True))
+    errors = xarray.Dataset(variables, coordinates, _attributes(settings, seeds, truth.draws))
+    errors["angle"].attrs["units"] = errors["angle_se"].attrs["units"] = "degrees"
+    return errors
+
+
+def warn_of_trouble(errors: "xarray.Dataset") -> None:
+    """Say so if seeds failed, or if the truth is too rough for the errors measured."""
+    failures = errors["failures"].max(("objective", "size", "reg"))
+    if failures.any():
+        counts = zip(errors["estimator"].values, failures.values, strict=True)
+        listed = ", ".join(f"{count} for {name}" for name, count in counts if count)
+        warnings.warn(
+            f"Of {errors.attrs['seeds']} seeds, some gave an estimate that is not finite: up to "
+            f"{listed}. The statistics leave them out, and `failures` counts them.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    rmse, truth_se = errors["rmse"].mean("control"), errors["truth_se"].mean("control")
+    rounding = 1e-6 * abs(errors["truth"]).mean("control")
+    if ((truth_se > 0.25 * rmse) & (truth_se > rounding)).any():
+        warnings.warn(
+            "The truth's standard error is over a quarter of some RMS errors. "
+            "Raise truth_draws=, or give the problem its truth=.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,109 @@
+"""Summaries of a study's dataset, and the files that keep it."""
+
+import csv
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxenopt import _storage
+from jaxenopt.studies.dataset import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import xarray
+
+DATASET_NAME, TABLE_NAME = "study.nc", "errors.csv"
+_KEYS = ("objective", "estimator", "size", "reg")
+_COLUMNS = ("rmse", "rmse_se", "bias", "bias_se")
+_SCORES = ("rmse", "bias", "std", "angle")
+
+
+def _over_controls(errors: "xarray.Dataset") -> "xarray.Dataset":
+    """The mean of a standard error bounds that of the mean, however the controls correlate."""
+    names = [*_SCORES, *(f"{score}_se" for score in _SCORES)]
+    return abs(errors[names]).mean("control", skipna=False)
+
+
+def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
+    """Each score at its own best λ, after averaging over the controls, as in the paper.
+
+    Picking λ takes the truth, so these scores flatter the estimators, most of all at small N.
+
+    Returns:
+        `rmse`, `bias` (a magnitude), `std` and `angle`, each with its `_se` and its `_reg`, over
+        (objective, estimator, size), and `evaluations`.
+    """
+    mean, best = _over_controls(errors), errors[["evaluations"]]
+    for score in _SCORES:
+        picked = mean.isel(reg=mean[score].fillna(np.inf).argmin("reg"))
+        for name, source in ((score, score), (f"{score}_se",) * 2, (f"{score}_reg", "reg")):
+            best[name] = picked[source].reset_coords(drop=True)
+    return best
+
+
+def best_reg_table(errors: "xarray.Dataset") -> str:
+    """The RMS errors at the best λ, as text."""
+    best = best_reg(errors)
+    lines = [f"RMS error ± standard error (best λ), from {errors.attrs['seeds']:,} seeds"]
+    for objective in best["objective"].values:
+        rows = [[str(objective), *(f"N = {size}" for size in best["size"].values)]]
+        for estimator in best["estimator"].values:
+            at = {"objective": objective, "estimator": estimator}
+            scores = best.sel(at)
+            has_reg = (errors["rmse"].sel(at).diff("reg") != 0).any() or errors.sizes["reg"] == 1
+            columns = (scores[name].values for name in ("rmse", "rmse_se", "rmse_reg"))
+            cells = [
+                f"{rmse:.3g}±{se:.1g}" + (f" ({reg:g})" if has_reg else "")
+                for rmse, se, reg in zip(*columns, strict=True)
+            ]
+            rows.append([str(estimator), *cells])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+    return "\n".join(lines)
+
+
+def save_study(
+    errors: "xarray.Dataset", folder: _storage.PathLike, *, overwrite: bool = False
+) -> None:
+    """Write `study.nc`, the whole dataset, and `errors.csv`, its means over the controls."""
+    folder = Path(folder)
+    if not overwrite:
+        refuse_existing(folder)
+    _storage.prepare_folder(folder)
+    with _storage.replacing(folder / DATASET_NAME) as temporary:
+        errors.to_netcdf(temporary, engine="h5netcdf")
+    table = _over_controls(errors)[list(_COLUMNS)].to_dataframe(list(_KEYS))
+    with (
+        _storage.replacing(folder / TABLE_NAME) as temporary,
+        temporary.open("w", newline="", encoding="utf-8") as file,
+    ):
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(_KEYS + _COLUMNS)
+        for (*names, reg), row in zip(table.index, table[list(_COLUMNS)].values, strict=True):
+            writer.writerow([*names, *(f"{number:.15g}" for number in (reg, *row))])
+
+
+def refuse_existing(folder: Path) -> None:
+    """Refuse a folder that holds a study's results."""
+    for name in (DATASET_NAME, TABLE_NAME):
+        if (folder / name).exists():
+            raise FileExistsError(
+                f"{folder / name} holds another study's results. "
+                "Choose another folder, or ask to overwrite it."
+            )
+
+
+def load_study(path: _storage.PathLike) -> "xarray.Dataset":
+    """Read a saved study, from its folder or its netCDF file."""
+    import xarray
+
+    path = Path(path) / DATASET_NAME if Path(path).is_dir() else Path(path)
+    if not path.exists():
+        raise FileNotFoundError(f"There is no {path}. Give the folder of a finished study.")
+    try:
+        errors = xarray.load_dataset(path, engine="h5netcdf")
+        version = errors.attrs["format_version"]
+    except Exception as error:  # HDF5 has many ways to fail.
+        raise _storage.damaged(path, "jaxenopt study", error) from None
+    _storage.check_version(path, version, FORMAT_VERSION)
+    return errors

@@ -1,0 +1,179 @@
+"""`study`: the errors of estimators over many seeds."""
+
+import functools
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from jaxenopt._checks import whole_number
+from jaxenopt._parallel import checked_executor, core_count, progress_bar, slot_count
+from jaxenopt._storage import PathLike
+from jaxenopt.problems.hermite import hermite
+from jaxenopt.problems.problem import Problem
+from jaxenopt.studies import layout, schedule
+from jaxenopt.studies.checkpoint import Checkpoint, Progress
+from jaxenopt.studies.dataset import to_dataset, warn_of_trouble
+from jaxenopt.studies.programs import once, program_digest
+from jaxenopt.studies.settings import (
+    PAPER_ESTIMATORS,
+    PAPER_REGS,
+    PAPER_SIZES,
+    checked_settings,
+)
+from jaxenopt.studies.shapes import count_evaluations, trace_shapes
+from jaxenopt.studies.tally import Tally
+from jaxenopt.studies.truth import distribution_truth
+from jaxenopt.studies.worker import Job, Worker, run_remotely
+
+if TYPE_CHECKING:
+    import xarray
+
+_SECONDS_BETWEEN_SAVES = 2.0
+_MOST_SEEDS = 2**32 - 2**16  # Seeds have 32-bit indices, and the truth's draws take the last.
+
+
+def study(
+    problem: Problem | None = None,
+    *,
+    estimators: Any = PAPER_ESTIMATORS,
+    sizes: Sequence[int] = PAPER_SIZES,
+    regs: Sequence[float] = PAPER_REGS,
+    seeds: int = 10_000,
+    key: Any = 0,
+    sampling: str = "random",
+    center: bool = True,
+    realisations: int | None = None,
+    truth_over: str = "distribution",
+    truth_draws: int | None = None,
+    dtype: Any = "float64",
+    memory: int | None = None,
+    chunk_size: int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    checkpoint: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> "xarray.Dataset":
+    """Measure estimators' errors against the true gradient. The defaults are the paper's study.
+
+    All estimators see the same draws, which depend only on `key`, the seed's index and the size.
+    The options from `memory` on change the results by rounding alone.
+
+    Args:
+        problem: A `Problem`. By default, `problems.hermite()`.
+        estimators: Names, estimators, or your own functions of `(loss, xs, us)`, which are given
+            `reg`, `mean` and `x_mean` if they take them. A dict gives them names.
+        sizes: The ensemble sizes N. For a grouped estimator, the number of two-point groups.
+        regs: The values of the Tikhonov λ.
+        seeds: How many ensembles to draw at each size.
+        key: An integer or a JAX key.
+        sampling: A scheme of `Gaussian.sample`, for the controls.
+        center: Whether the controls are centred on their mean.
+        realisations: M, if it is not to follow the size.
+        truth_over: `"distribution"` of x, or each seed's own `"ensemble"`.
+        truth_draws: Exact gradients to average where there is no closed form: in all, or for each
+            member if the truth is over the ensemble.
+        dtype: The estimators' precision, whatever JAX's default. Sums are always float64.
+        memory: The bytes that the arrays may take in each process. By default, 1 GiB.
+        chunk_size: Seeds in one compiled call. By default it follows from `memory`.
+        workers: Local threads. By default one for each core, or for each GPU.
+        executor: A `concurrent.futures` executor or a Dask client, to run on instead.
+        checkpoint: A file to save progress in. If it exists, the study resumes or is extended.
+        overwrite: Start afresh, and replace the checkpoint.
+        progress: Whether to show a progress bar. By default, only on a terminal.
+
+    Returns:
+        An `xarray.Dataset`. `rmse`, `bias` and `std` are over (objective, estimator, size, reg,
+        control), and `angle`, in degrees, lacks the control. Each has a standard error, such as
+        `rmse_se`. `failures` counts the seeds left out because their estimate was not finite,
+        `evaluations` is what one objective's gradient costs, and `truth` has its `truth_se`.
+
+    Examples:
+        >>> errors = eo.study(eo.problems.hermite(1), estimators=["stosag"], sizes=[10], regs=[0])
+        >>> print(errors.rmse.max().item() < 1e-12, errors.evaluations.item())
+        True 20
+    """
+    seeds = whole_number("seeds", seeds, 2, _MOST_SEEDS)
+    memory = layout.DEFAULT_MEMORY if memory is None else whole_number("memory", memory)
+    chunk = None if chunk_size is None else min(whole_number("chunk_size", chunk_size), seeds)
+    executor = None if executor is None else checked_executor(executor)
+    threads = layout.default_threads(jax.local_devices(), core_count())
+    threads = threads if workers is None else whole_number("workers", workers)
+    with jax.enable_x64(True):
+        settings = checked_settings(
+            hermite() if problem is None else problem,
+            estimators=estimators,
+            sizes=sizes,
+            regs=regs,
+            key=key,
+            sampling=sampling,
+            center=center,
+            realisations=realisations,
+            truth_over=truth_over,
+            truth_draws=truth_draws,
+            dtype=dtype,
+        )
+        shapes = trace_shapes(settings)
+        layout.plan(settings, shapes, jax.default_backend(), threads, memory, chunk)
+        digest = program_digest(settings)
+        evaluations = once((digest, "evaluations"), lambda: count_evaluations(settings)).copy()
+        file = None if checkpoint is None else Checkpoint(checkpoint, settings)
+        state = file.load(seeds) if file and file.path.exists() and not overwrite else None
+        if state is None:
+            nothing = [(0, Tally.empty(settings, shapes.objectives))] * len(settings.sizes)
+            state = Progress(distribution_truth(settings, shapes, digest), nothing)
+    job = Job(settings, shapes, digest, state.truth.value, memory, chunk)
+    work = schedule.seed_work(settings, shapes, evaluations)
+    _advance(state, seeds, job, work, threads, executor, file, progress)
+    errors = to_dataset(settings, state, evaluations, seeds)
+    warn_of_trouble(errors)
+    return errors
+
+
+def _advance(
+    state: Progress,
+    seeds: int,
+    job: Job,
+    work: list[float],
+    threads: int,
+    executor: Any,
+    file: Checkpoint | None,
+    show: bool | None,
+) -> None:
+    """Bring every size up to `seeds`, saving on the way and however it ends."""
+
+    def seeds_done() -> int:
+        return round(np.average(state.done, weights=work))
+
+    worker, save_at = Worker(job, threads), time.monotonic() + _SECONDS_BETWEEN_SAVES
+    with ExitStack() as stack:
+        if executor is None:
+            slots = worker.plan.threads
+            stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
+            submit: Any = functools.partial(
+                stack.enter_context(ThreadPoolExecutor(slots)).submit, worker
+            )
+        else:
+            slots = slot_count(executor) or 64
+            submit = functools.partial(executor.submit, run_remotely, cloudpickle.dumps(job))
+        if file:
+            file.save(state)
+            stack.callback(file.save, state)
+        bar = stack.enter_context(
+            progress_bar(show, total=seeds, initial=seeds_done(), unit="seed")
+        )
+        tasks = schedule.tasks(state.done, seeds, work, worker.plan.layouts, slots)
+        for task, tally in stack.enter_context(closing(schedule.in_order(submit, tasks, slots))):
+            # One assignment, so that Ctrl-C cannot part a tally from its count.
+            state.sizes[task.size_index] = task.stop, state.sizes[task.size_index][1].plus(tally)
+            bar.update(seeds_done() - bar.n)
+            if file and time.monotonic() > save_at:
+                file.save(state)
+                save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES

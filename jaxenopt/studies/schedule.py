@@ -1,0 +1,61 @@
+"""Cuts a study into tasks, keeps an executor fed, and adds up what comes back."""
+
+import heapq
+import itertools
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+from jaxenopt.studies.layout import Layout, working_bytes
+from jaxenopt.studies.settings import Settings
+from jaxenopt.studies.shapes import Shapes
+from jaxenopt.studies.tally import Tally
+from jaxenopt.studies.worker import Task
+
+_TASK_WORK = 2**31  # About a fifth of a second on one core.
+
+
+def seed_work(settings: Settings, shapes: Shapes, evaluations: Any) -> list[float]:
+    """A rough cost of one seed at each size, in bytes passed through a core."""
+    solving = 64 * len(settings.estimators) * len(settings.regs) * shapes.objectives
+    closed_form = settings.problem.ensemble_mean is not None
+    return [
+        working_bytes(settings, shapes, size)
+        + solving * settings.controls
+        + (0 if closed_form else 8 * shapes.widest * float(evaluations[:, index].max()))
+        for index, size in enumerate(settings.sizes)
+    ]
+
+
+def tasks(
+    done: Sequence[int], seeds: int, work: Sequence[float], layouts: Sequence[Layout], slots: int
+) -> Iterator[Task]:
+    """The tasks that remain, in order of their first seed, so that all sizes advance together."""
+
+    def at_size(index: int) -> Iterator[Task]:
+        chunk, first = layouts[index].chunk, done[index]
+        fair_share = (seeds - first) / (4 * slots)
+        length = chunk * max(1, round(min(_TASK_WORK / work[index], fair_share) / chunk))
+        return (Task(index, i, min(i + length, seeds)) for i in range(first, seeds, length))
+
+    return heapq.merge(*map(at_size, range(len(done))), key=lambda task: task.start)
+
+
+def in_order(
+    submit: Callable[[Task], Future[Tally]], remaining: Iterator[Task], slots: int
+) -> Generator[tuple[Task, Tally], None, None]:
+    """Each task with its tally. A fixed order makes the sums repeatable, and resuming simple."""
+    pending: deque[tuple[Task, Future[Tally]]] = deque()
+    window = 16 + 4 * slots  # Enough to go on while one task compiles.
+    try:
+        while True:
+            for task in itertools.islice(remaining, window - len(pending)):
+                pending.append((task, submit(task)))
+            if not pending:
+                return
+            yield pending[0][0], pending[0][1].result()
+            pending.popleft()
+    finally:
+        for _, future in pending:
+            future.cancel()

@@ -1,0 +1,107 @@
+"""Estimates over a batch of seeds, through the public estimators."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt._checks import single_key, typed_key, whole_number
+from jaxenopt.estimators.catalogue import resolve
+from jaxenopt.estimators.functions import PlainFunction
+from jaxenopt.problems.problem import Problem, checked_problem
+
+
+def keys_at(key: Array, indices: Array) -> Array:
+    """The keys of the seeds with these indices."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+
+
+def seed_keys(key: Any, seeds: int) -> Array:
+    """The keys of a study's first seeds: seed i has `jax.random.fold_in(key, i)`.
+
+    Examples:
+        >>> eo.seed_keys(0, 100).shape
+        (100,)
+    """
+    return keys_at(single_key(key), jnp.arange(whole_number("seeds", seeds), dtype=jnp.uint32))
+
+
+def one_for_each_group(xs: Any, count: int, size: int) -> Any:
+    """M realisations repeated, so that each of `size` groups has its own."""
+    if size % count:
+        raise ValueError(
+            f"A grouped estimator needs a size that is a multiple of M, but got size {size} and "
+            f"M = {count}. Change the sizes or realisations=."
+        )
+    return jax.tree.map(lambda x: jnp.concatenate([x] * (size // count)), xs)
+
+
+def loss_and_realisations(problem: Problem, xs: Any) -> tuple[Any, Any]:
+    """A loss of (x, u) and its ensemble, with a dummy realisation if the problem has none."""
+    if problem.uncertain is not None:
+        return problem.loss, xs
+    return lambda _, u: problem.loss(u), jnp.zeros(1, jnp.float32) if xs is None else xs
+
+
+def estimates(
+    keys: Any,
+    problem: Problem,
+    estimator: Any,
+    *,
+    size: int,
+    reg: Any = 0.0,
+    realisations: int | None = None,
+    sampling: str = "random",
+    center: bool = True,
+    dtype: Any = None,
+    **options: Any,
+) -> Array:
+    """One estimate for each key, from fresh draws. It is a pure function, for jit, vmap and grad.
+
+    It maps the public estimator over the keys. For many seeds, `study` is far faster.
+
+    Args:
+        keys: A batch of JAX keys. `seed_keys` gives those of a study.
+        problem: A `Problem`.
+        estimator: An estimator, its name, or your own function of `(loss, xs, us)`.
+        size: N, or the number of two-point groups for a grouped estimator.
+        reg: The Tikhonov λ.
+        realisations: M, if it is not to follow `size`.
+        sampling: A scheme of `Gaussian.sample`, for the controls.
+        center: Whether the controls are centred.
+        dtype: Overrides the dtype of the controls' mean.
+        **options: Passed to the estimator.
+
+    Returns:
+        An array of shape `(seeds, d)` or `(seeds, objectives, d)`, with NaN for a failed seed.
+
+    Examples:
+        >>> eo.estimates(eo.seed_keys(0, 50), eo.problems.hermite(3), eo.stosag, size=10).shape
+        (50, 5)
+    """
+    keys, found = typed_key(keys), resolve(estimator)
+    if keys.ndim > 1:
+        raise ValueError(f"keys must be a flat batch, but has shape {keys.shape}.")
+    checked_problem(problem)
+
+    def one(key: Array) -> Array:
+        xs, us = problem.draw(
+            key,
+            size,
+            grouped=bool(found.groups),
+            realisations=realisations,
+            sampling=sampling,
+            center=center,
+            dtype=dtype,
+        )
+        loss, xs = loss_and_realisations(problem, xs)
+        if found.groups:
+            xs = one_for_each_group(xs, problem.realisation_count(size, realisations), size)
+        offered = {"reg": reg, "mean": problem.controls.mean, "x_mean": problem.x_mean}
+        if isinstance(found, PlainFunction):
+            offered["mean"] = jnp.asarray(offered["mean"], us.dtype)
+            return found.with_options(options)(loss, xs, us, **offered)
+        return found(loss, xs, us, **(offered | options))
+
+    return jax.vmap(one)(keys) if keys.ndim else one(keys)

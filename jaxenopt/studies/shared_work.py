@@ -1,0 +1,132 @@
+"""One seed of a study: every estimator's own halves, on shared draws and evaluations."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt._xla import stored_in_order
+from jaxenopt.estimators.definition import Definition, baseline_pairs
+from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.evaluation import JaxEvaluator
+from jaxenopt.estimators.functions import PlainFunction, count_calls
+from jaxenopt.estimators.pairs import Pairs
+from jaxenopt.problems.problem import Problem
+from jaxenopt.regression.fit import Fit
+from jaxenopt.studies.seeds import loss_and_realisations, one_for_each_group
+from jaxenopt.studies.settings import Settings
+
+
+class ProblemEvaluator(JaxEvaluator):
+    """Uses a problem's closed forms, and evaluates a block once however many estimators ask."""
+
+    def __init__(self, problem: Problem, xs: Any, crossed_block: int) -> None:
+        loss, xs = loss_and_realisations(problem, xs)
+        super().__init__(loss, xs, problem.x_mean, crossed_block=crossed_block)
+        self.loss, self._problem = loss, problem
+        self._known: list[tuple[Pairs, Array]] = []
+
+    def slopes(self, x: Any, u: Array) -> Array:
+        if self._problem.gradient is None:
+            return super().slopes(x, u)
+        return jnp.atleast_2d(self._problem.gradient(x, u)).astype(u.dtype)
+
+    def crossed(self, controls: Array) -> Array:
+        if self._problem.ensemble_mean is None:
+            return super().crossed(controls)
+        mean_loss = self._problem.ensemble_mean(self.xs)
+        return jax.vmap(lambda u: jnp.ravel(mean_loss(u)).astype(u.dtype), -1, -1)(controls)
+
+    def values(self, pairs: Pairs) -> Array:
+        for known, values in self._known:
+            same_kind = (known.meet, known.wants) == (pairs.meet, pairs.wants)
+            if same_kind and known.controls is pairs.controls:
+                return values
+        values = super().values(pairs)
+        # Slopes are summed at once, and cost less to compute there than to keep.
+        return self.remember(pairs, values if pairs.wants == "slopes" else stored_in_order(values))
+
+    def remember(self, pairs: Pairs, values: Array) -> Array:
+        self._known.append((pairs, values))
+        return values
+
+
+class Seed:
+    """The draws of one seed at one size. What no estimator uses, XLA does not compute."""
+
+    def __init__(self, settings: Settings, size: int, key: Array, crossed_block: int) -> None:
+        self._settings, self._size, self._crossed_block = settings, size, crossed_block
+        self._regs = jnp.asarray(settings.regs, settings.dtype)
+        problem = settings.problem
+        grouped = any(estimator.groups for estimator in settings.estimators)
+        xs, us = problem.draw(key, size, grouped=grouped, **settings.drawing)
+        xs = jax.tree.map(lambda x: stored_in_order(x.T).T, loss_and_realisations(problem, xs)[1])
+        controls = stored_in_order(us.T)
+        self._members = self._inputs(xs, controls[:, 0] if grouped else controls)
+        if grouped:
+            evaluator, members = self._members
+            self._groups = self._inputs(one_for_each_group(xs, evaluator.count, size), controls)
+            # The members are the first points of the groups.
+            evaluator.remember(
+                Pairs(members.controls), self._groups[0].values(Pairs(controls))[:, 0]
+            )
+
+    def _inputs(self, xs: Any, controls: Array) -> tuple[ProblemEvaluator, Ensemble]:
+        problem = self._settings.problem
+        evaluator = ProblemEvaluator(problem, xs, self._crossed_block)
+        mean = jnp.asarray(problem.controls.mean, controls.dtype)
+        baseline = evaluator.values(baseline_pairs(mean, evaluator.count))
+        return evaluator, Ensemble(controls, mean, evaluator.count, baseline, evaluator.xs)
+
+    def inputs(self, grouped: bool = False) -> tuple[ProblemEvaluator, Ensemble]:
+        """The evaluator and the ensemble, with its baseline, for one kind of estimator."""
+        return self._groups if grouped else self._members
+
+    def outcome(self, estimator: Definition | PlainFunction) -> Fit | Array:
+        """A regression to solve, or gradients of shape `(regs or 1, objectives, d)`."""
+        evaluator, ensemble = self.inputs(bool(estimator.groups))
+        if isinstance(estimator, PlainFunction):
+
+            def gradient(reg: Array) -> Any:
+                return jnp.atleast_2d(
+                    self._call(estimator, evaluator.loss, evaluator.xs, ensemble.controls.T, reg)
+                )
+
+        else:
+            if estimator.settings is not None:
+                ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
+            estimator.plan(ensemble, evaluator)
+            blocks = estimator.pairs(ensemble)
+            values = tuple(map(evaluator.values, blocks))
+            result = estimator.combined(ensemble, blocks, values).gradient
+            if isinstance(result, Fit):
+                return result
+            if not estimator.regularised:
+                return result[None]
+
+            def gradient(reg: Array) -> Any:
+                changed = dataclasses.replace(ensemble, reg=reg)
+                return estimator.combined(changed, blocks, values).gradient
+
+        return jax.vmap(gradient)(self._regs if estimator.regularised else self._regs[:1])
+
+    def cost(self, estimator: Definition | PlainFunction) -> int:
+        """The pairs that the estimator would evaluate for one objective, ℓ(X, μ) included."""
+        evaluator, ensemble = self.inputs(bool(estimator.groups))
+        if isinstance(estimator, PlainFunction):
+            return count_calls(
+                lambda *arguments: self._call(estimator, *arguments),
+                evaluator.loss,
+                evaluator.xs,
+                ensemble.controls.T,
+                self._regs[0],
+            )
+        ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
+        return estimator.cost(ensemble, evaluator) + estimator.baseline * evaluator.count
+
+    def _call(self, function: PlainFunction, loss: Any, xs: Any, us: Array, reg: Array) -> Array:
+        problem = self._settings.problem
+        mean = jnp.asarray(problem.controls.mean, us.dtype)
+        return function(loss, xs, us, reg=reg, mean=mean, x_mean=problem.x_mean)

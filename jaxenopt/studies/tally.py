@@ -1,0 +1,80 @@
+"""Sums of errors over seeds: all that a study keeps, so that memory does not grow with them."""
+
+import operator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._xla import stored_in_order
+from jaxenopt.studies.settings import Settings
+
+# arctan(t)/t as a polynomial in t² on [0, 1], good to 1e-12. XLA's own arctan does not vectorise.
+_ARCTAN = (
+    np.polynomial.Chebyshev.interpolate(lambda s: np.arctan(s**0.5) / s**0.5, 14, domain=(0, 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef
+)
+
+
+class Tally(NamedTuple):
+    """Sums over the seeds whose estimate is finite. Axes: estimator, reg, objective, control."""
+
+    count: Any
+    error: Any
+    square: Any
+    cube: Any
+    fourth: Any
+    angle: Any
+    angle_square: Any
+    truth: Any  # (objective, control), as is the next. Summed over all seeds.
+    truth_variance: Any
+
+    @classmethod
+    def empty(cls, settings: Settings, objectives: int) -> "Tally":
+        """The tally of no seeds."""
+        full = len(settings.estimators), len(settings.regs), objectives, settings.controls
+        shapes = [full[:3], *[full] * 4, *[full[:3]] * 2, *[full[2:]] * 2]
+        return cls(*map(np.zeros, shapes))
+
+    def plus(self, other: "Tally") -> "Tally":
+        """The tally of both sets of seeds."""
+        return Tally(*map(operator.add, self, other))
+
+
+def _total(array: Array) -> Array:
+    """The sum over controls, spelled out when short so that it fuses with its neighbours."""
+    d = array.shape[-2]
+    return array.sum(-2) if d > 16 else sum(array[..., i, :] for i in range(d))  # type: ignore[return-value]
+
+
+def _angles(along: Array, across: Array, truth_is_zero: Array) -> Array:
+    """In radians, from a gradient's length along the truth and its squared length across it.
+
+    The angle is 0 between two zero vectors, and π/2 between one and any other vector.
+    """
+    larger = jnp.maximum(along**2, across)
+    square = jnp.minimum(along**2, across) / jnp.where(larger > 0, larger, 1)
+    series: Any = _ARCTAN[-1]
+    for coefficient in _ARCTAN[-2::-1]:
+        series = series * square + coefficient
+    small = jnp.sqrt(square) * series
+    steep = (across > along**2) | ((along == 0) & ~truth_is_zero)
+    acute = jnp.where(steep, np.pi / 2 - small, small)
+    return jnp.where(along < 0, np.pi - acute, acute)
+
+
+def tally_errors(gradients: Array, truth: Array, valid: Array) -> tuple[Array, ...]:
+    """The first seven sums of a `Tally`, for one objective's `(regs, d, seeds)` gradients."""
+    truth = stored_in_order(truth[None])
+    length = stored_in_order(jnp.sqrt(_total(truth**2)))
+    direction = stored_in_order(truth / jnp.where(length > 0, length, 1)[:, None])
+    along = stored_in_order(_total(gradients * direction))
+    across = stored_in_order(_total((gradients - along[:, None] * direction) ** 2))
+    finite = jnp.isfinite((along**2 + across + length**2) ** 2) & valid[None]
+    counted = stored_in_order(finite.astype(along.dtype))  # Booleans make slower loops.
+    errors = stored_in_order(jnp.where(counted[:, None] > 0, gradients - truth, 0))
+    angles = stored_in_order(jnp.where(counted > 0, _angles(along, across, length == 0), 0))
+    powers = (errors**power for power in range(1, 5))
+    return tuple(terms.sum(-1) for terms in (counted, *powers, angles, angles**2))

@@ -1,0 +1,87 @@
+"""The gradient that a study aims at, over the distributions of x and u."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._checks import typed_key
+from jaxenopt._xla import compile_tuned
+from jaxenopt.problems.problem import fast_key
+from jaxenopt.studies.exact import mirrored_slopes
+from jaxenopt.studies.programs import once
+from jaxenopt.studies.settings import Settings
+from jaxenopt.studies.shapes import Shapes
+from jaxenopt.studies.shared_work import ProblemEvaluator
+
+_STREAM = 2**32 - 1  # No seed has this index.
+_BATCHES = 32  # In each call. Their scatter gives the standard error.
+
+
+class Truth(NamedTuple):
+    """E ∇ℓ with its standard error, both `(objectives, d)`. A closed form takes no draws."""
+
+    value: np.ndarray
+    error: np.ndarray
+    draws: int = 0
+
+
+def distribution_truth(settings: Settings, shapes: Shapes, digest: str) -> Truth:
+    """The problem's own truth, or else one from autodiff. Zeros if each seed has its own."""
+    zeros = np.zeros((shapes.objectives, settings.controls))
+    if settings.truth_over == "ensemble":
+        return Truth(zeros, zeros)
+    if settings.problem.truth is not None:
+        return Truth(np.asarray(settings.problem.truth, float).reshape(zeros.shape), zeros)
+    return _autodiff_truth(settings, shapes, digest)
+
+
+def _autodiff_truth(settings: Settings, shapes: Shapes, digest: str) -> Truth:
+    problem = settings.problem
+    width = shapes.objectives * settings.controls + shapes.realisation + shapes.widest
+    # 4096 realisations for each of the largest ensemble's make the truth's error 1/64 of its.
+    enough = min(max(2**20, 2 * 4096 * max(settings.sizes)), max(2**32 // width, 2**12))
+    members = min(max(1, 2**17 // width), 2**10)
+    # Whole passes over a fixed ensemble leave no sampling error in x.
+    count = problem.fixed_size or problem.realisation_count(members)
+    members = max(members // count, 1) * count
+    calls = -(-(settings.truth_draws or enough) // (2 * members * _BATCHES))
+
+    def batch(key: Array) -> tuple[Array, Array]:
+        x_key, u_key = jax.random.split(key)
+        evaluator = ProblemEvaluator(problem, problem.draw_realisations(x_key, count, "float64"), 1)
+        slopes = mirrored_slopes(settings, evaluator, fast_key(u_key, 0, 0), members, "float64")
+        finite = jnp.isfinite(slopes).all(1, keepdims=True)
+        return jnp.where(finite, slopes, 0).sum(-1), finite.sum(-1)
+
+    def batches(key: Array, call: Array) -> tuple[Array, Array]:
+        key = jax.random.fold_in(jax.random.fold_in(typed_key(key), _STREAM), call)
+        return jax.lax.map(batch, jax.random.split(key, _BATCHES))
+
+    key, platform = settings.key, jax.default_backend()
+    run = once((digest, "truth"), lambda: compile_tuned(batches, platform, key, np.uint32(0)))
+    origin: Any = None
+    totals = np.zeros((3, shapes.objectives, settings.controls))
+    for call in range(calls):
+        sums, counts = jax.device_get(run(key, np.uint32(call)))
+        if origin is None:
+            if not counts.sum(0).all():
+                raise ValueError(
+                    "Autodiff gives the loss no finite gradient. Mend the loss, or pass truth=."
+                )
+            origin = sums.sum(0) / counts.sum(0)
+        deviations = sums - counts * origin
+        totals += np.stack(np.broadcast_arrays(counts, deviations, deviations**2)).sum(1)
+    (weight, total, squares), n = totals, calls * _BATCHES
+    error = np.sqrt(np.maximum(squares - total**2 / n, 0) * n / (n - 1)) / weight
+    truth = Truth(origin + total / weight, error, 2 * members * n)
+    if lost := 1 - weight.min() / (members * n):
+        message = f"The truth leaves out {lost:.2%} of its draws, whose gradient is not finite."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    if not truth.value.any() and not error.any():
+        message = "Autodiff gives a gradient of zero everywhere. If the loss jumps, pass truth=."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return truth
