@@ -20,6 +20,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Library reductions need their operands in memory, where XLA's own compute them on the way.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 2,  # As fast to run as level 3, and sooner compiled.
 }
 _FEW_PRODUCTS = 256
 
@@ -30,8 +31,9 @@ def stored(tree: Tree) -> Tree:
 
 
 def stored_in_order(array: Any) -> Array:
-    """As `stored`, and with the last axis innermost, which XLA may otherwise choose against."""
-    return stored(with_layout_constraint(array, Layout(tuple(range(array.ndim)))))
+    """As `stored`, and on a CPU with the last axis innermost, which XLA may choose against."""
+    in_order = functools.partial(with_layout_constraint, layouts=Layout(tuple(range(array.ndim))))
+    return stored(jax.lax.platform_dependent(array, cpu=in_order, default=lambda same: same))
 
 
 def inner_products(left: Array, right: Array) -> Array:

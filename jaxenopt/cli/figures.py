@@ -11,7 +11,6 @@ from jaxenopt.studies.results import best_reg_table, load_study
 _STUDY_FIGURES = {
     "rmse": ("rmse", "size"),
     "bias": ("bias", "size"),
-    "angle": ("angle", "size"),
     "rmse_by_evaluations": ("rmse", "evaluations"),
 }
 

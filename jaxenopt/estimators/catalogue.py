@@ -28,7 +28,11 @@ def resolve(estimator: Any, name: str | None = None) -> AnyEstimator:
     if isinstance(estimator, str):
         estimator = BUILT_IN[one_of("estimator", estimator, BUILT_IN)]
     if isinstance(estimator, Estimator | PlainFunction):
-        return dataclasses.replace(estimator, name=name) if name else estimator
+        return (
+            dataclasses.replace(estimator, name=name)
+            if name not in (None, estimator.name)
+            else estimator
+        )
     if not callable(estimator):
         raise TypeError(
             f"An estimator is a name or a function of (loss, xs, us), but got {estimator!r:.60}."

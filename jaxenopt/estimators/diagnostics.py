@@ -32,7 +32,7 @@ def estimate(estimator: Any, loss: Any, xs: Any, us: Any = None, **options: Any)
     Examples:
         >>> loss = lambda x, u: jnp.log(x) + 3 * u[0]
         >>> result = eo.estimate(eo.stosag, loss, [1.0, 2.0, -1.0], [[0.0], [1.0], [2.0]])
-        >>> print(result.gradient.round(3), result.status, result.evaluations, result.failures)
+        >>> print(result.gradient, result.status, result.evaluations, result.failures)
         [3.] SOME_FAILED 6 2
     """
     if us is None:

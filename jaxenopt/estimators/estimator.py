@@ -179,7 +179,7 @@ def define_estimator(
         >>> @eo.define_estimator(lambda e: (eo.Pairs(e.controls),), baseline=True)
         ... def my_stosag(e, pairs, values):
         ...     return e.regress(values[0] - e.paired_baseline, pairs[0].controls)
-        >>> print(my_stosag(lambda x, u: x + 3 * u[0], [5.0, 7.0], [[0.0], [1.0]]).round(3))
+        >>> print(my_stosag(lambda x, u: x + 3 * u[0], [5.0, 7.0], [[0.0], [1.0]]))
         [3.]
     """
     one_of("groups", groups, (None, "two", "any"))

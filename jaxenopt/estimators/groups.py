@@ -46,7 +46,7 @@ def two_sided(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
 
     Examples:
         >>> us = [[[0.0], [1.0]], [[2.0], [0.0]]]
-        >>> print(eo.two_sided(lambda x, u: x + 3 * u[0], [5.0, 7.0], us).round(3))
+        >>> print(eo.two_sided(lambda x, u: x + 3 * u[0], [5.0, 7.0], us))
         [3.]
     """
     u, f = pairs[0].controls, values[0]
@@ -64,7 +64,7 @@ def generalized_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     Examples:
         >>> us, mask = [[[0], [1], [2]], [[2], [0], [9]]], [[1, 1, 1], [1, 1, 0]]
         >>> loss = lambda x, u: x + 3 * u[0]
-        >>> print(eo.generalized_stosag(loss, [5.0, 7.0], us, mask=mask).round(3))
+        >>> print(eo.generalized_stosag(loss, [5.0, 7.0], us, mask=mask))
         [3.]
     """
     return _stacked(e, pairs[0].controls, values[0])
@@ -78,7 +78,7 @@ def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
 
     Examples:
         >>> us = [[[0.0], [1.0]], [[1.0], [0.0]]]
-        >>> print(eo.hybrid(lambda x, u: x + 2 * u[0], [5.0, 7.0], us).round(3))
+        >>> print(eo.hybrid(lambda x, u: x + 2 * u[0], [5.0, 7.0], us))
         [3.]
     """
     _, responses, freedom = _within_groups(e, pairs[0].controls, values[0])
@@ -107,7 +107,7 @@ def average_lls(e: Ensemble, pairs: Blocks, values: Values) -> Fit | Array:
 
     Examples:
         >>> us, loss = [[[1, 0], [0, 0]], [[0, 1], [0, 0]]], lambda x, u: x + 3 * u.sum()
-        >>> print(eo.average_lls(loss, [5.0, 7.0], us, rank_correction=True).round(3))
+        >>> print(eo.average_lls(loss, [5.0, 7.0], us, rank_correction=True))
         [3. 3.]
     """
     controls = pairs[0].controls

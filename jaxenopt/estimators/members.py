@@ -43,7 +43,7 @@ def plain(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     It costs M·N evaluations, for any M, and is the most accurate of the regressions.
 
     Examples:
-        >>> print(eo.plain(lambda x, u: x * u[0], [1.0, 2.0, 6.0], [[0.0], [1.0]]).round(3))
+        >>> print(eo.plain(lambda x, u: x * u[0], [1.0, 2.0, 6.0], [[0.0], [1.0]]))
         [3.]
     """
     return e.regress(values[0], pairs[0].controls)
@@ -56,7 +56,7 @@ def fragile(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     It costs N evaluations, for any M. It has little noise, but a bias that no N removes.
 
     Examples:
-        >>> print(eo.fragile(lambda x, u: x**2 * u[0], [1.0, 3.0], [[0.0], [1.0]]).round(3))
+        >>> print(eo.fragile(lambda x, u: x**2 * u[0], [1.0, 3.0], [[0.0], [1.0]]))
         [4.]
     """
     return e.regress(values[0], pairs[0].controls)
@@ -69,7 +69,7 @@ def paired(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     It costs N evaluations, and mistakes the differences between realisations for slopes.
 
     Examples:
-        >>> print(eo.paired(lambda x, u: x + 3 * u[0], [5.0, 7.0], [[0.0], [1.0]]).round(3))
+        >>> print(eo.paired(lambda x, u: x + 3 * u[0], [5.0, 7.0], [[0.0], [1.0]]))
         [5.]
     """
     return e.regress(values[0], pairs[0].controls)
@@ -83,7 +83,7 @@ def stosag(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     regression on centred anomalies, where some other codes return a cross-covariance.
 
     Examples:
-        >>> print(eo.stosag(lambda x, u: x + 3 * u[0], [5.0, 7.0], [[0.0], [1.0]]).round(3))
+        >>> print(eo.stosag(lambda x, u: x + 3 * u[0], [5.0, 7.0], [[0.0], [1.0]]))
         [3.]
     """
     return e.regress(values[0] - e.paired_baseline, pairs[0].controls)
@@ -96,7 +96,7 @@ def mirrored(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
     It costs 2N evaluations, and the loss's curvature cancels.
 
     Examples:
-        >>> print(eo.mirrored(lambda x, u: x + u[0] ** 2, [5.0, 7.0], [[0.0], [2.0]]).round(3))
+        >>> print(eo.mirrored(lambda x, u: x + u[0] ** 2, [5.0, 7.0], [[0.0], [2.0]]))
         [2.]
     """
     forward, backward = (block.controls for block in pairs)
@@ -146,7 +146,7 @@ def decorrelated(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
 
     Examples:
         >>> us = [[0.0], [1.0], [-1.0]]
-        >>> print(eo.decorrelated(lambda x, u: x + 3 * u[0], [5.0, 7.0, 2.0], us).round(3))
+        >>> print(eo.decorrelated(lambda x, u: x + 3 * u[0], [5.0, 7.0, 2.0], us))
         [3.]
     """
     if pairs[0].wants == "values":
@@ -170,7 +170,7 @@ def ensemble_gradient(f: Any, us: Any, *, reg: Any = 0.0, **options: Any) -> Any
     It costs N evaluations, and takes the options of an `Estimator`.
 
     Examples:
-        >>> print(eo.ensemble_gradient(lambda u: 3 * u[0], [[0], [1]]).round(3))
+        >>> print(eo.ensemble_gradient(lambda u: 3 * u[0], [[0], [1]]))
         [3.]
     """
     return paired(f, None, us, reg=reg, **options)
@@ -185,7 +185,7 @@ def simplex_gradient(
     and takes the options of an `Estimator`.
 
     Examples:
-        >>> print(eo.simplex_gradient(lambda u: u @ u, [[1, 0], [0, 2]], mean=[0, 0]).round(3))
+        >>> print(eo.simplex_gradient(lambda u: u @ u, [[1, 0], [0, 2]], mean=[0, 0]))
         [1. 2.]
     """
     baseline = None if baseline is None else [baseline]

@@ -7,6 +7,7 @@ import numpy as np
 import xarray
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import NullLocator
 
 from jaxenopt._checks import one_of
 from jaxenopt.plots.style import GREY, estimator_style, panels
@@ -51,6 +52,14 @@ def _draw_curve(axes: Any, x: Any, y: Any, error: Any, lost: Any, style: dict[st
         axes.plot(x[lost], bound[lost], "v", color=colour, fillstyle="none", markersize=5)
 
 
+def _thin_ticks(axes: Any) -> None:
+    """Drop the minor ticks of an axis that spans decades: they take most of the drawing time."""
+    for axis in (axes.xaxis, axes.yaxis):
+        low, high = axis.get_view_interval()
+        if high > 100 * low:
+            axis.set_minor_locator(NullLocator())
+
+
 def study_errors(
     errors: xarray.Dataset,
     score: str = "rmse",
@@ -60,7 +69,7 @@ def study_errors(
 ) -> Figure:
     """Each estimator's score at its best λ, with bars of one standard error.
 
-    A bias within two standard errors of zero is drawn as an upper bound.
+    A bias within three standard errors of zero is drawn as an upper bound, two above its value.
 
     Args:
         errors: The result of `study`.
@@ -77,7 +86,7 @@ def study_errors(
         for name in map(str, best["estimator"].values):
             curve, style = best.sel(objective=objective, estimator=name), estimator_style(name)
             y, error = curve[score].values, curve[f"{score}_se"].values
-            lost = (y < 2 * error) & (score == "bias")
+            lost = (y < 3 * error) & (score == "bias")
             _draw_curve(axes, curve[against].values, y, error, lost, style)
             label = _label(name, curve["evaluations"].values, curve["size"].values)
             legend[label], any_lost = Line2D([], [], **style), any_lost or lost.any()
@@ -85,6 +94,7 @@ def study_errors(
         if (best[score].sel(objective=objective) > 0).any():
             axes.set_yscale("log", nonpositive="mask")
         axes.grid(alpha=0.25)
+        _thin_ticks(axes)
     for axes in all_axes[::3]:
         axes.set_ylabel(f"{_SCORES[score]} at the best λ")
     if any_lost:

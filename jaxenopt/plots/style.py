@@ -55,6 +55,9 @@ def panels(count: int, width: float, height: float, **options: Any) -> tuple[Fig
 
 def save_figure(figure: Figure, *paths: Path) -> None:
     """Write the figure in print quality, and close it."""
+    if engine := figure.get_layout_engine():  # Lay it out once, and not again for each file.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     with plt.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
         for path in paths:
             with _storage.replacing(path) as temporary:

@@ -61,9 +61,13 @@ def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
     def shaped(array: Any) -> Any:
         return array[0] if scalar else array
 
+    def summed(coefficients: Any, z: Array) -> Array:
+        polynomials = _horner(coefficients, z[None])
+        # Spelled out, the sum leaves XLA's inner loop to the members.
+        return shaped(sum(polynomials[:, i] for i in range(len(z))))
+
     def loss(x: Array, u: Array) -> Array:
-        z = x + u
-        return shaped(sum(_horner(table, z[i]) for i in range(len(z))))
+        return summed(table[..., None], x + u)
 
     def gradient(x: Array, u: Array) -> Array:
         return shaped(_horner(slopes[..., None], (x + u)[None]))
@@ -72,7 +76,7 @@ def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
         weights = jnp.asarray(shifted, xs.dtype)[..., None]
         moments = [(xs.T**power).mean(1)[None, None] for power in range(terms)]
         in_u: Any = sum(weight * moment for weight, moment in zip(weights, moments, strict=True))
-        return lambda u: shaped(sum(_horner(in_u[..., i], u[i]) for i in range(len(u))))
+        return lambda u: summed(in_u, u)
 
     return Problem(
         loss,

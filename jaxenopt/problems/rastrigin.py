@@ -12,8 +12,8 @@ def blurred_rastrigin(u: Any, *, std: Any = 1.0) -> Array:
     """The mean of `rastrigin` under N(u, std²), in closed form. Leading axes of `u` are a batch.
 
     Examples:
-        >>> print(eo.problems.blurred_rastrigin([0.0, 0.0]).round(3))
-        25.0
+        >>> print(eo.problems.blurred_rastrigin([[0.0, 0.0]]))
+        [25.]
     """
     u = jnp.asarray(real_array("u", u))
     if u.shape[-1:] != (2,):
@@ -29,7 +29,7 @@ def rastrigin(u: Any) -> Array:
     """20 + Σᵢ [vᵢ² − 10 cos(2π vᵢ)], with v = (2 u₁, u₂). Its global minimum is 0, at the origin.
 
     Examples:
-        >>> print(eo.problems.rastrigin([0.0, 1.0]).round(3))
-        1.0
+        >>> print(eo.problems.rastrigin([[0.0, 1.0]]))
+        [1.]
     """
     return blurred_rastrigin(u, std=0.0)

@@ -41,6 +41,10 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
     return best
 
 
+def _rounded(number: float, digits: int) -> str:
+    return f"{float(f'{number:.{digits}g}'):g}"
+
+
 def best_reg_table(errors: "xarray.Dataset") -> str:
     """The RMS errors at the best λ, as text."""
     best = best_reg(errors)
@@ -53,7 +57,7 @@ def best_reg_table(errors: "xarray.Dataset") -> str:
             has_reg = (errors["rmse"].sel(at).diff("reg") != 0).any() or errors.sizes["reg"] == 1
             columns = (scores[name].values for name in ("rmse", "rmse_se", "rmse_reg"))
             cells = [
-                f"{rmse:.3g}±{se:.1g}" + (f" ({reg:g})" if has_reg else "")
+                f"{_rounded(rmse, 3)}±{_rounded(se, 1)}" + (f" ({reg:g})" if has_reg else "")
                 for rmse, se, reg in zip(*columns, strict=True)
             ]
             rows.append([str(estimator), *cells])

@@ -157,9 +157,8 @@ def _advance(
         if executor is None:
             slots = worker.plan.threads
             stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
-            submit: Any = functools.partial(
-                stack.enter_context(ThreadPoolExecutor(slots)).submit, worker
-            )
+            pool: Any = stack.enter_context(ThreadPoolExecutor(slots))
+            submit = functools.partial(pool.submit, worker)
         else:
             slots = slot_count(executor) or 64
             submit = functools.partial(executor.submit, run_remotely, cloudpickle.dumps(job))

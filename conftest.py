@@ -1,0 +1,25 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import os
+
+os.environ["MPLBACKEND"] = "Agg"
+# Compiling is most of the tests' time. The study's kernel asks for its own optimisation level.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import jaxenopt as eo
+
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+np.set_printoptions(precision=4, suppress=True)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _names_for_examples(doctest_namespace):
+    doctest_namespace.update(eo=eo, jax=jax, jnp=jax.numpy, np=np)

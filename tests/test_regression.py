@@ -1,0 +1,74 @@
+import jax
+import numpy as np
+import pytest
+from helpers import central_difference, tikhonov
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxenopt as eo
+from jaxenopt.studies import jacobi
+
+seeds = st.integers(0, 2**32 - 1)
+shapes = st.sampled_from([(3, 5), (5, 3), (4, 4)])
+pinv = jax.jit(eo.pinv)
+
+
+@given(seeds, shapes, st.integers(1, 3), st.sampled_from([0, 0.01, 2]), st.integers(-100, 100))
+def test_pinv_is_its_equation_at_any_rank_and_scale(seed, shape, rank, reg, exponent):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
+    found = pinv(matrix * 10.0**exponent, reg=float(reg)) * 10.0**exponent
+    assert_allclose(found, tikhonov(matrix, reg), rtol=1e-7, atol=1e-9)
+
+
+def test_truncation():
+    matrix = np.random.default_rng(0).normal(size=(4, 6)) * np.array([[1], [1], [0.01], [0.001]])
+    assert_allclose(eo.pinv(matrix, truncate=0.1), np.linalg.pinv(matrix, rcond=0.1), atol=1e-12)
+    with pytest.raises(ValueError, match="from 0 to 1"):
+        eo.pinv(matrix, truncate=2)
+
+
+@given(seeds, shapes, st.sampled_from([0.0, 0.3]))
+def test_the_derivative_of_pinv(seed, shape, reg):
+    matrix, direction = np.random.default_rng(seed).normal(size=(2, *shape))
+    _, found = jax.jvp(lambda m: pinv(m, reg=reg), (matrix,), (direction,))
+    expected = central_difference(lambda m: tikhonov(m, reg), matrix, direction, 1e-7)
+    assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_the_derivative_at_repeated_singular_values():
+    matrix = np.hstack([np.eye(3), -np.eye(3)])
+    direction = np.random.default_rng(0).normal(size=(3, 6))
+    _, found = jax.jvp(pinv, (matrix,), (direction,))
+    assert_allclose(found, central_difference(np.linalg.pinv, matrix, direction), atol=1e-8)
+
+
+def test_the_three_cross_covariances():
+    rng = np.random.default_rng(0)
+    f, us, mean = rng.normal(size=7), rng.normal(size=(7, 2)), np.array([0.1, -0.2])
+    assert_allclose(eo.cross_covariance(f, us), np.cov(f, us.T)[0, 1:])
+    assert_allclose(eo.cross_covariance(f, us, mean=mean), f @ (us - mean) / 7)
+    assert_allclose(eo.cross_covariance(f, us, mean=mean, baseline=3), (f - 3) @ (us - mean) / 7)
+
+
+def test_the_variances_of_the_centring_appendix():
+    """For f = αu + β and a known mean: (η² C + 2 α² C²) / N with η = αμ + β."""
+    alpha, beta, mu, variance, n = 2.0, 3.0, 1.5, 0.25, 10
+    us = mu + variance**0.5 * np.random.default_rng(0).normal(size=(100_000, n, 1))
+    found = jax.vmap(lambda u: eo.cross_covariance(alpha * u[:, 0] + beta, u, mean=[mu]))(us)
+    expected = ((alpha * mu + beta) ** 2 * variance + 2 * (alpha * variance) ** 2) / n
+    assert_allclose(found.var(), expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("d", [1, 2, 5, 12])
+def test_jacobi_equals_lapack(d):
+    factors = np.random.default_rng(d).normal(size=(6, d, 7))
+    grams = factors @ factors.swapaxes(1, 2)
+    grams[0], grams[1], grams[2] = 0, np.eye(d), 1e-30 * grams[2]
+    values, vectors = map(np.asarray, jax.jit(jacobi.eigh)(np.moveaxis(grams, 0, -1)))
+    scale = np.abs(grams).max((1, 2), keepdims=True) + 1e-300
+    rebuilt = np.einsum("ikb,kb,jkb->bij", vectors, values, vectors)
+    assert_allclose(rebuilt / scale, grams / scale, atol=1e-13)
+    expected = np.linalg.eigvalsh(grams / scale)
+    assert_allclose(np.sort(values.T) / scale[:, 0], expected, atol=1e-13)

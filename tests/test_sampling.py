@@ -1,0 +1,102 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import jaxenopt as eo
+from jaxenopt.sampling.schemes import SCHEMES
+
+MEAN = np.array([1.0, -2.0, 3.0])
+COV = np.array([[2.0, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 0.3]])
+STANDARD = eo.Gaussian(np.zeros(3), std=1)
+keys = st.integers(0, 2**32 - 1)
+
+
+def test_draws_are_normal_and_independent():
+    draws = np.asarray(STANDARD.sample(0, 400_000, center=False))
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 0.01
+    assert_allclose([(draws**p).mean() for p in (2, 4, 6)], [1, 3, 15], rtol=0.02)
+    assert 45 < (np.abs(draws) > 4).sum() < 110  # 76 are expected.
+    # The four draws that share three random words lie a quarter of the ensemble apart.
+    sharing = draws[:, 0].reshape(4, -1)
+    assert_allclose(np.corrcoef([*sharing, *sharing**2]), np.eye(8), atol=0.015)
+
+
+@pytest.mark.parametrize("sampling", SCHEMES)
+def test_every_scheme_is_centred_and_has_the_covariance(sampling):
+    us = np.asarray(eo.Gaussian(MEAN, cov=COV).sample(0, 2**15, sampling=sampling))
+    assert_allclose(us.mean(0), MEAN, atol=1e-12)
+    assert_allclose(np.cov(us.T), COV, atol=0.05)
+
+
+def test_all_spellings_of_a_covariance_agree():
+    expected = eo.Gaussian(MEAN, std=0.5).sample(0, 5)
+    for spread in ({"std": [0.5] * 3}, {"cov": 0.25}, {"cov": [0.25] * 3}, {"cov": np.eye(3) / 4}):
+        assert_allclose(eo.Gaussian(MEAN, **spread).sample(jax.random.PRNGKey(0), 5), expected)
+
+
+def test_groups_are_centred_across_realisations():
+    us = eo.Gaussian(MEAN, std=1).sample(0, (6, 2))
+    assert_allclose(us.mean(0), [MEAN, MEAN])
+    assert np.abs(us[:, 0] - us[:, 1]).min() > 0
+
+
+@given(keys)
+def test_whitened_and_mirrored_are_exact(key):
+    controls = eo.Gaussian(MEAN, cov=COV)
+    assert_allclose(np.cov(controls.sample(key, 4, sampling="whitened").T), COV, atol=1e-12)
+    us = np.asarray(controls.sample(key, 6, sampling="mirrored", center=False))
+    assert_allclose((us[:3] + us[3:]) / 2, [MEAN] * 3)
+
+
+@given(keys, st.sampled_from(["latin_hypercube", "sobol"]))
+def test_eight_points_fill_eight_strata(key, sampling):
+    fractions = stats.norm.cdf(STANDARD.sample(key, 8, center=False, sampling=sampling))
+    assert_array_equal(np.sort(np.floor(8 * fractions), 0).T, [np.arange(8)] * 3)
+
+
+def test_a_covariance_that_is_singular_in_floating_point():
+    index = np.arange(100)
+    cov = np.exp(-(((index[:, None] - index) / 10) ** 2))
+    for sample in (lambda f: f, jax.jit):
+        us = sample(lambda c: eo.Gaussian(np.zeros(100), cov=c).sample(0, 200, sampling="whitened"))
+        assert_allclose(np.cov(us(cov).T), cov, atol=1e-10)
+
+
+def test_both_precisions_get_the_same_draws():
+    narrow = eo.Gaussian(np.float32(MEAN), std=1).sample(0, 9)
+    assert narrow.dtype == np.float32
+    assert_allclose(narrow, eo.Gaussian(MEAN, std=1).sample(0, 9), atol=1e-5)
+
+
+def test_samples_are_differentiable_in_the_covariance():
+    def variance(scale):
+        return (
+            eo.Gaussian(MEAN, cov=scale * np.eye(3))
+            .sample(0, 9, sampling="whitened")
+            .var(0, ddof=1)
+            .sum()
+        )
+
+    assert_allclose(jax.grad(variance)(2.0), 3)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: eo.Gaussian([0, 0], std=-1), "negative"),
+        (lambda: eo.Gaussian([0, 0], std=[1, 2, 3]), r"shape \(3,\)"),
+        (lambda: eo.Gaussian([0, 0], cov=[[1, 2], [2, 1]]), "positive semi-definite"),
+        (lambda: eo.Gaussian([0, 0], cov=[[1, 0], [0.5, 1]]), "symmetric"),
+        (lambda: eo.Gaussian([0, np.nan], std=1), "NaN"),
+        (lambda: STANDARD.sample(0, 1), "at least 2"),
+        (lambda: STANDARD.sample(0, 3, sampling="whitened"), "at least 4"),
+        (lambda: STANDARD.sample(0, 3, sampling="halton"), "sobol"),
+    ],
+)
+def test_mistakes(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
