@@ -9,6 +9,7 @@ from jaxenopt.estimators.diagnostics import estimate
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator, define_estimator
 from jaxenopt.estimators.groups import average_lls, generalized_stosag, hybrid, two_sided
+from jaxenopt.estimators.kernel import kernel_stosag
 from jaxenopt.estimators.members import (
     average_gradient,
     decorrelated,
@@ -22,38 +23,57 @@ from jaxenopt.estimators.members import (
 )
 from jaxenopt.estimators.pairs import Pairs
 from jaxenopt.estimators.record import Estimate
+from jaxenopt.optimisation.ask_tell import AskTell
+from jaxenopt.optimisation.blurred import blurred
+from jaxenopt.optimisation.enopt import enopt
+from jaxenopt.optimisation.minimize import minimize
+from jaxenopt.optimisation.result import History, Result
+from jaxenopt.optimisation.risk import cvar, mean_std
+from jaxenopt.optimisation.scipy_adapter import ScipyAdapter
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.covariance import cross_covariance
 from jaxenopt.regression.pseudo_inverse import pinv
 from jaxenopt.sampling.gaussian import Gaussian
+from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
 from jaxenopt.studies.results import best_reg, load_study, save_study
 from jaxenopt.studies.run import study
 from jaxenopt.studies.seeds import estimates, seed_keys
 
 __all__ = [
+    "AskTell",
     "Ensemble",
     "Estimate",
     "Estimator",
     "EvaluationError",
     "Gaussian",
+    "History",
     "Pairs",
     "Problem",
+    "Result",
+    "ScipyAdapter",
+    "Simulator",
     "Status",
     "__version__",
     "average_gradient",
     "average_lls",
     "best_reg",
+    "blurred",
     "cross_covariance",
+    "cvar",
     "decorrelated",
     "define_estimator",
+    "enopt",
     "ensemble_gradient",
     "estimate",
     "estimates",
     "fragile",
     "generalized_stosag",
     "hybrid",
+    "kernel_stosag",
     "load_study",
+    "mean_std",
+    "minimize",
     "mirrored",
     "paired",
     "pinv",

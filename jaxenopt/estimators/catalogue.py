@@ -5,13 +5,13 @@ import functools
 from typing import Any
 
 from jaxenopt._checks import one_of
-from jaxenopt.estimators import groups, members
+from jaxenopt.estimators import groups, kernel, members
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction
 
 BUILT_IN: dict[str, Estimator] = {
     name: value
-    for module in (members, groups)
+    for module in (members, groups, kernel)
     for name, value in vars(module).items()
     if isinstance(value, Estimator) and not name.startswith("_")
 }

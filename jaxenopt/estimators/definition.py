@@ -47,6 +47,8 @@ class Definition:
         if unknown := sorted(set(options) - set(self.setting_names())):
             known = list(inspect.signature(self).parameters)[3:] if callable(self) else []
             raise TypeError(f"{self.name} has no option {unknown[0]!r}. It takes {known}.")
+        # As a Partial, a function is a pytree that jit accepts.
+        options = {k: jax.tree_util.Partial(v) if callable(v) else v for k, v in options.items()}
         return dataclasses.replace(self.settings, **options) if options else self.settings
 
     def clipped_pairs(self, ensemble: Ensemble) -> Blocks:

@@ -54,7 +54,7 @@ def _from_function(run: PlainFunction, loss: Any, xs: Any, us: Any) -> Estimate:
     us = finite_array("us", us)
     if isinstance(loss, BlackBox):
         before = loss.evaluations, loss.failures
-        gradient = run(loss, xs, us)
+        gradient = jax.block_until_ready(run(loss, xs, us))
         evaluations, failures = loss.evaluations - before[0], loss.failures - before[1]
         if is_traced(gradient):
             evaluations = count_calls(run, loss, xs, us)

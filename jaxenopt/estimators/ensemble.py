@@ -37,6 +37,9 @@ class Ensemble:
     truncate: Any = 0.0
     mask: Array | None = None  # (K, M): which points of each group exist.
     bounds: tuple[Array, Array] | None = None  # The caller clips every pair to these.
+    # If the caller dealt out its realisations: the index of each among so many.
+    slots: Array | None = None
+    dealt_from: int | None = field(default=None, metadata={"static": True})
     skip_failures: bool = field(default=False, metadata={"static": True})
     cross_form: bool = field(default=False, metadata={"static": True})
 
@@ -55,6 +58,15 @@ class Ensemble:
     @cached_property
     def magnitudes(self) -> Array:
         return jnp.abs(self.controls).reshape(len(self.controls), -1).max(1)
+
+    def for_each_realisation(self, name: str, rows: Array) -> Array:
+        """An option with a row for each of the user's realisations, in the order of `xs`."""
+        count = self.dealt_from or self.realisations
+        if rows.shape[:1] != (count,):
+            raise ValueError(
+                f"{name} must have a row for each of {count} realisations, but has shape {rows.shape}."
+            )
+        return rows if self.slots is None else rows[self.slots]
 
     def usable(self, values: Array) -> Array | None:
         """Which points to regress on, or None for all of them."""

@@ -22,6 +22,9 @@ from jaxenopt.estimators.realisations import (
 )
 
 Loss = Callable[..., Any]
+Unflatten = (
+    Callable[[Any], Any] | None
+)  # From a vector of controls to the pytree that a loss takes.
 _FEW_OBJECTIVES = 12
 CROSSED_BLOCK = 2**14  # Pairs evaluated at once when every member meets every realisation.
 
@@ -42,6 +45,14 @@ class Evaluator(abc.ABC):
     def mean_model(self) -> Any:
         """x̄, or an error if there is none."""
 
+    @abc.abstractmethod
+    def value(self, x: Any, u: Array) -> Array:
+        """The loss of one pair, for an estimator that evaluates it by itself."""
+
+    def slope_rows(self, indices: Any, points: Array) -> Array:
+        """The `(pairs, objectives, d)` derivatives of a list of pairs, where there are any."""
+        raise TypeError("This loss has no derivatives.")
+
     def check(self, pairs: Pairs) -> None:
         """Refuse a block that cannot be evaluated, before any other is."""
         if pairs.meet == "mean":
@@ -60,7 +71,9 @@ class BlackBox(abc.ABC):
     first_error: str | None = None
 
     @abc.abstractmethod
-    def bind(self, xs: Any, x_mean: Any = None, weights: Any = None) -> Evaluator:
+    def bind(
+        self, xs: Any, x_mean: Any = None, weights: Any = None, unflatten: Unflatten = None
+    ) -> Evaluator:
         """The evaluator for these realisations. `xs=None` means that there are none."""
 
 
@@ -74,7 +87,7 @@ class JaxEvaluator(Evaluator):
         x_mean: Any = None,
         weights: Any = None,
         *,
-        dtype: Any = None,
+        unflatten: Unflatten = None,
         skip_failures: bool = False,
         crossed_block: int = CROSSED_BLOCK,
     ) -> None:
@@ -89,7 +102,7 @@ class JaxEvaluator(Evaluator):
             )
         self.count, self.xs = count_realisations(xs), jax.tree.map(jnp.asarray, xs)
         self._x_mean = None if x_mean is None else jax.tree.map(jnp.asarray, one_like(xs, x_mean))
-        self._weights, self._dtype = weights, dtype
+        self._weights, self._unflatten = weights, unflatten
         self._skip_failures, self._crossed_block = skip_failures, crossed_block
 
     def mean_model(self) -> Any:
@@ -98,7 +111,7 @@ class JaxEvaluator(Evaluator):
     def objectives(self, x: Any, u: Array) -> Array:
         """The loss as a vector."""
         try:
-            value = self._loss(x, u)
+            value = self._loss(x, u if self._unflatten is None else self._unflatten(u))
         except (jax.errors.JAXTypeError, jax.errors.TracerIntegerConversionError) as error:
             raise TypeError(
                 "JAX cannot trace the loss. Write it with jax.numpy, or wrap it in eo.Simulator."
@@ -110,7 +123,7 @@ class JaxEvaluator(Evaluator):
                 f"but returned {value.dtype} of shape {value.shape}."
             )
         self.scalar = value.ndim == 0
-        return value.reshape(-1).astype(self._dtype or u.dtype)
+        return value.reshape(-1).astype(u.dtype)
 
     def slopes(self, x: Any, u: Array) -> Array:
         """The `(objectives, d)` derivatives of the loss."""
@@ -120,6 +133,13 @@ class JaxEvaluator(Evaluator):
         if mean_model:
             return jax.vmap(self.objectives, (None, 0))(self.mean_model(), points)
         return jax.vmap(self.objectives)(jax.tree.map(lambda x: x[indices], self.xs), points)
+
+    def value(self, x: Any, u: Array) -> Array:
+        values = self.objectives(x, u)
+        return values[0] if self.scalar else values
+
+    def slope_rows(self, indices: Any, points: Array) -> Array:
+        return jax.vmap(self.slopes)(jax.tree.map(lambda x: x[indices], self.xs), points)
 
     def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
         if pairs.meet == "all" and self._skip_failures:
@@ -172,17 +192,28 @@ class JaxEvaluator(Evaluator):
 
 
 def bind(
-    loss: Any, xs: Any, x_mean: Any = None, weights: Any = None, *, skip_failures: bool
+    loss: Any,
+    xs: Any,
+    x_mean: Any = None,
+    weights: Any = None,
+    unflatten: Unflatten = None,
+    *,
+    skip_failures: bool,
 ) -> Evaluator:
     """The evaluator of any loss."""
     if isinstance(loss, BlackBox):
-        return loss.bind(xs, x_mean, weights)
-    return JaxEvaluator(loss, xs, x_mean, weights, skip_failures=skip_failures)
+        return loss.bind(xs, x_mean, weights, unflatten)
+    return JaxEvaluator(loss, xs, x_mean, weights, unflatten=unflatten, skip_failures=skip_failures)
+
+
+def is_tracing(*arguments: Any) -> bool:
+    """Whether an argument is traced, or jit would trace what is computed from concrete ones."""
+    return is_traced(arguments, jnp.zeros(()) + 0)
 
 
 def precision_for(loss: Any, controls: Any, *others: Any) -> AbstractContextManager[Any]:
     """Turn x64 on if a black box is given float64 controls, unless the caller is tracing."""
-    if not isinstance(loss, BlackBox) or is_traced(controls, others, jnp.zeros(()) + 0):
+    if not isinstance(loss, BlackBox) or is_tracing(controls, others):
         return nullcontext()
     dtypes = [np.asarray(leaf).dtype for leaf in jax.tree.leaves(controls)]
     return jax.enable_x64(True) if any(dtype.itemsize == 8 for dtype in dtypes) else nullcontext()

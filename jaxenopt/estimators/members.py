@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +10,7 @@ from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import define_estimator
 from jaxenopt.estimators.pairs import Pairs
-from jaxenopt.regression.fit import Fit, centered
+from jaxenopt.regression.fit import Fit, standardised
 
 
 def own_pairs(e: Ensemble) -> Blocks:
@@ -111,22 +110,15 @@ def _nonzero_root(squares: Array) -> Array:
 
 
 def _direction(e: Ensemble) -> tuple[Array, Array]:
-    """ψ / ‖ψ‖ for each objective, or zero where ψ is only rounding, and where it is more."""
-    losses = e.paired_baseline
-    kept = e.usable(losses)
-    finite = losses if kept is None else jnp.where(kept, losses, 0)
-    size = jax.lax.stop_gradient(jnp.abs(finite).max(-1, keepdims=True))
-    psi = stored(centered(losses, kept) * (1 / jnp.where(size > 0, size, 1)))
-    squares = (psi**2).sum(-1, keepdims=True)
-    varies = squares > psi.shape[-1] * (2 * float(jnp.finfo(psi.dtype).eps)) ** 2
-    return stored(psi * stored(jnp.where(varies, 1 / _nonzero_root(squares), 0))), varies[:, 0]
+    """ψ for each objective, standardised, and whether it is more than rounding."""
+    return standardised(e.paired_baseline, e.usable(e.paired_baseline))
 
 
 def _projected_pairs(e: Ensemble) -> Blocks:
     if e.controls.shape[-1] <= 2:
         return own_pairs(e)
     psi, _ = _direction(e)
-    overlap = inner_products(e.anomalies, psi)
+    overlap = inner_products(e.anomalies, psi) / psi.shape[-1]
     projected = e.anomalies[:, None] - overlap[..., None] * psi[None]
     before, after = (e.anomalies**2).sum(-1)[:, None], (projected**2).sum(-1)
     # A control that lay along ψ has only rounding left, which must not be scaled up.

@@ -43,6 +43,25 @@ def centered(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
     return jnp.where(kept[None], array - array.sum(axis, keepdims=True) / count, 0)
 
 
+def root_or_zero(squares: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def standardised(rows: Array, kept: Array | None = None) -> tuple[Array, Array]:
+    """Each row's anomalies with a mean square of one, and which rows vary by more than rounding.
+
+    The other rows come back as zero.
+    """
+    finite = rows if kept is None else jnp.where(kept[None], rows, 0)
+    size = jax.lax.stop_gradient(jnp.abs(finite).max(-1, keepdims=True))
+    anomalies = stored(centered(rows, kept) * (1 / jnp.where(size > 0, size, 1)))
+    squares = (anomalies**2).mean(-1, keepdims=True)
+    steady = squares <= (2 * float(jnp.finfo(rows.dtype).eps)) ** 2
+    factors = stored(jnp.where(steady, 0, jax.lax.rsqrt(jnp.where(steady, 1, squares))))
+    return stored(anomalies * factors), ~steady[:, 0]
+
+
 def cross_products(fit: Fit) -> Array:
     """F Ũᵀ, of shape `(objectives, d)`."""
     subscripts = "on,dn->od" if fit.design.ndim == 2 else "on,don->od"

@@ -28,7 +28,7 @@ class Gaussian:
     """
 
     mean: Any
-    _root: Any  # d standard deviations, or a d × d square root of the covariance.
+    root: Any  # d standard deviations, or a d × d square root of the covariance.
 
     def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
         if (std is None) == (cov is None):
@@ -47,21 +47,21 @@ class Gaussian:
             )
         self.mean = _library(mean).broadcast_to(mean, (d,))
         if spread.ndim == 2:
-            self._root = covariance_root(spread)
+            self.root = covariance_root(spread)
         else:
             xp, spread = _library(spread), non_negative(name, spread)
             spread = xp.where(spread < 0, np.nan, spread) if cov is None else xp.sqrt(spread)
-            self._root = xp.broadcast_to(spread, (d,))
+            self.root = xp.broadcast_to(spread, (d,))
 
     @property
     def std(self) -> Any:
         """The standard deviation of each control."""
-        return self._root if self._root.ndim == 1 else (self._root**2).sum(1) ** 0.5
+        return self.root if self.root.ndim == 1 else (self.root**2).sum(1) ** 0.5
 
     @property
     def cov(self) -> Any:
         """The d × d covariance matrix."""
-        root = self._root
+        root = self.root
         return _library(root).diag(root**2) if root.ndim == 1 else root @ root.T
 
     def sample(
@@ -93,7 +93,7 @@ class Gaussian:
             raise ValueError(f"shape must be N or (M, K), but got {shape}.")
         members, *groups = (whole_number("The number of members", count) for count in counts)
         dtype = jax.dtypes.canonicalize_dtype(self.mean.dtype if dtype is None else dtype)
-        mean, root = jnp.asarray(self.mean, dtype), jnp.asarray(self._root, dtype)
+        mean, root = jnp.asarray(self.mean, dtype), jnp.asarray(self.root, dtype)
 
         def draw(key: Array) -> Array:
             z = standard_normal(key, (len(mean), members), dtype, sampling, center)
@@ -105,16 +105,16 @@ class Gaussian:
         return jax.vmap(draw, out_axes=1)(jax.random.split(single_key(key), groups[0]))
 
     def __repr__(self) -> str:
-        spread = f"std={self._root}" if np.ndim(self._root) < 2 else "cov=..."
+        spread = f"std={self.root}" if np.ndim(self.root) < 2 else "cov=..."
         return f"Gaussian(mean={self.mean}, {spread})"
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
-        return (self.mean, self._root), None
+        return (self.mean, self.root), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: tuple[Any, Any]) -> "Gaussian":
         gaussian = object.__new__(cls)  # JAX rebuilds pytrees from leaves that no check would pass.
-        gaussian.mean, gaussian._root = leaves
+        gaussian.mean, gaussian.root = leaves
         return gaussian
 
 
@@ -125,7 +125,7 @@ def _library(array: Any) -> Any:
 
 def times_covariance(rows: Array, gaussian: Gaussian) -> Array:
     """rows · C, without forming a diagonal C."""
-    root = jnp.asarray(gaussian._root, rows.dtype)
+    root = jnp.asarray(gaussian.root, rows.dtype)
     if root.ndim == 1:
         return rows * root[None] ** 2
     return jnp.matmul(jnp.matmul(rows, root, precision="highest"), root.T, precision="highest")

@@ -1,0 +1,67 @@
+"""The spread of the perturbations, and the paper's ways to shrink it.
+
+A root R of C_u is held as d standard deviations, or as a d × d matrix if controls correlate.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt.regression.fit import root_or_zero
+from jaxenopt.sampling.roots import symmetric_root
+
+
+def spreads(root: Array) -> Array:
+    """Each control's standard deviation."""
+    return root if root.ndim == 1 else root_or_zero((root**2).sum(1))
+
+
+def scaled_rows(root: Array, factors: Any) -> Array:
+    """The root with each control's spread multiplied."""
+    factors = jnp.broadcast_to(jnp.asarray(factors, root.dtype), root.shape[:1])
+    return root * (factors if root.ndim == 1 else factors[:, None])
+
+
+def correlate(root: Array, columns: Array, transpose: bool = False) -> Array:
+    """R, or Rᵀ, times `(d, ...)` columns, in units of the spreads."""
+    sizes = spreads(root)
+    unit_root = scaled_rows(root, 1 / jnp.where(sizes > 0, sizes, jnp.inf))
+    if root.ndim == 1:
+        return columns * unit_root.reshape(-1, *[1] * (columns.ndim - 1))
+    return jnp.tensordot(unit_root.T if transpose else unit_root, columns, 1, precision="highest")
+
+
+def _cma(draws: Array, responses: Array, kept: Array) -> Array:
+    """The rank-μ update: a step towards the covariance of the better half of the members."""
+    d, dtype = len(draws), draws.dtype
+    ranks = jnp.argsort(jnp.argsort(jnp.where(kept, responses, jnp.inf))).astype(dtype) + 1
+    weights = jnp.maximum(jnp.log((jnp.maximum(kept.sum(), 2).astype(dtype) + 1) / 2 / ranks), 0)
+    weights /= weights.sum()
+    effective = 1 / (weights**2).sum()
+    rate = jnp.minimum(2 * effective / ((d + 2) ** 2 + effective), 0.5)
+    return rate * (jnp.matmul(draws * weights[None], draws.T) - jnp.eye(d, dtype=dtype))
+
+
+def _natural_gradient(draws: Array, responses: Array, kept: Array) -> Array:
+    """A step against R⁻¹ (C ∇_C E ℓ C) R⁻ᵀ = ½ E ℓ (εεᵀ − I), in units of the losses' scatter."""
+    d, count = len(draws), jnp.maximum(kept.sum(), 1).astype(draws.dtype)
+    responses = jnp.where(kept, responses, 0)
+    responses = jnp.where(kept, responses - responses.sum() / count, 0)
+    scatter = root_or_zero((responses**2).sum() / count)
+    weights = responses / jnp.where(scatter > 0, scatter, 1) / count
+    rate = jnp.minimum(count / ((d + 2) ** 2 + count), 0.25)
+    change = -rate * jnp.matmul(draws * weights[None], draws.T)
+    # A change of at most a half keeps the covariance positive definite.
+    return change / jnp.maximum(2 * root_or_zero((change**2).sum()), 1)
+
+
+ADAPTATIONS = {"cma": _cma, "gradient": _natural_gradient}
+
+
+def adapted(root: Array, method: str, draws: Array, responses: Array) -> Array:
+    """The next root, from `(d, n)` standard normal draws and the change in loss at each."""
+    kept = jnp.isfinite(responses)
+    change = jnp.where(kept.sum() > 1, ADAPTATIONS[method](draws, responses, kept), 0)
+    growth = symmetric_root(jnp.eye(len(root), dtype=root.dtype) + change)
+    return jnp.matmul(root, growth, precision="highest")

@@ -1,0 +1,110 @@
+"""`blurred`: a function's Gaussian mean, whose derivative is the ensemble gradient."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, single_key, whole_number
+from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.evaluation import BlackBox, bind, for_caller, precision_for
+from jaxenopt.optimisation.probe import Frame
+from jaxenopt.optimisation.space import Space
+from jaxenopt.regression.fit import solve
+from jaxenopt.sampling.schemes import check_scheme, standard_normal
+from jaxenopt.status import EvaluationError
+
+
+def _evaluate(f: Any, space: Space, points: Array, arguments: tuple[Any, ...]) -> tuple[Array, Any]:
+    """f at each row, with members on the first axis, and a simulator's first error."""
+    if not isinstance(f, BlackBox):
+        values = jax.vmap(lambda point: f(space.unflatten(point), *arguments))(points)
+        return jnp.asarray(values, space.dtype), None
+    if arguments:
+        raise TypeError("A blurred Simulator takes the controls alone. Close over the rest.")
+    evaluator = bind(f, None, unflatten=space.unflatten, skip_failures=True)
+    values = evaluator.rows(np.zeros(len(points), int), points, np.ones(len(points), bool))  # type: ignore[arg-type]
+    return values[:, 0] if evaluator.scalar else values, evaluator.first_error
+
+
+def _report(failures: Any, size: int, lost: Any, first_error: str | None) -> None:
+    """Under jit there is no way to say it, and trouble shows as NaN."""
+    if is_traced(failures, lost):
+        return
+    if lost:
+        raise ValueError("Rounding swallows the perturbations. Widen std, or use float64.")
+    message = f"{failures} of {size} evaluations failed. The first error: {first_error or 'NaN'}"
+    if failures > (size - 2 if first_error else 0):
+        raise EvaluationError(message)
+    if failures:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def blurred(
+    f: Any, *, std: Any = 1.0, size: int = 50, sampling: str = "random", reg: Any = 0.0
+) -> Callable[..., Any]:
+    """Give a function without a useful derivative one that training can follow.
+
+    The result is `smooth(key, u, *args)`. Its value estimates E f(u + std·ε), and its derivative
+    by u is the ensemble gradient from the same evaluations. Its derivative by `std` follows from
+    Stein's lemma, and those by `args` from autodiff. Second derivatives by u are zero.
+
+    All entries of u are regressed on together, so keep `size` above their number, and use `vmap`
+    for a function that acts on each entry apart.
+
+    Args:
+        f: `f(u, *args)`, giving an array: JAX code, or a `Simulator` of u. u may be a pytree.
+        std: The spread: one number, or like u.
+        size: The evaluations in each call.
+        sampling: A scheme of `Gaussian.sample`.
+        reg: The Tikhonov λ, in units of the spreads.
+
+    Examples:
+        >>> smooth = eo.blurred(lambda u: u > 0, std=1.0, size=4096, sampling="sobol")
+        >>> value, slope = jax.value_and_grad(smooth, 1)(jax.random.key(0), 0.0)
+        >>> print(f"{value:.2f} {slope:.2f}")
+        0.50 0.40
+    """
+    if not callable(f):
+        raise TypeError(f"blurred needs a function, not {f!r:.60}.")
+    size, reg = whole_number("size", size, 2), non_negative_scalar("reg (λ)", reg)
+    check_scheme(sampling, 1, size, True)
+    for leaf in jax.tree.leaves(std):
+        non_negative("std", leaf)
+
+    def estimate(key: Any, u: Any, arguments: tuple[Any, ...]) -> Array:
+        space = Space.of(u)
+        dtype = space.dtype
+        live = Frame(*(jnp.asarray(space.broadcast(*a), dtype) for a in (("u", u), ("std", std))))
+        frame = jax.lax.stop_gradient(live)
+        draws = standard_normal(single_key(key), (space.size, size), dtype, sampling, True)
+        if sampling == "random":  # Centring took this much of each member's variance.
+            draws *= (size / (size - 1)) ** 0.5
+        values, first_error = _evaluate(f, space, frame.outward(space, draws.T), arguments)
+        columns, draws = values.reshape(size, -1).T, frame.applied(space, draws)
+        kept = jnp.isfinite(columns).all(0)
+        _report(size - kept.sum(), size, frame.lost, first_error)
+        if not isinstance(f, BlackBox):
+            kept = jnp.ones_like(kept)
+        ensemble = Ensemble(draws, frame.mean, 1, skip_failures=isinstance(f, BlackBox))
+        slopes = solve(ensemble.regress(columns, draws), reg, 0.0)[0]
+        count = kept.sum().astype(dtype)
+        mean = jnp.where(kept[None], columns, 0).sum(1) / count
+        curved = jnp.where(kept[None], columns - mean[:, None] - slopes @ draws, 0)
+        by_spread = curved @ (draws**2 - 1).T / (count - 1)
+        # These terms are zero, and carry the derivatives.
+        moved, widened = ((a - b) / frame.unit for a, b in zip(live, frame, strict=True))
+        total = mean + slopes @ moved + by_spread @ widened
+        sound = ~frame.lost & (frame.spread >= 0).all()
+        return (total * jnp.where(sound, 1, jnp.nan).astype(dtype)).reshape(values.shape[1:])
+
+    def smooth(key: Any, u: Any, *args: Any) -> Any:
+        with precision_for(f, u, key, std), jax.default_matmul_precision("highest"):
+            value = estimate(key, u, args)
+        return for_caller(value)
+
+    return smooth

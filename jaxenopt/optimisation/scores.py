@@ -1,0 +1,79 @@
+"""What is known of ℓ(X, μ) when simulations fail, and how two points are then compared."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt.optimisation.risk import Risk
+
+
+class Scores(NamedTuple):
+    """The realisations' losses at one point. All have shape `(M,)`."""
+
+    values: Array  # Measured, or else estimated from earlier points.
+    known: Array  # Whether the realisation has ever succeeded. If not, it has no weight.
+    measured: Array  # Whether it succeeded at this very point.
+
+    def weights(self, weights: Array) -> Array:
+        """The weights, shared among the known realisations."""
+        weights = jnp.where(self.known, weights, 0)
+        return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
+
+    def value(self, risk: Risk, weights: Array) -> Array:
+        """The robust objective."""
+        return risk(self.values, self.weights(weights))
+
+    def updated(self, values: Array, ran: Array) -> "Scores":
+        """The scores at a new point. A realisation with no value moves as the others did."""
+        measured = ran & jnp.isfinite(values)
+        values, common = jnp.where(measured, values, 0), measured & self.known
+        count = jnp.maximum(common.sum(), 1).astype(values.dtype)
+        drift = jnp.where(common, values - self.values, 0).sum() / count
+        estimates = jnp.where(self.known, self.values + drift, 0)
+        return Scores(jnp.where(measured, values, estimates), self.known | measured, measured)
+
+    def beaten_by(self, values: Array, ran: Array, risk: Risk, weights: Array) -> Array:
+        """Whether the new values are better, on the realisations known here.
+
+        One that failed is charged the worst change of any other, and never an improvement. So no
+        point gains by losing its hard realisations.
+        """
+        new = self.updated(values, ran)
+        common = new.measured & self.known
+        worst = jnp.where(common, new.values - self.values, 0).max(initial=0)
+        charged = jnp.where(ran & ~new.measured, self.values + worst, new.values)
+        before, after = (risk(v, self.weights(weights)) for v in (self.values, charged))
+        rounding = 4 * float(jnp.finfo(values.dtype).eps) * jnp.abs(before)
+        return common.any() & (after < before - rounding)
+
+
+class Reliability(NamedTuple):
+    """How often simulations have failed."""
+
+    runs: Array  # (M,)
+    failures: Array  # (M,)
+    recent: Array  # Runs and successes that count towards `min_success`, older ones faded.
+
+    def plus(self, indices: Array, failed: Array, active: Array) -> "Reliability":
+        """With these runs of realisations counted."""
+        active = active.astype(jnp.int32)
+        return self._replace(
+            runs=self.runs.at[indices].add(active),
+            failures=self.failures.at[indices].add(active * failed.astype(jnp.int32)),
+        )
+
+    def with_recent(self, runs: int, failures: Array) -> "Reliability":
+        """Some twenty runs are remembered, so that bad luck in a small round stops nothing."""
+        latest = jnp.stack([jnp.int32(runs), runs - failures.astype(jnp.int32)])
+        return self._replace(recent=self.recent * 0.9**runs + latest.astype(self.recent.dtype))
+
+    def enough(self, share: Array | float) -> Array:
+        """Whether at least this share of the recent runs succeeded."""
+        return self.recent[1] >= share * self.recent[0]
+
+    def expected_gaps(self, suspects: Array) -> Array:
+        """The failures that a full round has by chance, to judge by the other realisations."""
+        others = ~suspects & (self.runs > self.failures)
+        failures, runs = (jnp.where(others, a, 0).sum() for a in (self.failures, self.runs))
+        return len(others) * failures.astype(jnp.float32) / jnp.maximum(runs, 1).astype(jnp.float32)

@@ -1,0 +1,89 @@
+"""Gaussian-process regression with unit noise and a prior of several weighted components.
+
+It is stated twice, by features and by kernels, so that the smaller matrix can be the one factorised.
+Both forms give the posterior of d linear targets, for several columns of observations at once.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+
+class Posterior(NamedTuple):
+    """Under one weighting of the components, in units of the noise."""
+
+    half_log_det: Array  # Of the observations' covariance K.
+    misfit: Array  # yᵀ K⁻¹ y for each column.
+    mean: Array  # (columns, d)
+    variance: Array  # (d,)
+    influence: Array  # (n, d): each observation's weight in the mean.
+    held_out: Array  # (n, columns): the residuals of leaving one out.
+
+
+def _factor(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor of I + matrix, and the log of its determinant."""
+    # In float32 the rounding of a large matrix can outweigh the identity.
+    ridge = 1 + 2 * float(jnp.finfo(matrix.dtype).eps) * jnp.trace(matrix)
+    lower = jax.lax.linalg.cholesky(
+        matrix + ridge * jnp.eye(len(matrix), dtype=matrix.dtype), symmetrize_input=False
+    )
+    return lower, jnp.log(jnp.diagonal(lower)).sum()
+
+
+def _forward(lower: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    solved = solve_triangular(lower, jnp.concatenate([first, second], 1), lower=True)
+    return solved[:, : first.shape[1]], solved[:, first.shape[1] :]
+
+
+class ByFeatures:
+    """From each component's `(features, n)` basis, and the `(features, d)` weights of the targets."""
+
+    def __init__(self, bases: list[Array], targets: list[Array], observations: Array) -> None:
+        self._basis, self._targets = jnp.concatenate(bases), jnp.concatenate(targets)
+        self._component = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
+        self._observations = observations
+        self._gram, self._projections = self._basis @ self._basis.T, self._basis @ observations
+
+    def __call__(self, variances: Array) -> Posterior:
+        sizes = jnp.sqrt(variances)[self._component][:, None]
+        lower, half_log_det = _factor(sizes * self._gram * sizes.T)
+        fitted, targets = _forward(lower, sizes * self._projections, sizes * self._targets)
+        misfit = jnp.maximum((self._observations**2).sum(0) - (fitted**2).sum(0), 0)
+        basis = solve_triangular(lower, sizes * self._basis, lower=True)
+        freedom = jnp.maximum(1 - (basis**2).sum(0), 1e-6)[:, None]
+        held_out = (self._observations - basis.T @ fitted) / freedom
+        return Posterior(
+            half_log_det,
+            misfit,
+            fitted.T @ targets,
+            (targets**2).sum(0),
+            basis.T @ targets,
+            held_out,
+        )
+
+
+class ByKernels:
+    """From each component's covariances: `(n, n)`, `(n, d)` with the targets, and the targets' own."""
+
+    def __init__(self, kernels: Array, crosses: Array, priors: Array, observations: Array) -> None:
+        self._parts, self._observations = (kernels, crosses, priors), observations
+
+    def __call__(self, variances: Array) -> Posterior:
+        kernel, cross, prior = (jnp.tensordot(variances, part, 1) for part in self._parts)
+        lower, half_log_det = _factor(kernel)
+        fitted, targets = _forward(lower, self._observations, cross)
+        variance = jnp.maximum(prior - (targets**2).sum(0), 0)
+        inverse = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+        held_out = inverse.T @ fitted / (inverse**2).sum(0)[:, None]
+        return Posterior(
+            half_log_det,
+            (fitted**2).sum(0),
+            fitted.T @ targets,
+            variance,
+            inverse.T @ targets,
+            held_out,
+        )

@@ -1,0 +1,1 @@
+"""Losses that are any Python function."""

@@ -1,0 +1,93 @@
+"""A simulator's realisations, which can be anything: arrays, indices, file names, objects."""
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxenopt._checks import is_traced
+from jaxenopt.estimators.pairs import MEAN_MODEL
+from jaxenopt.estimators.realisations import (
+    as_arrays,
+    count_realisations,
+    is_numeric,
+    mean_model,
+    one_like,
+)
+
+
+def _is_sequence(xs: Any) -> bool:
+    """Whether each item is a realisation. A tuple of arrays is a pytree, as for a JAX loss."""
+    if isinstance(xs, tuple) and xs and not hasattr(xs, "_fields"):
+        return not all(getattr(item, "ndim", 0) for item in xs)
+    return isinstance(xs, Sequence) and not isinstance(xs, tuple)
+
+
+def _on_host(tree: Any) -> Any:
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+
+
+class Realisations:
+    """M realisations, held as arrays if they can be, or else as a list of the user's objects."""
+
+    def __init__(self, xs: Any, x_mean: Any = None, weights: Any = None) -> None:
+        if isinstance(xs, str | bytes | os.PathLike):
+            raise TypeError(f"xs must hold M realisations, but is the one name {xs!r}. Use a list.")
+        self.absent = xs is None
+        self.arrays: Any = None
+        self._items: list[Any] = [None]
+        if _is_sequence(xs):
+            self._items = list(xs)
+            with contextlib.suppress(TypeError, ValueError):
+                stacked = jax.numpy.asarray(xs) if is_traced(xs) else np.asarray(xs)
+                self.arrays = stacked if is_numeric(stacked) else None
+        elif xs is not None:
+            self.arrays = _on_host(as_arrays(xs))
+        if not self._items:
+            raise ValueError("xs is empty. Give at least one realisation, or None.")
+        self.count = len(self._items) if self.arrays is None else count_realisations(self.arrays)
+        self.numbers = self.arrays if self.arrays is not None and is_numeric(self.arrays) else None
+        if x_mean is not None and self.numbers is not None:
+            like = one_like(self.arrays, x_mean)
+            x_mean = jax.tree.map(lambda x: x[()], _on_host(like)) if is_numeric(like) else x_mean
+        self._x_mean, self._weights = x_mean, weights
+
+    def mean_model(self) -> Any:
+        """x̄, or an error if there is none."""
+        if self.absent:
+            return None
+        source = np.array(["no number"]) if self.numbers is None else self.numbers
+        return mean_model(source, self._x_mean, self._weights)
+
+    def one(self, index: int) -> Any:
+        """A realisation. Arrays are copied, so that a simulator may write to them."""
+        if index == MEAN_MODEL:
+            found = self.mean_model()
+            return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, found)
+        if self.arrays is None:
+            return self._items[index]
+        return jax.tree.map(lambda x: x[index : index + 1].copy()[0], self.arrays)
+
+    def many(self, indices: np.ndarray) -> Any:
+        """Realisations for a batched simulator: stacked if they are arrays, or else a list."""
+        listed = [self.one(index) for index in indices]
+        if self.arrays is None:
+            return listed
+        return jax.tree.map(lambda *rows: np.stack(rows), *listed)
+
+    def digest(self) -> str:
+        """A name for the numbers and names in the realisations. Of other objects, only the type."""
+        digest = hashlib.sha256()
+        for leaf in jax.tree.leaves(self._items if self.arrays is None else self.arrays):
+            if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf":
+                digest.update(np.asarray(leaf, "<f4").tobytes())  # Last digits vary with machines.
+            elif isinstance(leaf, np.ndarray) and leaf.dtype.kind in "SU":
+                digest.update(str(leaf.tolist()).encode())
+            else:
+                named = isinstance(leaf, str | bytes | int | float | os.PathLike)
+                digest.update((str(leaf) if named else type(leaf).__name__).encode())
+        return digest.hexdigest()[:16]
