@@ -1,4 +1,4 @@
-"""Cheap robust optimisation problems of many kinds, on which the optimiser's defaults are chosen."""
+"""Cheap robust problems of many kinds, on which the optimiser's defaults are chosen."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.layout import Layout, with_layout_constraint
 
+from jaxenopt._lapack import one_matrix_at_a_time
+
 Tree = TypeVar("Tree")
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -45,7 +47,8 @@ def inner_products(left: Array, right: Array) -> Array:
 
 def compile_tuned(function: Callable[..., Any], platform: str, *arguments: Any) -> Any:
     """The compiled function, for one core or device to run from start to end."""
-    lowered = jax.jit(function).lower(*arguments)
+    safe = one_matrix_at_a_time(function, *arguments) if platform == "cpu" else function
+    lowered = jax.jit(safe).lower(*arguments)
     if platform == "cpu":
         # An XLA may not know an option, or fail on a barrier in a tiny loop. Only speed is lost.
         with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -4,5 +4,6 @@ import pytest
 
 @pytest.fixture(autouse=True)
 def _float64():
-    with jax.enable_x64(True):
-        yield
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)

@@ -165,6 +165,17 @@ def test_seeds_that_fail_are_counted_and_reported():
     assert_allclose(errors["bias"].squeeze()[0], np.nanmean(misses, 0))
 
 
+def test_a_loss_that_factorises_matrices_runs_on_all_cores():
+    """Left batched, two such calls at once hang jaxlib on two cores."""
+
+    def loss(x, u):
+        return jnp.linalg.solve((2 + x[0] ** 2) * jnp.eye(40) + u[0] / 100, jnp.ones(40)).sum()
+
+    problem = dataclasses.replace(SINES, loss=loss)
+    errors = eo.study(problem, estimators="paired", sizes=20, regs=0.1, seeds=200, chunk_size=4)
+    assert_matches_public(errors, problem, ["paired"])
+
+
 def test_a_changed_closure_gets_a_new_program():
     scale = [1.0]
     problem = dataclasses.replace(SINES, loss=lambda x, u: scale[0] * u.sum(), truth=np.zeros(3))

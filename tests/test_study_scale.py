@@ -41,7 +41,7 @@ def test_a_seed_does_not_depend_on_the_other_sizes_or_estimators():
 def test_four_devices(tmp_path):
     script = f"""
 import small_study, jaxenopt as eo
-from jaxenopt.studies import programs
+from jaxenopt import _programs as programs
 eo.save_study(small_study.run(), {str(tmp_path)!r})
 print("devices used:", len({{key[-1] for key in programs._programs if len(key) == 4}}))
 """

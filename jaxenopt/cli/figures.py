@@ -23,6 +23,18 @@ def add_commands(commands: Any) -> None:
     plot.add_argument("folder", type=Path, metavar="DIR", help="the --out of `jaxenopt study`")
     plot.add_argument("--objectives", nargs="+", metavar="NAME", help="one for each panel")
 
+    summary = "draw the paper's figure of descent on Rastrigin"
+    draw = commands.add_parser("rastrigin", help=summary, description=f"D{summary[1:]}.")
+    draw.set_defaults(run=_rastrigin)
+    draw.add_argument(
+        "--out",
+        type=Path,
+        default=Path(),
+        metavar="PATH",
+        help="a .pdf, .png or .svg file, or a folder for rastrigin.pdf and .png (default: here)",
+    )
+    draw.add_argument("--key", type=int, default=0, help="the seed of the ensemble (default: 0)")
+
 
 def draw_study(errors: Any, folder: Path, objectives: Sequence[str] | None = None) -> None:
     """Write a study's figures as PDF and PNG."""
@@ -40,3 +52,15 @@ def _plot(options: argparse.Namespace) -> None:
     _storage.prepare_folder(folder)
     draw_study(errors, folder, options.objectives)
     print(f"{best_reg_table(errors)}\n\nWrote figures to {folder}.")
+
+
+def _rastrigin(options: argparse.Namespace) -> None:
+    from jaxenopt.plots.descent import rastrigin_descent
+    from jaxenopt.plots.style import save_figure
+
+    paths = [options.out]
+    if options.out.suffix.lower() not in (".pdf", ".png", ".svg"):
+        paths = [options.out / "rastrigin.pdf", options.out / "rastrigin.png"]
+    _storage.prepare_folder(paths[0].parent)
+    save_figure(rastrigin_descent(options.key), *paths)
+    print("Wrote", " and ".join(map(str, paths)))

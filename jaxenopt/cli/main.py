@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             options.run(options)
     except KeyboardInterrupt:
-        print("\njaxenopt: interrupted. The same command resumes.", file=sys.stderr)
+        print("\njaxenopt: interrupted. For a study, the same command resumes.", file=sys.stderr)
         return 130
     except Exception as error:  # A user's own loss can raise anything.
         if options.debug:

@@ -63,9 +63,7 @@ class Ensemble:
         """An option with a row for each of the user's realisations, in the order of `xs`."""
         count = self.dealt_from or self.realisations
         if rows.shape[:1] != (count,):
-            raise ValueError(
-                f"{name} must have a row for each of {count} realisations, but has shape {rows.shape}."
-            )
+            raise ValueError(f"{name} must have M = {count} rows, but has shape {rows.shape}.")
         return rows if self.slots is None else rows[self.slots]
 
     def usable(self, values: Array) -> Array | None:

@@ -17,7 +17,6 @@ _DISTRUST, _NO_PRIOR = 5.0, (1.0, 30.0)  # The same, where the prior mean is far
 _CURVATURE = 0.01
 # Averaging over x may blur the mean model's gradient away, so shares of it are tried too.
 _SHARES, _SHARE_CHANCES = (1.0, 0.5, 0.0), (0.7, 0.2, 0.1)
-_HELD_OUT_SHARE = 0.3  # Of the variance, which is otherwise the posterior's.
 
 
 def _grid(has_prior: bool) -> np.ndarray:
@@ -98,7 +97,9 @@ def fit_field(
     between = jnp.tensordot(chances, (gradients - gradient[None, None]) ** 2, 2)
     within = (chances * misfit).sum(1) @ variance / count
     row, column = jnp.unravel_index(jnp.argmax(chances), chances.shape)
-    likeliest = process(grid[row])
+    likeliest = process(grid[row], residuals=True)
     sandwich = likeliest.held_out[:, column] ** 2 @ likeliest.influence**2
-    total = between + emphasis**2 * (within + _HELD_OUT_SHARE * (sandwich - within))
+    # The posterior trusts the model. The sandwich does not, but needs many members.
+    share = jnp.maximum(count / (count + 400), 0.22)
+    total = between + emphasis**2 * (within + share * (sandwich - within))
     return scale * jnp.where(count > 1, gradient, jnp.nan), scale * jnp.sqrt(total + tiny)

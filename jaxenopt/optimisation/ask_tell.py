@@ -11,11 +11,13 @@ import numpy as np
 
 from jaxenopt._checks import single_key
 from jaxenopt._parallel import progress_bar
+from jaxenopt._programs import compiled
 from jaxenopt._storage import PathLike
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.evaluation import for_caller, precision_for
 from jaxenopt.optimisation import rounds
 from jaxenopt.optimisation.journal import Journal
+from jaxenopt.optimisation.moves import optimizer_step
 from jaxenopt.optimisation.plan import Options, make_plan
 from jaxenopt.optimisation.result import History, Result, result_of
 from jaxenopt.optimisation.state import State, state_before_start
@@ -92,6 +94,10 @@ class AskTell:
                     "advance. Write it with eo.define_estimator."
                 )
             self._key, self._state = single_key(key), state_before_start(plan, start)
+            zeros = jax.ShapeDtypeStruct((plan.space.size,), plan.space.dtype)
+            jax.eval_shape(
+                functools.partial(optimizer_step, plan), self._state, zeros
+            )  # It may refuse.
             weights = None if plan.options.weights is None else np.asarray(plan.weights)
             self._xs = Realisations(xs, plan.options.x_mean, weights)
             self._journal = Journal(self._described(), checkpoint, overwrite)
@@ -115,10 +121,13 @@ class AskTell:
     def _rounds(self) -> Generator[slice, None, None]:
         """Runs to the end, and yields the journal's rows whenever they lack values."""
         plan, first = self._plan, 0
-        compiled = functools.cache(lambda piece: jax.jit(functools.partial(piece, plan)))
+        programs: dict[Any, Any] = {}
 
         def apply(piece: Any, *arguments: Any) -> Any:
-            return compiled(piece)(*arguments)
+            shapes = piece, *map(np.shape, jax.tree.leaves(arguments))
+            if shapes not in programs:
+                programs[shapes] = compiled(functools.partial(piece, plan), *arguments)
+            return programs[shapes](*arguments)
 
         routine, results = rounds.start(plan, apply, self._state), None
         while True:
@@ -129,8 +138,7 @@ class AskTell:
                 self._rows.append(jax.device_get(row))
                 if not self._state.running:
                     return
-                key = jax.random.fold_in(self._key, self._state.steps)
-                routine, results = rounds.step(plan, apply, key, self._state), None
+                routine, results = rounds.step(plan, apply, self._key, self._state), None
                 continue
             indices = np.concatenate([block.indices for block in rows])
             values = np.zeros(len(indices))

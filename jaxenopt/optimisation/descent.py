@@ -8,20 +8,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-# Lengths are shares of a control's range.
-SPREAD, FIRST_STEP = 0.05, 0.15
-REG = 0.05
-_MOMENTUM, _MEMORY, _EVENNESS = 0.5, 0.8, 0.5
-_GROWTH, _DECLINE, _MOST_GAIN = 1.1, 0.7, 2.0
-_STEP_DECAY, _SPREAD_DECAY = 1.0, 0.5
-_NORMALISE = 1.0
+SPREAD, _FIRST_STEP = 0.05, 0.08  # Shares of a control's range.
+REG = 0.1
+_MOMENTUM = 0.2
+# A short first step that grows keeps the first, noisiest gradient from choosing the basin.
+_GROWTH, _DECLINE = 1.3, 0.5
+# Under a noisy gradient even tiny steps fail half the time, so the step needs a floor.
+_LEAST_GAIN, _MOST_GAIN = 0.3, 3.0
 
 
 class Descent(NamedTuple):
-    """Running means of the normalised gradient and of its square, and the step's factor."""
+    """The running mean of the normalised gradient, and the factor on the step."""
 
     momentum: Array
-    squares: Array
     gain: Array
 
 
@@ -34,13 +33,12 @@ def _normalised(vector: Array) -> Array:
 
 def start_descent(controls: Array) -> Descent:
     """The state before the first step."""
-    zeros = jnp.zeros_like(controls)
-    return Descent(zeros, zeros, jnp.asarray(1 / _GROWTH, controls.dtype))
+    return Descent(jnp.zeros_like(controls), jnp.asarray(1 / _GROWTH, controls.dtype))
 
 
 def spread_factor(progress: Array) -> Array:
     """What the default spread has shrunk to, when this share of the run is over."""
-    return (1 - 0.99 * progress) ** _SPREAD_DECAY
+    return 1 - 0.99 * progress
 
 
 def descend(
@@ -51,12 +49,8 @@ def descend(
     `movable` is false for a control that the gradient presses against its bound.
     """
     direction = _normalised(jnp.where(movable, gradient, 0))
-    momentum = jnp.where(movable, _MOMENTUM * state.momentum + direction, 0)
-    squares = _MEMORY * state.squares + direction**2
-    # Like Adam, but by halves: a weak control's gradient is mostly the others' noise.
-    evened = momentum / (squares + 0.05 * squares.mean() + 1e-12) ** (_EVENNESS / 2)
-    gain = jnp.minimum(
-        state.gain * jnp.where(improved, _GROWTH, _DECLINE).astype(state.gain.dtype), _MOST_GAIN
-    )
-    length = FIRST_STEP * gain * (1 - progress) ** _STEP_DECAY
-    return -length * _normalised(evened), Descent(momentum, squares, gain)
+    earlier = jnp.where(state.momentum.any(), state.momentum, direction)
+    momentum = jnp.where(movable, _MOMENTUM * earlier + (1 - _MOMENTUM) * direction, 0)
+    gain = jnp.where(improved, _GROWTH * state.gain, _DECLINE * state.gain)
+    gain = jnp.clip(gain, _LEAST_GAIN * (1 - progress) ** 2, _MOST_GAIN)
+    return -_FIRST_STEP * gain * (1 - progress) ** 0.6 * momentum, Descent(momentum, gain)

@@ -11,7 +11,7 @@ from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.optimisation import blur
 from jaxenopt.optimisation.plan import Plan, ensemble_of
 from jaxenopt.optimisation.probe import Probe, lay_probe, probe_values
-from jaxenopt.optimisation.state import State, current_frame, current_root
+from jaxenopt.optimisation.state import State, current_frame, current_root, step_key
 from jaxenopt.status import Status, first_status
 
 
@@ -32,19 +32,19 @@ def _deal_slots(plan: Plan, key: Array, state: State, sample: Array) -> tuple[Ar
     scores, slots, dtype = state.inner.scores, plan.slots, plan.space.dtype
     if plan.count == 1:
         return jnp.zeros(slots, jnp.int32), jnp.ones(slots, dtype)
-    order_key, offset_key, deal_key = jax.random.split(key, 3)
+    noise = jax.random.uniform(key, (len(sample) + slots + 1,), jnp.float32, 0.01, 0.99)
     omega = jax.grad(plan.options.risk)(scores.values, scores.weights(plan.weights))
-    order = jax.random.permutation(order_key, sample)
+    order = sample[jnp.argsort(noise[: len(sample)])]
     usable = jnp.where(scores.measured[order], omega[order], 0)
     mass = jnp.abs(usable).sum()
     usable *= jnp.abs(omega).sum() / jnp.where(mass > 0, mass, 1)
     shares = jnp.where(mass > 0, jnp.abs(usable), 1)
     shares = jax.lax.stop_gradient(slots * shares / shares.sum())
-    # Clear of 0 and 1, so that rounding cannot move a slot from one whole share to the next.
-    offset = jax.random.uniform(offset_key, (), jnp.float32, 0.01, 0.99).astype(dtype)
-    positions = jnp.arange(slots, dtype=dtype) + offset
-    dealt = jnp.minimum(jnp.searchsorted(jnp.cumsum(shares), positions), len(order) - 1)
-    dealt = jax.random.permutation(deal_key, dealt)
+    # The offset is clear of 0 and 1, so that rounding cannot move a slot out of a whole share.
+    positions = jnp.argsort(noise[len(sample) : -1]).astype(dtype) + noise[-1].astype(dtype)
+    dealt = jnp.minimum(
+        jnp.searchsorted(jnp.cumsum(shares), positions, method="scan_unrolled"), len(order) - 1
+    )
     times = jnp.zeros_like(shares).at[dealt].add(1)
     chance = jnp.where(shares > 0, jnp.minimum(shares, 1), 1)
     return order[dealt], slots * (usable / chance)[dealt] / times[dealt]
@@ -53,9 +53,8 @@ def _deal_slots(plan: Plan, key: Array, state: State, sample: Array) -> tuple[Ar
 def propose(plan: Plan, key: Array, state: State, sample: Array) -> Proposal:
     """The perturbed pairs of a step."""
     options, space, estimator = plan.options, plan.space, plan.estimator
-    slot_key, draw_key = jax.random.split(key)
-    slots, factors = _deal_slots(plan, slot_key, state, sample)
-    draws = plan.draw(draw_key)
+    slots, factors = _deal_slots(plan, step_key(key, state, "slots"), state, sample)
+    draws = plan.draw(step_key(key, state, "members"))
     scores = state.inner.scores
     baseline = jnp.where(scores.measured, scores.values - plan.value(scores), jnp.nan)[slots]
     ensemble = ensemble_of(
@@ -64,7 +63,7 @@ def propose(plan: Plan, key: Array, state: State, sample: Array) -> Proposal:
         blur.correlate(current_root(plan, state), draws),
         slots,
         baseline=(baseline * factors)[None],
-        reg=jnp.asarray(options.reg, space.dtype),
+        reg=options.reg.astype(space.dtype),
         cross_form=options.precondition == "cross",
     )
     if not isinstance(estimator, Estimator):

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import single_key
+from jaxenopt._programs import compiled
 from jaxenopt._storage import PathLike
 from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.estimator import Estimator
@@ -108,7 +109,8 @@ def minimize(
     if not (on_host or (isinstance(loss, Simulator) and in_halves and not traced)):
         with precision_for(loss, start, xs, key, given):
             plan = make_plan(loss, xs, start, Options(**given).with_an_end())
-            result = _in_jax(plan, single_key(key), state_before_start(plan, start))
+            plan.space.checked_start(start)
+            result = _in_jax(plan, single_key(key), as_arrays(start), traced)
         if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
             raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
         return for_caller(result)
@@ -121,13 +123,13 @@ def minimize(
     return run.finish(loss, progress=progress)
 
 
-def _in_jax(plan: Plan, key: Array, state: State) -> Result:
-    def step(state: State, index: Array) -> tuple[State, History]:
-        return rounds.step_in_jax(plan, jax.random.fold_in(key, index), state)
-
-    def run(state: State) -> tuple[State, History]:
-        state, first = rounds.in_jax(plan, rounds.start, state)
-        state, rows = jax.lax.scan(step, state, jnp.arange(plan.most_steps or 0, dtype=jnp.int32))
+def _in_jax(plan: Plan, key: Array, start: Any, traced: bool) -> Result:
+    def run(key: Array, start: Any) -> tuple[State, History]:
+        state, first = rounds.in_jax(plan, rounds.start, state_before_start(plan, start))
+        state, rows = jax.lax.scan(
+            lambda state, _: rounds.step_in_jax(plan, key, state), state, length=plan.most_steps
+        )
         return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rows)
 
-    return result_of(*jax.jit(run)(state))
+    program = jax.jit(run) if traced else compiled(run, key, start)
+    return result_of(*program(key, start))

@@ -86,7 +86,7 @@ def scored(plan: Plan, state: State, rows: Rows, result: Array, active: Array) -
     return _choose(active, new, state)
 
 
-def _update(plan: Plan, state: State, slope: Array) -> tuple[Array, Any]:
+def optimizer_step(plan: Plan, state: State, slope: Array) -> tuple[Array, Any]:
     """The optimiser's step, and its next state."""
     space, inner = plan.space, state.inner
     if plan.optimizer is None:
@@ -117,7 +117,7 @@ def turn(
     """From the values of the perturbed pairs to the step to try."""
     slope, status, root = gradient.read(plan, state, proposal, results)
     slope = gradient.in_users_units(plan, state, slope)
-    update, optimizer = _update(plan, state, slope)
+    update, optimizer = optimizer_step(plan, state, slope)
     new = state
     for rows, result in zip(proposal.probe.rows, results, strict=True):
         new = counted(new, rows, result, state.running)

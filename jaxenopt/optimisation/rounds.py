@@ -16,7 +16,7 @@ from jaxenopt.optimisation import gradient, moves
 from jaxenopt.optimisation.plan import Plan
 from jaxenopt.optimisation.probe import Rows
 from jaxenopt.optimisation.result import History, history_row
-from jaxenopt.optimisation.state import State, current_frame
+from jaxenopt.optimisation.state import State, current_frame, step_key
 from jaxenopt.status import Status
 
 
@@ -62,13 +62,12 @@ def start(plan: Plan, apply: Apply, state: State) -> Rounds:
     return apply(_after_start, state, result)
 
 
-def _draw_sample(plan: Plan, key: Array, state: State) -> tuple[Array, Array, Array]:
-    """A key for the rest of the step, its realisations, and whether they need scoring here."""
-    key, sample_key = jax.random.split(key)
+def _draw_sample(plan: Plan, key: Array, state: State) -> tuple[Array, Array]:
+    """The step's realisations, and whether they need scoring here."""
     sample = jnp.arange(plan.count, dtype=jnp.int32)
     if plan.subsampled:
-        sample = jax.random.permutation(sample_key, sample)[: plan.sample]
-    return key, sample, state.running & ~state.inner.scores.measured[sample].all()
+        sample = jax.random.permutation(step_key(key, state, "sample"), sample)[: plan.sample]
+    return sample, state.running & ~state.inner.scores.measured[sample].all()
 
 
 def _is_last(plan: Plan, state: State, coming: int) -> tuple[Any, Any]:
@@ -96,8 +95,8 @@ def _after_step(plan: Plan, state: State, move: moves.Move) -> tuple[State, Hist
 
 
 def step(plan: Plan, apply: Apply, key: Array, state: State) -> Rounds:
-    """Perturb, regress, move, and score the new point."""
-    key, sample, unscored = apply(_draw_sample, key, state)
+    """Perturb, regress, move, and score the new point. One key may serve every step."""
+    sample, unscored = apply(_draw_sample, key, state)
     if plan.subsampled:
         rows = apply(_here, state, sample)
         (result,) = yield Round((rows,), unscored)

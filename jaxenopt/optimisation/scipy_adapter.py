@@ -20,18 +20,10 @@ from jaxenopt.optimisation.state import state_before_start
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
 
-_OPTIONS = [
-    "lower",
-    "upper",
-    "std",
-    "estimator",
-    "size",
-    "reg",
-    "sampling",
-    "weights",
-    "x_mean",
-    "min_success",
-]
+_OPTIONS = (
+    "lower", "upper", "std", "estimator", "size",
+    "reg", "sampling", "weights", "x_mean", "min_success",
+)  # fmt: skip
 _SPREAD = 0.01  # Of a control's range. SciPy's line searches need Jacobians that fit the values.
 
 

@@ -12,6 +12,7 @@ from jaxenopt.optimisation.plan import DEFAULT_STEPS, Plan
 from jaxenopt.optimisation.probe import Frame
 from jaxenopt.optimisation.scores import Reliability, Scores
 from jaxenopt.sampling.gaussian import Gaussian
+from jaxenopt.sampling.normals import philox
 from jaxenopt.status import Status, first_status
 
 
@@ -62,6 +63,12 @@ class State(NamedTuple):
     @property
     def running(self) -> Array:
         return self.status == jnp.int32(Status.OK)
+
+
+def step_key(key: Array, state: State, use: str) -> Array:
+    """An independent key for each use in each step."""
+    uses = "sample", "slots", "members"
+    return jax.random.fold_in(philox(key), len(uses) * state.steps + uses.index(use))
 
 
 def progress(plan: Plan, state: State) -> Array:

@@ -24,8 +24,8 @@ _STYLES = {
     "generalized_stosag": ("#44AA99", "h", "-."),
     "kernel_stosag": ("#EE7733", "*", "-"),
 }
-_OTHER_COLOURS, _OTHER_MARKERS = ("#0077BB", "#CC3311", "#009988", "#EE3377", "#33BBEE"), "dH8123"
-BLUE, ORANGE, GREY = "#0077BB", "#EE7733", "#888888"
+PALETTE = ("#0077BB", "#CC3311", "#009988", "#EE3377", "#33BBEE")  # For all else.
+BLUE, ORANGE, GREY = PALETTE[0], "#EE7733", "#888888"
 
 
 def estimator_style(name: str) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def estimator_style(name: str) -> dict[str, Any]:
     Your own estimators get theirs from their names, so they too look the same everywhere.
     """
     code = zlib.crc32(name.encode())
-    other = _OTHER_COLOURS[code % 5], _OTHER_MARKERS[code % 6], (0, (3, 1))
+    other = PALETTE[code % 5], "dH8123"[code % 6], (0, (3, 1))
     colour, marker, line = _STYLES.get(name, other)
     size = 8 if marker == "*" else 4.5
     return {"color": colour, "marker": marker, "linestyle": line, "markersize": size}

@@ -13,6 +13,7 @@ from jaxenopt._checks import single_key, whole_number
 from jaxenopt.estimators.evaluation import BlackBox
 from jaxenopt.estimators.realisations import as_arrays, count_realisations, with_float_dtype
 from jaxenopt.sampling.gaussian import Gaussian
+from jaxenopt.sampling.normals import philox
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,9 +134,8 @@ class Problem:
 
 
 def fast_key(key: Array, stream: Any, size: int) -> Array:
-    """An independent Philox key. On a CPU, Philox draws faster than the default Threefry."""
-    philox = jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="philox4x32")
-    return jax.random.fold_in(philox, 4 * size + stream)
+    """An independent key for each stream of draws at each size."""
+    return jax.random.fold_in(philox(key), 4 * size + stream)
 
 
 def checked_problem(problem: Any) -> Problem:

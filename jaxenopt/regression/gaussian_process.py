@@ -1,6 +1,6 @@
 """Gaussian-process regression with unit noise and a prior of several weighted components.
 
-It is stated twice, by features and by kernels, so that the smaller matrix can be the one factorised.
+It is stated twice, by features and by kernels, so that the smaller matrix is the one factorised.
 Both forms give the posterior of d linear targets, for several columns of observations at once.
 """
 
@@ -20,6 +20,7 @@ class Posterior(NamedTuple):
     misfit: Array  # yᵀ K⁻¹ y for each column.
     mean: Array  # (columns, d)
     variance: Array  # (d,)
+    # Only if residuals are asked for.
     influence: Array  # (n, d): each observation's weight in the mean.
     held_out: Array  # (n, columns): the residuals of leaving one out.
 
@@ -34,13 +35,14 @@ def _factor(matrix: Array) -> tuple[Array, Array]:
     return lower, jnp.log(jnp.diagonal(lower)).sum()
 
 
-def _forward(lower: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    solved = solve_triangular(lower, jnp.concatenate([first, second], 1), lower=True)
-    return solved[:, : first.shape[1]], solved[:, first.shape[1] :]
+def _forward(lower: Array, *parts: Array) -> list[Array]:
+    """lower⁻¹ times each part. In one call, since batched calls side by side can hang a CPU."""
+    solved = solve_triangular(lower, jnp.concatenate(parts, 1), lower=True)
+    return jnp.split(solved, np.cumsum([part.shape[1] for part in parts[:-1]]), 1)
 
 
 class ByFeatures:
-    """From each component's `(features, n)` basis, and the `(features, d)` weights of the targets."""
+    """From each component's `(features, n)` basis, and its `(features, d)` target weights."""
 
     def __init__(self, bases: list[Array], targets: list[Array], observations: Array) -> None:
         self._basis, self._targets = jnp.concatenate(bases), jnp.concatenate(targets)
@@ -48,14 +50,15 @@ class ByFeatures:
         self._observations = observations
         self._gram, self._projections = self._basis @ self._basis.T, self._basis @ observations
 
-    def __call__(self, variances: Array) -> Posterior:
+    def __call__(self, variances: Array, residuals: bool = False) -> Posterior:
         sizes = jnp.sqrt(variances)[self._component][:, None]
         lower, half_log_det = _factor(sizes * self._gram * sizes.T)
-        fitted, targets = _forward(lower, sizes * self._projections, sizes * self._targets)
+        members = slice(None if residuals else 0)
+        parts = self._projections, self._targets, self._basis[:, members]
+        fitted, targets, basis = _forward(lower, *(sizes * part for part in parts))
         misfit = jnp.maximum((self._observations**2).sum(0) - (fitted**2).sum(0), 0)
-        basis = solve_triangular(lower, sizes * self._basis, lower=True)
         freedom = jnp.maximum(1 - (basis**2).sum(0), 1e-6)[:, None]
-        held_out = (self._observations - basis.T @ fitted) / freedom
+        held_out = (self._observations[members] - basis.T @ fitted) / freedom
         return Posterior(
             half_log_det,
             misfit,
@@ -67,17 +70,17 @@ class ByFeatures:
 
 
 class ByKernels:
-    """From each component's covariances: `(n, n)`, `(n, d)` with the targets, and the targets' own."""
+    """From each component's covariances: `(n, n)`, `(n, d)` with targets, and a target's own."""
 
     def __init__(self, kernels: Array, crosses: Array, priors: Array, observations: Array) -> None:
         self._parts, self._observations = (kernels, crosses, priors), observations
 
-    def __call__(self, variances: Array) -> Posterior:
+    def __call__(self, variances: Array, residuals: bool = False) -> Posterior:
         kernel, cross, prior = (jnp.tensordot(variances, part, 1) for part in self._parts)
         lower, half_log_det = _factor(kernel)
-        fitted, targets = _forward(lower, self._observations, cross)
+        members = jnp.eye(len(lower), len(lower) if residuals else 0, dtype=lower.dtype)
+        fitted, targets, inverse = _forward(lower, self._observations, cross, members)
         variance = jnp.maximum(prior - (targets**2).sum(0), 0)
-        inverse = solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
         held_out = inverse.T @ fitted / (inverse**2).sum(0)[:, None]
         return Posterior(
             half_log_det,

@@ -14,6 +14,11 @@ from jaxenopt._xla import stored
 _SINE = [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(7)]
 
 
+def philox(key: Array) -> Array:
+    """The key's Philox twin. On a CPU it draws and compiles faster than the default, Threefry."""
+    return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="philox4x32")
+
+
 def normals(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     """Independent N(0, 1) draws by the Box-Muller transform.
 

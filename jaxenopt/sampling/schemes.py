@@ -19,7 +19,8 @@ _SOBOL_MAX_CONTROLS = 21201
 def _mirrored(key: Array, shape: _Shape, dtype: Any) -> Array:
     d, n = shape
     half = normals(key, (d, n // 2), dtype)
-    return jnp.concatenate([half, -half, jnp.zeros((d, n % 2), dtype)], axis=1)
+    both = half[:, None] * np.array([1, -1], dtype)[None, :, None]
+    return jnp.pad(both.reshape(d, -1), ((0, 0), (0, n % 2)))
 
 
 def _orthogonal(key: Array, shape: _Shape, dtype: Any) -> Array:

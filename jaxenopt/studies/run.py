@@ -14,13 +14,13 @@ from threadpoolctl import threadpool_limits
 
 from jaxenopt._checks import whole_number
 from jaxenopt._parallel import checked_executor, core_count, progress_bar, slot_count
+from jaxenopt._programs import once
 from jaxenopt._storage import PathLike
 from jaxenopt.problems.hermite import hermite
 from jaxenopt.problems.problem import Problem
 from jaxenopt.studies import layout, schedule
 from jaxenopt.studies.checkpoint import Checkpoint, Progress
 from jaxenopt.studies.dataset import to_dataset, warn_of_trouble
-from jaxenopt.studies.programs import once, program_digest
 from jaxenopt.studies.settings import (
     PAPER_ESTIMATORS,
     PAPER_REGS,
@@ -30,7 +30,7 @@ from jaxenopt.studies.settings import (
 from jaxenopt.studies.shapes import count_evaluations, trace_shapes
 from jaxenopt.studies.tally import Tally
 from jaxenopt.studies.truth import distribution_truth
-from jaxenopt.studies.worker import Job, Worker, run_remotely
+from jaxenopt.studies.worker import Job, Worker, program_digest, run_remotely
 
 if TYPE_CHECKING:
     import xarray

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import typed_key
+from jaxenopt._programs import once
 from jaxenopt._xla import compile_tuned
 from jaxenopt.problems.problem import fast_key
 from jaxenopt.studies.exact import mirrored_slopes
-from jaxenopt.studies.programs import once
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
 from jaxenopt.studies.shared_work import ProblemEvaluator

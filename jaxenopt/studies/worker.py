@@ -9,9 +9,9 @@ import cloudpickle
 import jax
 import numpy as np
 
+from jaxenopt._programs import lower, once
 from jaxenopt._xla import compile_tuned
 from jaxenopt.studies import kernel, layout
-from jaxenopt.studies.programs import once
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
 from jaxenopt.studies.tally import Tally
@@ -108,3 +108,9 @@ def _remote_worker(payload: bytes) -> Worker:
 def run_remotely(payload: bytes, task: Task) -> Tally:
     """What an executor runs. The job is pickled by value, so that lambdas and notebooks work."""
     return _remote_worker(payload)(task)
+
+
+def program_digest(settings: Settings) -> str:
+    """Names what a seed computes, so that a changed loss or closure never gets an old program."""
+    seed = functools.partial(kernel.reduce_seed, settings, max(settings.sizes), 1)
+    return f"{lower(seed, jax.random.key(0))[1]} {settings.described() | {'key': None}}"

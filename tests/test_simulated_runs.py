@@ -1,0 +1,148 @@
+"""Runs on simulators: failures, ask/tell, checkpoints and constraints."""
+
+import shutil
+import signal
+
+import bowl_run
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from bowl_run import XS, bowl
+from helpers import DATA, start_python
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
+
+import jaxenopt as eo
+
+SAMPLE = DATA / "run_v1.npz"  # Left by bowl_run.py.
+
+
+def test_a_simulator_and_ask_tell_take_the_path_of_the_jax_loss(capsys):
+    expected = bowl_run.run(lambda x, u: ((u - x) ** 2).sum())
+    with jax.enable_x64(False):
+        simulated = bowl_run.run(eo.Simulator(bowl), progress=True)
+        run = eo.AskTell(XS, np.zeros(2), **bowl_run.OPTIONS)
+        while not run.done:
+            jobs = run.ask()
+            for number, (x, u) in reversed(list(zip(jobs.ids, jobs, strict=True))):
+                run.tell(bowl(x, u), ids=number)
+        told = run.result()
+    for found in (simulated, told):
+        assert found.controls.dtype == np.float64
+        assert_allclose(found.history.controls, expected.history.controls, atol=1e-6)
+        assert (found.evaluations, found.status) == (expected.evaluations, expected.status)
+    assert f"best {simulated.value:.6g}" in capsys.readouterr().err
+    assert_array_equal(told.history.to_xarray()["evaluations"], np.arange(4, 101, 8))
+
+
+def test_simulators_run_in_a_batch_under_vmap():
+    simulator = eo.Simulator(bowl)
+    best = jax.vmap(lambda key: bowl_run.run(simulator, key=key, backtracks=1))(eo.seed_keys(0, 3))
+    assert_allclose(best.controls, [[0.4, -0.2]] * 3, atol=0.1)
+    assert best.evaluations.sum() == simulator.evaluations
+
+
+def test_telling_wrongly_is_refused():
+    run = eo.AskTell(XS, np.zeros(2), **bowl_run.OPTIONS)
+    with pytest.raises(ValueError, match="each of 4 jobs"):
+        run.tell([1, 2])
+    run.tell([1, None], ids=[0, 1], error="node lost")
+    with pytest.raises(ValueError, match="not waiting"):
+        run.tell(1, ids=0)
+    assert_array_equal(run.ask().ids, [2, 3])
+    run.tell([2, 3])
+    assert (run.result().value, run.result().missing, run.result().first_error) == (
+        2,
+        1,
+        "node lost",
+    )
+
+
+def test_a_step_is_not_better_because_its_hard_realisation_failed():
+    def loss(x, u):
+        if x == 0 and u[0] > 0.3:
+            raise RuntimeError("no convergence")
+        return 100 * (x == 0) + (u[0] - 0.8) ** 2
+
+    best = eo.minimize(eo.Simulator(loss), range(5), [0.0], lower=-1, upper=1, budget=400)
+    assert 0.25 < best.controls[0] <= 0.3
+    assert_allclose(best.value, 20 + (best.controls[0] - 0.8) ** 2)
+    assert best.failures > 0 and best.missing == 0
+    assert "no convergence" in best.first_error
+
+
+def test_random_failures_keep_most_of_the_gain():
+    random, xs = np.random.default_rng(0), np.random.default_rng(1).normal(0.5, 0.2, (30, 5))
+    simulator = eo.Simulator(
+        lambda x, u: np.nan if random.random() < 0.1 else 9 * x[0] + bowl(x, u)
+    )
+    best = eo.minimize(simulator, xs, np.zeros(5), lower=-1, upper=1, budget=600)
+    assert bowl(xs.mean(0), best.controls) < 0.02 * bowl(xs.mean(0), np.zeros(5))
+    assert_allclose(best.value, np.mean([9 * x[0] + bowl(x, best.controls) for x in xs]), atol=0.03)
+    assert best.failures == simulator.failures > 30
+
+
+def test_a_simulator_that_dies_leaves_the_best_point():
+    simulator = eo.Simulator(lambda x, u: bowl(x, u) if simulator.evaluations < 28 else 1 / 0)
+    best = bowl_run.run(simulator)
+    assert best.status == eo.Status.TOO_MANY_FAILURES
+    assert_allclose(best.value, np.mean([bowl(x, best.controls) for x in XS]))
+    assert best.value < best.history.value[0] and best.evaluations < 60
+    with pytest.raises(eo.EvaluationError, match=r"All 4 .* ZeroDivisionError"):
+        bowl_run.run(simulator)
+
+
+def test_a_killed_run_resumes_and_repeats_nothing(tmp_path):
+    with start_python(bowl_run.__file__, tmp_path / "run.npz") as process:
+        assert process.wait() == -signal.SIGKILL, process.stdout.read()
+    unbroken = bowl_run.run(eo.Simulator(bowl))
+    for path, tolerance in ((tmp_path / "run.npz", 0), (shutil.copy(SAMPLE, tmp_path), 1e-5)):
+        simulator = eo.Simulator(bowl)
+        resumed = bowl_run.run(simulator, checkpoint=path)
+        assert simulator.evaluations == unbroken.evaluations - 29
+        assert_allclose(resumed.history.controls, unbroken.history.controls, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"budget": 200}, "budget was 100 and is now 200"),
+        ({"xs": XS[::-1]}, "realisations was"),
+        ({"optimizer": 0.1}, "from simulation 8 on"),
+    ],
+)
+def test_another_runs_checkpoint_is_left_alone(tmp_path, changes, message):
+    simulator, path = eo.Simulator(bowl), shutil.copyfile(SAMPLE, tmp_path / "run.npz")
+    with pytest.raises(ValueError, match=message):
+        bowl_run.run(simulator, checkpoint=path, **changes)
+    assert simulator.evaluations == 0
+    assert path.read_bytes() == SAMPLE.read_bytes()
+
+
+def test_scaling_a_linear_constraint_changes_nothing():
+    solutions = []
+    for scale in (1, 1e6):
+        simulator = eo.Simulator(lambda x, u, scale=scale: [bowl(x, u), scale * (u[0] - u[1])])
+        problem = eo.ScipyAdapter(simulator, XS, [0, 0], lower=-1, upper=1)
+        simulated = problem.minimize(problem.constraints(upper=0.2 * scale))
+        known = problem.minimize(optimize.LinearConstraint([scale, -scale], ub=0.2 * scale))
+        assert simulated.success and known.success
+        assert_allclose([simulated.x, known.x], [[0.2, 0.0]] * 2, atol=5e-3)
+        solutions.append([simulated.x, known.x])
+    assert_allclose(*solutions, atol=1e-9)
+
+
+def test_scipy_gets_objective_and_constraints_from_shared_simulations():
+    def loss(x, u):
+        return jnp.stack([-u.sum(), ((u - x) ** 2).sum()])
+
+    xs = np.array([[0.1, -0.1], [-0.1, 0.1]])
+    problem = eo.ScipyAdapter(loss, xs, [0.1, 0.2], lower=-2, upper=2, size=4, sampling="mirrored")
+    limit = problem.constraints(upper=1.02)
+    for function in (problem.fun, problem.jac, limit.fun, limit.jac):
+        function([0.1, 0.2])
+    assert problem.evaluations == 2 + 2 * 4
+    arguments = {"jac": problem.jac, "bounds": problem.bounds, "constraints": limit}
+    result = optimize.minimize(problem.fun, problem.start, method="SLSQP", **arguments)
+    assert_allclose(result.x, [0.5**0.5] * 2, atol=1e-4)
