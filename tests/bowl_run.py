@@ -13,7 +13,7 @@ OPTIONS = {"key": 5, "lower": -1, "upper": 1, "budget": 100}
 
 
 def bowl(x, u):
-    return float(((u - x) ** 2).sum())
+    return float((np.subtract(u, x) ** 2).sum())
 
 
 def run(simulator, **changes):

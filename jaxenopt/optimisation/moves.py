@@ -25,6 +25,8 @@ class Move(NamedTuple):
     gradient: Array
     update: Array
     pending: Array
+    first_reach: Array
+    reach: Array  # The share of the update to try now.
 
 
 def _choose(condition: Array, chosen: Any, other: Any) -> Any:
@@ -97,9 +99,10 @@ def optimizer_step(plan: Plan, state: State, slope: Array) -> tuple[Array, Any]:
         return step * inner.ranges, optimizer
     slopes = space.unflatten(slope)
     try:
-        step, optimizer = plan.optimizer.update(
-            slopes, inner.optimizer, state.controls, value=state.value, grad=slopes
-        )
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes counts with floats.
+            step, optimizer = plan.optimizer.update(
+                slopes, inner.optimizer, state.controls, value=state.value, grad=slopes
+            )
     except TypeError as error:
         if "value_fn" not in str(error):
             raise
@@ -132,12 +135,13 @@ def turn(
         (~jnp.isfinite(plan.space.flatten(state.controls) + update).all(), Status.DIVERGED),
     )
     new = _choose(state.running, new, state)
-    return new, Move(slope, jnp.where(new.running, update, 0), new.running)
+    reach = state.inner.reach
+    return new, Move(slope, jnp.where(new.running, update, 0), new.running, reach, reach)
 
 
 def destination(plan: Plan, state: State, move: Move) -> Array:
     """Where the move leads, within the bounds."""
-    return plan.space.clip(plan.space.flatten(state.controls) + state.inner.reach * move.update)
+    return plan.space.clip(plan.space.flatten(state.controls) + move.reach * move.update)
 
 
 def take_unseen(plan: Plan, state: State, move: Move) -> State:
@@ -159,7 +163,7 @@ def judge(
 ) -> tuple[State, Move]:
     """Keep the move, or stay and halve it."""
     values, ran = _spread_out(plan, rows, result)
-    before, reach = state.inner.scores, state.inner.reach
+    before = state.inner.scores
     better = before.beaten_by(values, ran, plan.options.risk, plan.weights)
     moved = state._replace(controls=plan.space.unflatten(rows.points[0]))
     moved = scored(plan, moved, rows, result, active)
@@ -168,8 +172,10 @@ def judge(
     its_fault = gaps.any() & (moved.inner.reliability.expected_gaps(gaps) < _HARDLY_EVER)
     enough = measured.any() & (measured.sum() >= math.ceil(plan.options.min_success * len(result)))
     kept = enough & ~its_fault & (better if plan.options.backtracks else True)
-    moved = moved.with_inner(improved=better, reach=jnp.minimum(2 * reach, 1))
+    moved = moved.with_inner(improved=better, reach=jnp.minimum(2 * move.reach, 1))
     stayed = counted(state, rows, result, active)
-    stayed = stayed.with_inner(improved=jnp.array(False), reach=jnp.maximum(reach / 2, 2**-20))
+    # If no trial is kept, the direction may be at fault, so the next step is only halved once.
+    reach = jnp.maximum(move.first_reach / 2, 2**-20)
+    stayed = stayed.with_inner(improved=jnp.array(False), reach=reach)
     new = _choose(active, _choose(kept, moved, stayed), state)
-    return new, move._replace(pending=active & ~kept)
+    return new, move._replace(pending=active & ~kept, reach=move.reach / 2)

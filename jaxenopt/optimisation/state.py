@@ -87,7 +87,9 @@ def current_root(plan: Plan, state: State) -> Array:
     """The root of C_u at this step."""
     options, root = plan.options, state.inner.root
     if callable(options.std):
-        return blur.scaled_rows(root, plan.space.broadcast("std", options.std(state.steps)))
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes counts with floats.
+            std = options.std(state.steps)
+        return blur.scaled_rows(root, plan.space.broadcast("std", std))
     if options.std is None and options.cov is None and options.adapt is None:
         return blur.scaled_rows(root, descent.spread_factor(progress(plan, state)))
     return root
