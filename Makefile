@@ -16,6 +16,16 @@ lint: $(VENV)/.with-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.with-dev
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.with-notebooks
+	$(BIN)/jupyter lab notebooks
+
+# Rewrites their outputs. With ARGS=--quick it only tries them, at reduced sizes.
+run-notebooks: $(VENV)/.with-dev
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/run.py $(ARGS)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 

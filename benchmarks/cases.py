@@ -25,6 +25,8 @@ ROPT_SETTINGS = [
     (1, 0.05, 0.1),
     (5, 0.02, 0.1),
 ]
+# Of those, the best on the waterflood at each budget. The rest take a quarter of an hour more.
+WATERFLOOD_BEST = [(1, 0.05, 1), (5, 0.02, 0.1)]
 
 
 class BudgetSpent(Exception):
@@ -54,7 +56,7 @@ def run_jaxenopt(name: str, seed: int, estimator: str | None, failing: float) ->
     import jaxenopt as eo
 
     scores = []
-    for each in BUDGETS:
+    for each in BUDGETS[:1] if estimator and name == "waterflood" else BUDGETS:
         simulator = Counted(name, failing, seed)
         case = simulator.case
         budget = each * len(case.REALISATIONS)
@@ -122,17 +124,21 @@ def run_ropt(name: str, seed: int, perturbations: int, spread: float, scale: flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=SEEDS, default=list(SEEDS))
-    names = parser.parse_args().cases
+    parser.add_argument("--all-ropt", action="store_true", help="on the waterflood too")
+    options = parser.parse_args()
     timing.describe_machine()
     with timing.process_pool() as pool:
-        for name in names:
+        for name in options.cases:
             methods: dict[str, Any] = {
                 "jaxenopt": (run_jaxenopt, None, 0),
+                "jaxenopt, stosag": (run_jaxenopt, "stosag", 0),
                 "jaxenopt, kernel_stosag": (run_jaxenopt, "kernel_stosag", 0),
             }
             if name == "wake_steering":
                 methods["jaxenopt, 10% failing"] = run_jaxenopt, None, 0.1
-            methods |= {f"ropt {setting}": (run_ropt, *setting) for setting in ROPT_SETTINGS}
+            every = options.all_ropt or name != "waterflood"
+            for setting in ROPT_SETTINGS if every else WATERFLOOD_BEST:
+                methods[f"ropt {setting}"] = run_ropt, *setting
             jobs = {
                 label: [pool.submit(run, name, seed, *rest) for seed in range(SEEDS[name])]
                 for label, (run, *rest) in methods.items()

@@ -29,9 +29,9 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Timing:
     return Timing(time.perf_counter() - wall, time.process_time() - cpu, result)
 
 
-def peak_memory() -> float:
-    """This process's largest resident size so far, in MiB."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+def peak_memory(who: int = resource.RUSAGE_SELF) -> float:
+    """The largest resident size so far, in MiB, of this process or of its children."""
+    peak = resource.getrusage(who).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 

@@ -50,17 +50,23 @@ def lower(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
     return lowered, digest.hexdigest()
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The compiled function. A new closure that computes the same gets the old program."""
-    if is_traced(arguments, jax.make_jaxpr(function)(*arguments).consts):
+def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """The compiled function. A new closure that computes the same gets the old program.
+
+    Arrays that it closes over become arguments, which keeps a large ensemble out of the program.
+    """
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    if is_traced(arguments, program.consts):
         return jax.jit(function)
-    lowered, digest = lower(function, *arguments)
-    devices = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(arguments)]
-    key = (
-        digest,
-        lowered.in_tree,
-        lowered.out_tree,
-        jax.config.values["jax_default_device"],
-        *devices,
+
+    def run(constants: list[Any], leaves: list[Any]) -> Any:
+        return jax.core.eval_jaxpr(program.jaxpr, constants, *leaves)
+
+    constants, structure = jax.device_put(list(program.consts)), jax.tree.structure(shapes)
+    operands = constants, jax.tree.leaves(arguments)
+    lowered, digest = lower(run, *operands)
+    places = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(operands)]
+    executable = once((digest, lowered.in_tree, *places), lowered.compile)
+    return lambda *given: jax.tree.unflatten(
+        structure, executable(constants, jax.tree.leaves(given))
     )
-    return once(key, lowered.compile)

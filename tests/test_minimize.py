@@ -53,15 +53,15 @@ def test_the_path_does_not_depend_on_scale_or_units():
     assert_allclose(path(1.0, np.array([1e-5, 300])), expected, atol=1e-10)
 
 
-def forward_differences(loss, xs, us, *, mean):
-    points = jnp.concatenate([mean[None], mean[None] - 0.1 * jnp.eye(len(mean))])
+def differences(loss, xs, us, *, mean):
+    points = mean[None] + jnp.concatenate([jnp.eye(3), -jnp.eye(3)])
     values = jax.vmap(jax.vmap(loss, (None, 0)), (0, None))(xs, points).mean(0)
-    return (values[0] - values[1:]) / 0.1
+    return (values[:3] - values[3:]) / 2
 
 
 SETTINGS = [{"estimator": name} for name in BUILT_IN if name not in ("ensemble_gradient", "hybrid")]
 SETTINGS += [
-    {"estimator": forward_differences},
+    {"estimator": differences},
     {"backtracks": 2, "optimizer": 0.8},
     {"subsample": 2},
     {"subsample": 3, "backtracks": 1, "adapt": "gradient"},

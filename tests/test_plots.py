@@ -36,3 +36,15 @@ def test_only_the_blurred_descents_reach_rastrigins_minimum(tmp_path):
     assert sharp > 1 and blurred < 0.05 and ensemble < 0.5
     assert main(["rastrigin", "--out", str(tmp_path / "figure.svg")]) == 0
     assert "<svg" in (tmp_path / "figure.svg").read_text()
+
+
+def test_sample_points_are_the_estimators_own_pairs():
+    plain, stosag = eo.plots.sample_points(["plain", "stosag"], size=4).axes
+    assert [len(line.get_xdata()) for line in plain.lines[-2:]] == [16, 0]
+    assert_allclose(*(line.get_ydata() for line in stosag.lines[-2:]))
+    assert stosag.get_title() == "stosag: 8 evaluations"
+
+
+def test_the_elements_of_the_experiment_are_hermite_polynomials():
+    z, curve = eo.plots.experiment_elements().axes[0].lines[2].get_xydata().T
+    assert_allclose(curve, (4 * z**2 - 2) / 14, rtol=0.02)

@@ -1,6 +1,5 @@
 """A study's numbers."""
 
-import csv
 import dataclasses
 import functools
 
@@ -12,7 +11,7 @@ from helpers import DATA
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from benchmarks import numpy_rosenbrock
+from benchmarks import million, numpy_rosenbrock
 from jaxenopt.studies import kernel, layout
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, Settings, checked_settings
 from jaxenopt.studies.shapes import trace_shapes
@@ -50,20 +49,11 @@ def assert_matches_public(errors, problem, estimators, rtol=1e-8, **options):
 
 def test_the_papers_study_agrees_with_the_reference(tmp_path):
     eo.save_study(eo.study(sizes=[2, 6, 100], seeds=20_000), tmp_path)
-
-    def read(path):
-        with path.open() as file:
-            header, *rows = csv.reader(file)
-        return header, {tuple(row[:4]): np.array(row[4:], float) for row in rows}
-
-    (header, ours), (expected_header, theirs) = map(
-        read, (tmp_path / "errors.csv", DATA / "errors.csv")
-    )
-    assert header == expected_header
-    assert len(ours) == 7 * 10 * 3 * 9
-    a, b = np.array(list(ours.values())), np.array([theirs[row] for row in ours])
-    within = np.abs(a - b)[:, ::2] <= 4 * np.hypot(a, b)[:, 1::2] + 1e-8
-    assert within.all(1).mean() >= 0.99
+    header = (DATA / "errors.csv").read_text().splitlines()[0]
+    assert (tmp_path / "errors.csv").read_text().splitlines()[0] == header
+    share, rows = million.agreement(tmp_path / "errors.csv")
+    assert rows == 7 * 10 * 3 * 9
+    assert share >= 0.99
 
 
 def test_the_papers_study_equals_the_public_functions():

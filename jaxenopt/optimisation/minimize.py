@@ -68,7 +68,8 @@ def minimize(
         std: The spread of the perturbations: one number, like `start`, or a schedule of the step.
             By default it is a share of each control's range, and shrinks.
         cov: In place of `std`, the covariance of the flattened controls.
-        estimator: An estimator, its name, or your own function. By default, `stosag`.
+        estimator: An estimator, its name, or your own function. By default `stosag`, or, at the
+            same cost, `kernel_stosag` with no mean model if there are realisations enough.
         optimizer: An optax optimiser, or a learning rate or schedule for `optax.sgd`. It acts in
             your units. The default is a momentum method that no scale or unit affects.
         size: The members in a step, or the two-point groups for a grouped estimator.

@@ -1,6 +1,7 @@
 """A run's options, checked, with the automatic ones filled in."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -17,12 +18,15 @@ from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.evaluation import Evaluator, bind
 from jaxenopt.estimators.functions import count_calls
+from jaxenopt.estimators.kernel import kernel_stosag
+from jaxenopt.estimators.members import stosag
 from jaxenopt.optimisation import descent, risk
 from jaxenopt.optimisation.blur import ADAPTATIONS
 from jaxenopt.optimisation.space import Space
 from jaxenopt.sampling.schemes import check_scheme, standard_normal
 
 DEFAULT_STEPS = 100
+_KERNEL_ALONE = functools.partial(kernel_stosag, mean_model=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -146,6 +150,17 @@ def default_size(d: int, realisations: int, budget: float, rich: bool) -> int:
     return max(realisations * max(1, round(min(wanted, affordable) / realisations)), 2)
 
 
+def _default_estimator(options: Options, d: int, realisations: int, size: int) -> Any:
+    """Kernel StoSAG where it has enough realisations to learn from, and is cheap. Else StoSAG.
+
+    A λ, the cross form or the user's own optimiser asks for a regression's unshrunken gradient.
+    """
+    regression = options.reg is not None or options.optimizer is not None
+    if regression or options.precondition == "cross" or realisations < max(d, 10) or size > 300:
+        return stosag
+    return _KERNEL_ALONE
+
+
 def ensemble_of(
     estimator: AnyEstimator, evaluator: Evaluator, controls: Array, slots: Array, **fields: Any
 ) -> Ensemble:
@@ -208,7 +223,6 @@ def make_plan(loss: Any, xs: Any, controls: Any, options: Options) -> Plan:
     weights = _checked_weights(options.weights, count, space.dtype)
     given_weights = None if options.weights is None else weights
     evaluator = bind(loss, xs, options.x_mean, given_weights, space.unflatten, skip_failures=True)
-    estimator = resolve("stosag" if options.estimator is None else options.estimator)
     if options.std is not None and options.cov is not None:
         raise TypeError("Give std= or cov=, not both.")
     if options.risk is not None and not callable(options.risk):
@@ -224,12 +238,17 @@ def make_plan(loss: Any, xs: Any, controls: Any, options: Options) -> Plan:
 
     budget, sample = optional("budget", 0, 2**30), optional("subsample", 1, count) or count
     size = optional("size", 2, np.inf)
+    size = size or default_size(space.size, sample, budget or np.inf, bool(options.adapt))
+    chosen = options.estimator
+    estimator = resolve(
+        _default_estimator(options, space.size, sample, size) if chosen is None else chosen
+    )
     options = dataclasses.replace(
         options,
         budget=budget,
         steps=optional("steps", 1, 2**30),
         backtracks=whole_number("backtracks", options.backtracks, 0, 30),
-        size=size or default_size(space.size, sample, budget or np.inf, bool(options.adapt)),
+        size=size,
         reg=non_negative_scalar("reg (λ)", descent.REG if options.reg is None else options.reg),
         # Adaptation learns from the members' different lengths, which whitening evens out.
         sampling=options.sampling or ("random" if options.adapt else "orthogonal"),
