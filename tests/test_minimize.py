@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
 from benchmarks import rastrigin
-from jaxenopt.estimators.catalogue import BUILT_IN
 
 XS = np.array([[0.2, 0.0], [0.4, -0.6], [0.9, 0.0], [0.1, -0.2]])
 BOX = {"lower": -1, "upper": 1}
@@ -39,13 +38,16 @@ def test_the_optimum_is_reached_from_inside_and_from_a_corner_or_on_the_bound():
     assert best.history.to_xarray()["controls"].sizes == {"run": 3, "step": 101, "control": 3}
 
 
-def test_the_path_does_not_depend_on_scale_or_units():
+@pytest.mark.parametrize("count", [4, 12], ids=["stosag", "kernel"])
+def test_the_path_does_not_depend_on_scale_or_units(count):
+    xs = np.random.default_rng(0).normal(0.3, 0.3, (count, 2))
+
     @jax.jit
     def path(factor, units):
         def loss(x, u):
             return factor * bowl(x, u / units)
 
-        run = eo.minimize(loss, XS, 0.1 * units, key=3, lower=-units, upper=units, budget=200)
+        run = eo.minimize(loss, xs, 0.1 * units, key=3, lower=-units, upper=units, budget=200)
         return run.history.controls / units[None]
 
     expected = path(1.0, np.ones(2))
@@ -59,17 +61,22 @@ def differences(loss, xs, us, *, mean):
     return (values[:3] - values[3:]) / 2
 
 
-SETTINGS = [{"estimator": name} for name in BUILT_IN if name not in ("ensemble_gradient", "hybrid")]
+NAMES = "stosag", "average_gradient", "plain", "mirrored", "decorrelated", "hybrid", "kernel_stosag"
+SETTINGS = [{"estimator": name} for name in NAMES]
 SETTINGS += [
     {"estimator": differences},
     {"backtracks": 2, "optimizer": 0.8},
     {"subsample": 2},
     {"subsample": 3, "backtracks": 1, "adapt": "gradient"},
-    {"adapt": "cma", "estimator": "hybrid"},
+    {"adapt": "cma", "estimator": "two_sided"},
 ]
 
 
-@pytest.mark.parametrize("options", SETTINGS, ids=lambda o: "-".join(map(str, o.values()))[:30])
+@pytest.mark.parametrize(
+    "options",
+    SETTINGS,
+    ids=lambda o: "-".join(f"{k}={getattr(v, '__name__', v)}" for k, v in o.items()),
+)
 def test_the_books_are_true_and_no_evaluation_is_out_of_bounds(options):
     seen, lower, upper = [], np.array([-1, -0.1, 0.3]), np.array([1, 1, 0.3])
 
@@ -86,8 +93,7 @@ def test_the_books_are_true_and_no_evaluation_is_out_of_bounds(options):
     assert ((lower <= seen) & (seen <= upper)).all()
     assert (seen == np.asarray(best.controls)).all(1).sum() >= len(XS)
     assert_allclose(best.value, robust(best.controls[:2]))
-    if options != {"estimator": "paired"}:  # It mistakes the realisations' differences for slopes.
-        assert_allclose(best.controls, [0.4, -0.1, 0.3], atol=0.1)
+    assert_allclose(best.controls, [0.4, -0.1, 0.3], atol=0.1)
     assert best.status == eo.Status.BUDGET_SPENT
     if options == {"estimator": "stosag"}:
         assert best.evaluations == 4 + best.steps * (4 + 4)

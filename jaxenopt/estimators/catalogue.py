@@ -13,7 +13,7 @@ BUILT_IN: dict[str, Estimator] = {
     name: value
     for module in (members, groups, kernel)
     for name, value in vars(module).items()
-    if isinstance(value, Estimator) and not name.startswith("_")
+    if isinstance(value, Estimator) and value is not members.simplex
 }
 # The ensemble gradient of a robust objective is the plain estimate.
 BUILT_IN["ensemble_gradient"] = dataclasses.replace(members.plain, name="ensemble_gradient")
@@ -25,6 +25,8 @@ def resolve(estimator: Any, name: str | None = None) -> AnyEstimator:
     """The estimator, renamed if `name` is given."""
     if estimator is members.ensemble_gradient:
         estimator = "ensemble_gradient"
+    if estimator is members.simplex_gradient:
+        estimator, name = members.simplex, name or "simplex_gradient"
     if isinstance(estimator, str):
         estimator = BUILT_IN[one_of("estimator", estimator, BUILT_IN)]
     if isinstance(estimator, Estimator | PlainFunction):

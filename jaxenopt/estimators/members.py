@@ -150,7 +150,7 @@ def decorrelated(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
 
 
 @define_estimator(own_pairs, baseline=True)
-def _simplex(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
+def simplex(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     steps = pairs[0].controls - e.mean[:, None]
     return e.regress(values[0] - e.paired_baseline, steps, center=False)
 
@@ -181,4 +181,4 @@ def simplex_gradient(
         [1. 2.]
     """
     baseline = None if baseline is None else [baseline]
-    return _simplex(f, None, us, reg=reg, mean=mean, baseline=baseline, **options)
+    return simplex(f, None, us, reg=reg, mean=mean, baseline=baseline, **options)

@@ -18,7 +18,8 @@ from jaxenopt.estimators.evaluation import for_caller, precision_for
 from jaxenopt.optimisation import rounds
 from jaxenopt.optimisation.journal import Journal
 from jaxenopt.optimisation.moves import optimizer_step
-from jaxenopt.optimisation.plan import Options, make_plan
+from jaxenopt.optimisation.options import Options
+from jaxenopt.optimisation.plan import make_plan
 from jaxenopt.optimisation.result import History, Result, result_of
 from jaxenopt.optimisation.state import State, state_before_start
 from jaxenopt.simulators.realisations import Realisations

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from jaxenopt._checks import single_key
 from jaxenopt.optimisation import rounds
-from jaxenopt.optimisation.plan import Options, make_plan
+from jaxenopt.optimisation.options import Options
+from jaxenopt.optimisation.plan import make_plan
 from jaxenopt.optimisation.result import History
 from jaxenopt.optimisation.state import State, state_before_start
 

@@ -83,6 +83,7 @@ def _from_function(plan: Plan, state: State, proposal: Proposal) -> tuple[Array,
         frame.applied(plan.space, ensemble.controls).T,
         reg=ensemble.reg,
         mean=ensemble.mean,
+        x_mean=plan.options.x_mean,
         baseline=state.inner.scores.values[ensemble.slots],
     )
     return gradient.ravel(), first_status((~jnp.isfinite(gradient).all(), Status.FAILED))

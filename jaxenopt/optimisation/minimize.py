@@ -16,7 +16,8 @@ from jaxenopt.estimators.evaluation import for_caller, is_tracing, precision_for
 from jaxenopt.estimators.realisations import as_arrays
 from jaxenopt.optimisation import rounds
 from jaxenopt.optimisation.ask_tell import AskTell
-from jaxenopt.optimisation.plan import Options, Plan, make_plan
+from jaxenopt.optimisation.options import Options
+from jaxenopt.optimisation.plan import Plan, make_plan
 from jaxenopt.optimisation.result import History, Result, result_of
 from jaxenopt.optimisation.state import State, state_before_start
 from jaxenopt.simulators.simulator import Simulator

@@ -13,7 +13,8 @@ from jaxenopt.estimators.definition import Values
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.optimisation import blur
 from jaxenopt.optimisation.moves import at_point
-from jaxenopt.optimisation.plan import Options, Plan, ensemble_of, make_plan
+from jaxenopt.optimisation.options import Options
+from jaxenopt.optimisation.plan import Plan, ensemble_of, make_plan
 from jaxenopt.optimisation.probe import Frame, Probe, Rows, lay_probe, probe_values
 from jaxenopt.optimisation.scores import Scores
 from jaxenopt.optimisation.state import state_before_start

@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxenopt._checks import finite_array, is_traced, non_negative
 from jaxenopt.optimisation import blur, descent
-from jaxenopt.optimisation.plan import DEFAULT_STEPS, Plan
+from jaxenopt.optimisation.options import DEFAULT_STEPS
+from jaxenopt.optimisation.plan import Plan
 from jaxenopt.optimisation.probe import Frame
 from jaxenopt.optimisation.scores import Reliability, Scores
 from jaxenopt.sampling.gaussian import Gaussian

@@ -21,6 +21,9 @@ class Gaussian:
         std: The standard deviation: one number, or one for each control.
         cov: In place of `std`: a variance, d variances, or a d × d matrix, which may be singular.
 
+    Attributes:
+        root: The d standard deviations, or a d × d matrix R with R Rᵀ = C.
+
     Examples:
         >>> controls = eo.Gaussian([0.0, 1.0], std=0.1)
         >>> controls.sample(jax.random.key(0), 20).shape
@@ -28,7 +31,7 @@ class Gaussian:
     """
 
     mean: Any
-    root: Any  # d standard deviations, or a d × d square root of the covariance.
+    root: Any
 
     def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
         if (std is None) == (cov is None):

@@ -1,0 +1,40 @@
+"""The manual's examples run, and the tests that it cites exist."""
+
+import re
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+from helpers import ROOT
+
+import jaxenopt as eo
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TEXTS = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
+EXAMPLES = {
+    name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for name, text in TEXTS.items()
+}
+
+
+@pytest.mark.parametrize("name", [name for name, blocks in EXAMPLES.items() if blocks])
+def test_examples_run_and_print_what_they_say(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    jax.config.update("jax_enable_x64", False)
+    namespace, code = {}, "".join(EXAMPLES[name])
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        exec(code, namespace)
+    plt.close("all")
+    promised = re.findall(r"print\(.*\)  # (.*)", code)
+    assert promised
+    assert set(promised) <= set(capsys.readouterr().out.splitlines())
+
+
+def test_cited_tests_exist():
+    cited = set(re.findall(r"`(test_\w+)`", TEXTS["paper.md"]))
+    sources = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*.py"))
+    assert cited and cited <= set(re.findall(r"def (test_\w+)", sources))
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"::: jaxenopt\.(\w+)", TEXTS["api.md"]))
+    assert set(eo.__all__) - listed == {"__version__"}
