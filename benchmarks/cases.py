@@ -52,11 +52,13 @@ class Counted:
         return float(self.case.losses(xs, np.tile(u, (len(xs), 1))).mean())
 
 
-def run_jaxenopt(name: str, seed: int, estimator: str | None, failing: float) -> list[float]:
+def run_jaxenopt(
+    name: str, seed: int, estimator: str | None, failing: float, budgets: tuple[int, ...] = BUDGETS
+) -> list[float]:
     import jaxenopt as eo
 
     scores = []
-    for each in BUDGETS[:1] if estimator and name == "waterflood" else BUDGETS:
+    for each in budgets:
         simulator = Counted(name, failing, seed)
         case = simulator.case
         budget = each * len(case.REALISATIONS)
@@ -132,7 +134,12 @@ def main() -> None:
             methods: dict[str, Any] = {
                 "jaxenopt": (run_jaxenopt, None, 0),
                 "jaxenopt, stosag": (run_jaxenopt, "stosag", 0),
-                "jaxenopt, kernel_stosag": (run_jaxenopt, "kernel_stosag", 0),
+                "jaxenopt, kernel_stosag": (
+                    run_jaxenopt,
+                    "kernel_stosag",
+                    0,
+                    BUDGETS[: 1 + (name != "waterflood")],
+                ),
             }
             if name == "wake_steering":
                 methods["jaxenopt, 10% failing"] = run_jaxenopt, None, 0.1

@@ -145,9 +145,7 @@ class AskTell:
             values = np.zeros(len(indices))
             if active:
                 points = np.concatenate([block.points for block in rows])
-                self._journal.enter(
-                    first, indices, points, np.asarray(self._state.inner.ranges) / 20
-                )
+                self._journal.enter(first, indices, points, np.asarray(self._state.inner.ranges))
                 waiting, first = slice(first, first + len(indices)), first + len(indices)
                 while not self._journal.finished[waiting].all():
                     yield waiting

@@ -43,7 +43,7 @@ class Journal:
             raise _storage.damaged(path, _KIND, f"it lacks {error}") from None
 
     def enter(
-        self, first: int, indices: np.ndarray, points: np.ndarray, spread: np.ndarray
+        self, first: int, indices: np.ndarray, points: np.ndarray, ranges: np.ndarray
     ) -> None:
         """Add a round that starts at this number, or check it against the one on record."""
         if first == len(self.indices):
@@ -53,7 +53,7 @@ class Journal:
             self.finished = np.concatenate([self.finished, np.zeros(len(indices), bool)])
             return
         rows = slice(first, first + len(indices))
-        rounding = 1e-3 * spread + 8 * np.finfo(points.dtype).eps * np.abs(points)
+        rounding = 1e-4 * ranges + 8 * np.finfo(points.dtype).eps * np.abs(points)
         same = np.array_equal(self.indices[rows], indices)
         if not same or (np.abs(self.points[rows] - points) > rounding).any():
             difference = f"from simulation {first} on, this run asks for other points"

@@ -11,7 +11,7 @@ from jaxenopt.estimators.definition import Values
 from jaxenopt.optimisation import descent, gradient
 from jaxenopt.optimisation.plan import Plan
 from jaxenopt.optimisation.probe import Rows
-from jaxenopt.optimisation.state import State, current_frame, progress
+from jaxenopt.optimisation.state import State, affordable, current_frame, progress
 from jaxenopt.status import Status
 
 # Failures expected by chance in a full round. Below the first, a failure is the point's fault.
@@ -153,9 +153,9 @@ def take_unseen(plan: Plan, state: State, move: Move) -> State:
 
 def trial(plan: Plan, state: State, move: Move, sample: Array) -> tuple[Rows, Array]:
     """The pairs that score the move, and whether it needs them and the budget allows."""
-    rows, budget = at_point(destination(plan, state, move), sample), plan.options.budget
     needed = plan.sample + plan.count * plan.subsampled
-    return rows, move.pending & (True if budget is None else state.evaluations + needed <= budget)
+    rows = at_point(destination(plan, state, move), sample)
+    return rows, move.pending & affordable(plan, state, needed)
 
 
 def judge(

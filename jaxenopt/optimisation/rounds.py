@@ -16,7 +16,7 @@ from jaxenopt.optimisation import gradient, moves
 from jaxenopt.optimisation.plan import Plan
 from jaxenopt.optimisation.probe import Rows
 from jaxenopt.optimisation.result import History, history_row
-from jaxenopt.optimisation.state import State, current_frame, step_key
+from jaxenopt.optimisation.state import State, affordable, current_frame, step_key
 from jaxenopt.status import Status
 
 
@@ -30,14 +30,6 @@ class Round(NamedTuple):
 Rounds = Generator[Round, Values, tuple[State, History]]
 # Calls one of the pure pieces with the plan as its first argument, perhaps compiled.
 Apply = Callable[..., Any]
-
-
-def _affordable(plan: Plan, state: State, cost: int) -> Any:
-    return (
-        jnp.array(True)
-        if plan.options.budget is None
-        else state.evaluations + cost <= plan.options.budget
-    )
 
 
 def _here(plan: Plan, state: State, indices: Array | None = None) -> Rows:
@@ -70,22 +62,22 @@ def _draw_sample(plan: Plan, key: Array, state: State) -> tuple[Array, Array]:
     return sample, state.running & ~state.inner.scores.measured[sample].all()
 
 
-def _is_last(plan: Plan, state: State, coming: int) -> tuple[Any, Any]:
-    """Whether the steps, or the budget, end the run once `coming` more pairs are evaluated."""
+def _is_last(plan: Plan, state: State) -> tuple[Any, Any]:
+    """Whether the steps, or the budget, end the run with this step."""
     done = plan.options.steps is not None and state.steps + 1 >= plan.options.steps
     limit = plan.most_steps is not None and state.steps + 1 >= plan.most_steps
-    return done, ~_affordable(plan, state, coming + plan.reserve) | limit
+    return done, ~affordable(plan, state, plan.reserve) | limit
 
 
 def _full_score_is_due(plan: Plan, state: State) -> Array:
     """Once the samples have added up to all realisations, and at the end."""
     period = -(-plan.count // plan.sample)
-    periodic = ((state.steps + 1) % period == 0) & _affordable(plan, state, plan.count)
-    return state.running & (periodic | _is_last(plan, state, 0)[1])
+    periodic = ((state.steps + 1) % period == 0) & affordable(plan, state, plan.count)
+    return state.running & (periodic | _is_last(plan, state)[1])
 
 
 def _after_step(plan: Plan, state: State, move: moves.Move) -> tuple[State, History]:
-    done, spent = _is_last(plan, state, 0)
+    done, spent = _is_last(plan, state)
     state = state._replace(steps=state.steps + 1)
     lost = current_frame(plan, state).lost
     state = state.stopped_if(

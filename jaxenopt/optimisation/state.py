@@ -72,6 +72,12 @@ def step_key(key: Array, state: State, use: str) -> Array:
     return jax.random.fold_in(philox(key), len(uses) * state.steps + uses.index(use))
 
 
+def affordable(plan: Plan, state: State, cost: int) -> Array:
+    """Whether the budget can pay for this many more evaluations."""
+    budget = plan.options.budget
+    return jnp.array(True) if budget is None else state.evaluations + cost <= budget
+
+
 def progress(plan: Plan, state: State) -> Array:
     """The share of the run that is over. With no end in sight, it is half after 100 steps."""
     dtype, most, budget = plan.space.dtype, plan.most_steps, plan.options.budget
