@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
-from jaxenopt.studies import jacobi
+from jaxenopt.studies import tridiagonal
 
 seeds = st.integers(0, 2**32 - 1)
 shapes = st.sampled_from([(3, 5), (5, 3), (4, 4)])
@@ -61,14 +61,25 @@ def test_the_variances_of_the_centring_appendix():
     assert_allclose(found.var(), expected, rtol=0.02)
 
 
-@pytest.mark.parametrize("d", [1, 2, 5, 12])
-def test_jacobi_equals_lapack(d):
-    factors = np.random.default_rng(d).normal(size=(6, d, 7))
-    grams = factors @ factors.swapaxes(1, 2)
-    grams[0], grams[1], grams[2] = 0, np.eye(d), 1e-30 * grams[2]
-    values, vectors = map(np.asarray, jax.jit(jacobi.eigh)(np.moveaxis(grams, 0, -1)))
-    scale = np.abs(grams).max((1, 2), keepdims=True) + 1e-300
-    rebuilt = np.einsum("ikb,kb,jkb->bij", vectors, values, vectors)
-    assert_allclose(rebuilt / scale, grams / scale, atol=1e-13)
-    expected = np.linalg.eigvalsh(grams / scale)
-    assert_allclose(np.sort(values.T) / scale[:, 0], expected, atol=1e-13)
+@pytest.mark.parametrize(
+    ("d", "squared"), [(1, False), (2, True), (5, False), (5, True), (12, False)]
+)
+def test_the_small_solver_equals_lapack(d, squared):
+    rng, regs = np.random.default_rng(d), np.array([0.001, 0.1, 5])
+    designs = rng.normal(size=(40, d, 14)) * (np.arange(14) <= np.arange(40)[:, None, None])
+    designs[1], designs[2], designs[3] = np.eye(d, 14), 1e-30 * designs[2], 1e30 * designs[3]
+    for rank in range(1, d + 1):  # Orthogonal members repeat the largest eigenvalue.
+        designs[3 + rank] = np.linalg.qr(rng.normal(size=(d, d)))[0][:, :rank] @ np.eye(rank, 14)
+    grams, cross = designs @ designs.swapaxes(1, 2), designs @ rng.normal(size=14)
+
+    @jax.jit
+    def solve(grams, cross):
+        return tridiagonal.solve(tridiagonal.factorise(grams, regs, squared), cross)
+
+    found = np.asarray(solve(np.moveaxis(grams, 0, -1), cross.T))
+    for reg, solutions in zip(regs, found, strict=True):
+        for gram, right, solution in zip(grams, cross, solutions.T, strict=True):
+            damped = gram + reg**2 * np.linalg.norm(gram, 2) * np.eye(d)
+            expected = tikhonov(gram, reg) @ right if squared else np.linalg.solve(damped, right)
+            assert_allclose(solution, expected, atol=1e-8 * np.abs(expected).max())
+    assert not solve(0 * np.moveaxis(grams, 0, -1), 0 * cross.T).any()

@@ -16,9 +16,9 @@ from jax import Array
 
 from jaxenopt._xla import stored_in_order
 from jaxenopt.regression.fit import Fit, solve
-from jaxenopt.studies import jacobi
+from jaxenopt.studies import tridiagonal
 
-_SMALL = 12  # Up to this many controls, Jacobi rotations across seeds beat LAPACK.
+_SMALL = 12  # Up to this many controls, a solver that vectorises across seeds beats LAPACK.
 _FIRM_REG = {"float64": 1e-3, "float32": 0.01}
 
 
@@ -35,17 +35,11 @@ class Moments:
     power: int = field(metadata={"static": True})
 
 
-def _weights(eigenvalues: Array, regs: Array, squared: Any) -> Array:
-    """What replaces 1/e, for each λ on a new first axis. The eigenvalues lead with their index.
-
-    `squared` says that λ acts on the covariance's singular values, and not on the design's.
-    """
-    top = eigenvalues.max(0, keepdims=True)
-    top = jnp.where(top > 0, top, 1)[None]
-    ratio = jnp.maximum(eigenvalues[None] / top, 0)
-    factor = jnp.where(squared, ratio, 1)
-    damping = regs.reshape(-1, *[1] * eigenvalues.ndim) ** 2
-    return factor / ((ratio * factor + damping) * top)
+def _weights(eigenvalues: Array, regs: Array, power: int) -> Array:
+    """What replaces the reciprocal of each eigenvalue, with a row for each λ."""
+    top = jnp.where(eigenvalues[-1] > 0, eigenvalues[-1], 1)
+    ratio = jnp.maximum(eigenvalues / top, 0)[None]
+    return ratio ** (power - 1) / ((ratio**power + regs[:, None] ** 2) * top)
 
 
 def _by_design(fit: Fit) -> tuple[Array, Array]:
@@ -63,7 +57,7 @@ def _solve_by_gram(fit: Fit, regs: Array) -> Array:
         short = design if wide else design.T
         eigenvalues, vectors = jnp.linalg.eigh(short @ short.T)
         left = (responses @ design.T if wide else responses) @ vectors
-        filtered = (left[None] * _weights(eigenvalues, regs, fit.power == 2)[:, None]) @ vectors.T
+        filtered = (left[None] * _weights(eigenvalues, regs, fit.power)[:, None]) @ vectors.T
         return filtered if wide else filtered @ design.T
 
     with jax.default_matmul_precision("highest"):
@@ -120,28 +114,29 @@ def solve_moments(
     The moments have seeds on the last axis, and the gradients are `(regs, d, seeds)`. One
     objective at a time is little enough to stay in the cache.
     """
+    reduced: dict[str, Any] = {}
+    for power in sorted({m.power for m in moments}):
+        reduced |= _solve_alike([m for m in moments if m.power == power], regs, reduce)
+    return reduced
+
+
+def _solve_alike(
+    moments: list[Moments], regs: Array, reduce: Callable[[Array, Array], Any]
+) -> dict[str, Any]:
     crosses = {name: cross for m in moments for name, cross in m.cross.items()}
-    if not crosses:
-        return {}
     d, objectives, _ = next(iter(crosses.values())).shape
-    grams = _from_rows(jnp.concatenate([m.gram for m in moments], 1), d)
-    values, vectors = jax.lax.map(jacobi.eigh, stored_in_order(grams))
-    powers: list[int] = []
-    design_of_row = []
+    grams = stored_in_order(_from_rows(jnp.concatenate([m.gram for m in moments], 1), d))
+    factors = jax.lax.map(lambda g: tridiagonal.factorise(g, regs, moments[0].power == 2), grams)
+    design_of_row, first = [], 0
     for m in moments:
-        designs = len(powers) + np.arange(objectives) % m.gram.shape[1]
-        design_of_row += [designs] * len(m.cross)
-        powers += [m.power] * m.gram.shape[1]
-    squared = np.array(powers) == 2
-    weights = stored_in_order(jax.vmap(_weights, (0, None, 0))(values, regs, squared))
+        design_of_row += [first + np.arange(objectives) % m.gram.shape[1]] * len(m.cross)
+        first += m.gram.shape[1]
 
     def solve_row(row: tuple[Array, Array, Array]) -> Any:
         cross, design, objective = row
-        weight, vector = (stored_in_order(array[design]) for array in (weights, vectors))
-        # Spelled-out sums fuse into one loop along the seeds, where a matmul would not.
-        along = stored_in_order(sum(cross[i, None] * vector[i] for i in range(d)))
-        terms = ((weight[:, j] * along[None, j])[:, None] * vector[None, :, j] for j in range(d))
-        return reduce(stored_in_order(sum(terms)), objective)
+        own = jax.tree.map(lambda array: array[design], factors)
+        own = own._replace(basis=stored_in_order(own.basis))
+        return reduce(tridiagonal.solve(own, cross), objective)
 
     rows = jnp.concatenate([cross.swapaxes(0, 1) for cross in crosses.values()])
     objective_of_row = np.tile(np.arange(objectives), len(crosses))
