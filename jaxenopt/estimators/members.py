@@ -124,7 +124,7 @@ def _projected_pairs(e: Ensemble) -> Blocks:
     # A control that lay along ψ has only rounding left, which must not be scaled up.
     survives = after > before * (16 * float(jnp.finfo(psi.dtype).eps)) ** 2
     stretch = stored(jnp.where(survives, _nonzero_root(before) / _nonzero_root(after), 0))
-    points = stored(e.controls.mean(-1)[:, None, None] + projected * stretch[..., None])
+    points = e.controls.mean(-1)[:, None, None] + projected * stretch[..., None]
     return (Pairs(points, wants="own_objective"),)
 
 

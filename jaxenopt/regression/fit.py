@@ -21,13 +21,18 @@ class Fit(NamedTuple):
     power: int = 1  # 2 if λ acts on the covariance's singular values.
 
 
+def _less(array: Array, level: Array) -> Array:
+    """A level shared by all members must be stored, or their loop does not vectorise."""
+    return array - (stored(level) if level.shape[-1] == 1 else level)
+
+
 def shifted(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
     """Differences from one member, and zero where `kept`, which lacks the first axis, is false.
 
     They are nearly exact, so a large offset adds no rounding to what is computed from them.
     """
     if kept is None:
-        return array - stored(jax.lax.index_in_dim(array, 0, axis))
+        return _less(array, jax.lax.index_in_dim(array, 0, axis))
     kept = kept[None]
     array = jnp.where(kept, array, 0)
     first = jnp.argmax(kept, axis, keepdims=True)
@@ -38,7 +43,7 @@ def centered(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
     """As `shifted`, but from the mean."""
     array = shifted(array, kept, axis)
     if kept is None:
-        return array - stored(array.mean(axis, keepdims=True))
+        return _less(array, array.mean(axis, keepdims=True))
     count = jnp.maximum(kept[None].sum(axis, keepdims=True), 1).astype(array.dtype)
     return jnp.where(kept[None], array - array.sum(axis, keepdims=True) / count, 0)
 
