@@ -34,9 +34,9 @@ def estimator_style(name: str) -> dict[str, Any]:
     Your own estimators get theirs from their names, so they too look the same everywhere.
     """
     code = zlib.crc32(name.encode())
-    other = PALETTE[code % 5], "dH8123"[code % 6], (0, (3, 1))
+    other = PALETTE[code % 5], "dH8"[code % 3], (0, (3, 1))
     colour, marker, line = _STYLES.get(name, other)
-    size = 8 if marker == "*" else 4.5
+    size = {"kernel_stosag": 9, "stosag": 7.5}.get(name, 4.5)  # StoSAG's kin lie on top of it.
     return {"color": colour, "marker": marker, "linestyle": line, "markersize": size}
 
 

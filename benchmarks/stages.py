@@ -1,0 +1,68 @@
+"""Where the study spends its time, and how near a core is to its peak. Pin it to one core."""
+
+import functools
+import timeit
+from dataclasses import fields
+from typing import Any
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import jaxenopt as eo
+from benchmarks import timing
+from jaxenopt._xla import compile_tuned
+from jaxenopt.studies import kernel, layout
+from jaxenopt.studies.settings import Settings, checked_settings
+from jaxenopt.studies.shapes import trace_shapes
+from jaxenopt.studies.tally import Tally
+
+# Seven losses and a gradient, each of 35 polynomials, then 12 cross products and 11 Gram matrices.
+MEMBER_OPERATIONS = 35 * (7 * 13 + 11) + 2 * (12 * 35 + 11 * 15)
+
+
+def least(function: Any, *arguments: Any) -> float:
+    return min(
+        timeit.repeat(lambda: jax.block_until_ready(function(*arguments)), number=1, repeat=20)
+    )
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    timing.describe_machine()
+    defaults = eo.study.__kwdefaults__ or {}
+    options = {field.name: defaults[field.name] for field in fields(Settings)[1:]}
+    settings = checked_settings(eo.problems.hermite(), **options)
+    shapes, seeds = trace_shapes(settings), (settings.key, np.uint32(0))
+    layouts = layout.plan(settings, shapes, "cpu", 1, layout.DEFAULT_MEMORY, None).layouts
+
+    def first_stage(size: int, batching: layout.Layout) -> Any:
+        stage = functools.partial(kernel.first_stage, settings, size, batching)
+        return compile_tuned(stage, "cpu", *seeds)
+
+    for size, batching in zip(settings.sizes, layouts, strict=True):
+        first = first_stage(size, batching)
+        each = least(first, *seeds) / batching.chunk
+        print(f"First stage at N = {size}: {1e6 * each:.1f} µs a seed", flush=True)
+    total = Tally.empty(settings, shapes.objectives)
+    arguments = jax.device_put(
+        (first(*seeds), np.array(settings.regs), settings.problem.truth, 128, total)
+    )
+    second = compile_tuned(
+        functools.partial(kernel.second_stage, tuple(settings.names)), "cpu", *arguments
+    )
+    later = least(second, *arguments) / batching.chunk
+    print(f"Second stage, at each size: {1e6 * later:.1f} µs a seed")
+
+    operations = MEMBER_OPERATIONS * size
+    matrix = np.ones((1000, 1000))
+    with threadpool_limits(1):
+        peak = 2e9 / least(np.matmul, matrix, matrix)
+    print(f"At N = {size}, with {MEMBER_OPERATIONS:,} operations a member:", end=" ")
+    print(
+        f"{operations / each / 1e9:.0f} G a second, against {peak / 1e9:.0f} for a matrix product"
+    )
+
+
+if __name__ == "__main__":
+    main()
