@@ -1,10 +1,13 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import importlib.metadata
 import os
 
 os.environ["MPLBACKEND"] = "Agg"
-# Compiling is most of the tests' time. The study's kernel asks for its own optimisation level.
+# Compiling is most of the tests' time. The study's kernel asks for its own options.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later ones lack this flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
 import numpy as np

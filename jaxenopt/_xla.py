@@ -21,6 +21,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     ),
     # Library reductions need their operands in memory, where XLA's own compute them on the way.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": True,
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 2,  # As fast to run as level 3, and sooner compiled.
 }

@@ -43,7 +43,7 @@ def test_it_beats_stosag_and_the_mean_model():
     assert (ratios.values < [1.05, 0.6]).all()
 
 
-@pytest.mark.parametrize("size", [20, 150])
+@pytest.mark.parametrize("size", [20, 1000])
 def test_its_intervals_cover(size):
     with jax.numpy_dtype_promotion("standard"):
         assert_allclose(coverage(HERMITE, size, 200)[0], 0.94, atol=0.04)

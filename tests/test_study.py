@@ -181,7 +181,8 @@ def test_the_numpy_baseline_computes_the_same_estimates():
     found = numpy_rosenbrock.estimates(xs.T[:, None], anomalies[:, 0], anomalies[:, 1], plain=True)
     for name in PAPER_ESTIMATORS:
         estimator = getattr(eo, name)
-        expected = estimator(problem.loss, xs, us if estimator.groups else us[:, 0], reg=0.1)
+        run = jax.jit(functools.partial(estimator, problem.loss, reg=0.1))
+        expected = run(xs, us if estimator.groups else us[:, 0])
         assert_allclose(found[name][3, 0], expected, rtol=1e-8, err_msg=name)
 
 
