@@ -2,7 +2,8 @@
 
 import ast
 
-from helpers import ROOT, run_python
+from helpers import DATA, ROOT, run_python
+from released_api import public_api
 
 LAYERS = [
     {"cli", "plots"},
@@ -38,3 +39,9 @@ print([name for name, value in before.items() if jax.config.values[name] != valu
 print(jax._src.xla_bridge.backends_are_initialized())
 """
     assert run_python("-c", script).split()[-3:] == ["set()", "[]", "False"]
+
+
+def test_nothing_that_was_released_has_vanished():
+    released = (DATA / "released_api.txt").read_text(encoding="utf-8").splitlines()
+    assert "jaxenopt.minimize(budget=) is optional" in released
+    assert not set(released) - set(public_api())
