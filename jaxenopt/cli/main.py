@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxenopt._version import __version__
 from jaxenopt.cli import figures, study
+from jaxenopt.cli.cache import program_cache
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -19,6 +20,12 @@ def _parser() -> argparse.ArgumentParser:
     study.add_command(commands)
     figures.add_commands(commands)
     for command in commands.choices.values():
+        command.add_argument(
+            "--no-cache",
+            dest="cache",
+            action="store_false",
+            help="neither use nor keep compiled programs in your cache folder",
+        )
         command.add_argument("--debug", action="store_true", help="show the traceback of an error")
     return parser
 
@@ -33,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # Not every console can print λ.
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), program_cache(options.cache):
             warnings.showwarning = _show_warning
             options.run(options)
     except KeyboardInterrupt:
