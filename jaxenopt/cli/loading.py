@@ -17,7 +17,7 @@ _PROBLEMS: dict[str, Any] = {
 
 
 @functools.cache
-def _run_file(path: Path, modified: int) -> dict[str, Any]:
+def _run_file(path: Path) -> dict[str, Any]:
     # Its neighbours can be imported, as by a script. Its own functions go to workers by value.
     sys.path.insert(0, str(path.parent))
     try:
@@ -26,12 +26,17 @@ def _run_file(path: Path, modified: int) -> dict[str, Any]:
         raise ValueError(f"Running {path} raised {type(error).__name__}: {error}") from error
 
 
+def forget_files() -> None:
+    """Run each file again when it is next named, since it or its data may have changed."""
+    _run_file.cache_clear()
+
+
 def _from_file(word: str) -> Any:
     file, _, name = word.rpartition(":")
     path = Path(file).resolve()
     if not path.is_file():
         raise ValueError(f"There is no file {file}. Write FILE.py:NAME, as in mine.py:problem.")
-    defined = _run_file(path, path.stat().st_mtime_ns)
+    defined = _run_file(path)
     if name not in defined:
         raise ValueError(f"{file} defines no {name!r}. Put its variable's name after the colon.")
     return defined[name]

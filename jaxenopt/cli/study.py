@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from jaxenopt.cli.figures import draw_study
-from jaxenopt.cli.loading import find_estimator, find_problem
+from jaxenopt.cli.loading import find_estimator, find_problem, forget_files
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.sampling.schemes import SCHEMES
 from jaxenopt.studies import results
@@ -107,6 +107,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 def _run(options: argparse.Namespace) -> None:
     started, checkpoint = time.monotonic(), options.out / _CHECKPOINT_NAME
+    forget_files()
     with jax.enable_x64(True):  # So that constants in the user's file keep their precision.
         problem = find_problem(options.problem)
         estimators = [find_estimator(word) for word in options.estimators]
