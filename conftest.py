@@ -2,12 +2,16 @@
 
 import importlib.metadata
 import os
+from pathlib import Path
 
 os.environ["MPLBACKEND"] = "Agg"
 # Compiling is most of the tests' time. The study's kernel asks for its own options.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later ones lack this flag.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# So a second run loads what the first compiled. Tests that start a process pass this on.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import jax
 import numpy as np
