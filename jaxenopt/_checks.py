@@ -15,6 +15,21 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_tracing(*trees: Any) -> bool:
+    """Whether a leaf is traced, or jit would trace what is computed from concrete ones."""
+    return is_traced(trees) or is_traced(jax.device_put(np.False_))
+
+
+def on_device(tree: Any) -> Any:
+    """The same in JAX arrays. Outside jit, `jnp.asarray` may compile a program for each."""
+
+    def convert(leaf: Any) -> Array:
+        return leaf if isinstance(leaf, Array) else put(leaf)
+
+    put = jnp.asarray if is_tracing() else jax.device_put
+    return jax.tree.map(convert, tree)
+
+
 def real_array(name: str, value: Any) -> Any:
     """A NumPy array, which keeps float64 whatever JAX's default, or a JAX one if traced."""
     try:
@@ -84,7 +99,7 @@ def typed_key(key: Any) -> Array:
     if isinstance(key, int | np.integer):
         # jax.random.key drops the upper half of a seed when x64 is off.
         words = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
-        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+        return jax.random.wrap_key_data(on_device(words), impl="threefry2x32")
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         return key

@@ -1,72 +1,131 @@
-"""Keeps compiled programs, so that a repeated study or run starts at once."""
+"""Keeps compiled programs, so that a repeated call starts at once and is never out of date.
 
-import hashlib
+Only the library's own functions are recognised by name. Whatever may run a user's code is traced
+at every call, and recognised by its trace. Both go through `jax.jit`, whose own key covers
+shapes, types, devices and JAX's configuration.
+"""
+
+import functools
+import math
 import threading
-import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from typing import Any
+from contextlib import ExitStack
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxenopt._checks import is_traced
+from jaxenopt._checks import is_traced, is_tracing
+from jaxenopt._frozen import Frozen, trace
+from jaxenopt._jaxprs import work
+from jaxenopt._types import PyTree
+from jaxenopt._xla import options_for
 
-_KEPT_PROGRAMS = 64
-_programs: OrderedDict[Hashable, Future[Any]] = OrderedDict()
-_programs_lock = threading.Lock()
+Kept = TypeVar("Kept")
 
-
-def once(key: Hashable, make: Callable[[], Any]) -> Any:
-    """`make()`, kept for later calls. A thread that asks meanwhile waits for the first."""
-    mine: Future[Any] = Future()
-    with _programs_lock:
-        future = _programs.setdefault(key, mine)
-        _programs.move_to_end(key)
-        if len(_programs) > _KEPT_PROGRAMS:
-            _programs.popitem(last=False)
-    if future is mine:
-        try:
-            mine.set_result(make())
-        except BaseException as error:
-            with _programs_lock:
-                _programs.pop(key, None)
-            mine.set_exception(error)
-    return future.result()
+_INHERITED = (
+    "default_matmul_precision",
+    "default_prng_impl",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "threefry_partitionable",
+)
+_EAGER_CALLS = 1000  # How often a small call outside jit is assumed to be made.
 
 
-def lower(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
-    """The lowered function, and a name that changes if anything that it computes does."""
-    traced = jax.jit(function).trace(*arguments)
-    lowered = traced.lower()
-    text = lowered.as_text()
-    if "callback" in text:  # The text does not say which Python function is called back.
-        return lowered, uuid.uuid4().hex
-    digest = hashlib.sha256(text.encode())
-    for constant in traced.jaxpr.consts:  # JAX may keep large ones out of the text.
-        if not jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key):
-            digest.update(np.asarray(constant).tobytes())
-    return lowered, digest.hexdigest()
+class Memo:
+    """The latest results that were made, by their keys."""
+
+    def __init__(self, size: float = math.inf) -> None:
+        self._futures: OrderedDict[Hashable, Future[Any]] = OrderedDict()
+        self._size, self._lock = size, threading.Lock()
+
+    def once(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """`make()`, kept for later calls. A thread that asks meanwhile waits for the first."""
+        mine: Future[Kept] = Future()
+        with self._lock:
+            future = self._futures.pop(key, mine)
+            self._futures[key] = future
+            if len(self._futures) > self._size:
+                self._futures.popitem(last=False)
+        if future is mine:
+            try:
+                mine.set_result(make())
+            except BaseException as error:
+                with self._lock:
+                    self._futures.pop(key, None)
+                mine.set_exception(error)
+        return future.result()
+
+    def clear(self) -> None:
+        with self._lock:
+            self._futures.clear()
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """The compiled function. A new closure that computes the same gets the old program.
+PROGRAMS = Memo(128)  # Bounded, since a notebook's process may meet any number of losses.
 
-    Arrays that it closes over become arguments, which keeps a large ensemble out of the program.
+
+def configuration() -> Hashable:
+    """JAX's settings in this thread, for the key of a program that bypasses `jax.jit`'s cache."""
+    return tuple((name, repr(value)) for name, value in jax.config.values.items())
+
+
+def callers_settings() -> Callable[[], ExitStack]:
+    """Gives another thread this one's `with` blocks of the settings that can change a result."""
+    values = {name: getattr(jax.config, f"jax_{name}") for name in _INHERITED}
+
+    def entered() -> ExitStack:
+        stack = ExitStack()
+        for name, value in values.items():
+            stack.enter_context(getattr(jax, name)(value))
+        return stack
+
+    return entered
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _staged(function: Callable[..., Kept], static: tuple[Hashable, ...], *rest: PyTree) -> Kept:
+    return function(*static, *rest)
+
+
+def call(function: Callable[..., Kept], static: tuple[Hashable, ...], *arguments: PyTree) -> Kept:
+    """`function(*static, *arguments)` as one program. It must run none of a user's code."""
+    if is_tracing(arguments):
+        return _staged(function, static, *arguments)
+
+    def make() -> Callable[..., Kept]:
+        bound = functools.partial(function, *static)
+        cost = _EAGER_CALLS * work(jax.make_jaxpr(bound)(*arguments))
+        return jax.jit(bound, compiler_options=options_for(cost))
+
+    leaves, structure = jax.tree.flatten(arguments)
+    return PROGRAMS.once((function, static, structure, *map(np.shape, leaves)), make)(*arguments)
+
+
+def compiled(
+    function: Callable[..., Kept], *arguments: PyTree, calls: float = 1, scalars: bool = False
+) -> Callable[..., Kept]:
+    """What the function computes now, compiled for so many calls with arguments like these.
+
+    A new closure that computes the same gets the old program. The arrays that it closes over
+    become arguments, so new data need no new program. With `scalars`, nor do new floats.
     """
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    if is_traced(arguments, program.consts):
-        return jax.jit(function)
+    program, results, constants = trace(function, *arguments, scalars=scalars)
+    if is_traced(arguments, constants) or is_tracing():
+        return function
+    frozen, options = Frozen(program, results), options_for(calls * work(program))
 
-    def run(constants: list[Any], leaves: list[Any]) -> Any:
-        return jax.core.eval_jaxpr(program.jaxpr, constants, *leaves)
+    def make() -> Callable[..., Kept]:
+        return jax.jit(frozen.__call__, compiler_options=options)
 
-    constants, structure = jax.device_put(list(program.consts)), jax.tree.structure(shapes)
-    operands = constants, jax.tree.leaves(arguments)
-    lowered, digest = lower(run, *operands)
-    places = [getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(operands)]
-    executable = once((digest, lowered.in_tree, *places), lowered.compile)
-    return lambda *given: jax.tree.unflatten(
-        structure, executable(constants, jax.tree.leaves(given))
-    )
+    constants = [jax.device_put(c) if isinstance(c, np.ndarray) else c for c in constants]
+    return functools.partial(PROGRAMS.once((frozen, *options), make), constants)
+
+
+def run(function: Callable[..., Kept], *arguments: PyTree) -> Kept:
+    """`function(*arguments)` as one program, for a function that may run a user's code."""
+    if is_tracing(arguments):
+        return function(*arguments)
+    return compiled(function, *arguments, calls=_EAGER_CALLS, scalars=True)(*arguments)

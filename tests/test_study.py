@@ -194,7 +194,8 @@ def lowered_for_cuda(problem, size, memory=2**30):
     (batching,) = layout.plan(settings, shapes, "gpu", 1, memory, None).layouts
 
     def both_stages(key, start, truth, total):
-        reduced = kernel.first_stage(settings, size, batching, key, start)
+        keys = kernel.chunk_keys(batching.chunk, key, start)
+        reduced = kernel.first_stage(settings, size, False, batching, keys, size)
         regs = jnp.array(settings.regs)
         return kernel.second_stage(tuple(settings.names), reduced, regs, truth, 9, total)
 

@@ -40,10 +40,10 @@ def test_a_seed_does_not_depend_on_the_other_sizes_or_estimators():
 
 def test_four_devices(tmp_path):
     script = f"""
-import small_study, jaxenopt as eo
-from jaxenopt import _programs as programs
+import jax, small_study, jaxenopt as eo
+from jaxenopt._programs import PROGRAMS
 eo.save_study(small_study.run(), {str(tmp_path)!r})
-print("devices used:", len({{key[-1] for key in programs._programs if len(key) == 4}}))
+print("devices used:", len({{key[-1] for key in PROGRAMS._futures}} & {{*jax.devices()}}))
 """
     assert "devices used: 4" in run_python("-c", script, JAX_NUM_CPU_DEVICES="4")
     assert_same(eo.load_study(tmp_path), small_study.run())

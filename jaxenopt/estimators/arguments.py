@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -26,7 +27,7 @@ def control_columns(
             )
         if len(us) < 2:
             raise ValueError(f"{name} needs at least 2 members, but us has shape {us.shape}.")
-        return jnp.asarray(finite_array("us", us)).T, None
+        return _in_columns(us), None
     k = "2" if estimator.groups == "two" else "K ≥ 2"
     grouped = us.ndim == 3 and len(us) == realisations and us.shape[1] >= 2 and us.shape[2] > 0
     if not grouped or (estimator.groups == "two" and us.shape[1] != 2):
@@ -36,13 +37,17 @@ def control_columns(
             f"Draw them with controls.sample(key, ({realisations}, 2))."
         )
     if mask is None:
-        return jnp.asarray(finite_array("us", us)).T, None
+        return _in_columns(us), None
     xp: Any = jnp if is_traced(us, mask) else np
     mask = _checked_mask(mask, us.shape)
     # Padding may be anything, even NaN, so a real point of its group stands in for it.
     first = us[xp.arange(len(us)), xp.argmax(mask, 1)]
-    us = finite_array("us", xp.where(mask[..., None], us, first[:, None]))
-    return jnp.asarray(us).T, jnp.asarray(mask).T
+    return _in_columns(xp.where(mask[..., None], us, first[:, None])), mask.T
+
+
+def _in_columns(us: Any) -> Array:
+    us = finite_array("us", us)
+    return us.astype(jax.dtypes.canonicalize_dtype(us.dtype)).T
 
 
 def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
@@ -58,14 +63,11 @@ def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
 
 
 def checked_mean(mean: Any, controls: Array) -> Array:
-    """μ: the one given, or the sample mean."""
-    d = len(controls)
-    if mean is None:
-        return controls.reshape(d, -1).mean(1)
-    mean = finite_array("mean", mean)
+    """A given μ, as a vector."""
+    d, mean = len(controls), finite_array("mean", mean)
     if mean.shape not in ((), (d,)):
         raise ValueError(f"mean must have shape ({d},) to match us, but has shape {mean.shape}.")
-    return jnp.broadcast_to(jnp.asarray(mean, controls.dtype), (d,))
+    return mean.astype(controls.dtype) * np.ones(d, controls.dtype)
 
 
 def checked_baseline(baseline: Any, realisations: int, dtype: Any) -> Array:
@@ -76,7 +78,7 @@ def checked_baseline(baseline: Any, realisations: int, dtype: Any) -> Array:
             f"baseline is ℓ(X, μ), so it must have shape ({realisations},) or "
             f"({realisations}, objectives), but has shape {baseline.shape}."
         )
-    return jnp.asarray(baseline, dtype).reshape(realisations, -1).T
+    return baseline.astype(dtype).reshape(realisations, -1).T
 
 
 def preconditioner(precondition: str | None, cov: Any, d: int) -> list[Gaussian]:

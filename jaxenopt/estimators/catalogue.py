@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, TypeGuard
 
 from jaxenopt._checks import one_of
 from jaxenopt.estimators import groups, kernel, members
@@ -48,3 +48,8 @@ def resolve(estimator: Any, name: str | None = None) -> AnyEstimator:
             inner, name=name, settings=inner.settings_with(estimator.keywords)
         )
     return PlainFunction(name, estimator, inner.groups)
+
+
+def is_ours(estimator: AnyEstimator) -> TypeGuard[Estimator]:
+    """Whether the estimator, with its default options, runs none of a user's code."""
+    return isinstance(estimator, Estimator) and estimator.is_ours(estimator.settings)

@@ -1,14 +1,18 @@
 """An estimator as two halves: which pairs to evaluate, and how to combine their values."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxenopt._checks import on_device
+from jaxenopt._programs import call, run
+from jaxenopt._types import PyTree
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.evaluation import Evaluator
 from jaxenopt.estimators.pairs import Pairs, count_pairs
@@ -17,6 +21,7 @@ from jaxenopt.status import Status, first_status
 
 Blocks = tuple[Pairs, ...]
 Values = tuple[Array, ...]
+Result = TypeVar("Result")
 
 
 class Combined(NamedTuple):
@@ -51,6 +56,19 @@ class Definition:
         options = {k: jax.tree_util.Partial(v) if callable(v) else v for k, v in options.items()}
         return dataclasses.replace(self.settings, **options) if options else self.settings
 
+    def is_ours(self, settings: Any) -> bool:
+        """Whether the halves run the library's code alone, and so always compute the same."""
+        functions = self.pairs, self.combine
+        if not all(str(getattr(f, "__module__", "")).startswith("jaxenopt.") for f in functions):
+            return False
+        return not any(callable(getattr(settings, name)) for name in self.setting_names())
+
+    def apply(self, piece: Callable[..., Result], ensemble: Ensemble, *rest: PyTree) -> Result:
+        """`piece(self, ensemble, *rest)` as one program."""
+        if self.is_ours(ensemble.settings):
+            return call(piece, (self,), ensemble, *rest)
+        return run(functools.partial(piece, self), *on_device((ensemble, *rest)))
+
     def clipped_pairs(self, ensemble: Ensemble) -> Blocks:
         """The first half, with every point inside the ensemble's bounds."""
         blocks = tuple(self.pairs(ensemble))
@@ -70,7 +88,9 @@ class Definition:
         baseline = jax.ShapeDtypeStruct((objectives, count), ensemble.controls.dtype)
         if self.baseline and ensemble.controls.shape[-1] % count:
             raise self._mismatch(ensemble.controls.shape[-1], count)
-        blocks = jax.eval_shape(self.pairs, dataclasses.replace(ensemble, baseline=baseline))  # type: ignore[arg-type]
+        # JAX remembers the shapes of a function that it has met.
+        pairs = self.pairs if self.is_ours(ensemble.settings) else lambda e: self.pairs(e)
+        blocks = jax.eval_shape(pairs, dataclasses.replace(ensemble, baseline=baseline))  # type: ignore[arg-type]
         for block in blocks:
             if block.meet == "own" and block.controls.shape[-1] % count:
                 raise self._mismatch(block.controls.shape[-1], count)

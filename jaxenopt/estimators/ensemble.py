@@ -40,6 +40,7 @@ class Ensemble:
     # If the caller dealt out its realisations: the index of each among so many.
     slots: Array | None = None
     dealt_from: int | None = field(default=None, metadata={"static": True})
+    copies: Array | None = None  # If a study has repeated every member: how many times.
     skip_failures: bool = field(default=False, metadata={"static": True})
     cross_form: bool = field(default=False, metadata={"static": True})
 

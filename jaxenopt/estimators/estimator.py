@@ -10,14 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import is_traced, one_of
+from jaxenopt._programs import call
 from jaxenopt.estimators import arguments
-from jaxenopt.estimators.definition import Blocks, Definition, baseline_pairs
+from jaxenopt.estimators.definition import Blocks, Definition, Values, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
-from jaxenopt.estimators.evaluation import BlackBox, bind, for_caller, precision_for
-from jaxenopt.estimators.pairs import count_pairs
+from jaxenopt.estimators.evaluation import BlackBox, Evaluator, bind, for_caller, precision_for
+from jaxenopt.estimators.pairs import Pairs, count_pairs
 from jaxenopt.estimators.record import Estimate, gradient_or_raise
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
-from jaxenopt.sampling.gaussian import times_covariance
+from jaxenopt.sampling.gaussian import Gaussian, times_covariance
 from jaxenopt.status import Status, first_status, readable
 
 
@@ -98,61 +99,92 @@ class Estimator(Definition):
             raise TypeError(f"{self.name} is no plain regression, so it has no 'cross' form.")
         ensemble = Ensemble(
             controls,
-            arguments.checked_mean(mean, controls),
+            arguments.checked_mean(0.0 if mean is None else mean, controls),
             count,
             xs=evaluate.xs,
-            reg=jnp.asarray(reg, controls.dtype),
+            reg=reg.astype(controls.dtype),
             settings=self.settings_with(settings),
-            truncate=jnp.asarray(truncate, controls.dtype),
+            truncate=truncate.astype(controls.dtype),
             mask=mask,
             skip_failures=skip_failures,
             cross_form=precondition == "cross",
         )
         self.plan(ensemble, evaluate)
+        if self.baseline and baseline is not None:
+            known = arguments.checked_baseline(baseline, count, controls.dtype)
+            ensemble = dataclasses.replace(ensemble, baseline=known)
+        estimate = self._estimate(evaluate, ensemble, mean is None, covariances)
+        evaluations, failures = (
+            n if is_traced(n) else int(n) for n in (estimate.evaluations, estimate.failures)
+        )
+        return dataclasses.replace(
+            estimate,
+            status=readable(estimate.status),
+            evaluations=evaluations,
+            failures=failures,
+            first_error=evaluate.first_error,
+        )
 
-        evaluations, failures = 0, jnp.int32(0)
-        if self.baseline:
-            if baseline is None:
-                baseline, failures = evaluate(baseline_pairs(ensemble.mean, count))
-                evaluations = count
-            else:
-                baseline = arguments.checked_baseline(baseline, count, controls.dtype)
-            ensemble = dataclasses.replace(ensemble, baseline=baseline)
-        blocks = _first_half(self, ensemble)
-        values, failed = zip(*map(evaluate, blocks), strict=True)
+    def _estimate(
+        self, evaluate: Evaluator, ensemble: Ensemble, find_mean: bool, covariances: list[Gaussian]
+    ) -> Estimate:
+        """Evaluate both rounds of pairs, and combine them."""
+        count, evaluations, failures = evaluate.count, 0, []
+        mean, first_round = call(
+            _centre, (count,), ensemble.controls, None if find_mean else ensemble.mean
+        )
+        baseline = ensemble.baseline
+        if self.baseline and baseline is None:
+            (baseline, failed), evaluations = evaluate(first_round), count
+            failures.append(failed)
+        ensemble = dataclasses.replace(ensemble, mean=mean, baseline=baseline)
+        blocks = self.apply(Definition.clipped_pairs, ensemble)
+        values, failed_in_blocks = zip(*map(evaluate, blocks), strict=True)
         evaluations += sum(count_pairs(block, count) for block in blocks)
-        failures += sum(failed)
-        if self.baseline and len(baseline) != len(values[0]):
+        if baseline is not None and len(baseline) != len(values[0]):
             raise ValueError(
                 f"baseline holds {len(baseline)} objectives, but the loss gives {len(values[0])}. "
                 f"Pass ℓ(X, μ) with shape ({count}, {len(values[0])})."
             )
-
-        result, status = _second_half(self, ensemble, blocks, values)
-        gradient, error = result.gradient, result.standard_error
-        for gaussian in covariances:
-            gradient, error = times_covariance(gradient, gaussian), None
-        baseline = ensemble.baseline if self.baseline else result.baseline
-        sound = (status == jnp.int32(Status.OK)) | (status == jnp.int32(Status.RANK_DEFICIENT))
-        status = first_status((sound & (failures > 0), Status.SOME_FAILED), default=status)
-
-        def shaped(array: Array | None) -> Any:
-            return array[0] if array is not None and evaluate.scalar else array
-
-        return Estimate(
-            gradient=shaped(gradient),
-            status=readable(status),
-            evaluations=evaluations if is_traced(evaluations) else int(evaluations),
-            failures=failures if is_traced(failures) else int(failures),
-            baseline=None if baseline is None else shaped(baseline).T,
-            standard_error=shaped(error),
-            first_error=evaluate.first_error,
+        conclude = _conclude_scalar if evaluate.scalar else _conclude
+        estimate = self.apply(
+            conclude, ensemble, blocks, values, [*failures, *failed_in_blocks], covariances
         )
+        return dataclasses.replace(estimate, evaluations=evaluations)
 
 
-# Compiled, so that a call outside jit does not dispatch each small operation on its own.
-_first_half = jax.jit(Definition.clipped_pairs, static_argnums=0)
-_second_half = jax.jit(Definition.finish, static_argnums=0)
+def _centre(realisations: int, controls: Array, mean: Array | None) -> tuple[Array, Pairs]:
+    """μ, which is the sample mean unless it is given, and the pairs of ℓ(X, μ)."""
+    mean = controls.reshape(len(controls), -1).mean(1) if mean is None else mean
+    return mean, baseline_pairs(mean, realisations)
+
+
+def _conclude(
+    estimator: Definition,
+    ensemble: Ensemble,
+    blocks: Blocks,
+    values: Values,
+    failed: list[Array],
+    covariances: list[Gaussian],
+) -> Estimate:
+    """The second half, preconditioned, with its status."""
+    result, status = estimator.finish(ensemble, blocks, values)
+    gradient, error, failures = result.gradient, result.standard_error, sum(failed)
+    for gaussian in covariances:
+        gradient, error = times_covariance(gradient, gaussian), None
+    baseline = ensemble.baseline if estimator.baseline else result.baseline
+    sound = (status == jnp.int32(Status.OK)) | (status == jnp.int32(Status.RANK_DEFICIENT))
+    status = first_status((sound & (failures > 0), Status.SOME_FAILED), default=status)
+    baseline = None if baseline is None else baseline.T
+    return Estimate(gradient, status, None, failures, baseline, error)
+
+
+def _conclude_scalar(*given: Any) -> Estimate:
+    """As `_conclude`, with no axis of objectives."""
+    full = _conclude(*given)
+    gradient, error = jax.tree.map(lambda rows: rows[0], (full.gradient, full.standard_error))
+    baseline = None if full.baseline is None else full.baseline[:, 0]
+    return dataclasses.replace(full, gradient=gradient, standard_error=error, baseline=baseline)
 
 
 def define_estimator(

@@ -1,6 +1,7 @@
 """Turns an estimator's pairs into values, for a JAX loss or for a black box."""
 
 import abc
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -10,11 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced
+from jaxenopt._checks import is_traced, is_tracing, on_device
+from jaxenopt._frozen import Frozen, trace
+from jaxenopt._jaxprs import nested_bytes
+from jaxenopt._programs import call
 from jaxenopt._xla import stored
 from jaxenopt.estimators.pairs import Pairs, as_rows, count_failures, from_rows
 from jaxenopt.estimators.realisations import (
     as_arrays,
+    check_has_mean,
     count_realisations,
     is_numeric,
     mean_model,
@@ -26,6 +31,7 @@ Unflatten = (
     Callable[[Any], Any] | None
 )  # From a vector of controls to the pytree that a loss takes.
 _FEW_OBJECTIVES = 12
+_QUICKLY_COMPARED = 2**16  # Bytes of constants inside a loss's own jit.
 CROSSED_BLOCK = 2**14  # Pairs evaluated at once when every member meets every realisation.
 
 
@@ -60,7 +66,12 @@ class Evaluator(abc.ABC):
 
     def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
         """A block's values, and how many of its pairs failed."""
-        return from_rows(pairs, self.rows(*as_rows(pairs, self.count), pairs.meet == "mean"))
+        rows = call(_as_rows, (self.count,), pairs)
+        return call(from_rows, (), pairs, self.rows(*rows, pairs.meet == "mean"))
+
+
+def _as_rows(realisations: int, pairs: Pairs) -> tuple[np.ndarray, Array, Array]:
+    return as_rows(pairs, realisations)
 
 
 class BlackBox(abc.ABC):
@@ -94,16 +105,17 @@ class JaxEvaluator(Evaluator):
         if not callable(loss):
             raise TypeError(f"The loss must be a function, not {loss!r:.60}.")
         self._loss = loss if xs is not None else lambda _, u: loss(u)
-        xs = as_arrays(xs) if xs is not None else jnp.zeros(1, jnp.float32)
+        xs = as_arrays(xs) if xs is not None else np.zeros(1, np.float32)
         if not is_numeric(xs):
             raise TypeError(
                 "A JAX loss needs realisations that are numbers. For file names or other "
                 "objects, wrap the function in eo.Simulator."
             )
-        self.count, self.xs = count_realisations(xs), jax.tree.map(jnp.asarray, xs)
-        self._x_mean = None if x_mean is None else jax.tree.map(jnp.asarray, one_like(xs, x_mean))
+        self.count, self.xs = count_realisations(xs), on_device(xs)
+        self._x_mean = None if x_mean is None else on_device(one_like(xs, x_mean))
         self._weights, self._unflatten = weights, unflatten
         self._skip_failures, self._crossed_block = skip_failures, crossed_block
+        self._frozen: dict[tuple[bool, bool], tuple[Frozen, list[Array]]] = {}
 
     def mean_model(self) -> Any:
         return mean_model(self.xs, self._x_mean, self._weights)
@@ -141,7 +153,36 @@ class JaxEvaluator(Evaluator):
     def slope_rows(self, indices: Any, points: Array) -> Array:
         return jax.vmap(self.slopes)(jax.tree.map(lambda x: x[indices], self.xs), points)
 
+    def check(self, pairs: Pairs) -> None:
+        if pairs.meet == "mean" and self._x_mean is None:
+            check_has_mean(self.xs)
+
     def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
+        given = self.xs, self._x_mean, self._weights, pairs
+        if is_tracing(given) or (frozen := self._freeze(pairs)) is None:
+            return self.step_by_step(pairs)
+        return call(_evaluate_frozen, (frozen[0], self._skip_failures), frozen[1], *given)
+
+    def _freeze(self, pairs: Pairs) -> tuple[Frozen, list[Array]] | None:
+        """The loss, or its slopes, as one pair's program. None if it is better run as it is."""
+        by_mean, slopes = pairs.meet == "mean" and self._x_mean is not None, pairs.wants == "slopes"
+        if (by_mean, slopes) not in self._frozen:
+            x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.xs)
+            u = jax.ShapeDtypeStruct(pairs.controls.shape[:1], pairs.controls.dtype)
+            function = self.slopes if slopes else self.objectives
+            try:
+                program, results, constants = trace(
+                    function, self._x_mean if by_mean else x, u, scalars=True
+                )
+            except (TypeError, IndexError):  # It may branch on values that only jit hides.
+                return None
+            if program.effects or is_traced(constants) or nested_bytes(program) > _QUICKLY_COMPARED:
+                return None
+            self._frozen[by_mean, slopes] = Frozen(program, results), constants
+        return self._frozen[by_mean, slopes]
+
+    def step_by_step(self, pairs: Pairs) -> tuple[Array, Array]:
+        """A block's values and failures, with no program of their own."""
         if pairs.meet == "all" and self._skip_failures:
             return super().__call__(pairs)
         values = self.values(pairs)
@@ -191,6 +232,25 @@ class JaxEvaluator(Evaluator):
         return total[0] / self.count + total[1] / self.count
 
 
+class _FrozenEvaluator(JaxEvaluator):
+    """Its loss gives whichever was frozen: the objectives or their slopes."""
+
+    def objectives(self, x: Any, u: Array) -> Array:
+        return self._loss(x, u)
+
+    slopes = objectives
+
+
+def _evaluate_frozen(
+    loss: Frozen, skip_failures: bool, constants: list[Array], *given: Any
+) -> tuple[Array, Array]:
+    *realisations, pairs = given
+    function = functools.partial(loss, constants)
+    return _FrozenEvaluator(function, *realisations, skip_failures=skip_failures).step_by_step(
+        pairs
+    )
+
+
 def bind(
     loss: Any,
     xs: Any,
@@ -204,11 +264,6 @@ def bind(
     if isinstance(loss, BlackBox):
         return loss.bind(xs, x_mean, weights, unflatten)
     return JaxEvaluator(loss, xs, x_mean, weights, unflatten=unflatten, skip_failures=skip_failures)
-
-
-def is_tracing(*arguments: Any) -> bool:
-    """Whether an argument is traced, or jit would trace what is computed from concrete ones."""
-    return is_traced(arguments, jnp.zeros(()) + 0)
 
 
 def precision_for(loss: Any, controls: Any, *others: Any) -> AbstractContextManager[Any]:

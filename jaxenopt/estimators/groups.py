@@ -84,7 +84,8 @@ def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     _, responses, freedom = _within_groups(e, pairs[0].controls, values[0])
     kept = e.usable(values[0])
     kept = None if kept is None else kept.ravel()
-    divisor = responses[0].size - 1 if kept is None else kept.sum().astype(responses.dtype) - 1
+    points = responses[0].size if kept is None else kept.sum().astype(responses.dtype)
+    divisor = points - (1 if e.copies is None else e.copies.astype(responses.dtype))
     # Each group's responses sum to zero, so the pooled anomalies give its cross-covariance too.
     weights = divisor / (jnp.maximum(freedom, 1) * _live(freedom))
     design = centered(_side_by_side(pairs[0].controls), kept)

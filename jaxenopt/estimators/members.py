@@ -109,9 +109,16 @@ def _nonzero_root(squares: Array) -> Array:
     return jnp.sqrt(jnp.where(squares > 0, squares, 1))
 
 
+def _projected_baseline(e: Ensemble) -> Array:
+    """ℓ(X, μ), or zero for repeats of two members, which a projection would leave nothing of."""
+    if e.copies is None:
+        return e.paired_baseline
+    return jnp.where(e.controls.shape[-1] > 2 * e.copies, e.paired_baseline, 0)
+
+
 def _direction(e: Ensemble) -> tuple[Array, Array]:
     """ψ for each objective, standardised, and whether it is more than rounding."""
-    return standardised(e.paired_baseline, e.usable(e.paired_baseline))
+    return standardised(_projected_baseline(e), e.usable(e.paired_baseline))
 
 
 def _projected_pairs(e: Ensemble) -> Blocks:
@@ -144,7 +151,7 @@ def decorrelated(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     if pairs[0].wants == "values":
         return e.regress(values[0], pairs[0].controls)
     # ψ U′⁺ = 0, so subtracting ℓ(X, μ) changes nothing, until a bound or a failure bends U′.
-    fit = e.regress(values[0] - e.paired_baseline, pairs[0].controls)
+    fit = e.regress(values[0] - _projected_baseline(e), pairs[0].controls)
     intact = (fit.max_rank == values[0].shape[-1] - 1) & (e.bounds is None)
     return fit._replace(max_rank=fit.max_rank - (_direction(e)[1] & intact).astype(jnp.int32))
 

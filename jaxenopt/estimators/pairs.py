@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxenopt._checks import is_traced
+
 MEAN_MODEL = -1  # Stands for x̄ among the indices of realisations.
 
 
@@ -40,7 +42,9 @@ class Pairs:
 
 def count_pairs(pairs: Pairs, realisations: int) -> Any:
     """The number of evaluations that a block costs."""
-    points = math.prod(pairs.controls.shape[1:]) if pairs.active is None else pairs.active.sum()
+    points, active = math.prod(pairs.controls.shape[1:]), pairs.active
+    if active is not None:
+        points = active.sum() if is_traced(active) else np.asarray(active).sum()
     return points * (realisations if pairs.meet == "all" else 1)
 
 

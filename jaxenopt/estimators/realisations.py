@@ -66,21 +66,21 @@ def count_realisations(xs: Any) -> int:
     return lengths.pop()
 
 
-def has_mean(xs: Any) -> bool:
-    """Whether a mean makes sense: not for indices or names."""
+def check_has_mean(xs: Any) -> None:
+    """Refuse to average indices or names."""
     leaves = jax.tree.leaves(xs)
-    return is_numeric(xs) and all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves)
+    if not (is_numeric(xs) and all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves)):
+        raise TypeError(
+            "This estimator runs the mean model, but the realisations are not all floats, so "
+            "their mean may make no sense. Pass x_mean=, or cast them to floats."
+        )
 
 
 def mean_model(xs: Any, x_mean: Any, weights: Any = None) -> Any:
     """x̄: the one given, or else the (weighted) mean of the realisations."""
     if x_mean is not None:
         return x_mean
-    if not has_mean(xs):
-        raise TypeError(
-            "This estimator runs the mean model, but the realisations are not all floats, so "
-            "their mean may make no sense. Pass x_mean=, or cast them to floats."
-        )
+    check_has_mean(xs)
     if weights is None:
         return jax.tree.map(lambda leaf: leaf.mean(0), xs)
 

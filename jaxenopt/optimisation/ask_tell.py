@@ -24,7 +24,7 @@ from jaxenopt.optimisation.result import History, Result, result_of
 from jaxenopt.optimisation.state import State, state_before_start
 from jaxenopt.simulators.realisations import Realisations
 from jaxenopt.simulators.simulator import Simulator
-from jaxenopt.status import EvaluationError
+from jaxenopt.status import EvaluationError, Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,8 @@ class AskTell:
                     f"{plan.estimator.name} is a plain function, which cannot name its pairs in "
                     "advance. Write it with eo.define_estimator."
                 )
-            self._key, self._state = single_key(key), state_before_start(plan, start)
+            self._key = single_key(key)
+            self._state = compiled(lambda: state_before_start(plan, start))()
             zeros = jax.ShapeDtypeStruct((plan.space.size,), plan.space.dtype)
             jax.eval_shape(
                 functools.partial(optimizer_step, plan), self._state, zeros
@@ -112,7 +113,7 @@ class AskTell:
         plan = self._plan
         given = {name: getattr(plan.options, name) for name in ("budget", "steps", "size")}
         return given | {
-            "start": np.asarray(plan.space.flatten(self._state.controls)).tolist(),
+            "start": plan.space.broadcast("start", self._state.controls).tolist(),
             "bounds": [list(map(str, bound)) for bound in (plan.space.lower, plan.space.upper)],
             "key": np.asarray(jax.random.key_data(self._key)).tolist(),
             "estimator": plan.estimator.name,
@@ -121,13 +122,13 @@ class AskTell:
 
     def _rounds(self) -> Generator[slice, None, None]:
         """Runs to the end, and yields the journal's rows whenever they lack values."""
-        plan, first = self._plan, 0
+        plan, first, steps = self._plan, 0, self._plan.most_steps or 1
         programs: dict[Any, Any] = {}
 
         def apply(piece: Any, *arguments: Any) -> Any:
             shapes = piece, *map(np.shape, jax.tree.leaves(arguments))
             if shapes not in programs:
-                programs[shapes] = compiled(functools.partial(piece, plan), *arguments)
+                programs[shapes] = compiled(functools.partial(piece, plan), *arguments, calls=steps)
             return programs[shapes](*arguments)
 
         routine, results = rounds.start(plan, apply, self._state), None
@@ -137,7 +138,7 @@ class AskTell:
             except StopIteration as finished:
                 self._state, row = finished.value
                 self._rows.append(jax.device_get(row))
-                if not self._state.running:
+                if int(self._state.status) != Status.OK:
                     return
                 routine, results = rounds.step(plan, apply, self._key, self._state), None
                 continue

@@ -1,9 +1,12 @@
 """`enopt`: the method as a pure init/step pair."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxenopt._checks import single_key
+from jaxenopt._programs import run
+from jaxenopt.estimators.realisations import as_arrays
 from jaxenopt.optimisation import rounds
 from jaxenopt.optimisation.options import Options
 from jaxenopt.optimisation.plan import make_plan
@@ -40,11 +43,14 @@ def enopt(loss: Any, xs: Any, **options: Any) -> EnOpt:
 
     def init(start: Any) -> State:
         plan = make_plan(loss, xs, start, checked)
-        return rounds.in_jax(plan, rounds.start, state_before_start(plan, start))[0]
+        plan.space.check_start(start)
+        return run(
+            lambda start: rounds.in_jax(plan, rounds.start, state_before_start(plan, start))[0],
+            as_arrays(start),
+        )
 
     def step(key: Any, state: State) -> tuple[State, History]:
-        return rounds.step_in_jax(
-            make_plan(loss, xs, state.controls, checked), single_key(key), state
-        )
+        plan = make_plan(loss, xs, state.controls, checked)
+        return run(functools.partial(rounds.step_in_jax, plan), single_key(key), state)
 
     return EnOpt(init, step)

@@ -1,5 +1,6 @@
 """`minimize`: a whole run, as one JAX program or as a loop around a simulator."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import single_key
+from jaxenopt._checks import is_tracing, on_device, real_array, single_key
 from jaxenopt._programs import compiled
 from jaxenopt._storage import PathLike
 from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.evaluation import for_caller, is_tracing, precision_for
+from jaxenopt.estimators.evaluation import for_caller, precision_for
 from jaxenopt.estimators.realisations import as_arrays
 from jaxenopt.optimisation import rounds
 from jaxenopt.optimisation.ask_tell import AskTell
@@ -111,14 +112,14 @@ def minimize(
     if not (on_host or (isinstance(loss, Simulator) and in_halves and not traced)):
         with precision_for(loss, start, xs, key, given):
             plan = make_plan(loss, xs, start, Options(**given).with_an_end())
-            plan.space.checked_start(start)
+            plan.space.check_start(start)
             result = _in_jax(plan, single_key(key), as_arrays(start), traced)
         if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
             raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
         return for_caller(result)
     if not isinstance(loss, Simulator):
-        xs, start = jax.tree.map(jnp.asarray, (as_arrays(xs), as_arrays(start)))
-        start = jax.tree.map(lambda leaf: leaf * 1.0, start)
+        xs, start = on_device((as_arrays(xs), as_arrays(start)))
+        start = on_device(jax.tree.map(functools.partial(real_array, "start"), start))
         make_plan(loss, xs, start, Options(**given))
         loss = Simulator(jax.jit(jax.vmap(loss)), batched=True)
     run = AskTell(xs, start, key=key, checkpoint=checkpoint, overwrite=overwrite, **given)

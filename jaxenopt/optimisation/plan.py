@@ -1,5 +1,6 @@
 """What stays the same through a run: its loss, its shapes and its costs."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced, non_negative
+from jaxenopt._checks import is_traced, non_negative, on_device
 from jaxenopt.estimators.catalogue import AnyEstimator
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator
@@ -117,8 +118,9 @@ def _slots_and_cost(
     size, name = options.size or 0, estimator.name
 
     def blank(slots: int) -> Ensemble:
-        controls = jnp.zeros(members_shape(estimator, space.size, size), space.dtype)
-        return ensemble_of(estimator, evaluator, controls, jnp.zeros(slots, jnp.int32))
+        controls = jax.ShapeDtypeStruct(members_shape(estimator, space.size, size), space.dtype)
+        make = functools.partial(ensemble_of, estimator, evaluator)
+        return jax.eval_shape(make, controls, np.zeros(slots, np.int32))
 
     if not isinstance(estimator, Estimator):
         special = options.adapt or options.precondition == "cross" or options.risk is not risk.mean
@@ -128,11 +130,11 @@ def _slots_and_cost(
                 "cannot serve adapt=, risk= or the 'cross' form. Write it with define_estimator."
             )
         slots = size if estimator.groups else math.gcd(size, sample)
-        e = blank(slots)
-        known = {"mean": e.mean, "baseline": np.zeros(slots, space.dtype), "reg": 0.1}
-        known |= {"x_mean": options.x_mean}
+        known = {"baseline": np.zeros(slots, space.dtype), "reg": 0.1, "x_mean": options.x_mean}
         return slots, count_calls(
-            lambda *a: estimator(*a, **known), evaluator.value, e.xs, e.controls.T
+            lambda loss, e: estimator(loss, e.xs, e.controls.T, mean=e.mean, **known),
+            evaluator.value,
+            blank(slots),
         )
     blocks = estimator.plan(blank(size), evaluator)
     if options.adapt and blocks[0].wants != "values":
@@ -161,7 +163,7 @@ def make_plan(loss: Any, xs: Any, controls: Any, options: Options) -> Plan:
         evaluator,
         estimator,
         options.optimizer,
-        jnp.asarray(weights),
+        on_device(weights),
         sample,
         slots,
         cost,

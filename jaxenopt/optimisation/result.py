@@ -1,5 +1,6 @@
 """What a run returns."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -93,12 +94,20 @@ class Result:
     first_error: str | None = field(default=None, metadata={"static": True})
 
 
+def _first_rows(count: int, rows: Array | np.ndarray) -> Array | np.ndarray:
+    """Cut on the host, since JAX would compile a slice for each length."""
+    if len(rows) == count or not isinstance(rows, Array):
+        return rows[:count]
+    return jax.device_put(np.asarray(rows)[:count])
+
+
 def result_of(state: State, history: History, first_error: str | None = None) -> Result:
     """The result, with plain integers and no spare rows if the run is not traced."""
-    missing = (~state.inner.best_scores.measured).sum(dtype=np.int32)
+    measured = state.inner.best_scores.measured
+    missing = (~(measured if is_traced(measured) else np.asarray(measured))).sum(dtype=np.int32)
     counts: Any = state.steps, state.evaluations, state.failures, missing
     if not is_traced(state):
         counts = tuple(map(int, counts))
-        history = jax.tree.map(lambda rows: rows[: counts[0] + 1], history)
+        history = jax.tree.map(functools.partial(_first_rows, counts[0] + 1), history)
     best = state.best_controls, state.best_value
     return Result(*best, readable(state.status), *counts, history=history, first_error=first_error)  # type: ignore[misc]

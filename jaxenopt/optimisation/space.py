@@ -87,14 +87,14 @@ class Space:
         bounds = (jnp.broadcast_to(bound, points.shape) for bound in (self.lower, self.upper))
         return jnp.clip(points, *bounds)
 
-    def checked_start(self, start: Any) -> tuple[Array, Any]:
+    def check_start(self, start: Any) -> tuple[Array, Any]:
         """The start as a vector, and whether it is inside the bounds, up to their rounding."""
         flat = self.broadcast("start", start).astype(self.dtype)
         slack = 2 * float(jnp.finfo(self.dtype).eps) * abs(flat)
         inside = (self.lower - slack <= flat) & (flat <= self.upper + slack)
         message = "Control {i} starts at {}, outside its bounds [{}, {}]. Start inside them."
         _refuse(~inside, message, flat, self.lower, self.upper)
-        return self.clip(jnp.asarray(flat)), inside.all()
+        return flat, inside.all()
 
 
 def _rounded(bound: np.ndarray, dtype: Any, inwards: float) -> np.ndarray:

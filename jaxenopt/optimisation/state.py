@@ -138,7 +138,8 @@ def _root_and_ranges(plan: Plan, start: Array) -> tuple[Array, Array]:
 def state_before_start(plan: Plan, start: Any) -> State:
     """The state with nothing evaluated."""
     space, count = plan.space, plan.count
-    flat, inside = space.checked_start(start)
+    flat, inside = space.check_start(start)
+    flat = space.clip(jnp.asarray(flat))
     controls = space.unflatten(flat)
     root, ranges = _root_and_ranges(plan, flat)
     nobody, zero = jnp.zeros(count, bool), jnp.int32(0)

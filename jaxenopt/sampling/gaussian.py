@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import finite_array, is_traced, non_negative, single_key, whole_number
+from jaxenopt._programs import call
 from jaxenopt.sampling.roots import covariance_root
-from jaxenopt.sampling.schemes import standard_normal
+from jaxenopt.sampling.schemes import check_scheme, standard_normal
 
 
 @jax.tree_util.register_pytree_node_class
@@ -96,16 +97,10 @@ class Gaussian:
             raise ValueError(f"shape must be N or (M, K), but got {shape}.")
         members, *groups = (whole_number("The number of members", count) for count in counts)
         dtype = jax.dtypes.canonicalize_dtype(self.mean.dtype if dtype is None else dtype)
-        mean, root = jnp.asarray(self.mean, dtype), jnp.asarray(self.root, dtype)
-
-        def draw(key: Array) -> Array:
-            z = standard_normal(key, (len(mean), members), dtype, sampling, center)
-            z = root[:, None] * z if root.ndim == 1 else jnp.matmul(root, z, precision="highest")
-            return (mean[:, None] + z).T
-
-        if not groups:
-            return draw(single_key(key))
-        return jax.vmap(draw, out_axes=1)(jax.random.split(single_key(key), groups[0]))
+        arrays = (_library(a).asarray(a, dtype) for a in (self.mean, self.root))
+        check_scheme(sampling, len(self.mean), members, center)
+        static = members, tuple(groups), sampling, bool(center)
+        return call(_sample, static, single_key(key), *arrays)
 
     def __repr__(self) -> str:
         spread = f"std={self.root}" if np.ndim(self.root) < 2 else "cov=..."
@@ -119,6 +114,28 @@ class Gaussian:
         gaussian = object.__new__(cls)  # JAX rebuilds pytrees from leaves that no check would pass.
         gaussian.mean, gaussian.root = leaves
         return gaussian
+
+
+def _sample(
+    members: int,
+    groups: tuple[int, ...],
+    sampling: str,
+    center: bool,
+    key: Array,
+    mean: Array,
+    root: Array,
+) -> Array:
+    def draw(key: Array) -> Array:
+        z = standard_normal(key, (len(mean), members), mean.dtype, sampling, center)
+        return shifted_and_scaled(z, mean, root).T
+
+    return jax.vmap(draw, out_axes=1)(jax.random.split(key, *groups)) if groups else draw(key)
+
+
+def shifted_and_scaled(z: Array, mean: Array, root: Array) -> Array:
+    """Standard normal columns made into those of N(mean, R Rᵀ)."""
+    z = root[:, None] * z if root.ndim == 1 else jnp.matmul(root, z, precision="highest")
+    return mean[:, None] + z
 
 
 def _library(array: Any) -> Any:

@@ -19,15 +19,24 @@ def philox(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="philox4x32")
 
 
-def normals(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
+def normals(key: Array, shape: tuple[int, int], dtype: Any, distinct: Array | None = None) -> Array:
     """Independent N(0, 1) draws by the Box-Muller transform.
 
     Three random words give two radii of 32 bits and two angles of 16, and so four draws, whose
     tails end at 6.7 standard deviations. The radii are found in float32, so both precisions get
     the same draws up to float32's rounding.
+
+    With `distinct`, which may be traced, they are the draws for that many columns, repeated.
     """
     rows, columns = shape
-    words = stored(jax.random.bits(key, (rows, 3, 1, -(-columns // 4)), jnp.uint32))
+    quarter = -(-columns // 4)
+    words = jax.random.bits(key, (rows, 3, 1, quarter), jnp.uint32)
+    if distinct is not None:  # A Philox word depends only on its position in the flat array.
+        stride = (distinct + 3) // 4
+        starts = np.arange(3 * rows, dtype=np.int32).reshape(rows, 3, 1, 1) * stride
+        places = starts + np.arange(quarter, dtype=np.int32).reshape(1, 1, 1, -1)
+        words = words.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    words = stored(words)
     fraction = (words[:, :2].astype(jnp.float32) + 0.5) * 2.0**-32
     radius = stored(jnp.sqrt(-2 * jnp.log(fraction)))
     halves = (words[:, 2:] << np.array([0, 16], np.uint32).reshape(1, 2, 1, 1)) & np.uint32(
@@ -40,4 +49,8 @@ def normals(key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     series: Any = _SINE[-1]
     for coefficient in _SINE[-2::-1]:
         series = series * folded**2 + coefficient
-    return stored(radius.astype(dtype) * folded * series).reshape(rows, -1)[:, :columns]
+    draws = stored(radius.astype(dtype) * folded * series).reshape(rows, -1)
+    if distinct is None:
+        return draws[:, :columns]
+    part, place = jnp.divmod(np.arange(columns, dtype=np.int32) % distinct, stride)
+    return draws[:, stored(part * quarter + place)]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced
+from jaxenopt._checks import is_traced, on_device
 from jaxenopt.estimators.evaluation import Evaluator, Unflatten
 from jaxenopt.estimators.pairs import Pairs
 from jaxenopt.simulators.realisations import Realisations
@@ -68,7 +68,7 @@ class SimulatorEvaluator(Evaluator):
         if is_traced(indices, points, active, xs):
             return self._call_back(indices, points, active, xs, mean_model)
         arrays = map(np.asarray, (indices, points, active))
-        return jnp.asarray(self._run(self.realisations, *arrays), points.dtype)
+        return on_device(self._run(self.realisations, *arrays).astype(points.dtype))
 
     def _run(
         self, xs: Realisations, indices: np.ndarray, points: np.ndarray, active: np.ndarray

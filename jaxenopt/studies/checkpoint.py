@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxenopt import _storage
+from jaxenopt._checks import typed_key
+from jaxenopt._programs import compiled
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.estimators.pairs import Pairs
 from jaxenopt.studies.seeds import estimates
@@ -37,11 +38,11 @@ class Progress:
         return Tally(*map(np.stack, zip(*(tally for _, tally in self.sizes), strict=True)))
 
 
-def _sketch(array: Any) -> Any:
+def _sketch(array: Any) -> np.ndarray:
     """Two sums that change if the array does, and the scale to compare them on."""
-    flat = jnp.nan_to_num(jnp.ravel(array).astype(float), posinf=0, neginf=0)
-    weights = jnp.cos(jnp.arange(flat.size, dtype=float))
-    return jnp.stack([flat.sum(), flat @ weights, jnp.linalg.norm(flat)])
+    flat = np.nan_to_num(np.ravel(array).astype(float), posinf=0, neginf=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.stack([flat.sum(), flat @ np.cos(np.arange(flat.size)), np.linalg.norm(flat)])
 
 
 def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
@@ -69,12 +70,11 @@ def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
                 parts[f"the estimator {estimator.name}"] = estimates(
                     key, problem, estimator, size=size, reg=settings.regs[0], **drawing
                 )
-        return {
-            name: jnp.stack([_sketch(leaf) for leaf in jax.tree.leaves(part) or [0.0]])
-            for name, part in parts.items()
-        }
+        return {name: jax.tree.leaves(part) or [0.0] for name, part in parts.items()}
 
-    return jax.device_get(jax.jit(probe)(jax.random.key(0)))
+    key = typed_key(0)
+    parts = jax.device_get(compiled(probe, key)(key))
+    return {name: np.stack(list(map(_sketch, leaves))) for name, leaves in parts.items()}
 
 
 class Checkpoint:

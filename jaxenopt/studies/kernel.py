@@ -4,6 +4,7 @@ Only the first depends on the ensemble size. It keeps members on the last axis, 
 keeps seeds there, so that XLA's inner loops are long in both.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array
 from jaxenopt._checks import typed_key
 from jaxenopt._xla import stored_in_order
 from jaxenopt.regression.fit import Fit
+from jaxenopt.studies.draws import draw
 from jaxenopt.studies.exact import ensemble_truth
 from jaxenopt.studies.layout import Layout
 from jaxenopt.studies.seeds import keys_at
@@ -30,27 +32,44 @@ class Reduced(NamedTuple):
     truth: tuple[Array, Array] | None  # With its variance, if each seed has its own.
 
 
-def reduce_seed(settings: Settings, size: int, crossed_block: int, key: Array) -> Reduced:
+def reduce_seed(
+    settings: Settings, size: int, crossed_block: int, distinct: Array | None, key: Array
+) -> Reduced:
     """The first stage, for one seed."""
-    seed = Seed(settings, size, key, crossed_block)
+    xs, us = jax.tree.map(lambda a: stored_in_order(a.T).T, draw(settings, size, key, distinct))
+    seed = Seed(settings, xs, us, crossed_block, None if distinct is None else size // distinct)
     outcomes = {estimator.name: seed.outcome(estimator) for estimator in settings.estimators}
     fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Fit)}
     moments, gradients = reduce_fits(fits, settings.regs, settings.dtype)
     gradients |= {name: g for name, g in outcomes.items() if not isinstance(g, Fit)}
     truth = None
     if settings.truth_over == "ensemble":
-        truth = ensemble_truth(settings, seed.inputs()[0], size, key)
+        truth = ensemble_truth(settings, seed.evaluator, size, key)
     return Reduced(moments, gradients, truth)
 
 
-def first_stage(settings: Settings, size: int, layout: Layout, key: Array, start: Array) -> Reduced:
-    """`reduce_seed` for the chunk of seeds from `start`, a block at a time."""
-    indices = start + jnp.arange(layout.chunk, dtype=jnp.uint32)
-    keys = keys_at(typed_key(key), indices)
-    block = jax.vmap(lambda key: reduce_seed(settings, size, layout.crossed_block, key))
+def chunk_keys(chunk: int, key: Array, start: Array) -> Array:
+    """The words of the keys of the seeds from `start`. This one program serves every size."""
+    indices = start + jnp.arange(chunk, dtype=jnp.uint32)
+    return jax.random.key_data(keys_at(typed_key(key), indices))
+
+
+def first_stage(
+    settings: Settings, size: int, shared: bool, layout: Layout, keys: Array, distinct: Array
+) -> Reduced:
+    """`reduce_seed` for a chunk of seeds, a block at a time.
+
+    If the program is `shared` between sizes, `distinct` says which it is to run now.
+    """
+    one = functools.partial(
+        reduce_seed, settings, size, layout.crossed_block, distinct if shared else None
+    )
+    keys = typed_key(keys)
     if layout.block == layout.chunk:
-        return block(keys)
-    reduced = jax.lax.map(block, keys.reshape(-1, layout.block))
+        return jax.vmap(one)(keys)
+    if layout.block == 1:
+        return jax.lax.map(one, keys)
+    reduced = jax.lax.map(jax.vmap(one), keys.reshape(-1, layout.block))
     return jax.tree.map(lambda array: array.reshape(layout.chunk, *array.shape[2:]), reduced)
 
 

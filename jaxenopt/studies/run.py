@@ -2,6 +2,7 @@
 
 import functools
 import time
+import uuid
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -14,13 +15,14 @@ from threadpoolctl import threadpool_limits
 
 from jaxenopt._checks import whole_number
 from jaxenopt._parallel import checked_executor, core_count, progress_bar, slot_count
-from jaxenopt._programs import once
+from jaxenopt._programs import PROGRAMS
 from jaxenopt._storage import PathLike
 from jaxenopt.problems.hermite import hermite
 from jaxenopt.problems.problem import Problem
 from jaxenopt.studies import layout, schedule
 from jaxenopt.studies.checkpoint import Checkpoint, Progress
 from jaxenopt.studies.dataset import to_dataset, warn_of_trouble
+from jaxenopt.studies.identity import study_identity
 from jaxenopt.studies.settings import (
     PAPER_ESTIMATORS,
     PAPER_REGS,
@@ -30,7 +32,7 @@ from jaxenopt.studies.settings import (
 from jaxenopt.studies.shapes import count_evaluations, trace_shapes
 from jaxenopt.studies.tally import Tally
 from jaxenopt.studies.truth import distribution_truth
-from jaxenopt.studies.worker import Job, Worker, program_digest, run_remotely
+from jaxenopt.studies.worker import Job, Worker, run_remotely
 
 if TYPE_CHECKING:
     import xarray
@@ -122,16 +124,16 @@ def study(
         )
         shapes = trace_shapes(settings)
         layout.plan(settings, shapes, jax.default_backend(), threads, memory, chunk)
-        digest = program_digest(settings)
-        evaluations = once((digest, "evaluations"), lambda: count_evaluations(settings)).copy()
+        identity = study_identity(settings)
+        evaluations = PROGRAMS.once((identity, "costs"), lambda: count_evaluations(settings)).copy()
         file = None if checkpoint is None else Checkpoint(checkpoint, settings)
         state = file.load(seeds) if file and file.path.exists() and not overwrite else None
         if state is None:
             nothing = [(0, Tally.empty(settings, shapes.objectives))] * len(settings.sizes)
-            state = Progress(distribution_truth(settings, shapes, digest), nothing)
-    job = Job(settings, shapes, digest, state.truth.value, memory, chunk)
+            state = Progress(distribution_truth(settings, shapes), nothing)
+    job = Job(settings, shapes, state.truth.value, memory, chunk)
     work = schedule.seed_work(settings, shapes, evaluations)
-    _advance(state, seeds, job, work, threads, executor, file, progress)
+    _advance(state, seeds, job, Worker(job, identity, threads), work, executor, file, progress)
     errors = to_dataset(settings, state, evaluations, seeds)
     warn_of_trouble(errors)
     return errors
@@ -141,8 +143,8 @@ def _advance(
     state: Progress,
     seeds: int,
     job: Job,
+    worker: Worker,
     work: list[float],
-    threads: int,
     executor: Any,
     file: Checkpoint | None,
     show: bool | None,
@@ -152,16 +154,21 @@ def _advance(
     def seeds_done() -> int:
         return round(np.average(state.done, weights=work))
 
-    worker, save_at = Worker(job, threads), time.monotonic() + _SECONDS_BETWEEN_SAVES
+    save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
     with ExitStack() as stack:
         if executor is None:
             slots = worker.plan.threads
             stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
-            pool: Any = stack.enter_context(ThreadPoolExecutor(slots))
+            pool: Any = ThreadPoolExecutor(slots)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            # An error here comes again, and is raised, in the first task that needs the program.
+            for prepare in worker.preparations() if min(state.done) < seeds else ():
+                pool.submit(prepare)
             submit = functools.partial(pool.submit, worker)
         else:
             slots = slot_count(executor) or 64
-            submit = functools.partial(executor.submit, run_remotely, cloudpickle.dumps(job))
+            payload, study_id = cloudpickle.dumps(job), uuid.uuid4().hex
+            submit = functools.partial(executor.submit, run_remotely, payload, study_id)
         if file:
             file.save(state)
             stack.callback(file.save, state)

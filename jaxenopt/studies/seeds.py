@@ -4,9 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxenopt._checks import single_key, typed_key, whole_number
+from jaxenopt._programs import call
 from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.problems.problem import Problem, checked_problem
@@ -24,7 +26,8 @@ def seed_keys(key: Any, seeds: int) -> Array:
         >>> eo.seed_keys(0, 100).shape
         (100,)
     """
-    return keys_at(single_key(key), jnp.arange(whole_number("seeds", seeds), dtype=jnp.uint32))
+    indices = np.arange(whole_number("seeds", seeds), dtype=np.uint32)
+    return call(keys_at, (), single_key(key), indices)
 
 
 def one_for_each_group(xs: Any, count: int, size: int) -> Any:
@@ -34,7 +37,7 @@ def one_for_each_group(xs: Any, count: int, size: int) -> Any:
             f"A grouped estimator needs a size that is a multiple of M, but got size {size} and "
             f"M = {count}. Change the sizes or realisations=."
         )
-    return jax.tree.map(lambda x: jnp.concatenate([x] * (size // count)), xs)
+    return xs if size == count else jax.tree.map(lambda x: x[np.arange(size) % count], xs)
 
 
 def loss_and_realisations(problem: Problem, xs: Any) -> tuple[Any, Any]:

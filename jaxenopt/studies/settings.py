@@ -53,6 +53,11 @@ class Settings:
         return [estimator.name for estimator in self.estimators]
 
     @property
+    def grouped(self) -> bool:
+        """Whether some estimator needs two points for each member."""
+        return any(estimator.groups for estimator in self.estimators)
+
+    @property
     def drawing(self) -> dict[str, Any]:
         """The options of `Problem.draw`."""
         names = "realisations", "sampling", "center", "dtype"

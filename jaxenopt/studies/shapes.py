@@ -1,12 +1,13 @@
 """What tracing tells of a problem, before anything is computed."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxenopt._checks import finite_array
+from jaxenopt._checks import finite_array, typed_key
+from jaxenopt._jaxprs import widest
+from jaxenopt.studies.draws import stand_ins
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import ProblemEvaluator, Seed
 
@@ -19,28 +20,20 @@ class Shapes(NamedTuple):
     widest: int  # In the largest array that one evaluation computes.
 
 
-def _widest(jaxpr: Any) -> int:
-    sizes = [1]
-    for equation in jaxpr.eqns:
-        sizes += [math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars]
-        sizes += [_widest(p) for p in jax.tree.leaves(dict(equation.params)) if hasattr(p, "eqns")]
-    return max(sizes)
-
-
 def trace_shapes(settings: Settings) -> Shapes:
     """The shapes of the problem, checked against its truth and its names of objectives."""
     problem, found = settings.problem, []
 
     def inspect(key: jax.Array) -> None:
-        xs = problem.draw_realisations(key, 2, settings.dtype)
+        xs, _ = stand_ins(settings, min(settings.sizes), key)
         evaluator = ProblemEvaluator(problem, xs, 1)
         x = jax.tree.map(lambda leaf: leaf[0], evaluator.xs)
         u = jax.ShapeDtypeStruct((settings.controls,), settings.dtype)
         program = jax.make_jaxpr(evaluator.objectives)(x, u)
         numbers = sum(leaf.size for leaf in jax.tree.leaves(x))
-        found.append(Shapes(program.out_avals[0].size, numbers, _widest(program)))
+        found.append(Shapes(program.out_avals[0].size, numbers, widest(program.eqns)))
 
-    jax.eval_shape(inspect, jax.random.key(0))
+    jax.eval_shape(inspect, typed_key(0))
     objectives, d = found[0].objectives, settings.controls
     if problem.objectives is not None and len(set(problem.objectives)) != objectives:
         raise ValueError(
@@ -61,8 +54,8 @@ def count_evaluations(settings: Settings) -> np.ndarray:
     for size in settings.sizes:
 
         def count(key: jax.Array, size: int = size) -> None:
-            seed = Seed(settings, size, key, 2**62)
+            seed = Seed(settings, *stand_ins(settings, size, key), 2**62)
             costs.append([seed.cost(estimator) for estimator in settings.estimators])
 
-        jax.eval_shape(count, jax.random.key(0))
+        jax.eval_shape(count, typed_key(0))
     return np.array(costs, np.int64).T

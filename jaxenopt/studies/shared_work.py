@@ -1,14 +1,17 @@
 """One seed of a study: every estimator's own halves, on shared draws and evaluations."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxenopt._xla import stored_in_order
-from jaxenopt.estimators.definition import Definition, baseline_pairs
+from jaxenopt.estimators.catalogue import is_ours
+from jaxenopt.estimators.definition import Blocks, Definition, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.evaluation import JaxEvaluator
 from jaxenopt.estimators.functions import PlainFunction, count_calls
@@ -56,37 +59,54 @@ class ProblemEvaluator(JaxEvaluator):
 class Seed:
     """The draws of one seed at one size. What no estimator uses, XLA does not compute."""
 
-    def __init__(self, settings: Settings, size: int, key: Array, crossed_block: int) -> None:
-        self._settings, self._size, self._crossed_block = settings, size, crossed_block
-        self._regs = jnp.asarray(settings.regs, settings.dtype)
-        problem = settings.problem
-        grouped = any(estimator.groups for estimator in settings.estimators)
-        xs, us = problem.draw(key, size, grouped=grouped, **settings.drawing)
-        xs = jax.tree.map(lambda x: stored_in_order(x.T).T, loss_and_realisations(problem, xs)[1])
-        controls = stored_in_order(us.T)
-        self._members = self._inputs(xs, controls[:, 0] if grouped else controls)
-        if grouped:
-            evaluator, members = self._members
-            self._groups = self._inputs(one_for_each_group(xs, evaluator.count, size), controls)
-            # The members are the first points of the groups.
-            evaluator.remember(
-                Pairs(members.controls), self._groups[0].values(Pairs(controls))[:, 0]
-            )
+    def __init__(
+        self,
+        settings: Settings,
+        xs: Any,
+        us: Array,
+        crossed_block: int,
+        copies: Array | None = None,
+    ) -> None:
+        self._settings, self._crossed_block, self._copies = settings, crossed_block, copies
+        self._regs = np.array(settings.regs, settings.dtype)
+        xs, controls = loss_and_realisations(settings.problem, xs)[1], us.T
+        self._bare = {False: self._unevaluated(xs, controls[:, 0] if us.ndim == 3 else controls)}
+        self.evaluator = self._bare[False][0]
+        if us.ndim == 3:
+            each = one_for_each_group(xs, self.evaluator.count, len(us))
+            self._bare[True] = self._unevaluated(each, controls)
 
-    def _inputs(self, xs: Any, controls: Array) -> tuple[ProblemEvaluator, Ensemble]:
+    def _unevaluated(self, xs: Any, controls: Array) -> tuple[ProblemEvaluator, Ensemble]:
         problem = self._settings.problem
         evaluator = ProblemEvaluator(problem, xs, self._crossed_block)
         mean = jnp.asarray(problem.controls.mean, controls.dtype)
-        baseline = evaluator.values(baseline_pairs(mean, evaluator.count))
-        return evaluator, Ensemble(controls, mean, evaluator.count, baseline, evaluator.xs)
+        ensemble = Ensemble(controls, mean, evaluator.count, xs=evaluator.xs, copies=self._copies)
+        return evaluator, ensemble
 
-    def inputs(self, grouped: bool = False) -> tuple[ProblemEvaluator, Ensemble]:
-        """The evaluator and the ensemble, with its baseline, for one kind of estimator."""
-        return self._groups if grouped else self._members
+    @functools.cached_property
+    def _inputs(self) -> dict[bool, tuple[ProblemEvaluator, Ensemble]]:
+        """The evaluator and the ensemble, with its baseline, for groups and for members."""
+        inputs = {}
+        for grouped, (evaluator, ensemble) in self._bare.items():
+            if grouped and evaluator.count == self.evaluator.count:
+                baseline = inputs[False][1].baseline
+            else:
+                baseline = evaluator.values(baseline_pairs(ensemble.mean, evaluator.count))
+            inputs[grouped] = evaluator, dataclasses.replace(ensemble, baseline=baseline)
+        if True in inputs:  # The members are the first points of the groups.
+            evaluator, groups = inputs[True]
+            values = evaluator.values(Pairs(groups.controls))[:, 0]
+            self.evaluator.remember(Pairs(inputs[False][1].controls), values)
+        return inputs
+
+    def plan(self, estimator: Definition) -> Blocks:
+        """The shapes of the estimator's pairs. It refuses a size that does not suit."""
+        evaluator, ensemble = self._bare[bool(estimator.groups)]
+        return estimator.plan(dataclasses.replace(ensemble, settings=estimator.settings), evaluator)
 
     def outcome(self, estimator: Definition | PlainFunction) -> Fit | Array:
         """A regression to solve, or gradients of shape `(regs or 1, objectives, d)`."""
-        evaluator, ensemble = self.inputs(bool(estimator.groups))
+        evaluator, ensemble = self._inputs[bool(estimator.groups)]
         if isinstance(estimator, PlainFunction):
 
             def gradient(reg: Array) -> Any:
@@ -97,7 +117,8 @@ class Seed:
         else:
             if estimator.settings is not None:
                 ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
-            estimator.plan(ensemble, evaluator)
+            if not is_ours(estimator):
+                self.plan(estimator)
             blocks = estimator.pairs(ensemble)
             values = tuple(map(evaluator.values, blocks))
             result = estimator.combined(ensemble, blocks, values).gradient
@@ -114,14 +135,14 @@ class Seed:
 
     def cost(self, estimator: Definition | PlainFunction) -> int:
         """The pairs that the estimator would evaluate for one objective, ℓ(X, μ) included."""
-        evaluator, ensemble = self.inputs(bool(estimator.groups))
+        evaluator, ensemble = self._bare[bool(estimator.groups)]
         if isinstance(estimator, PlainFunction):
             return count_calls(
                 lambda *arguments: self._call(estimator, *arguments),
                 evaluator.loss,
                 evaluator.xs,
                 ensemble.controls.T,
-                self._regs[0],
+                jnp.asarray(self._regs[0]),
             )
         ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
         return estimator.cost(ensemble, evaluator) + estimator.baseline * evaluator.count

@@ -79,6 +79,11 @@ def _from_rows(rows: Array, d: int) -> Array:
     return jnp.moveaxis(rows[np.maximum(position, position.T)], 2, 0)
 
 
+def by_moments(d: int, regs: tuple[float, ...], dtype: str) -> bool:
+    """Whether a seed's regressions can wait for the second stage, as their moments."""
+    return d <= _SMALL and min(regs) >= _FIRM_REG[dtype]
+
+
 def reduce_fits(
     fits: dict[str, Fit], regs: tuple[float, ...], dtype: str
 ) -> tuple[list[Moments], dict[str, Array]]:
@@ -89,7 +94,7 @@ def reduce_fits(
     designs, gradients = {}, {}
     for name, fit in fits.items():
         d, n = len(fit.design), fit.design.shape[-1]
-        if firm.all() and d <= _SMALL:
+        if by_moments(d, regs, dtype):
             identity = id(fit.design), fit.power
             if identity not in shared:
                 designs[identity] = stored_in_order(fit.design.reshape(d, -1, n))

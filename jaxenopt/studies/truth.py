@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._programs import once
+from jaxenopt._frozen import identity
+from jaxenopt._programs import PROGRAMS, configuration
 from jaxenopt._xla import compile_tuned
 from jaxenopt.problems.problem import fast_key
 from jaxenopt.studies.exact import mirrored_slopes
@@ -29,17 +30,17 @@ class Truth(NamedTuple):
     draws: int = 0
 
 
-def distribution_truth(settings: Settings, shapes: Shapes, digest: str) -> Truth:
+def distribution_truth(settings: Settings, shapes: Shapes) -> Truth:
     """The problem's own truth, or else one from autodiff. Zeros if each seed has its own."""
     zeros = np.zeros((shapes.objectives, settings.controls))
     if settings.truth_over == "ensemble":
         return Truth(zeros, zeros)
     if settings.problem.truth is not None:
         return Truth(np.asarray(settings.problem.truth, float).reshape(zeros.shape), zeros)
-    return _autodiff_truth(settings, shapes, digest)
+    return _autodiff_truth(settings, shapes)
 
 
-def _autodiff_truth(settings: Settings, shapes: Shapes, digest: str) -> Truth:
+def _autodiff_truth(settings: Settings, shapes: Shapes) -> Truth:
     problem = settings.problem
     width = shapes.objectives * settings.controls + shapes.realisation + shapes.widest
     # 4096 realisations for each of the largest ensemble's make the truth's error 1/64 of its.
@@ -62,7 +63,10 @@ def _autodiff_truth(settings: Settings, shapes: Shapes, digest: str) -> Truth:
         return jax.lax.map(batch, jax.random.split(key, _BATCHES))
 
     key, platform = settings.key, jax.default_backend()
-    run = once((digest, "truth"), lambda: compile_tuned(batches, platform, key, np.uint32(0)))
+    run = PROGRAMS.once(
+        (identity(batches, key, np.uint32(0)), configuration()),
+        lambda: compile_tuned(batches, platform, key, np.uint32(0)),
+    )
     origin: Any = None
     totals = np.zeros((3, shapes.objectives, settings.controls))
     for call in range(calls):

@@ -3,15 +3,20 @@
 import functools
 import itertools
 import threading
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import cloudpickle
 import jax
 import numpy as np
+from jax.stages import Compiled
 
-from jaxenopt._programs import lower, once
+from jaxenopt._programs import PROGRAMS, Memo, call, callers_settings, configuration
 from jaxenopt._xla import compile_tuned
 from jaxenopt.studies import kernel, layout
+from jaxenopt.studies.draws import program_sizes
+from jaxenopt.studies.identity import study_identity
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
 from jaxenopt.studies.tally import Tally
@@ -22,7 +27,6 @@ class Job(NamedTuple):
 
     settings: Settings
     shapes: Shapes
-    digest: str
     truth: np.ndarray
     memory: int
     chunk: int | None
@@ -39,40 +43,71 @@ class Task(NamedTuple):
 class Worker:
     """Runs tasks from any number of threads, each of which keeps to one local device."""
 
-    def __init__(self, job: Job, threads: int) -> None:
-        self._job, self._devices = job, jax.local_devices()
+    def __init__(self, job: Job, identity: Hashable, threads: int) -> None:
+        self._job, self._identity, self._devices = job, identity, jax.local_devices()
         self._platform = self._devices[0].platform
         self.plan = layout.plan(
             job.settings, job.shapes, self._platform, threads, job.memory, job.chunk
         )
+        self._hosts, self._stages = program_sizes(job.settings), Memo()
         self._turns, self._thread = itertools.cycle(self._devices), threading.local()
+        self._settings_of_jax = callers_settings()
 
-    def __call__(self, task: Task) -> Tally:
+    @contextmanager
+    def _on_own_device(self) -> Iterator[Any]:
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._turns)
-        job, device = self._job, self._thread.device
-        with jax.enable_x64(True), jax.default_device(device):
-            chunk, first, second = self._fitted(task.size_index, device)
-            key, regs, truth = jax.device_put(
-                (job.settings.key, np.array(job.settings.regs), job.truth), device
+        with jax.enable_x64(True), jax.default_device(self._thread.device), self._settings_of_jax():
+            yield self._thread.device
+
+    def preparations(self) -> list[Callable[[], None]]:
+        """One compilation each, so that no thread waits for a program that another compiles."""
+
+        def prepare(size: int, both: bool) -> None:
+            with self._on_own_device() as device:
+                first = self._first(size, self._layout(size), device)
+                if both:
+                    self._second(first, device)
+
+        hosts = sorted(set(self._hosts.values()), reverse=True)
+        return [functools.partial(prepare, size, size == hosts[0]) for size in hosts]
+
+    def __call__(self, task: Task) -> Tally:
+        job, size = self._job, self._job.settings.sizes[task.size_index]
+        with self._on_own_device() as device:
+            fitted = functools.partial(self._fitted, self._hosts[size], device)
+            chunk, first, second = self._stages.once((self._hosts[size], device), fitted)
+            key, size_now, regs, truth, total = jax.device_put(
+                (
+                    job.settings.key,
+                    np.int32(size),
+                    np.array(job.settings.regs),
+                    job.truth,
+                    self._empty,
+                ),
+                device,
             )
-            total = self._empty_tally()
             for start in range(task.start, task.stop, chunk):
-                reduced = first(key, np.uint32(start))
+                reduced = first(call(kernel.chunk_keys, (chunk,), key, np.uint32(start)), size_now)
                 total = second(reduced, regs, truth, np.int64(task.stop - start), total)
                 # Chunks that queued up would each hold their memory.
                 total.count.block_until_ready()
             return jax.device_get(total)
 
-    def _empty_tally(self) -> Tally:
+    @property
+    def _empty(self) -> Tally:
         return Tally.empty(self._job.settings, self._job.shapes.objectives)
 
-    def _fitted(self, size_index: int, device: Any) -> tuple[int, Any, Any]:
+    def _layout(self, size: int) -> layout.Layout:
+        return self.plan.layouts[self._job.settings.sizes.index(size)]
+
+    def _fitted(self, size: int, device: Any) -> tuple[int, Compiled, Compiled]:
         """The chunk and both stages, with smaller batches if XLA needs more than was foreseen."""
-        size, batching = self._job.settings.sizes[size_index], self.plan.layouts[size_index]
+        batching = self._layout(size)
         while True:
-            compile_both = functools.partial(self._compile, size, batching, device)
-            first, second, needed = once((self._job.digest, size, batching, device), compile_both)
+            first = self._first(size, batching, device)
+            second = self._second(first, device)
+            needed = layout.compiled_bytes(first) + layout.compiled_bytes(second)
             if needed <= self.plan.memory:
                 return batching.chunk, first, second
             if batching == (1, 1, 1):
@@ -81,36 +116,38 @@ class Worker:
             chunk, block, crossed = (max(1, count // factor) for count in batching)
             batching = layout.Layout(chunk // block * block, block, crossed)
 
-    def _compile(self, size: int, batching: layout.Layout, device: Any) -> tuple[Any, Any, int]:
-        """Both stages, and the bytes that they need."""
+    def _first(self, size: int, batching: layout.Layout, device: Any) -> Compiled:
+        shared = list(self._hosts.values()).count(size) > 1
+        stage = functools.partial(kernel.first_stage, self._job.settings, size, shared, batching)
+        keys = jax.ShapeDtypeStruct((batching.chunk, 2), np.uint32)
+        return PROGRAMS.once(
+            (self._identity, size, batching, configuration(), device),
+            lambda: compile_tuned(stage, self._platform, keys, np.int32(size)),
+        )
+
+    def _second(self, first: Compiled, device: Any) -> Compiled:
+        """Its shapes seldom depend on the size, so one program serves many."""
         settings = self._job.settings
-        stage = functools.partial(kernel.first_stage, settings, size, batching)
-        first = compile_tuned(stage, self._platform, settings.key, np.uint32(0))
+        stage = functools.partial(kernel.second_stage, tuple(settings.names))
         reduced = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first.out_info)
-        arguments = reduced, np.array(settings.regs), self._job.truth, np.int64(0)
-
-        def compile_second() -> Any:
-            stage = functools.partial(kernel.second_stage, tuple(settings.names))
-            return compile_tuned(stage, self._platform, *arguments, self._empty_tally())
-
-        # Its shapes seldom depend on the size, so one program serves many.
+        arguments = reduced, np.array(settings.regs), self._job.truth, np.int64(0), self._empty
         signature = repr((settings.names, reduced, len(settings.regs), self._job.truth.shape))
-        second = once((signature, device), compile_second)
-        return first, second, layout.compiled_bytes(first) + layout.compiled_bytes(second)
+        return PROGRAMS.once(
+            (signature, configuration(), device),
+            lambda: compile_tuned(stage, self._platform, *arguments),
+        )
 
 
 @functools.lru_cache(maxsize=2)
-def _remote_worker(payload: bytes) -> Worker:
+def _remote_worker(payload: bytes, study_id: str) -> Worker:
     with jax.enable_x64(True):
-        return Worker(cloudpickle.loads(payload), threads=1)
+        job = cloudpickle.loads(payload)
+        return Worker(job, study_identity(job.settings), threads=1)
 
 
-def run_remotely(payload: bytes, task: Task) -> Tally:
-    """What an executor runs. The job is pickled by value, so that lambdas and notebooks work."""
-    return _remote_worker(payload)(task)
+def run_remotely(payload: bytes, study_id: str, task: Task) -> Tally:
+    """What an executor runs. The job is pickled by value, so that lambdas and notebooks work.
 
-
-def program_digest(settings: Settings) -> str:
-    """Names what a seed computes, so that a changed loss or closure never gets an old program."""
-    seed = functools.partial(kernel.reduce_seed, settings, max(settings.sizes), 1)
-    return f"{lower(seed, jax.random.key(0))[1]} {settings.described() | {'key': None}}"
+    An imported loss is pickled by name, and what it reads may change. So each study has an id.
+    """
+    return _remote_worker(payload, study_id)(task)

@@ -1,0 +1,157 @@
+"""A function as a value: what it computes now, whatever later happens to the data that it read.
+
+A Python function cannot be a cache's key, since its globals and closure may change. Its trace can.
+Two traces are equal only if every operation, type and constant in them is.
+"""
+
+import functools
+import hashlib
+import weakref
+from collections.abc import Callable, Hashable, Mapping
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.tree_util import PyTreeDef
+
+from jaxenopt._jaxprs import as_function, is_program, opened, rewritten, with_inputs
+from jaxenopt._types import PyTree
+
+# These hold their derivative rules as fresh closures. A frozen program is never differentiated.
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_known: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
+
+
+def _contents(value: Array | np.ndarray) -> Hashable:
+    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        return value.dtype, _contents(jax.random.key_data(value))
+    array = np.asarray(value)
+    data = array.tobytes()
+    return array.dtype, array.shape, data if len(data) <= 32 else hashlib.sha256(data).digest()
+
+
+class _Reader:
+    """Turns a program into nested tuples."""
+
+    def __init__(self) -> None:
+        self.arrays = 0  # An array's contents can change, so a program with any is read anew.
+
+    def program(self, program: Jaxpr) -> Hashable:
+        if (known := _known.get(program)) is not None:
+            return known
+        arrays, body = self.arrays, getattr(program, "jaxpr", program)
+        inputs = [*body.constvars, *body.invars]
+        numbers = {variable: number for number, variable in enumerate(inputs)}
+
+        def operand(atom: Var | Literal) -> Hashable:
+            if not isinstance(atom, Literal):
+                return numbers[atom]
+            return atom.aval, self.array(atom.val) if atom.aval.shape else _contents(atom.val)
+
+        steps = []
+        for equation in body.eqns:
+            operands, results = tuple(map(operand, equation.invars)), equation.outvars
+            steps.append((operands, self.operation(equation), *(v.aval for v in results)))
+            numbers |= {variable: (len(steps), i) for i, variable in enumerate(results)}
+        constants = tuple(map(self.array, getattr(program, "consts", ())))
+        types = tuple(variable.aval for variable in inputs)
+        found = types, constants, tuple(steps), tuple(map(operand, body.outvars))
+        if self.arrays == arrays:
+            _known[program] = found
+        return found
+
+    def operation(self, equation: JaxprEqn) -> Hashable:
+        parameters = equation.params
+        if equation.primitive.name in _CUSTOM_DERIVATIVES:
+            parameters = {"body": parameters["call_jaxpr"]}
+        return equation.primitive, equation.ctx, self.parameter(parameters)
+
+    def array(self, value: Array | np.ndarray) -> Hashable:
+        self.arrays += 1
+        return _contents(value)
+
+    def parameter(self, value: object) -> Hashable:
+        if is_program(value):
+            return self.program(value)
+        if isinstance(value, tuple | list):
+            return type(value), *map(self.parameter, value)
+        if isinstance(value, Mapping):
+            return tuple((name, self.parameter(entry)) for name, entry in value.items())
+        if isinstance(value, np.ndarray | Array):
+            return self.array(value)
+        if isinstance(value, float | complex | np.generic):
+            return _contents(np.asarray(value))  # 0.0 and −0.0 differ.
+        try:
+            hash(value)
+        except TypeError:
+            return object()  # It cannot be proved the same as anything.
+        return type(value), value  # As JAX's own cache of single operations compares them.
+
+
+def _copy(constant: object) -> object:
+    if isinstance(constant, Array):
+        return jax.device_put(constant, may_alias=False)
+    return np.array(constant)
+
+
+def _with_scalars_as_arguments(program: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    variables, scalars = [], []
+
+    def lifted(atom: Var | Literal) -> Var:
+        if not isinstance(atom, Literal) or atom.aval.dtype.kind != "f":
+            return atom
+        variables.append(Var(atom.aval))
+        scalars.append(np.asarray(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    equations = [step.replace(invars=list(map(lifted, step.invars))) for step in program.eqns]
+    return with_inputs(program, [*variables, *program.invars], eqns=equations), scalars
+
+
+class Frozen:
+    """A traced function, called as `frozen(constants, *arguments)`. It can be a cache's key."""
+
+    def __init__(self, program: Jaxpr, results: PyTreeDef) -> None:
+        reader = _Reader()
+        self._key = reader.program(program), results
+        self._hash, self._results = hash(self._key), results
+        # JAX may go on reading the arrays inside a nested jit, which their owner may overwrite.
+        self.program = rewritten(program, constant=_copy) if reader.arrays else program
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and self._key == other._key
+
+    def __call__(self, constants: list[Array], *arguments: PyTree) -> PyTree:
+        results = as_function(self.program)(*constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self._results, results)
+
+
+def trace(
+    function: Callable[..., PyTree], *arguments: PyTree, scalars: bool = False
+) -> tuple[Jaxpr, PyTreeDef, list[Array]]:
+    """The function's program, the structure of its results, and the arrays that it closes over.
+
+    Those are the program's first arguments. With `scalars`, so are the floats that it mentions.
+    """
+    # JAX remembers the trace of a function that it has met, so it is shown a new one.
+    closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    program, floats = opened(closed), []
+    if scalars and not program.effects:
+        program, floats = _with_scalars_as_arguments(program)
+    return program, jax.tree.structure(shapes), [*floats, *closed.consts]
+
+
+def identity(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable:
+    """What the function computes now, with the contents of every array that it closes over."""
+    program, results, constants = trace(function, *arguments)
+    return _Reader().program(program), results, *map(_contents, constants)
+
+
+def snapshot(function: Callable[..., PyTree], *arguments: PyTree) -> Callable[..., PyTree]:
+    """The function as it is now, for arguments like these, with its own copy of every array."""
+    program, results, constants = trace(function, *arguments)
+    return functools.partial(Frozen(program, results), list(map(_copy, constants)))
