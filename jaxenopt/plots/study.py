@@ -22,6 +22,7 @@ _SCORES = {
 _ABSCISSAE = {"size": "Ensemble size N", "evaluations": "Evaluations of the loss"}
 _PAPER_OBJECTIVES = ["hermite2", "hermite3", "hermite5"]
 _MOST_PANELS = 9
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def _label(name: str, evaluations: np.ndarray, sizes: np.ndarray) -> str:
@@ -52,12 +53,18 @@ def _draw_curve(axes: Any, x: Any, y: Any, error: Any, lost: Any, style: dict[st
         axes.plot(x[lost], bound[lost], "v", color=colour, fillstyle="none", markersize=5)
 
 
+def _power_of_ten(value: float, _: int) -> str:
+    exponent = round(np.log10(value))
+    return f"{value:g}" if -3 <= exponent <= 4 else f"10{str(exponent).translate(_SUPERSCRIPTS)}"
+
+
 def _thin_ticks(axes: Any) -> None:
-    """Drop the minor ticks of an axis that spans decades: they take most of the drawing time."""
+    """Over several decades, minor ticks and typeset labels take most of the drawing time."""
     for axis in (axes.xaxis, axes.yaxis):
         low, high = axis.get_view_interval()
-        if high > 100 * low:
+        if axis.get_scale() == "log" and high > 30 * low:
             axis.set_minor_locator(NullLocator())
+            axis.set_major_formatter(_power_of_ten)
 
 
 def study_errors(
@@ -79,19 +86,22 @@ def study_errors(
     """
     one_of("score", score, _SCORES)
     one_of("abscissa", against, _ABSCISSAE)
-    best, chosen = best_reg(errors).sortby("size"), _chosen(errors, objectives)
+    chosen = _chosen(errors, objectives)
+    best = best_reg(errors.sel(objective=list(dict.fromkeys(chosen)))).sortby("size")
+    sizes, costs = best["size"].values, best["evaluations"].transpose("estimator", "size").values
     figure, all_axes = panels(len(chosen), 3.4 if len(chosen) > 1 else 6, 4.6)
     legend, any_lost = {}, False
     for axes, objective in zip(all_axes, chosen, strict=True):
-        for name in map(str, best["estimator"].values):
-            curve, style = best.sel(objective=objective, estimator=name), estimator_style(name)
-            y, error = curve[score].values, curve[f"{score}_se"].values
-            lost = (y < 3 * error) & (score == "bias")
-            _draw_curve(axes, curve[against].values, y, error, lost, style)
-            label = _label(name, curve["evaluations"].values, curve["size"].values)
+        panel = best.sel(objective=objective).transpose("estimator", "size")
+        names, scores, bars = (panel[name].values for name in ("estimator", score, f"{score}_se"))
+        for name, y, error, cost in zip(map(str, names), scores, bars, costs, strict=True):
+            style, lost = estimator_style(name), (y < 3 * error) & (score == "bias")
+            _draw_curve(axes, sizes if against == "size" else cost, y, error, lost, style)
+            label = _label(name, cost, sizes)
             legend[label], any_lost = Line2D([], [], **style), any_lost or lost.any()
-        axes.set(title=objective, xlabel=_ABSCISSAE[against], xscale="log")
-        if (best[score].sel(objective=objective) > 0).any():
+        axes.set_title(objective, y=1)  # Left to itself, it measures every tick at every drawing.
+        axes.set(xlabel=_ABSCISSAE[against], xscale="log")
+        if (scores > 0).any():
             axes.set_yscale("log", nonpositive="mask")
         axes.grid(alpha=0.25)
         _thin_ticks(axes)

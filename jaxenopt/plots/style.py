@@ -61,5 +61,8 @@ def save_figure(figure: Figure, *paths: Path) -> None:
     with plt.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
         for path in paths:
             with _storage.replacing(path) as temporary:
-                figure.savefig(temporary, dpi=300)
+                quick: dict[str, Any] = (
+                    {"pil_kwargs": {"compress_level": 3}} if path.suffix == ".png" else {}
+                )
+                figure.savefig(temporary, dpi=300, **quick)
     plt.close(figure)
