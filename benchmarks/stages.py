@@ -11,14 +11,20 @@ from threadpoolctl import threadpool_limits
 
 import jaxenopt as eo
 from benchmarks import timing
-from jaxenopt._xla import compile_tuned
+from jaxenopt._jax import xla
+from jaxenopt._jax.frozen import Snapshot
 from jaxenopt.studies import kernel, layout
+from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.settings import Settings, checked_settings
 from jaxenopt.studies.shapes import trace_shapes
 from jaxenopt.studies.tally import Tally
 
 # Seven losses and a gradient, each of 35 polynomials, then 12 cross products and 11 Gram matrices.
 MEMBER_OPERATIONS = 35 * (7 * 13 + 11) + 2 * (12 * 35 + 11 * 15)
+
+
+def compile_tuned(function: Any, platform: str, *arguments: Any) -> Any:
+    return xla.compile_tuned(Snapshot(function, *arguments), platform, *arguments)
 
 
 def least(function: Any, *arguments: Any) -> float:
@@ -33,20 +39,20 @@ def main() -> None:
     defaults = eo.study.__kwdefaults__ or {}
     options = {field.name: defaults[field.name] for field in fields(Settings)[1:]}
     settings = checked_settings(eo.problems.hermite(), **options)
-    shapes, seeds = trace_shapes(settings), (settings.key, np.uint32(0))
+    shapes, hosts = trace_shapes(settings), program_sizes(settings)
     layouts = layout.plan(settings, shapes, "cpu", 1, layout.DEFAULT_MEMORY, None).layouts
-
-    def first_stage(size: int, batching: layout.Layout) -> Any:
-        stage = functools.partial(kernel.first_stage, settings, size, batching)
-        return compile_tuned(stage, "cpu", *seeds)
-
     for size, batching in zip(settings.sizes, layouts, strict=True):
-        first = first_stage(size, batching)
+        served = [each for each in settings.sizes if hosts[each] == size]
+        if not served:
+            continue
+        seeds = kernel.chunk_keys(batching.chunk, settings.key, np.uint32(0)), np.int32(size)
+        stage = functools.partial(kernel.first_stage, settings, size, len(served) > 1, batching)
+        first = compile_tuned(stage, "cpu", *seeds)
         each = least(first, *seeds) / batching.chunk
-        print(f"First stage at N = {size}: {1e6 * each:.1f} µs a seed", flush=True)
+        print(f"First stage, at each of N = {served}: {1e6 * each:.1f} µs a seed", flush=True)
     total = Tally.empty(settings, shapes.objectives)
     arguments = jax.device_put(
-        (first(*seeds), np.array(settings.regs), settings.problem.truth, 128, total)
+        (first(*seeds), np.array(settings.regs), settings.problem.truth, batching.chunk, total)
     )
     second = compile_tuned(
         functools.partial(kernel.second_stage, tuple(settings.names)), "cpu", *arguments

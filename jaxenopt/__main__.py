@@ -1,6 +1,6 @@
 """`python -m jaxenopt`."""
 
-from jaxenopt.cli.main import main
+from jaxenopt.cli.main import command
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(command())

@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
 
 
 def is_traced(*trees: Any) -> bool:
@@ -17,7 +21,9 @@ def is_traced(*trees: Any) -> bool:
 
 def is_tracing(*trees: Any) -> bool:
     """Whether a leaf is traced, or jit would trace what is computed from concrete ones."""
-    return is_traced(trees) or is_traced(jax.device_put(np.False_))
+    if trees and is_traced(trees):
+        return True
+    return get_opaque_trace_state() != _NO_TRACE and is_traced(jax.device_put(np.False_))
 
 
 def on_device(tree: Any) -> Any:

@@ -57,4 +57,4 @@ def first_status(*cases: tuple[Any, Status], default: Any = Status.OK) -> Array:
 
 def readable(status: Any) -> Any:
     """A `Status` member if the code is one concrete number."""
-    return status if is_traced(status) or np.ndim(status) else Status(int(status))
+    return status if is_traced(status) or np.ndim(status) else Status(int(np.asarray(status)))

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxenopt as eo
+from jaxenopt.sampling.philox import portable_philox
 from jaxenopt.sampling.schemes import SCHEMES
 
 MEAN = np.array([1.0, -2.0, 3.0])
@@ -100,3 +101,15 @@ def test_samples_are_differentiable_in_the_covariance():
 def test_mistakes(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_the_portable_philox_gives_jaxs_words():
+    def words(impl):
+        key = jax.random.wrap_key_data(np.array([2**32 - 5, 123], np.uint32), impl=impl)
+        return jax.random.bits(
+            jax.random.split(jax.random.fold_in(key, 9))[1], (5, 3, 7), np.uint32
+        )
+
+    assert_array_equal(
+        *(jax.jit(words, static_argnums=0)(i) for i in (portable_philox(), "philox4x32"))
+    )

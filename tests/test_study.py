@@ -13,10 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxenopt as eo
 from benchmarks import million, numpy_rosenbrock
 from jaxenopt.studies import kernel, layout
+from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, Settings, checked_settings
 from jaxenopt.studies.shapes import trace_shapes
 from jaxenopt.studies.tally import Tally
 
+DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:]}
 CONTROLS = eo.Gaussian([0.2, -0.1, 0.4], std=0.2)
 SINES = eo.Problem(
     lambda x, u: jnp.sin(x + u).sum(),
@@ -187,9 +189,7 @@ def test_the_numpy_baseline_computes_the_same_estimates():
 
 
 def lowered_for_cuda(problem, size, memory=2**30):
-    taken = {field.name for field in dataclasses.fields(Settings)}
-    defaults = {name: value for name, value in eo.study.__kwdefaults__.items() if name in taken}
-    settings = checked_settings(problem, **(defaults | {"sizes": [size]}))
+    settings = checked_settings(problem, **(DEFAULTS | {"sizes": [size]}))
     shapes = trace_shapes(settings)
     (batching,) = layout.plan(settings, shapes, "gpu", 1, memory, None).layouts
 
@@ -233,3 +233,11 @@ def test_no_d_by_d_matrix_is_formed_for_few_members():
 def test_mistakes(options, error, message):
     with pytest.raises(error, match=message):
         eo.study(**({"problem": SINES} | options))
+
+
+def test_sizes_that_share_a_program_equal_the_public_functions():
+    sizes, problem = [2, 3, 6, 400], eo.problems.hermite([2, 3])
+    settings = checked_settings(problem, **(DEFAULTS | {"sizes": sizes}))
+    assert program_sizes(settings) == {2: 6, 3: 6, 6: 6, 400: 400}
+    errors = eo.study(problem, sizes=sizes, regs=[0.05], seeds=40).sel(size=[2, 3])
+    assert_matches_public(errors, problem, PAPER_ESTIMATORS)

@@ -41,7 +41,7 @@ def test_a_seed_does_not_depend_on_the_other_sizes_or_estimators():
 def test_four_devices(tmp_path):
     script = f"""
 import jax, small_study, jaxenopt as eo
-from jaxenopt._programs import PROGRAMS
+from jaxenopt._jax.programs import PROGRAMS
 eo.save_study(small_study.run(), {str(tmp_path)!r})
 print("devices used:", len({{key[-1] for key in PROGRAMS._futures}} & {{*jax.devices()}}))
 """

@@ -26,7 +26,7 @@ _ABANDONED = 24 * 3600  # Seconds, after which a working folder is taken for a k
 
 
 def _machine() -> str:
-    """A name for the processor. A cluster's nodes share a home, but not always an instruction set."""
+    """A name for the processor, since a cluster's nodes may share a home and not their type."""
     described = platform.machine()
     try:
         lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()

@@ -1,9 +1,11 @@
 """Parses the command line, and turns errors into one-line messages."""
 
 import argparse
+import gc
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from jaxenopt._version import __version__
@@ -34,13 +36,24 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"jaxenopt: warning: {message}", file=sys.stderr)
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Tracing and drawing make many small objects, and little garbage to look for."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000, *thresholds[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     options = _parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # Not every console can print λ.
     try:
-        with warnings.catch_warnings(), program_cache(options.cache):
+        with warnings.catch_warnings(), program_cache(options.cache), _rare_collections():
             warnings.showwarning = _show_warning
             options.run(options)
     except KeyboardInterrupt:
@@ -54,3 +67,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"jaxenopt: error: {cause}", file=sys.stderr)
         return 2
     return 0
+
+
+def command() -> int:
+    """`main`, for a process that ends with it."""
+    code = main()
+    gc.freeze()  # Otherwise Python spends a second on collecting what is about to vanish.
+    return code

@@ -8,20 +8,23 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxenopt._checks import on_device
-from jaxenopt._programs import call, run
+from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.programs import Memo, call, run
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.evaluation import Evaluator
-from jaxenopt.estimators.pairs import Pairs, count_pairs
-from jaxenopt.regression.fit import Fit, cross_products, solve
+from jaxenopt.estimators.pairs import Blocks, Pairs, count_pairs
+from jaxenopt.regression.fit import Fit, cross_products
+from jaxenopt.regression.solver import solve
 from jaxenopt.status import Status, first_status
 
-Blocks = tuple[Pairs, ...]
 Values = tuple[Array, ...]
 Result = TypeVar("Result")
+_PLANS = Memo(512)
 
 
 class Combined(NamedTuple):
@@ -67,7 +70,8 @@ class Definition:
         """`piece(self, ensemble, *rest)` as one program."""
         if self.is_ours(ensemble.settings):
             return call(piece, (self,), ensemble, *rest)
-        return run(functools.partial(piece, self), *on_device((ensemble, *rest)))
+        safe = one_matrix_at_a_time(functools.partial(piece, self))
+        return run(safe, *on_device((ensemble, *rest)))
 
     def clipped_pairs(self, ensemble: Ensemble) -> Blocks:
         """The first half, with every point inside the ensemble's bounds."""
@@ -86,11 +90,16 @@ class Definition:
         """The shapes of the second round's pairs, checked without evaluating anything."""
         count = ensemble.realisations
         baseline = jax.ShapeDtypeStruct((objectives, count), ensemble.controls.dtype)
+        given = dataclasses.replace(ensemble, baseline=baseline)  # type: ignore[arg-type]
         if self.baseline and ensemble.controls.shape[-1] % count:
             raise self._mismatch(ensemble.controls.shape[-1], count)
-        # JAX remembers the shapes of a function that it has met.
-        pairs = self.pairs if self.is_ours(ensemble.settings) else lambda e: self.pairs(e)
-        blocks = jax.eval_shape(pairs, dataclasses.replace(ensemble, baseline=baseline))  # type: ignore[arg-type]
+        if self.is_ours(ensemble.settings):
+            leaves, structure = jax.tree.flatten(given)
+            types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+            key: Any = self.pairs, structure, jax.dtypes.canonicalize_dtype(float), *types
+            blocks = _PLANS.once(key, lambda: jax.eval_shape(self.pairs, given))
+        else:  # JAX remembers the shapes of a function that it has met.
+            blocks = jax.eval_shape(lambda e: self.pairs(e), given)
         for block in blocks:
             if block.meet == "own" and block.controls.shape[-1] % count:
                 raise self._mismatch(block.controls.shape[-1], count)
@@ -124,7 +133,13 @@ class Definition:
                 gradient = cross_products(fit) / jnp.asarray(fit.divisor, fit.design.dtype)
                 rank = full_rank
             else:
-                gradient, rank = solve(fit, ensemble.reg, ensemble.truncate)
+                gradient, rank = solve(
+                    fit,
+                    ensemble.reg,
+                    ensemble.truncate,
+                    damped=ensemble.damped,
+                    ranked=ensemble.ranked,
+                )
         else:
             gradient = fit
         points = ensemble.controls.reshape(len(ensemble.controls), -1)

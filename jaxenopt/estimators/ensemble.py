@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._xla import stored
+from jaxenopt._jax.barrier import stored
 from jaxenopt.regression.fit import Fit, centered, shifted
 
 
@@ -42,6 +42,8 @@ class Ensemble:
     dealt_from: int | None = field(default=None, metadata={"static": True})
     copies: Array | None = None  # If a study has repeated every member: how many times.
     skip_failures: bool = field(default=False, metadata={"static": True})
+    damped: bool | None = field(default=None, metadata={"static": True})  # If known: is λ above 0?
+    ranked: bool = field(default=False, metadata={"static": True})  # Does the status need the rank?
     cross_form: bool = field(default=False, metadata={"static": True})
 
     @cached_property
@@ -91,7 +93,9 @@ class Ensemble:
             else:
                 design = self.anomalies if shared else centered(controls, kept)
             # The design's rows sum to zero, so the values need no centring of their own.
-            return Fit(design, shifted(values, kept), count - 1, count - 1, self.magnitudes)
+            return Fit(
+                design, shifted(values, kept), count - 1, count - 1, self.magnitudes, centred=True
+            )
         if kept is not None:
             controls, values = jnp.where(kept, controls, 0), jnp.where(kept, values, 0)
         return Fit(controls, values, count, count, self.magnitudes)

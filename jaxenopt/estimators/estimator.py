@@ -1,6 +1,7 @@
 """Makes a pair of halves callable."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, Literal
@@ -9,8 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._checks import is_traced, one_of
-from jaxenopt._programs import call
+from jaxenopt._checks import is_traced, is_tracing, one_of
+from jaxenopt._jax.blocks import blockwise
+from jaxenopt._jax.programs import call
+from jaxenopt._jax.sharding import replicated
 from jaxenopt.estimators import arguments
 from jaxenopt.estimators.definition import Blocks, Definition, Values, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
@@ -18,6 +21,7 @@ from jaxenopt.estimators.evaluation import BlackBox, Evaluator, bind, for_caller
 from jaxenopt.estimators.pairs import Pairs, count_pairs
 from jaxenopt.estimators.record import Estimate, gradient_or_raise
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
+from jaxenopt.regression.solver import known_damping
 from jaxenopt.sampling.gaussian import Gaussian, times_covariance
 from jaxenopt.status import Status, first_status, readable
 
@@ -65,17 +69,21 @@ class Estimator(Definition):
         return f"<estimator {self.name}>"
 
     def __call__(self, loss: Any, xs: Any, us: Any, **options: Any) -> Any:
-        skip_failures = isinstance(loss, BlackBox)
-        return gradient_or_raise(self.run(skip_failures, loss, xs, us, options))
+        return gradient_or_raise(self.run(False, loss, xs, us, options))
 
-    def run(self, skip_failures: bool, loss: Any, xs: Any, us: Any, options: Any) -> Estimate:
+    def run(self, diagnose: bool, loss: Any, xs: Any, us: Any, options: Any) -> Estimate:
+        """The estimate. To `diagnose` is to leave failed pairs out, and to find the rank."""
         with precision_for(loss, us, xs, options):
-            estimate = self._record(skip_failures, loss, xs, us, **options)
+            record = functools.partial(self._record, diagnose, loss, xs, us, **options)
+            # A simulator wants its pairs in as few batches as can be.
+            estimate = (
+                blockwise(record) if is_tracing() and not isinstance(loss, BlackBox) else record()
+            )
         return for_caller(estimate)
 
     def _record(
         self,
-        skip_failures: bool,
+        diagnose: bool,
         loss: Any,
         xs: Any,
         us: Any,
@@ -90,6 +98,8 @@ class Estimator(Definition):
         cov: Any = None,
         **settings: Any,
     ) -> Estimate:
+        skip_failures, tracing = diagnose or isinstance(loss, BlackBox), is_tracing()
+        us, mean, baseline, mask = replicated((us, mean, baseline, mask))
         evaluate = bind(loss, xs, x_mean, skip_failures=skip_failures)
         count = evaluate.count
         controls, mask = arguments.control_columns(self, us, mask, count)
@@ -107,16 +117,24 @@ class Estimator(Definition):
             truncate=truncate.astype(controls.dtype),
             mask=mask,
             skip_failures=skip_failures,
+            # Outside jit, one program serves every λ.
+            damped=known_damping(reg) if tracing else None,
+            ranked=diagnose,
             cross_form=precondition == "cross",
         )
-        self.plan(ensemble, evaluate)
+        planned = self.plan(ensemble, evaluate)
         if self.baseline and baseline is not None:
             known = arguments.checked_baseline(baseline, count, controls.dtype)
             ensemble = dataclasses.replace(ensemble, baseline=known)
-        estimate = self._estimate(evaluate, ensemble, mean is None, covariances)
-        evaluations, failures = (
-            n if is_traced(n) else int(n) for n in (estimate.evaluations, estimate.failures)
+        found: list[Any]
+        if self.is_ours(ensemble.settings):
+            *found, cost = evaluate.compiled(_evaluate, (self, mean is None), planned, ensemble)
+        else:
+            *found, cost = _evaluate(self, mean is None, evaluate, ensemble)
+        estimate = self.apply(
+            _conclude_scalar if evaluate.scalar else _conclude, *found, covariances
         )
+        evaluations, failures = (n if is_traced(n) else int(n) for n in (cost, estimate.failures))
         return dataclasses.replace(
             estimate,
             status=readable(estimate.status),
@@ -125,32 +143,29 @@ class Estimator(Definition):
             first_error=evaluate.first_error,
         )
 
-    def _estimate(
-        self, evaluate: Evaluator, ensemble: Ensemble, find_mean: bool, covariances: list[Gaussian]
-    ) -> Estimate:
-        """Evaluate both rounds of pairs, and combine them."""
-        count, evaluations, failures = evaluate.count, 0, []
-        mean, first_round = call(
-            _centre, (count,), ensemble.controls, None if find_mean else ensemble.mean
+
+def _evaluate(
+    estimator: Definition, find_mean: bool, evaluate: Evaluator, ensemble: Ensemble
+) -> tuple[Ensemble, Blocks, Values, list[Array], int | Array]:
+    """The ensemble with its baseline, the second round and its values, failures, and the cost."""
+    count, evaluations, failures = evaluate.count, 0, []
+    mean, first_round = call(
+        _centre, (count,), ensemble.controls, None if find_mean else ensemble.mean
+    )
+    baseline = ensemble.baseline
+    if estimator.baseline and baseline is None:
+        (baseline, failed), evaluations = evaluate(first_round), count
+        failures.append(failed)
+    ensemble = dataclasses.replace(ensemble, mean=mean, baseline=baseline)
+    blocks = estimator.apply(Definition.clipped_pairs, ensemble)
+    values, failed_in_blocks = zip(*map(evaluate, blocks), strict=True)
+    evaluations += sum(count_pairs(block, count) for block in blocks)
+    if baseline is not None and len(baseline) != len(values[0]):
+        raise ValueError(
+            f"baseline holds {len(baseline)} objectives, but the loss gives {len(values[0])}. "
+            f"Pass ℓ(X, μ) with shape ({count}, {len(values[0])})."
         )
-        baseline = ensemble.baseline
-        if self.baseline and baseline is None:
-            (baseline, failed), evaluations = evaluate(first_round), count
-            failures.append(failed)
-        ensemble = dataclasses.replace(ensemble, mean=mean, baseline=baseline)
-        blocks = self.apply(Definition.clipped_pairs, ensemble)
-        values, failed_in_blocks = zip(*map(evaluate, blocks), strict=True)
-        evaluations += sum(count_pairs(block, count) for block in blocks)
-        if baseline is not None and len(baseline) != len(values[0]):
-            raise ValueError(
-                f"baseline holds {len(baseline)} objectives, but the loss gives {len(values[0])}. "
-                f"Pass ℓ(X, μ) with shape ({count}, {len(values[0])})."
-            )
-        conclude = _conclude_scalar if evaluate.scalar else _conclude
-        estimate = self.apply(
-            conclude, ensemble, blocks, values, [*failures, *failed_in_blocks], covariances
-        )
-        return dataclasses.replace(estimate, evaluations=evaluations)
+    return ensemble, blocks, values, [*failures, *failed_in_blocks], evaluations
 
 
 def _centre(realisations: int, controls: Array, mean: Array | None) -> tuple[Array, Pairs]:

@@ -2,9 +2,9 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced, is_tracing, on_device
-from jaxenopt._frozen import Frozen, trace
-from jaxenopt._jaxprs import nested_bytes
-from jaxenopt._programs import call
-from jaxenopt._xla import stored
-from jaxenopt.estimators.pairs import Pairs, as_rows, count_failures, from_rows
+from jaxenopt._jax.barrier import stored
+from jaxenopt._jax.frozen import Frozen, trace
+from jaxenopt._jax.jaxprs import nested_bytes, shape_of
+from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.losses import batchable
+from jaxenopt._jax.programs import call
+from jaxenopt._jax.sharding import explicit_sharding, replicated, split_last_axis
+from jaxenopt._types import PyTree
+from jaxenopt.estimators.pairs import Blocks, Pairs, as_rows, count_failures, from_rows
 from jaxenopt.estimators.realisations import (
     as_arrays,
     check_has_mean,
@@ -26,6 +30,7 @@ from jaxenopt.estimators.realisations import (
     one_like,
 )
 
+Result = TypeVar("Result")
 Loss = Callable[..., Any]
 Unflatten = (
     Callable[[Any], Any] | None
@@ -63,6 +68,19 @@ class Evaluator(abc.ABC):
         """Refuse a block that cannot be evaluated, before any other is."""
         if pairs.meet == "mean":
             self.mean_model()
+
+    def compiled(
+        self,
+        piece: Callable[..., Result],
+        static: tuple[Hashable, ...],
+        blocks: Blocks,
+        *rest: PyTree,
+    ) -> Result:
+        """`piece(*static, self, *rest)`, as one program if the loss allows.
+
+        The piece is the library's own, and evaluates blocks like these.
+        """
+        return piece(*static, self, *rest)
 
     def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
         """A block's values, and how many of its pairs failed."""
@@ -111,17 +129,20 @@ class JaxEvaluator(Evaluator):
                 "A JAX loss needs realisations that are numbers. For file names or other "
                 "objects, wrap the function in eo.Simulator."
             )
-        self.count, self.xs = count_realisations(xs), on_device(xs)
+        self.count, self.xs = count_realisations(xs), replicated(on_device(xs))
+        self._split = next(filter(None, map(explicit_sharding, jax.tree.leaves(xs))), None)
         self._x_mean = None if x_mean is None else on_device(one_like(xs, x_mean))
         self._weights, self._unflatten = weights, unflatten
         self._skip_failures, self._crossed_block = skip_failures, crossed_block
-        self._frozen: dict[tuple[bool, bool], tuple[Frozen, list[Array]]] = {}
 
     def mean_model(self) -> Any:
         return mean_model(self.xs, self._x_mean, self._weights)
 
     def objectives(self, x: Any, u: Array) -> Array:
         """The loss as a vector."""
+        return batchable(self._objectives)(x, u)
+
+    def _objectives(self, x: Any, u: Array) -> Array:
         try:
             value = self._loss(x, u if self._unflatten is None else self._unflatten(u))
         except (jax.errors.JAXTypeError, jax.errors.TracerIntegerConversionError) as error:
@@ -139,12 +160,13 @@ class JaxEvaluator(Evaluator):
 
     def slopes(self, x: Any, u: Array) -> Array:
         """The `(objectives, d)` derivatives of the loss."""
-        return jax.jacrev(self.objectives, 1)(x, u)
+        return one_matrix_at_a_time(jax.jacrev(self._objectives, 1))(x, u)
 
     def rows(self, indices: Any, points: Array, active: Array, mean_model: bool = False) -> Array:
         if mean_model:
             return jax.vmap(self.objectives, (None, 0))(self.mean_model(), points)
-        return jax.vmap(self.objectives)(jax.tree.map(lambda x: x[indices], self.xs), points)
+        xs = jax.tree.map(lambda x: x[indices], self.xs)
+        return stored(jax.vmap(self.objectives)(xs, points))
 
     def value(self, x: Any, u: Array) -> Array:
         values = self.objectives(x, u)
@@ -157,35 +179,45 @@ class JaxEvaluator(Evaluator):
         if pairs.meet == "mean" and self._x_mean is None:
             check_has_mean(self.xs)
 
-    def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
-        given = self.xs, self._x_mean, self._weights, pairs
-        if is_tracing(given) or (frozen := self._freeze(pairs)) is None:
-            return self.step_by_step(pairs)
-        return call(_evaluate_frozen, (frozen[0], self._skip_failures), frozen[1], *given)
+    def compiled(
+        self,
+        piece: Callable[..., Result],
+        static: tuple[Hashable, ...],
+        blocks: Blocks,
+        *rest: PyTree,
+    ) -> Result:
+        own = self.xs, self._x_mean, self._weights
+        if is_tracing(own, rest) or (frozen := self._freeze(blocks)) is None:
+            return super().compiled(piece, static, blocks, *rest)
+        static = frozen[0], self._skip_failures, piece, static
+        return call(_with_frozen_loss, static, frozen[1], own, *rest)
 
-    def _freeze(self, pairs: Pairs) -> tuple[Frozen, list[Array]] | None:
+    def _freeze(self, blocks: Blocks) -> tuple[Frozen, list[Array]] | None:
         """The loss, or its slopes, as one pair's program. None if it is better run as it is."""
-        by_mean, slopes = pairs.meet == "mean" and self._x_mean is not None, pairs.wants == "slopes"
-        if (by_mean, slopes) not in self._frozen:
-            x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.xs)
-            u = jax.ShapeDtypeStruct(pairs.controls.shape[:1], pairs.controls.dtype)
-            function = self.slopes if slopes else self.objectives
-            try:
-                program, results, constants = trace(
-                    function, self._x_mean if by_mean else x, u, scalars=True
-                )
-            except (TypeError, IndexError):  # It may branch on values that only jit hides.
-                return None
-            if program.effects or is_traced(constants) or nested_bytes(program) > _QUICKLY_COMPARED:
-                return None
-            self._frozen[by_mean, slopes] = Frozen(program, results), constants
-        return self._frozen[by_mean, slopes]
+        x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.xs)
+        u = jax.ShapeDtypeStruct(blocks[0].controls.shape[:1], blocks[0].controls.dtype)
+        slopes = blocks[0].wants == "slopes"  # None of our estimators wants values too.
+        if self._x_mean is not None and jax.eval_shape(_same, self._x_mean) != x:
+            return None
+        try:
+            function = self.slopes if slopes else self._loss
+            program, results, constants = trace(function, x, u, scalars=True)
+        except (TypeError, IndexError):  # It may branch on values that only jit hides.
+            return None
+        if program.effects or is_traced(constants) or nested_bytes(program) > _QUICKLY_COMPARED:
+            return None
+        if not slopes:
+            self.scalar = (
+                jax.tree_util.treedef_is_leaf(results)
+                and results.num_leaves == 1
+                and not shape_of(program.outvars[0])
+            )
+        return Frozen(program, results), constants
 
-    def step_by_step(self, pairs: Pairs) -> tuple[Array, Array]:
-        """A block's values and failures, with no program of their own."""
+    def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
         if pairs.meet == "all" and self._skip_failures:
             return super().__call__(pairs)
-        values = self.values(pairs)
+        values = stored(self.values(pairs))
         return values, count_failures(pairs, values)
 
     def values(self, pairs: Pairs) -> Array:
@@ -210,18 +242,29 @@ class JaxEvaluator(Evaluator):
             return jnp.stack(stored(rows))
         for _ in pairs.controls.shape[1:-1]:
             over_members = jax.vmap(over_members, (None, 1), 1)
-        return over_members(xs, pairs.controls)
+        if self._split is None or pairs.meet == "mean":
+            return over_members(xs, pairs.controls)
+        # Each device evaluates its own realisations, and all of them get the values.
+        split = functools.partial(split_last_axis, like=self._split)
+        return replicated(over_members(*jax.tree.map(split, (xs, pairs.controls))))
 
     def crossed(self, controls: Array) -> Array:
         """The mean over all realisations at each column, in blocks that never hold M × N values."""
-        over_members = jax.vmap(self.objectives, (None, -1), -1)
+        block, first, others = (
+            min(self.count, self._crossed_block),
+            controls[:, 0],
+            controls[:, 1:].T,
+        )
 
         def sums(xs: Any) -> tuple[Array, Array]:
-            values = jax.vmap(over_members, (0, None))(xs, controls)
+            columns = stored(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), xs))
+            at = functools.partial(jax.vmap(self.objectives, (-1, None), -1), columns)
             # Summing apart from each realisation's level keeps a large offset from adding rounding.
-            return (values - values[..., :1]).sum(0), values[..., :1].sum(0)
+            level = stored(at(first))
+            together = max(1, self._crossed_block // block)
+            changes = _in_batches(lambda u: (at(u) - level).sum(-1), others, together)
+            return jnp.pad(changes.T, ((0, 0), (1, 0))), level.sum(-1, keepdims=True)
 
-        block = max(1, min(self.count, self._crossed_block // controls.shape[-1]))
         looped = (self.count - 1) // block * block
         total = sums(jax.tree.map(lambda x: x[looped:], self.xs))
         if looped:
@@ -232,23 +275,37 @@ class JaxEvaluator(Evaluator):
         return total[0] / self.count + total[1] / self.count
 
 
-class _FrozenEvaluator(JaxEvaluator):
-    """Its loss gives whichever was frozen: the objectives or their slopes."""
+def _in_batches(function: Callable[[Array], Array], rows: Array, most: int) -> Array:
+    """The function of each row, in batches that divide the rows where some do."""
+    if len(rows) <= most:
+        return jax.vmap(function)(rows)
+    even = (size for size in range(most, most // 3, -1) if len(rows) % size == 0)
+    return jax.lax.map(function, rows, batch_size=next(even, most))
 
-    def objectives(self, x: Any, u: Array) -> Array:
+
+def _same(tree: PyTree) -> PyTree:
+    return tree
+
+
+class _FrozenEvaluator(JaxEvaluator):
+    """If slopes are wanted, it is they that were frozen."""
+
+    def slopes(self, x: Any, u: Array) -> Array:
         return self._loss(x, u)
 
-    slopes = objectives
 
-
-def _evaluate_frozen(
-    loss: Frozen, skip_failures: bool, constants: list[Array], *given: Any
-) -> tuple[Array, Array]:
-    *realisations, pairs = given
+def _with_frozen_loss(
+    loss: Frozen,
+    skip_failures: bool,
+    piece: Callable[..., Result],
+    static: tuple[Hashable, ...],
+    constants: list[Array],
+    realisations: tuple[PyTree, ...],
+    *rest: PyTree,
+) -> Result:
     function = functools.partial(loss, constants)
-    return _FrozenEvaluator(function, *realisations, skip_failures=skip_failures).step_by_step(
-        pairs
-    )
+    evaluator = _FrozenEvaluator(function, *realisations, skip_failures=skip_failures)
+    return piece(*static, evaluator, *rest)
 
 
 def bind(

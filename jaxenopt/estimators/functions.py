@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxenopt._jax.lapack import one_matrix_at_a_time
+
 _MARK = "jaxenopt evaluation"
 
 
@@ -41,7 +43,7 @@ class PlainFunction:
     def __call__(self, loss: Any, xs: Any, us: Any, **offered: Any) -> Array:
         """Call it with those of the offered options that it takes."""
         options = {name: value for name, value in offered.items() if self.takes(name)}
-        gradient = jnp.asarray(self.function(loss, xs, us, **options))
+        gradient = jnp.asarray(one_matrix_at_a_time(self.function)(loss, xs, us, **options))
         d = jnp.shape(us)[-1]
         if gradient.ndim not in (1, 2) or gradient.shape[-1] != d:
             raise ValueError(

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._xla import inner_products, stored
+from jaxenopt._jax.barrier import stored
+from jaxenopt._jax.xla import inner_products
 from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import define_estimator
 from jaxenopt.estimators.members import own_pairs
-from jaxenopt.regression.fit import Fit, centered, solve
+from jaxenopt.regression.fit import Fit, centered
+from jaxenopt.regression.solver import solve
 
 
 def _within_groups(e: Ensemble, controls: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -35,7 +37,7 @@ def _stacked(e: Ensemble, controls: Array, values: Array) -> Fit:
     anomalies, responses, freedom = _within_groups(e, controls, values)
     weights = jnp.maximum(freedom, 1)[None, None] ** -0.5
     design, responses = _side_by_side(anomalies * weights), _side_by_side(responses * weights)
-    return Fit(design, responses, _live(freedom), freedom.sum(), e.magnitudes)
+    return Fit(design, responses, _live(freedom), freedom.sum(), e.magnitudes, centred=True)
 
 
 @define_estimator(own_pairs, groups="two")
@@ -90,7 +92,7 @@ def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     weights = divisor / (jnp.maximum(freedom, 1) * _live(freedom))
     design = centered(_side_by_side(pairs[0].controls), kept)
     responses = _side_by_side(responses * weights[None, None])
-    return Fit(design, responses, divisor, divisor, e.magnitudes, power=2)
+    return Fit(design, responses, divisor, divisor, e.magnitudes, power=2, centred=True)
 
 
 @jax.tree_util.register_dataclass
@@ -126,7 +128,8 @@ def average_lls(e: Ensemble, pairs: Blocks, values: Values) -> Fit | Array:
     else:
 
         def solve_group(design: Array, responses: Array, rank: Array) -> Array:
-            return solve(Fit(design, responses, rank, rank, e.magnitudes), e.reg, e.truncate)[0]
+            fit = Fit(design, responses, rank, rank, e.magnitudes, centred=True)
+            return solve(fit, e.reg, e.truncate, damped=e.damped)[0]
 
         total = jax.vmap(solve_group, -1)(anomalies, responses, freedom).sum(0)
     return total / _live(freedom)

@@ -40,10 +40,13 @@ class Pairs:
     active: Array | None = None
 
 
+Blocks = tuple[Pairs, ...]
+
+
 def count_pairs(pairs: Pairs, realisations: int) -> Any:
     """The number of evaluations that a block costs."""
-    points, active = math.prod(pairs.controls.shape[1:]), pairs.active
-    if active is not None:
+    points: Any = math.prod(pairs.controls.shape[1:])
+    if (active := pairs.active) is not None:
         points = active.sum() if is_traced(active) else np.asarray(active).sum()
     return points * (realisations if pairs.meet == "all" else 1)
 

@@ -86,7 +86,7 @@ def mean_model(xs: Any, x_mean: Any, weights: Any = None) -> Any:
 
     def average(leaf: Any) -> Any:
         xp = jnp if is_traced(leaf, weights) else np
-        return xp.tensordot(xp.asarray(weights, leaf.dtype), leaf, 1)
+        return (xp.asarray(weights, leaf.dtype).reshape(-1, *[1] * (leaf.ndim - 1)) * leaf).sum(0)
 
     return jax.tree.map(average, xs)
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxenopt._checks import single_key
+from jaxenopt._jax.programs import compiled
 from jaxenopt._parallel import progress_bar
-from jaxenopt._programs import compiled
 from jaxenopt._storage import PathLike
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.evaluation import for_caller, precision_for

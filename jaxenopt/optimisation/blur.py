@@ -32,6 +32,11 @@ def correlate(root: Array, columns: Array, transpose: bool = False) -> Array:
     return jnp.tensordot(unit_root.T if transpose else unit_root, columns, 1, precision="highest")
 
 
+def _scatter(draws: Array, weights: Array) -> Array:
+    """Σ wₙ εₙ εₙᵀ."""
+    return jnp.matmul(draws * weights[None], draws.T, precision="highest")
+
+
 def _cma(draws: Array, responses: Array, kept: Array) -> Array:
     """The rank-μ update: a step towards the covariance of the better half of the members."""
     d, dtype = len(draws), draws.dtype
@@ -40,7 +45,7 @@ def _cma(draws: Array, responses: Array, kept: Array) -> Array:
     weights /= weights.sum()
     effective = 1 / (weights**2).sum()
     rate = jnp.minimum(2 * effective / ((d + 2) ** 2 + effective), 0.5)
-    return rate * (jnp.matmul(draws * weights[None], draws.T) - jnp.eye(d, dtype=dtype))
+    return rate * (_scatter(draws, weights) - jnp.eye(d, dtype=dtype))
 
 
 def _natural_gradient(draws: Array, responses: Array, kept: Array) -> Array:
@@ -51,7 +56,7 @@ def _natural_gradient(draws: Array, responses: Array, kept: Array) -> Array:
     scatter = root_or_zero((responses**2).sum() / count)
     weights = responses / jnp.where(scatter > 0, scatter, 1) / count
     rate = jnp.minimum(count / ((d + 2) ** 2 + count), 0.25)
-    change = -rate * jnp.matmul(draws * weights[None], draws.T)
+    change = -rate * _scatter(draws, weights)
     # A change of at most a half keeps the covariance positive definite.
     return change / jnp.maximum(2 * root_or_zero((change**2).sum()), 1)
 

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, single_key, whole_number
+from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.evaluation import BlackBox, bind, for_caller, precision_for
 from jaxenopt.optimisation.probe import Frame
 from jaxenopt.optimisation.space import Space
-from jaxenopt.regression.fit import solve
+from jaxenopt.regression.solver import solve
 from jaxenopt.sampling.schemes import check_scheme, standard_normal
 from jaxenopt.status import EvaluationError
 
@@ -22,7 +23,8 @@ from jaxenopt.status import EvaluationError
 def _evaluate(f: Any, space: Space, points: Array, arguments: tuple[Any, ...]) -> tuple[Array, Any]:
     """f at each row, with members on the first axis, and a simulator's first error."""
     if not isinstance(f, BlackBox):
-        values = jax.vmap(lambda point: f(space.unflatten(point), *arguments))(points)
+        one = one_matrix_at_a_time(lambda point: jnp.asarray(f(space.unflatten(point), *arguments)))
+        values = jax.vmap(one)(points)
         return jnp.asarray(values, space.dtype), None
     if arguments:
         raise TypeError("A blurred Simulator takes the controls alone. Close over the rest.")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxenopt._checks import single_key
-from jaxenopt._programs import run
+from jaxenopt._jax.programs import run
 from jaxenopt.estimators.realisations import as_arrays
 from jaxenopt.optimisation import rounds
 from jaxenopt.optimisation.options import Options

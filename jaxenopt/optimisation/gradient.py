@@ -12,6 +12,7 @@ from jaxenopt.optimisation import blur
 from jaxenopt.optimisation.plan import Plan, ensemble_of
 from jaxenopt.optimisation.probe import Probe, lay_probe, probe_values
 from jaxenopt.optimisation.state import State, current_frame, current_root, step_key
+from jaxenopt.regression.solver import known_damping
 from jaxenopt.status import Status, first_status
 
 
@@ -64,6 +65,7 @@ def propose(plan: Plan, key: Array, state: State, sample: Array) -> Proposal:
         slots,
         baseline=(baseline * factors)[None],
         reg=options.reg.astype(space.dtype),
+        damped=known_damping(options.reg),
         cross_form=options.precondition == "cross",
     )
     if not isinstance(estimator, Estimator):

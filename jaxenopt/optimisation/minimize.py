@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_tracing, on_device, real_array, single_key
-from jaxenopt._programs import compiled
+from jaxenopt._jax.blocks import blockwise
+from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.programs import compiled
+from jaxenopt._jax.sharding import replicated, typed_as_after
 from jaxenopt._storage import PathLike
 from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.evaluation import for_caller, precision_for
+from jaxenopt.estimators.evaluation import JaxEvaluator, for_caller, precision_for
 from jaxenopt.estimators.realisations import as_arrays
 from jaxenopt.optimisation import rounds
 from jaxenopt.optimisation.ask_tell import AskTell
@@ -121,18 +124,26 @@ def minimize(
         xs, start = on_device((as_arrays(xs), as_arrays(start)))
         start = on_device(jax.tree.map(functools.partial(real_array, "start"), start))
         make_plan(loss, xs, start, Options(**given))
-        loss = Simulator(jax.jit(jax.vmap(loss)), batched=True)
+        loss = Simulator(jax.jit(jax.vmap(one_matrix_at_a_time(loss))), batched=True)
     run = AskTell(xs, start, key=key, checkpoint=checkpoint, overwrite=overwrite, **given)
     return run.finish(loss, progress=progress)
 
 
 def _in_jax(plan: Plan, key: Array, start: Any, traced: bool) -> Result:
-    def run(key: Array, start: Any) -> tuple[State, History]:
+    def rows(key: Array, start: Any) -> tuple[State, History, History]:
         state, first = rounds.in_jax(plan, rounds.start, state_before_start(plan, start))
-        state, rows = jax.lax.scan(
-            lambda state, _: rounds.step_in_jax(plan, key, state), state, length=plan.most_steps
+        step = functools.partial(rounds.step_in_jax, plan, key)
+        state, later = jax.lax.scan(
+            lambda state, _: step(state), typed_as_after(step, state), length=plan.most_steps
         )
-        return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rows)
+        return state, first, later
+
+    def run(key: Array, start: Any) -> tuple[State, History]:
+        whole = functools.partial(rows, *replicated((key, start)))
+        # A simulator wants its pairs in as few batches as can be.
+        in_blocks = traced and isinstance(plan.evaluator, JaxEvaluator)
+        state, first, later = blockwise(whole) if in_blocks else whole()
+        return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
     program = jax.jit(run) if traced else compiled(run, key, start)
     return result_of(*program(key, start))

@@ -58,6 +58,8 @@ def _spread_out(plan: Plan, rows: Rows, result: Array) -> tuple[Array, Array]:
             f"The loss returns {result.shape[1]} objectives, but only one can be minimised. "
             "Combine them, or use eo.ScipyAdapter for constraints."
         )
+    if not plan.subsampled:  # Then all were run, in their order.
+        return result[:, 0], jnp.ones(plan.count, bool)
     values = jnp.zeros(plan.count, result.dtype).at[rows.indices].set(result[:, 0])
     return values, jnp.zeros(plan.count, bool).at[rows.indices].set(True)
 

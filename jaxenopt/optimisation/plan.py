@@ -1,5 +1,6 @@
 """What stays the same through a run: its loss, its shapes and its costs."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced, non_negative, on_device
+from jaxenopt._jax.sharding import replicated
 from jaxenopt.estimators.catalogue import AnyEstimator
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator
@@ -149,7 +151,9 @@ def _slots_and_cost(
 
 def make_plan(loss: Any, xs: Any, controls: Any, options: Options) -> Plan:
     """The plan for controls like these. Mistakes are refused here, before any evaluation."""
-    space = Space.of(controls, options.lower, options.upper)
+    arrays = "lower", "upper", "std", "cov", "weights", "x_mean"
+    options = dataclasses.replace(options, **{n: replicated(getattr(options, n)) for n in arrays})
+    space = Space.of(replicated(controls), options.lower, options.upper)
     count = bind(loss, xs, skip_failures=True).count
     weights = _checked_weights(options.weights, count, space.dtype)
     given_weights = None if options.weights is None else weights

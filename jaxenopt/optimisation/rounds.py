@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxenopt._jax.sharding import either
 from jaxenopt.estimators.definition import Values
 from jaxenopt.optimisation import gradient, moves
 from jaxenopt.optimisation.plan import Plan
@@ -115,7 +116,7 @@ def in_jax(plan: Plan, routine: Callable[..., Rounds], *arguments: Any) -> tuple
 
     def evaluate(rows: Rows, active: Array) -> Array:
         run = functools.partial(rows.evaluate, plan.evaluator, active)
-        return jax.lax.cond(active, run, lambda: jnp.zeros_like(jax.eval_shape(run)))
+        return either(active, run, lambda: jnp.zeros_like(jax.eval_shape(run)))
 
     rounds = routine(plan, lambda piece, *rest: piece(plan, *rest), *arguments)
     pending = next(rounds)
@@ -129,7 +130,7 @@ def in_jax(plan: Plan, routine: Callable[..., Rounds], *arguments: Any) -> tuple
 
 def step_in_jax(plan: Plan, key: Array, state: State) -> tuple[State, History]:
     """One step, or none if the run has ended."""
-    return jax.lax.cond(
+    return either(
         state.running,
         lambda: in_jax(plan, step, key, state),
         lambda: (state, history_row(plan, state)),

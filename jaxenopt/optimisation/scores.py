@@ -7,6 +7,16 @@ from jax import Array
 
 from jaxenopt.optimisation.risk import Risk
 
+_FEW_COMPARISONS = 1024
+
+
+def sum_by_index(values: Array, indices: Array, count: int) -> Array:
+    """The sum of each realisation's values. For few, comparing beats a scatter under `vmap`."""
+    if count * len(indices) > _FEW_COMPARISONS:
+        return jnp.zeros(count, values.dtype).at[indices].add(values)
+    own = indices[None] == jnp.arange(count, dtype=indices.dtype)[:, None]
+    return jnp.where(own, values[None], 0).sum(1, dtype=values.dtype)
+
 
 class Scores(NamedTuple):
     """The realisations' losses at one point. All have shape `(M,)`."""
@@ -57,10 +67,13 @@ class Reliability(NamedTuple):
 
     def plus(self, indices: Array, failed: Array, active: Array) -> "Reliability":
         """With these runs of realisations counted."""
-        active = active.astype(jnp.int32)
+        runs, failures = (
+            sum_by_index(a.astype(jnp.int32), indices, len(self.runs))
+            for a in (jnp.ones_like(failed), failed)
+        )
         return self._replace(
-            runs=self.runs.at[indices].add(active),
-            failures=self.failures.at[indices].add(active * failed.astype(jnp.int32)),
+            runs=self.runs + jnp.where(active, runs, 0),
+            failures=self.failures + jnp.where(active, failures, 0),
         )
 
     def with_recent(self, runs: int, failures: Array) -> "Reliability":

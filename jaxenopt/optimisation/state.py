@@ -13,7 +13,7 @@ from jaxenopt.optimisation.plan import Plan
 from jaxenopt.optimisation.probe import Frame
 from jaxenopt.optimisation.scores import Reliability, Scores
 from jaxenopt.sampling.gaussian import Gaussian
-from jaxenopt.sampling.normals import philox
+from jaxenopt.sampling.philox import philox
 from jaxenopt.status import Status, first_status
 
 

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import single_key, whole_number
+from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.programs import call
 from jaxenopt.estimators.evaluation import BlackBox
 from jaxenopt.estimators.realisations import as_arrays, count_realisations, with_float_dtype
 from jaxenopt.sampling.gaussian import Gaussian
-from jaxenopt.sampling.normals import philox
+from jaxenopt.sampling.philox import philox
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +98,9 @@ class Problem:
             return jax.tree.map(lambda x: x[order], xs)
         parameters = inspect.signature(source).parameters.values()
         if len(parameters) == 1 and all(p.kind is not p.VAR_POSITIONAL for p in parameters):
-            xs = jax.vmap(source)(jax.random.split(key, count))
+            xs = jax.vmap(one_matrix_at_a_time(source))(jax.random.split(key, count))
         else:
-            xs = as_arrays(source(key, count))
+            xs = one_matrix_at_a_time(lambda: as_arrays(source(key, count)))()
         if count_realisations(xs) != count:
             raise ValueError(
                 f"uncertain(key, {count}) must return {count} realisations on the leading axis, "
@@ -133,9 +135,13 @@ class Problem:
         return xs, (jax.vmap(columns, out_axes=1)(jnp.arange(1, 3)) if grouped else columns(1)).T
 
 
-def fast_key(key: Array, stream: Any, size: int) -> Array:
+def fast_key(key: Array, stream: Array | int, size: Array | int) -> Array:
     """An independent key for each stream of draws at each size."""
-    return jax.random.fold_in(philox(key), 4 * size + stream)
+    return call(_fold_into_philox, (), key, 4 * size + stream)
+
+
+def _fold_into_philox(key: Array, number: Array) -> Array:
+    return jax.random.fold_in(philox(key), number)
 
 
 def checked_problem(problem: Any) -> Problem:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import finite_array
+from jaxenopt._jax.programs import call
 from jaxenopt.regression.fit import centered
 
 
@@ -39,21 +40,27 @@ def cross_covariance(values: Any, us: Any, *, mean: Any = None, baseline: Any = 
         )
     if len(us) < (2 if mean is None else 1):
         raise ValueError(f"Got {len(us)} members. Pass at least 2, or 1 and the known mean=.")
-    us = jnp.asarray(us)
-    values = jnp.asarray(values, us.dtype)
+    if baseline is not None and mean is None:
+        raise TypeError("baseline= is f(μ), so it needs the mean= that it was run at.")
+    known = _shaped("mean", mean, us.shape[1:]), _shaped("baseline", baseline, values.shape[1:])
+    return call(_cross_covariance, (), values, us, *known)
+
+
+def _cross_covariance(
+    values: Array, us: Array, mean: Array | None, baseline: Array | None
+) -> Array:
+    values = values.astype(us.dtype)
     if baseline is not None:
-        if mean is None:
-            raise TypeError("baseline= is f(μ), so it needs the mean= that it was run at.")
-        values = values - _shaped("baseline", baseline, values[0])[None]
+        values = values - baseline.astype(us.dtype)[None]
     if mean is None:
         values, anomalies, divisor = centered(values, axis=0), centered(us, axis=0), len(us) - 1
     else:
-        anomalies, divisor = us - _shaped("mean", mean, us[0])[None], len(us)
+        anomalies, divisor = us - mean.astype(us.dtype)[None], len(us)
     return jnp.matmul(values.T, anomalies, precision="highest") / divisor
 
 
-def _shaped(name: str, value: Any, like: Array) -> Array:
-    array = jnp.asarray(finite_array(name, value), like.dtype)
-    if array.shape != like.shape:
-        raise ValueError(f"{name} must have shape {like.shape}, but has shape {array.shape}.")
+def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array | None:
+    array = None if value is None else finite_array(name, value)
+    if array is not None and array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, but has shape {array.shape}.")
     return array

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._xla import stored
-from jaxenopt.regression.pseudo_inverse import Cutoffs, regularised_inverse
+from jaxenopt._jax.barrier import stored
 
 
 class Fit(NamedTuple):
@@ -19,6 +18,7 @@ class Fit(NamedTuple):
     max_rank: Any  # The most directions that the design can span.
     magnitudes: Array  # (d,): the size of the controls, which sets the design's rounding.
     power: int = 1  # 2 if λ acts on the covariance's singular values.
+    centred: bool = False  # Whether each row of the design sums to zero.
 
 
 def _less(array: Array, level: Array) -> Array:
@@ -34,9 +34,8 @@ def shifted(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
     if kept is None:
         return _less(array, jax.lax.index_in_dim(array, 0, axis))
     kept = kept[None]
-    array = jnp.where(kept, array, 0)
-    first = jnp.argmax(kept, axis, keepdims=True)
-    return jnp.where(kept, array - jnp.take_along_axis(array, first, axis), 0)
+    level = jnp.where(kept, jax.lax.stop_gradient(array), -jnp.inf).max(axis, keepdims=True)
+    return jnp.where(kept, array - level, 0)
 
 
 def centered(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
@@ -71,19 +70,3 @@ def cross_products(fit: Fit) -> Array:
     """F Ũᵀ, of shape `(objectives, d)`."""
     subscripts = "on,dn->od" if fit.design.ndim == 2 else "on,don->od"
     return jnp.einsum(subscripts, fit.responses, fit.design, precision="highest")
-
-
-def solve(fit: Fit, reg: Any, truncate: Any) -> tuple[Array, Array]:
-    """F Ũ⁺, of shape `(objectives, d)`, and the rank of Ũ."""
-
-    def solve_one(design: Array, responses: Array, max_rank: Array) -> tuple[Array, Array]:
-        magnitudes = jax.lax.stop_gradient(fit.magnitudes)
-        cutoffs = Cutoffs(jnp.asarray(truncate, design.dtype), magnitudes, max_rank)
-        inverse, rank = regularised_inverse(design, reg, cutoffs, fit.power)
-        return jnp.matmul(responses, inverse, precision="highest"), rank.astype(jnp.int32)
-
-    max_rank = jnp.asarray(fit.max_rank, jnp.int32)
-    if fit.design.ndim == 2:
-        return solve_one(fit.design, fit.responses, max_rank)
-    max_ranks = jnp.broadcast_to(max_rank, fit.responses.shape[:1])
-    return jax.vmap(solve_one, (1, 0, 0))(fit.design, fit.responses, max_ranks)

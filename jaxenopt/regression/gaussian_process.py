@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxenopt._jax.lapack import one_matrix_at_a_time
+
 
 class Posterior(NamedTuple):
     """Under one weighting of the components, in units of the noise."""
@@ -29,15 +31,15 @@ def _factor(matrix: Array) -> tuple[Array, Array]:
     """The Cholesky factor of I + matrix, and the log of its determinant."""
     # In float32 the rounding of a large matrix can outweigh the identity.
     ridge = 1 + 2 * float(jnp.finfo(matrix.dtype).eps) * jnp.trace(matrix)
-    lower = jax.lax.linalg.cholesky(
+    lower = one_matrix_at_a_time(jax.lax.linalg.cholesky)(
         matrix + ridge * jnp.eye(len(matrix), dtype=matrix.dtype), symmetrize_input=False
     )
     return lower, jnp.log(jnp.diagonal(lower)).sum()
 
 
 def _forward(lower: Array, *parts: Array) -> list[Array]:
-    """lower⁻¹ times each part. In one call, since batched calls side by side can hang a CPU."""
-    solved = solve_triangular(lower, jnp.concatenate(parts, 1), lower=True)
+    """lower⁻¹ times each part."""
+    solved = one_matrix_at_a_time(solve_triangular)(lower, jnp.concatenate(parts, 1), lower=True)
     return jnp.split(solved, np.cumsum([part.shape[1] for part in parts[:-1]]), 1)
 
 

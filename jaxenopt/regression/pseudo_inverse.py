@@ -1,5 +1,6 @@
 """Regularised pseudo-inverses whose derivatives stay finite at repeated singular values."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,6 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import finite_array, is_traced, non_negative_scalar
+from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.programs import call
+from jaxenopt._jax.sharding import replicated, varying, varying_axes
+
+Svd = Callable[[Array], tuple[Array, Array, Array]]
 
 
 class Cutoffs(NamedTuple):
@@ -18,14 +24,30 @@ class Cutoffs(NamedTuple):
     max_rank: Array
 
 
+@one_matrix_at_a_time
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The linear algebra library's SVD."""
+    return jnp.linalg.svd(matrix, full_matrices=False, compute_uv=True)
+
+
+class Method(NamedTuple):
+    """What is fixed before the numbers are."""
+
+    power: int = 1  # 2 if λ acts on the squares of the singular values.
+    damped: bool = False  # Whether λ is known to be above zero.
+    svd: Svd = thin_svd
+
+
 def tikhonov_gain(ratio: Array, reg: Array, power: int) -> Array:
     """What replaces 1/s, for s and λ relative to s₁. With power 2, λ acts on s²."""
     return ratio ** (2 * power - 1) / (ratio ** (2 * power) + reg**2)
 
 
-def _spectrum(matrix: Array, cutoffs: Cutoffs) -> tuple[Array, Array, Array, Array, Array]:
+def _spectrum(
+    matrix: Array, cutoffs: Cutoffs, method: Method
+) -> tuple[Array, Array, Array, Array, Array]:
     """The SVD as left vectors, s/s₁, right vectors and s₁, and which s are not rounding noise."""
-    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    left, values, right = method.svd(matrix)
     top = jnp.where(values[0] > 0, values[0], 1)
     rows, columns = matrix.shape
     eps = float(jnp.finfo(matrix.dtype).eps)
@@ -40,18 +62,18 @@ def _gains(ratio: Array, kept: Array, reg: Array, power: int) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _filtered(matrix: Array, reg: Array, cutoffs: Cutoffs, power: int) -> tuple[Array, Array]:
-    left, ratio, right, top, resolved = _spectrum(matrix, cutoffs)
-    gains = _gains(ratio, resolved & (ratio >= cutoffs.truncate), reg, power)
+def _filtered(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -> tuple[Array, Array]:
+    left, ratio, right, top, resolved = _spectrum(matrix, cutoffs, method)
+    gains = _gains(ratio, resolved & (ratio >= cutoffs.truncate), reg, method.power)
     inverse = jnp.matmul(right * gains[None], left.T, precision="highest") / top
     return inverse, resolved.sum().astype(matrix.dtype)
 
 
 @_filtered.defjvp
-def _filtered_jvp(power: int, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+def _filtered_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     """The Daleckii-Krein formula: divided differences of the gain replace the SVD's derivative."""
-    matrix, reg, cutoffs = primals
-    left, ratio, right, top, resolved = _spectrum(matrix, cutoffs)
+    (matrix, reg, cutoffs), power = primals, method.power
+    left, ratio, right, top, resolved = _spectrum(matrix, cutoffs, method)
     eps = float(jnp.finfo(matrix.dtype).eps)
     # A firm λ makes the gain smooth through s = 0, so null directions have a derivative too.
     kept = (resolved | (reg > eps**0.25)) & (ratio >= cutoffs.truncate)
@@ -73,30 +95,63 @@ def _filtered_jvp(power: int, primals: tuple[Any, ...], tangents: tuple[Any, ...
         outside = ((change @ left - right @ inner) * damped[None]) @ left.T
         outside += (right * damped[None]) @ (right.T @ change - inner @ left.T)
         tangent = (right @ core @ left.T + outside) / top
-    return _filtered(matrix, reg, cutoffs, power), (tangent, jnp.zeros((), matrix.dtype))
+    inverse, rank = _filtered(matrix, reg, cutoffs, method)
+    return (inverse, rank), (tangent, jnp.zeros_like(rank))
+
+
+def _in_units(
+    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method, units: Array
+) -> tuple[Array, Array]:
+    magnitudes = jnp.where(matrix.any(1), cutoffs.magnitudes / units, 0)
+    scaled = matrix / units[:, None], reg, cutoffs._replace(magnitudes=magnitudes)
+    inverse, rank = _filtered(*scaled, method)
+    return inverse / units[None], rank
+
+
+def _own_units(matrix: Array, reg: Array, cutoffs: Cutoffs) -> Array:
+    """At full rank and λ = 0, scaling the rows changes nothing but the rounding.
+
+    So they are scaled, and a control in tiny units is not mistaken for noise.
+    """
+    sizes = jnp.abs(matrix).max(1)
+    return jnp.where((sizes > 0) & (reg == 0) & (cutoffs.truncate == 0), sizes, 1)
+
+
+def _harmless(matrix: Array, units: Array, rank: Array) -> Array:
+    return (rank == matrix.any(1).sum().astype(rank.dtype)) | (units == 1).all()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -> Any:
+    """A loop compiles the SVD once, and runs it again only if the scaling was not harmless."""
+
+    def attempt(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        inverse, rank = _in_units(matrix, reg, cutoffs, method, units := state[1])
+        return ~_harmless(matrix, units, rank), jnp.ones_like(units), (inverse, rank)
+
+    zero = jnp.zeros_like(matrix[0, 0])  # Under explicit sharding, a constant would have no mesh.
+    blank = jnp.zeros_like(matrix.T), zero
+    first = zero == 0, _own_units(matrix, reg, cutoffs), blank
+    first = varying(first, varying_axes(matrix, reg, cutoffs))
+    return jax.lax.while_loop(lambda state: state[0], attempt, first)[2]
+
+
+@_in_own_units.defjvp
+def _in_own_units_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    matrix, reg, cutoffs = jax.lax.stop_gradient(primals)
+    units = _own_units(matrix, reg, cutoffs)
+    _, rank = _in_units(matrix, reg, cutoffs, method, units)
+    units = jnp.where(_harmless(matrix, units, rank), units, 1)
+    return jax.jvp(partial(_in_units, method=method, units=units), primals, tangents)
 
 
 def regularised_inverse(
-    matrix: Array, reg: Any, cutoffs: Cutoffs, power: int = 1
+    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method
 ) -> tuple[Array, Array]:
     """The pseudo-inverse of a `(d, n)` matrix, and its numerical rank."""
     rows, columns = matrix.shape
-    damped = not is_traced(reg) and bool(reg > 0)
-    reg = jnp.asarray(reg, matrix.dtype)
-    if damped or rows > columns:
-        return _filtered(matrix, reg, cutoffs, power)
-    # At full rank and λ = 0, scaling the rows changes nothing but the rounding. So scale them,
-    # and a control in tiny units is not mistaken for noise.
-    frozen = jax.lax.stop_gradient(matrix)
-    sizes = jnp.abs(frozen).max(1)
-    units = jnp.where(sizes > 0, sizes, 1)
-    scaled = cutoffs._replace(magnitudes=jnp.where(sizes > 0, cutoffs.magnitudes / units, 0))
-    resolved = _spectrum(frozen / units[:, None], scaled)[-1]
-    harmless = (resolved.sum() == (sizes > 0).sum()) & (reg == 0) & (cutoffs.truncate == 0)
-    units = jnp.where(harmless, units, 1)
-    cutoffs = cutoffs._replace(magnitudes=jnp.where(sizes > 0, cutoffs.magnitudes / units, 0))
-    inverse, rank = _filtered(matrix / units[:, None], reg, cutoffs, power)
-    return inverse / units[None], rank
+    invert = _filtered if method.damped or rows > columns else _in_own_units
+    return invert(matrix, reg, cutoffs, method)
 
 
 def pinv(matrix: Any, *, reg: Any = 0.0, truncate: Any = 0.0) -> Array:
@@ -114,16 +169,19 @@ def pinv(matrix: Any, *, reg: Any = 0.0, truncate: Any = 0.0) -> Array:
         >>> print(eo.pinv([[2.0, 0.0], [0.0, 0.1]], truncate=0.1)[:, 0])
         [0.5 0. ]
     """
-    matrix = jnp.asarray(finite_array("matrix", matrix))
+    matrix = finite_array("matrix", matrix)
     if matrix.ndim != 2 or matrix.size == 0:
         raise ValueError(f"matrix must have rows and columns, but has shape {matrix.shape}.")
     reg, truncate = checked_regularisation(reg, truncate)
+    return call(_pinv, (not is_traced(reg) and bool(reg > 0),), matrix, reg, truncate)
+
+
+def _pinv(damped: bool, matrix: Array, reg: Array, truncate: Array) -> Array:
     tall = matrix.shape[0] > matrix.shape[1]
-    wide = matrix.T if tall else matrix
-    cutoffs = Cutoffs(
-        jnp.asarray(truncate, wide.dtype), jnp.zeros(len(wide), wide.dtype), jnp.int32(len(wide))
-    )
-    inverse, _ = regularised_inverse(wide, reg, cutoffs)
+    wide = replicated(matrix.T if tall else matrix)
+    reg, truncate = reg.astype(wide.dtype), truncate.astype(wide.dtype)
+    cutoffs = Cutoffs(truncate, jnp.zeros(len(wide), wide.dtype), jnp.int32(len(wide)))
+    inverse, _ = regularised_inverse(wide, reg, cutoffs, Method(damped=damped))
     return jnp.where((reg < 0) | (truncate > 1), jnp.nan, inverse.T if tall else inverse)
 
 

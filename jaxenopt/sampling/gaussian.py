@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import finite_array, is_traced, non_negative, single_key, whole_number
-from jaxenopt._programs import call
+from jaxenopt._jax.programs import call
 from jaxenopt.sampling.roots import covariance_root
 from jaxenopt.sampling.schemes import check_scheme, standard_normal
 
@@ -65,8 +65,9 @@ class Gaussian:
     @property
     def cov(self) -> Any:
         """The d × d covariance matrix."""
-        root = self.root
-        return _library(root).diag(root**2) if root.ndim == 1 else root @ root.T
+        root, xp = self.root, _library(self.root)
+        with jax.default_matmul_precision("highest"):
+            return xp.diag(root**2) if root.ndim == 1 else root @ root.T
 
     def sample(
         self,

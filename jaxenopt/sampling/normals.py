@@ -8,15 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._xla import stored
+from jaxenopt._jax.barrier import stored
 
 # The Taylor series of sin(2πt)/t in t², good to 1e-9 for |t| ≤ ¼. XLA's sine does not vectorise.
 _SINE = [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(7)]
-
-
-def philox(key: Array) -> Array:
-    """The key's Philox twin. On a CPU it draws and compiles faster than the default, Threefry."""
-    return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="philox4x32")
 
 
 def normals(key: Array, shape: tuple[int, int], dtype: Any, distinct: Array | None = None) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced
+from jaxenopt._jax.lapack import one_matrix_at_a_time
 
 
 def _tolerance(matrix: Any) -> float:
@@ -16,7 +17,7 @@ def _tolerance(matrix: Any) -> float:
 
 
 def _roots_and_vectors(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = one_matrix_at_a_time(jnp.linalg.eigh)(matrix)
     valid = values[0] >= -_tolerance(matrix) * values[-1]
     return jnp.where(valid, jnp.sqrt(jnp.maximum(values, 0)), jnp.nan), vectors
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import one_of
+from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt.sampling.normals import normals
 
 _Shape = tuple[int, int]
@@ -27,7 +28,7 @@ def _orthogonal(key: Array, shape: _Shape, dtype: Any) -> Array:
     d, n = shape
     draws = normals(key, shape, dtype)
     offset = draws.mean(1, keepdims=True)
-    left, _, right = jnp.linalg.svd(draws - offset, full_matrices=False)
+    left, _, right = one_matrix_at_a_time(jnp.linalg.svd)(draws - offset, full_matrices=False)
     rank = min(d, n - 1)
     frame = jnp.matmul(left[:, :rank], right[:rank], precision="highest")
     return offset + frame * ((n - 1) * d / rank) ** 0.5

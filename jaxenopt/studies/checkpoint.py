@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxenopt import _storage
 from jaxenopt._checks import typed_key
-from jaxenopt._programs import compiled
+from jaxenopt._jax.programs import compiled
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.estimators.pairs import Pairs
 from jaxenopt.studies.seeds import estimates

@@ -15,8 +15,8 @@ from jaxenopt.estimators.kernel import kernel_stosag
 from jaxenopt.problems.problem import Problem, fast_key
 from jaxenopt.sampling.gaussian import Gaussian, shifted_and_scaled
 from jaxenopt.sampling.normals import normals
+from jaxenopt.studies.moments import by_moments
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.solvers import by_moments
 
 _SPARE_MEMBERS = 0.03  # The share of a study's members that may be repeats.
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxenopt._jax.barrier import stored_in_order
 from jaxenopt.estimators.pairs import Pairs
 from jaxenopt.problems.problem import fast_key
 from jaxenopt.studies.settings import Settings
@@ -17,10 +18,10 @@ def mirrored_slopes(
 ) -> Array:
     """Exact gradients, each averaged with its mirror image, which cancels most of u's noise."""
     controls = settings.problem.controls
-    us = controls.sample(key, members, center=False, dtype=dtype).T
+    us = stored_in_order(controls.sample(key, members, center=False, dtype=dtype).T)
     mirror = 2 * jnp.asarray(controls.mean, dtype)[:, None] - us
     forward, backward = (evaluator.values(Pairs(u, wants="slopes")) for u in (us, mirror))
-    return (forward + backward) / 2
+    return stored_in_order((forward + backward) / 2)
 
 
 def ensemble_truth(

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._frozen import identity
+from jaxenopt._jax.frozen import Snapshot
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.catalogue import is_ours
 from jaxenopt.sampling.gaussian import Gaussian
@@ -44,5 +44,5 @@ def _users_part(settings: Settings, key: Array) -> list[PyTree]:
 def study_identity(settings: Settings) -> Hashable:
     """It differs between two studies unless their seeds are the same function of their keys."""
     halves = [(e.pairs, e.combine) if is_ours(e) else None for e in settings.estimators]
-    traced = identity(lambda key: _users_part(settings, key), typed_key(0))
+    traced = Snapshot(lambda key: _users_part(settings, key), typed_key(0)).identity
     return traced, *halves, repr(settings.described() | {"key": None})

@@ -9,18 +9,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._xla import stored_in_order
+from jaxenopt._jax.barrier import stored, stored_in_order
+from jaxenopt._jax.batching import Level, in_blocks
+from jaxenopt._jax.blocks import batched
+from jaxenopt._jax.frozen import trace
 from jaxenopt.regression.fit import Fit
 from jaxenopt.studies.draws import draw
 from jaxenopt.studies.exact import ensemble_truth
 from jaxenopt.studies.layout import Layout
+from jaxenopt.studies.moments import Moments, at, gradient_rows, reduce_fits
 from jaxenopt.studies.seeds import keys_at
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import Seed
-from jaxenopt.studies.solvers import Moments, reduce_fits, solve_moments
 from jaxenopt.studies.tally import Tally, tally_errors
 
 
@@ -64,13 +68,15 @@ def first_stage(
     one = functools.partial(
         reduce_seed, settings, size, layout.crossed_block, distinct if shared else None
     )
-    keys = typed_key(keys)
-    if layout.block == layout.chunk:
-        return jax.vmap(one)(keys)
     if layout.block == 1:
-        return jax.lax.map(one, keys)
-    reduced = jax.lax.map(jax.vmap(one), keys.reshape(-1, layout.block))
-    return jax.tree.map(lambda array: array.reshape(layout.chunk, *array.shape[2:]), reduced)
+        return jax.lax.map(lambda key: one(typed_key(key)), keys)
+    program, structure, constants = trace(lambda key: one(typed_key(key)), keys[0])
+    mapped = (False,) * len(constants) + (True,)
+    block = batched(program, mapped, layout.block, layout.cpu)
+    level = Level(layout.chunk, (True,))
+    return structure.unflatten(
+        in_blocks(functools.partial(block, *constants), [keys], level, layout.block)
+    )
 
 
 def second_stage(
@@ -83,20 +89,31 @@ def second_stage(
     valid = jnp.arange(jax.tree.leaves(reduced)[0].shape[-1]) < count
     truths, variances = reduced.truth or (truth[..., None], jnp.zeros_like(truth[..., None]))
 
-    def reduce(gradients: Array, objective: Array) -> tuple[Array, ...]:
-        sums = tally_errors(gradients, truths[objective], valid)
-        return tuple(jnp.broadcast_to(part, (len(regs), *part.shape[1:])) for part in sums)
+    sources = gradient_rows(reduced.moments, regs)
+    if reduced.gradients:
+        shape = len(regs), *truths.shape[:2], len(valid)
+        each = [jnp.broadcast_to(g, shape).swapaxes(0, 1) for g in reduced.gradients.values()]
+        sources.append(
+            (list(reduced.gradients), functools.partial(at, stored(jnp.concatenate(each))))
+        )
+    # One loop serves every estimator, so that the tally is compiled once.
+    objectives = range(len(truths))
+    places = {name: (s, i) for s, (own, _) in enumerate(sources) for i, name in enumerate(own)}
+    rows = [
+        (places[name][0], places[name][1] * len(truths) + k, k)
+        for name in names
+        for k in objectives
+    ]
 
-    sums = solve_moments(reduced.moments, regs, reduce)
-    for name, gradients in reduced.gradients.items():
-        rows = gradients.swapaxes(0, 1), jnp.arange(len(truths))
-        sums[name] = jax.lax.map(lambda row: reduce(stored_in_order(row[0]), row[1]), rows)
-    parts = zip(*(sums[name] for name in names), strict=True)
-    tally = Tally(
-        *(jnp.stack(part).swapaxes(1, 2) for part in parts),
-        *(
-            jnp.where(valid[None, None] & jnp.isfinite(a), a, 0).sum(-1)
-            for a in (truths, variances)
-        ),
+    def tally_row(row: Array) -> tuple[Array, Array]:
+        gradients = jax.lax.switch(row[0], [source for _, source in sources], row[1])
+        return tally_errors(gradients, at(truths, row[2]), valid)
+
+    powers, angles = (
+        jnp.moveaxis(sums.reshape(len(names), len(truths), *sums.shape[1:]), (2, 3), (0, 2))
+        for sums in jax.lax.map(tally_row, np.array(rows, np.int32))
     )
-    return total.plus(tally)
+    known = (
+        jnp.where(valid[None, None] & jnp.isfinite(a), a, 0).sum(-1) for a in (truths, variances)
+    )
+    return total.plus(Tally(angles[0], *powers, *angles[1:], *known))

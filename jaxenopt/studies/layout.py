@@ -10,8 +10,8 @@ from jaxenopt.studies.shapes import Shapes
 
 DEFAULT_MEMORY = 2**30
 _CACHE = 2**21  # The bytes of a block that a core's cache serves well, by the generous count below.
-_CPU_CHUNK, _CPU_BLOCK, _ACCELERATOR_CHUNK = 128, 32, 2**14
-_CHUNK_WORK = 2**29  # Bytes that a CPU passes through in a chunk. It keeps Ctrl-C prompt.
+_CPU_CHUNK, _CPU_BLOCK, _ACCELERATOR_CHUNK = 256, 64, 2**14
+_CHUNK_WORK = 2**30  # Bytes that a CPU passes through in a chunk. It keeps Ctrl-C prompt.
 
 
 class Layout(NamedTuple):
@@ -20,6 +20,7 @@ class Layout(NamedTuple):
     chunk: int  # Seeds in one call.
     block: int  # Seeds in flight at once. It divides the chunk.
     crossed_block: int  # Pairs in flight for each seed of the plain estimator.
+    cpu: bool
 
 
 class Plan(NamedTuple):
@@ -71,7 +72,7 @@ def plan(
     share = memory // threads
     on_cpu = platform == "cpu"
     if chunk is None and on_cpu:
-        room = min((share - working) / 2, 8 * _CACHE) / results
+        room = min((share - working) / 2, 16 * _CACHE) / results
         chunk = _power_of_two(min(_CPU_CHUNK, room, _CHUNK_WORK / working))
 
     def layout(size: int) -> Layout:
@@ -82,7 +83,8 @@ def plan(
         block = max(n for n in range(1, max(1, min(most, seeds)) + 1) if seeds % n == 0)
         spare = max(room - block * each, 0)
         pair = 8 * 2 * (shapes.widest + shapes.objectives)
-        return Layout(seeds, block, (min(spare, _CACHE) if on_cpu else spare) // block // pair + 1)
+        crossed = (min(spare, _CACHE) if on_cpu else spare) // block // pair + 1
+        return Layout(seeds, block, crossed, on_cpu)
 
     return Plan(tuple(map(layout, settings.sizes)), threads, share)
 

@@ -1,10 +1,11 @@
 """`study`: the errors of estimators over many seeds."""
 
 import functools
+import importlib
 import time
 import uuid
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +15,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxenopt._checks import whole_number
+from jaxenopt._jax.programs import PROGRAMS
 from jaxenopt._parallel import checked_executor, core_count, progress_bar, slot_count
-from jaxenopt._programs import PROGRAMS
 from jaxenopt._storage import PathLike
 from jaxenopt.problems.hermite import hermite
 from jaxenopt.problems.problem import Problem
@@ -32,7 +33,7 @@ from jaxenopt.studies.settings import (
 from jaxenopt.studies.shapes import count_evaluations, trace_shapes
 from jaxenopt.studies.tally import Tally
 from jaxenopt.studies.truth import distribution_truth
-from jaxenopt.studies.worker import Job, Worker, run_remotely
+from jaxenopt.studies.worker import Job, Task, Worker, run_remotely
 
 if TYPE_CHECKING:
     import xarray
@@ -130,8 +131,9 @@ def study(
         state = file.load(seeds) if file and file.path.exists() and not overwrite else None
         if state is None:
             nothing = [(0, Tally.empty(settings, shapes.objectives))] * len(settings.sizes)
-            state = Progress(distribution_truth(settings, shapes), nothing)
-    job = Job(settings, shapes, state.truth.value, memory, chunk)
+            state = Progress(distribution_truth(settings, shapes, threads), nothing)
+    brief = schedule.is_brief(settings, shapes, evaluations, seeds)
+    job = Job(settings, shapes, state.truth.value, brief, memory, chunk)
     work = schedule.seed_work(settings, shapes, evaluations)
     _advance(state, seeds, job, Worker(job, identity, threads), work, executor, file, progress)
     errors = to_dataset(settings, state, evaluations, seeds)
@@ -159,12 +161,13 @@ def _advance(
         if executor is None:
             slots = worker.plan.threads
             stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
-            pool: Any = ThreadPoolExecutor(slots)
-            stack.callback(pool.shutdown, cancel_futures=True)
+            pool, compilers = ThreadPoolExecutor(slots), ThreadPoolExecutor(slots)
+            for threads in (pool, compilers):
+                stack.callback(threads.shutdown, cancel_futures=True)
             # An error here comes again, and is raised, in the first task that needs the program.
             for prepare in worker.preparations() if min(state.done) < seeds else ():
-                pool.submit(prepare)
-            submit = functools.partial(pool.submit, worker)
+                compilers.submit(prepare)
+            submit: Callable[[Task], Future[Tally]] = functools.partial(pool.submit, worker)  # type: ignore[call-arg]
         else:
             slots = slot_count(executor) or 64
             payload, study_id = cloudpickle.dumps(job), uuid.uuid4().hex
@@ -180,6 +183,7 @@ def _advance(
             # One assignment, so that Ctrl-C cannot part a tally from its count.
             state.sizes[task.size_index] = task.stop, state.sizes[task.size_index][1].plus(tally)
             bar.update(seeds_done() - bar.n)
+            importlib.import_module("xarray")  # The result needs it, and this thread has time.
             if file and time.monotonic() > save_at:
                 file.save(state)
                 save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES

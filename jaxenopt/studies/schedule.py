@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any
 
+from jaxenopt._jax.xla import LITTLE_WORK
 from jaxenopt.studies.layout import Layout, working_bytes
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
@@ -14,6 +15,8 @@ from jaxenopt.studies.tally import Tally
 from jaxenopt.studies.worker import Task
 
 _TASK_WORK = 2**31  # About a fifth of a second on one core.
+_HEAD_START = 12  # Tasks.
+_TRIAL_SEEDS = 2000
 
 
 def seed_work(settings: Settings, shapes: Shapes, evaluations: Any) -> list[float]:
@@ -31,7 +34,10 @@ def seed_work(settings: Settings, shapes: Shapes, evaluations: Any) -> list[floa
 def tasks(
     done: Sequence[int], seeds: int, work: Sequence[float], layouts: Sequence[Layout], slots: int
 ) -> Iterator[Task]:
-    """The tasks that remain, in order of their first seed, so that all sizes advance together."""
+    """The tasks that remain, in order of their first seed, so that all sizes advance together.
+
+    The costliest size has a head start, which fills the cores while the other sizes are traced.
+    """
 
     def at_size(index: int) -> Iterator[Task]:
         chunk, first = layouts[index].chunk, done[index]
@@ -39,7 +45,9 @@ def tasks(
         length = chunk * max(1, round(min(_TASK_WORK / work[index], fair_share) / chunk))
         return (Task(index, i, min(i + length, seeds)) for i in range(first, seeds, length))
 
-    return heapq.merge(*map(at_size, range(len(done))), key=lambda task: task.start)
+    each = list(map(at_size, range(len(done))))
+    head_start = itertools.islice(each[work.index(max(work))], _HEAD_START)
+    return itertools.chain(head_start, heapq.merge(*each, key=lambda task: task.start))
 
 
 def in_order(
@@ -59,3 +67,12 @@ def in_order(
     finally:
         for _, future in pending:
             future.cancel()
+
+
+def is_brief(settings: Settings, shapes: Shapes, evaluations: Any, seeds: int) -> bool:
+    """Whether the study is over sooner unoptimised than its programs would be optimised.
+
+    A large study is never so, lest a trial on a few seeds compile programs that are then useless.
+    """
+    numbers = sum(seed_work(settings, shapes, evaluations)) + shapes.work * evaluations.sum()
+    return bool(numbers * max(seeds, _TRIAL_SEEDS) <= LITTLE_WORK)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import single_key, typed_key, whole_number
-from jaxenopt._programs import call
+from jaxenopt._jax.blocks import blockwise
+from jaxenopt._jax.programs import call, run
 from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.problems.problem import Problem, checked_problem
@@ -62,7 +63,7 @@ def estimates(
 ) -> Array:
     """One estimate for each key, from fresh draws. It is a pure function, for jit, vmap and grad.
 
-    It maps the public estimator over the keys. For many seeds, `study` is far faster.
+    It maps the public estimator over the keys. `study` shares more work between estimators.
 
     Args:
         keys: A batch of JAX keys. `seed_keys` gives those of a study.
@@ -107,4 +108,10 @@ def estimates(
             return found.with_options(options)(loss, xs, us, **offered)
         return found(loss, xs, us, **(offered | options))
 
-    return jax.vmap(one)(keys) if keys.ndim else one(keys)
+    # The draws belong inside the blocks, or all seeds' ensembles would be in memory at once.
+    if not keys.ndim:
+        return one(keys)
+    try:
+        return run(jax.vmap(lambda key: blockwise(lambda: one(key))), keys)
+    except (TypeError, IndexError):  # The loss may branch on values that only jit hides.
+        return jax.vmap(one)(keys)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxenopt._checks import finite_array, typed_key
-from jaxenopt._jaxprs import widest
+from jaxenopt._jax.jaxprs import widest, work
 from jaxenopt.studies.draws import stand_ins
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import ProblemEvaluator, Seed
@@ -18,6 +18,7 @@ class Shapes(NamedTuple):
     objectives: int
     realisation: int  # In one x.
     widest: int  # In the largest array that one evaluation computes.
+    work: float  # That one evaluation handles.
 
 
 def trace_shapes(settings: Settings) -> Shapes:
@@ -31,7 +32,9 @@ def trace_shapes(settings: Settings) -> Shapes:
         u = jax.ShapeDtypeStruct((settings.controls,), settings.dtype)
         program = jax.make_jaxpr(evaluator.objectives)(x, u)
         numbers = sum(leaf.size for leaf in jax.tree.leaves(x))
-        found.append(Shapes(program.out_avals[0].size, numbers, widest(program.eqns)))
+        found.append(
+            Shapes(program.out_avals[0].size, numbers, widest(program.eqns), work(program))
+        )
 
     jax.eval_shape(inspect, typed_key(0))
     objectives, d = found[0].objectives, settings.controls

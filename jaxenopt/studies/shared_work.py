@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._xla import stored_in_order
-from jaxenopt.estimators.catalogue import is_ours
+from jaxenopt._jax.barrier import stored_in_order
+from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt.estimators.definition import Blocks, Definition, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.evaluation import JaxEvaluator
@@ -34,13 +34,17 @@ class ProblemEvaluator(JaxEvaluator):
     def slopes(self, x: Any, u: Array) -> Array:
         if self._problem.gradient is None:
             return super().slopes(x, u)
-        return jnp.atleast_2d(self._problem.gradient(x, u)).astype(u.dtype)
+        return jnp.atleast_2d(one_matrix_at_a_time(self._problem.gradient)(x, u)).astype(u.dtype)
 
     def crossed(self, controls: Array) -> Array:
-        if self._problem.ensemble_mean is None:
+        if (ensemble_mean := self._problem.ensemble_mean) is None:
             return super().crossed(controls)
-        mean_loss = self._problem.ensemble_mean(self.xs)
-        return jax.vmap(lambda u: jnp.ravel(mean_loss(u)).astype(u.dtype), -1, -1)(controls)
+
+        @one_matrix_at_a_time
+        def mean_loss(u: Array) -> Array:
+            return jnp.ravel(ensemble_mean(self.xs)(u)).astype(u.dtype)
+
+        return jax.vmap(mean_loss, -1, -1)(controls)
 
     def values(self, pairs: Pairs) -> Array:
         for known, values in self._known:
@@ -68,7 +72,7 @@ class Seed:
         copies: Array | None = None,
     ) -> None:
         self._settings, self._crossed_block, self._copies = settings, crossed_block, copies
-        self._regs = np.array(settings.regs, settings.dtype)
+        self._regs: Any = np.array(settings.regs, settings.dtype)
         xs, controls = loss_and_realisations(settings.problem, xs)[1], us.T
         self._bare = {False: self._unevaluated(xs, controls[:, 0] if us.ndim == 3 else controls)}
         self.evaluator = self._bare[False][0]
@@ -86,7 +90,7 @@ class Seed:
     @functools.cached_property
     def _inputs(self) -> dict[bool, tuple[ProblemEvaluator, Ensemble]]:
         """The evaluator and the ensemble, with its baseline, for groups and for members."""
-        inputs = {}
+        inputs: dict[bool, tuple[ProblemEvaluator, Ensemble]] = {}
         for grouped, (evaluator, ensemble) in self._bare.items():
             if grouped and evaluator.count == self.evaluator.count:
                 baseline = inputs[False][1].baseline
@@ -117,7 +121,7 @@ class Seed:
         else:
             if estimator.settings is not None:
                 ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
-            if not is_ours(estimator):
+            if not estimator.is_ours(estimator.settings):
                 self.plan(estimator)
             blocks = estimator.pairs(ensemble)
             values = tuple(map(evaluator.values, blocks))

@@ -1,6 +1,8 @@
 """The gradient that a study aims at, over the distributions of x and u."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._frozen import identity
-from jaxenopt._programs import PROGRAMS, configuration
-from jaxenopt._xla import compile_tuned
+from jaxenopt._jax.barrier import stored_in_order
+from jaxenopt._jax.frozen import Snapshot
+from jaxenopt._jax.jaxprs import work
+from jaxenopt._jax.programs import PROGRAMS, configuration
+from jaxenopt._jax.xla import LITTLE_WORK, compile_tuned
+from jaxenopt._types import PyTree
 from jaxenopt.problems.problem import fast_key
 from jaxenopt.studies.exact import mirrored_slopes
 from jaxenopt.studies.settings import Settings
@@ -30,17 +35,29 @@ class Truth(NamedTuple):
     draws: int = 0
 
 
-def distribution_truth(settings: Settings, shapes: Shapes) -> Truth:
+def distribution_truth(settings: Settings, shapes: Shapes, threads: int) -> Truth:
     """The problem's own truth, or else one from autodiff. Zeros if each seed has its own."""
     zeros = np.zeros((shapes.objectives, settings.controls))
     if settings.truth_over == "ensemble":
         return Truth(zeros, zeros)
     if settings.problem.truth is not None:
         return Truth(np.asarray(settings.problem.truth, float).reshape(zeros.shape), zeros)
-    return _autodiff_truth(settings, shapes)
+    return _autodiff_truth(settings, shapes, threads)
 
 
-def _autodiff_truth(settings: Settings, shapes: Shapes) -> Truth:
+def _in_threads(run: Callable[[int], PyTree], calls: int, threads: int) -> Iterator[PyTree]:
+    """The results of the calls, in their order. One call keeps only one core busy."""
+
+    def on_host(call: int) -> PyTree:
+        with jax.enable_x64(True):
+            return jax.device_get(run(call))
+
+    with ThreadPoolExecutor(threads) as pool:
+        for first in range(0, calls, 8 * threads):
+            yield from pool.map(on_host, range(first, min(first + 8 * threads, calls)))
+
+
+def _autodiff_truth(settings: Settings, shapes: Shapes, threads: int) -> Truth:
     problem = settings.problem
     width = shapes.objectives * settings.controls + shapes.realisation + shapes.widest
     # 4096 realisations for each of the largest ensemble's make the truth's error 1/64 of its.
@@ -53,24 +70,27 @@ def _autodiff_truth(settings: Settings, shapes: Shapes) -> Truth:
 
     def batch(key: Array) -> tuple[Array, Array]:
         x_key, u_key = jax.random.split(key)
-        evaluator = ProblemEvaluator(problem, problem.draw_realisations(x_key, count, "float64"), 1)
+        xs = problem.draw_realisations(x_key, count, "float64")
+        evaluator = ProblemEvaluator(problem, jax.tree.map(lambda x: stored_in_order(x.T).T, xs), 1)
         slopes = mirrored_slopes(settings, evaluator, fast_key(u_key, 0, 0), members, "float64")
         finite = jnp.isfinite(slopes).all(1, keepdims=True)
-        return jnp.where(finite, slopes, 0).sum(-1), finite.sum(-1)
+        finite = stored_in_order(finite.astype(slopes.dtype))  # Booleans make slower loops.
+        return jnp.where(finite > 0, slopes, 0).sum(-1), finite.sum(-1)
 
     def batches(key: Array, call: Array) -> tuple[Array, Array]:
         key = jax.random.fold_in(jax.random.fold_in(typed_key(key), _STREAM), call)
         return jax.lax.map(batch, jax.random.split(key, _BATCHES))
 
     key, platform = settings.key, jax.default_backend()
+    program = Snapshot(batches, key, np.uint32(0))
+    quick = calls * work(program.frozen.program) <= LITTLE_WORK
     run = PROGRAMS.once(
-        (identity(batches, key, np.uint32(0)), configuration()),
-        lambda: compile_tuned(batches, platform, key, np.uint32(0)),
+        (program.identity, quick, configuration()),
+        lambda: compile_tuned(program, platform, key, np.uint32(0), quick=quick),
     )
     origin: Any = None
     totals = np.zeros((3, shapes.objectives, settings.controls))
-    for call in range(calls):
-        sums, counts = jax.device_get(run(key, np.uint32(call)))
+    for sums, counts in _in_threads(lambda call: run(key, np.uint32(call)), calls, threads):
         if origin is None:
             if not counts.sum(0).all():
                 raise ValueError(

@@ -5,21 +5,26 @@ import itertools
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cloudpickle
 import jax
 import numpy as np
 from jax.stages import Compiled
 
-from jaxenopt._programs import PROGRAMS, Memo, call, callers_settings, configuration
-from jaxenopt._xla import compile_tuned
+from jaxenopt._jax.frozen import Snapshot
+from jaxenopt._jax.programs import PROGRAMS, Memo, call, callers_settings, configuration
+from jaxenopt._jax.xla import compile_tuned
+from jaxenopt._types import PyTree
 from jaxenopt.studies import kernel, layout
+from jaxenopt.studies.devices import claimed_device
 from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.identity import study_identity
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
 from jaxenopt.studies.tally import Tally
+
+_KEYS_AT_ONCE = 2048
 
 
 class Job(NamedTuple):
@@ -28,6 +33,7 @@ class Job(NamedTuple):
     settings: Settings
     shapes: Shapes
     truth: np.ndarray
+    brief: bool
     memory: int
     chunk: int | None
 
@@ -38,6 +44,14 @@ class Task(NamedTuple):
     size_index: int
     start: int
     stop: int
+
+
+def _keys_from(key: jax.Array, start: int, chunk: int) -> Iterator[np.ndarray]:
+    """The keys of one chunk after another, made for several at once."""
+    chunks = max(1, _KEYS_AT_ONCE // chunk)
+    for first in itertools.count(start, chunks * chunk):
+        keys = call(kernel.chunk_keys, (chunks * chunk,), key, np.uint32(first))
+        yield from np.asarray(keys).reshape(chunks, chunk, 2)
 
 
 class Worker:
@@ -54,27 +68,35 @@ class Worker:
         self._settings_of_jax = callers_settings()
 
     @contextmanager
-    def _on_own_device(self) -> Iterator[Any]:
-        if not hasattr(self._thread, "device"):
-            self._thread.device = next(self._turns)
-        with jax.enable_x64(True), jax.default_device(self._thread.device), self._settings_of_jax():
-            yield self._thread.device
+    def _on(self, device: jax.Device) -> Iterator[None]:
+        with jax.enable_x64(True), jax.default_device(device), self._settings_of_jax():
+            yield
 
     def preparations(self) -> list[Callable[[], None]]:
-        """One compilation each, so that no thread waits for a program that another compiles."""
+        """The compilations, in the order that tasks will need them."""
 
-        def prepare(size: int, both: bool) -> None:
-            with self._on_own_device() as device:
+        def prepare(size: int, both: bool, device: jax.Device) -> None:
+            with self._on(device):
                 first = self._first(size, self._layout(size), device)
                 if both:
                     self._second(first, device)
 
         hosts = sorted(set(self._hosts.values()), reverse=True)
-        return [functools.partial(prepare, size, size == hosts[0]) for size in hosts]
+        return [
+            functools.partial(prepare, size, size == hosts[0], device)
+            for size in hosts
+            for device in self._devices[: self.plan.threads]
+        ]
 
     def __call__(self, task: Task) -> Tally:
+        if not hasattr(self._thread, "device"):
+            self._thread.device = next(self._turns)
+        return self.run(task, self._thread.device)
+
+    def run(self, task: Task, device: jax.Device) -> Tally:
+        """The tally of the task's seeds."""
         job, size = self._job, self._job.settings.sizes[task.size_index]
-        with self._on_own_device() as device:
+        with self._on(device):
             fitted = functools.partial(self._fitted, self._hosts[size], device)
             chunk, first, second = self._stages.once((self._hosts[size], device), fitted)
             key, size_now, regs, truth, total = jax.device_put(
@@ -87,9 +109,11 @@ class Worker:
                 ),
                 device,
             )
-            for start in range(task.start, task.stop, chunk):
-                reduced = first(call(kernel.chunk_keys, (chunk,), key, np.uint32(start)), size_now)
-                total = second(reduced, regs, truth, np.int64(task.stop - start), total)
+            starts = range(task.start, task.stop, chunk)
+            for start, keys in zip(starts, _keys_from(key, task.start, chunk), strict=False):
+                total = second(
+                    first(keys, size_now), regs, truth, np.int64(task.stop - start), total
+                )
                 # Chunks that queued up would each hold their memory.
                 total.count.block_until_ready()
             return jax.device_get(total)
@@ -101,7 +125,7 @@ class Worker:
     def _layout(self, size: int) -> layout.Layout:
         return self.plan.layouts[self._job.settings.sizes.index(size)]
 
-    def _fitted(self, size: int, device: Any) -> tuple[int, Compiled, Compiled]:
+    def _fitted(self, size: int, device: jax.Device) -> tuple[int, Compiled, Compiled]:
         """The chunk and both stages, with smaller batches if XLA needs more than was foreseen."""
         batching = self._layout(size)
         while True:
@@ -110,32 +134,35 @@ class Worker:
             needed = layout.compiled_bytes(first) + layout.compiled_bytes(second)
             if needed <= self.plan.memory:
                 return batching.chunk, first, second
-            if batching == (1, 1, 1):
+            if batching[:3] == (1, 1, 1):
                 raise layout.too_large(size, needed * self.plan.threads, self._job.memory, None)
             factor = 2 * needed // self.plan.memory
-            chunk, block, crossed = (max(1, count // factor) for count in batching)
-            batching = layout.Layout(chunk // block * block, block, crossed)
+            chunk, block, crossed = (max(1, count // factor) for count in batching[:3])
+            batching = layout.Layout(chunk // block * block, block, crossed, batching.cpu)
 
-    def _first(self, size: int, batching: layout.Layout, device: Any) -> Compiled:
+    def _first(self, size: int, batching: layout.Layout, device: jax.Device) -> Compiled:
         shared = list(self._hosts.values()).count(size) > 1
         stage = functools.partial(kernel.first_stage, self._job.settings, size, shared, batching)
         keys = jax.ShapeDtypeStruct((batching.chunk, 2), np.uint32)
-        return PROGRAMS.once(
-            (self._identity, size, batching, configuration(), device),
-            lambda: compile_tuned(stage, self._platform, keys, np.int32(size)),
-        )
+        return self._compiled((self._identity, size, batching), device, stage, keys, np.int32(size))
 
-    def _second(self, first: Compiled, device: Any) -> Compiled:
+    def _second(self, first: Compiled, device: jax.Device) -> Compiled:
         """Its shapes seldom depend on the size, so one program serves many."""
         settings = self._job.settings
         stage = functools.partial(kernel.second_stage, tuple(settings.names))
         reduced = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first.out_info)
         arguments = reduced, np.array(settings.regs), self._job.truth, np.int64(0), self._empty
         signature = repr((settings.names, reduced, len(settings.regs), self._job.truth.shape))
-        return PROGRAMS.once(
-            (signature, configuration(), device),
-            lambda: compile_tuned(stage, self._platform, *arguments),
-        )
+        return self._compiled(signature, device, stage, *arguments)
+
+    def _compiled(
+        self, name: Hashable, device: jax.Device, stage: Callable[..., PyTree], *arguments: PyTree
+    ) -> Compiled:
+        def compile_now() -> Compiled:
+            program = Snapshot(stage, *arguments)
+            return compile_tuned(program, self._platform, *arguments, quick=self._job.brief)
+
+        return PROGRAMS.once((name, self._job.brief, configuration(), device), compile_now)
 
 
 @functools.lru_cache(maxsize=2)
@@ -150,4 +177,4 @@ def run_remotely(payload: bytes, study_id: str, task: Task) -> Tally:
 
     An imported loss is pickled by name, and what it reads may change. So each study has an id.
     """
-    return _remote_worker(payload, study_id)(task)
+    return _remote_worker(payload, study_id).run(task, claimed_device())

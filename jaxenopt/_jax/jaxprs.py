@@ -10,6 +10,16 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 Program = TypeVar("Program", Jaxpr, ClosedJaxpr)
 
+# Operations that act on each number alone, with what they cost in additions.
+ELEMENTWISE = {
+    **dict.fromkeys(("abs", "add", "add_any", "and", "clamp", "convert_element_type", "eq"), 1),
+    **dict.fromkeys(("ge", "gt", "integer_pow", "is_finite", "le", "lt", "max", "min"), 1),
+    **dict.fromkeys(("mul", "ne", "neg", "not", "or", "select_n", "shift_left", "sign"), 1),
+    **dict.fromkeys(("square", "stop_gradient", "sub", "xor"), 1),
+    **dict.fromkeys(("div", "rem", "rsqrt", "sqrt"), 8),
+    **dict.fromkeys(("cos", "erf", "exp", "log", "log1p", "logistic", "pow", "sin", "tanh"), 40),
+}
+
 
 def is_program(node: object) -> bool:
     """Whether it is a jaxpr, with or without the values of its constants."""
@@ -30,14 +40,26 @@ def all_equations(program: Program) -> Iterator[JaxprEqn]:
             yield from all_equations(inner)
 
 
+def is_transparent(program: Program) -> bool:
+    """Whether only its results matter. Effects rule that out, and so do named values."""
+    return not program.effects and all(e.primitive.name != "name" for e in all_equations(program))
+
+
+def shape_of(variable: object) -> tuple[int, ...]:
+    """The shape of a jaxpr's variable."""
+    return getattr(getattr(variable, "aval", None), "shape", ())
+
+
 def numbers_in(variable: object) -> int:
     """The size of a jaxpr's variable."""
-    return math.prod(getattr(getattr(variable, "aval", None), "shape", ()))
+    return math.prod(shape_of(variable))
 
 
 def widest(equations: Sequence[JaxprEqn]) -> int:
-    """The size of the largest array that these equations compute."""
-    own = [numbers_in(result) for equation in equations for result in equation.outvars]
+    """The size of the largest array that these equations compute, but for what a scan stacks."""
+    own = [
+        numbers_in(v) for step in equations if step.primitive.name != "scan" for v in step.outvars
+    ]
     inner = [widest(p.eqns) for equation in equations for p in inner_programs(equation)]
     return max([1, *own, *inner])
 
@@ -53,7 +75,7 @@ def opened(program: ClosedJaxpr) -> Jaxpr:
     return with_inputs(program.jaxpr, [*program.jaxpr.constvars, *program.jaxpr.invars])
 
 
-def with_inputs(program: Jaxpr, inputs: Sequence[Var], **changes: Sequence[object]) -> Jaxpr:
+def with_inputs(program: Jaxpr, inputs: Sequence[Var], **changes: object) -> Jaxpr:
     """The program with these arguments and no constants, and perhaps other `eqns` or `outvars`."""
     names = program.debug_info.with_unknown_names()
     return program.replace(constvars=[], invars=list(inputs), debug_info=names, **changes)
@@ -62,6 +84,14 @@ def with_inputs(program: Jaxpr, inputs: Sequence[Var], **changes: Sequence[objec
 def as_function(program: Jaxpr) -> Callable[..., list[Array]]:
     """A function of the arguments of a program that has no constants."""
     return lambda *arguments: jax.core.eval_jaxpr(program, [], *arguments)
+
+
+def bind(equation: JaxprEqn, *arrays: Array) -> list[Array]:
+    """The equation's operation, on other operands."""
+    parameters = equation.primitive.get_bind_params(equation.params)
+    with equation.ctx.manager:
+        results = equation.primitive.bind(*arrays, **parameters)
+    return results if equation.primitive.multiple_results else [results]
 
 
 def rewritten(
@@ -88,7 +118,7 @@ def rewritten(
     if _same(equations, program.eqns) and _same(constants, getattr(program, "consts", ())):
         return program
     if Jaxpr is ClosedJaxpr:  # Newer JAX has one class for both.
-        return program.replace(eqns=equations, consts=constants)
+        return program.replace(eqns=equations, consts=constants)  # type: ignore[call-arg]
     if isinstance(program, Jaxpr):
         return program.replace(eqns=equations)
     return ClosedJaxpr(program.jaxpr.replace(eqns=equations), constants)
@@ -98,14 +128,21 @@ def _same(new: Sequence[object], old: Sequence[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-def work(program: Program) -> float:
-    """About how many numbers a run of the program handles. A while loop may have no end."""
+def work(program: Program, bounded: bool = False) -> float:
+    """About how many numbers a run of the program handles.
+
+    A while loop may have no end, unless it is `bounded`, as those of the library's solver are.
+    """
     total = 0.0
+    equation: JaxprEqn
     for equation in program.eqns:
-        if equation.primitive.name == "while":
+        if equation.primitive.name == "while" and not bounded:
             return math.inf
-        bodies = sum(map(work, inner_programs(equation)))
-        repeats = max(equation.params["length"], 1) if equation.primitive.name == "scan" else 1
+        own = getattr(equation.params.get("route"), "bounded", False)
+        repeats = math.prod(level.size for level in equation.params.get("levels", ()))
+        if equation.primitive.name == "scan":
+            repeats = max(equation.params["length"], 1)
+        bodies = sum(work(body, bounded or own) for body in inner_programs(equation))
         total += repeats * bodies + max(
             map(numbers_in, [*equation.invars, *equation.outvars, None])
         )

@@ -1,19 +1,16 @@
 """What it takes to get fast loops out of XLA on a CPU. docs/performance.md gives the reasons."""
 
-import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.layout import Layout, with_layout_constraint
+from jax.stages import Compiled
 
-from jaxenopt._frozen import snapshot
-from jaxenopt._lapack import one_matrix_at_a_time
-
-Tree = TypeVar("Tree")
+from jaxenopt._jax.barrier import barriers_kept
+from jaxenopt._jax.frozen import Snapshot
 
 _TUNED_OPTIONS: dict[str, bool | int | str] = {
     # These passes would drop barriers, split sums, and spread one chunk over busy cores.
@@ -23,6 +20,7 @@ _TUNED_OPTIONS: dict[str, bool | int | str] = {
     # Library reductions need their operands in memory, where XLA's own compute them on the way.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": True,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 2,  # As fast to run as level 3, and sooner compiled.
 }
@@ -32,19 +30,8 @@ _QUICK_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_emitter_verification_level": 0,
 }
-_LITTLE_WORK = 2e8  # It takes about half a second, unoptimised.
+LITTLE_WORK = 1e8  # It takes about half a second, unoptimised.
 _FEW_PRODUCTS = 256
-
-
-def stored(tree: Tree) -> Tree:
-    """The same arrays, computed once. XLA would compute them again inside each consumer."""
-    return jax.tree.map(jax.lax.optimization_barrier, tree)
-
-
-def stored_in_order(array: Any) -> Array:
-    """As `stored`, and on a CPU with the last axis innermost, which XLA may choose against."""
-    in_order = functools.partial(with_layout_constraint, layouts=Layout(tuple(range(array.ndim))))
-    return stored(jax.lax.platform_dependent(array, cpu=in_order, default=lambda same: same))
 
 
 def inner_products(left: Array, right: Array) -> Array:
@@ -56,19 +43,23 @@ def inner_products(left: Array, right: Array) -> Array:
 
 def options_for(work: float) -> dict[str, bool | int | str]:
     """The compiler's options for a program that will handle so many numbers in all its runs."""
-    little = work <= _LITTLE_WORK and jax.default_backend() == "cpu"
+    little = work <= LITTLE_WORK and jax.default_backend() == "cpu"
     return _known(_QUICK_OPTIONS) if little else {}
 
 
-def compile_tuned(function: Callable[..., Any], platform: str, *arguments: Any) -> Any:
+def compile_tuned(
+    function: Snapshot, platform: str, *arguments: Any, quick: bool = False
+) -> Compiled:
     """The compiled function, for one core or device to run from start to end."""
-    safe = one_matrix_at_a_time(function, *arguments) if platform == "cpu" else function
-    lowered = jax.jit(snapshot(safe, *arguments)).lower(*arguments)
-    if platform == "cpu":
-        # An XLA may fail on a barrier in a tiny loop. Only speed is lost.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_known(_TUNED_OPTIONS))
-    return lowered.compile()
+    jitted = jax.jit(function.copy())
+    if platform != "cpu" or quick:
+        return jitted.lower(*arguments).compile(options_for(0 if quick else math.inf))
+    with barriers_kept():
+        lowered = jitted.lower(*arguments)
+    try:
+        return lowered.compile(_known(_TUNED_OPTIONS))
+    except jax.errors.JaxRuntimeError:  # As on a barrier in a tiny loop. Only speed is lost.
+        return lowered.compile()
 
 
 def _known(options: dict[str, bool | int | str]) -> dict[str, bool | int | str]:

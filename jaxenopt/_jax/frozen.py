@@ -8,6 +8,7 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Mapping
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,8 +16,13 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
 
-from jaxenopt._jaxprs import as_function, is_program, opened, rewritten, with_inputs
+from jaxenopt._jax.jaxprs import as_function, is_program, opened, rewritten, with_inputs
 from jaxenopt._types import PyTree
+
+Result = TypeVar("Result")
+Change = Callable[
+    [Jaxpr, list[Array]], tuple[Jaxpr, list[Array]]
+]  # Of a program and its arguments.
 
 # These hold their derivative rules as fresh closures. A frozen program is never differentiated.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -42,7 +48,7 @@ class _Reader:
             return known
         arrays, body = self.arrays, getattr(program, "jaxpr", program)
         inputs = [*body.constvars, *body.invars]
-        numbers = {variable: number for number, variable in enumerate(inputs)}
+        numbers: dict[Var, Hashable] = {variable: number for number, variable in enumerate(inputs)}
 
         def operand(atom: Var | Literal) -> Hashable:
             if not isinstance(atom, Literal):
@@ -98,7 +104,7 @@ def _copy(constant: object) -> object:
 def _with_scalars_as_arguments(program: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     variables, scalars = [], []
 
-    def lifted(atom: Var | Literal) -> Var:
+    def lifted(atom: Var | Literal) -> Var | Literal:
         if not isinstance(atom, Literal) or atom.aval.dtype.kind != "f":
             return atom
         variables.append(Var(atom.aval))
@@ -114,8 +120,8 @@ class Frozen:
 
     def __init__(self, program: Jaxpr, results: PyTreeDef) -> None:
         reader = _Reader()
-        self._key = reader.program(program), results
-        self._hash, self._results = hash(self._key), results
+        self.key = reader.program(program), results
+        self._hash, self._results = hash(self.key), results
         # JAX may go on reading the arrays inside a nested jit, which their owner may overwrite.
         self.program = rewritten(program, constant=_copy) if reader.arrays else program
 
@@ -123,7 +129,7 @@ class Frozen:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self._key == other._key
+        return isinstance(other, Frozen) and self.key == other.key
 
     def __call__(self, constants: list[Array], *arguments: PyTree) -> PyTree:
         results = as_function(self.program)(*constants, *jax.tree.leaves(arguments))
@@ -139,19 +145,39 @@ def trace(
     """
     # JAX remembers the trace of a function that it has met, so it is shown a new one.
     closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-    program, floats = opened(closed), []
+    program = opened(closed)
+    floats: list[Any] = []
     if scalars and not program.effects:
         program, floats = _with_scalars_as_arguments(program)
     return program, jax.tree.structure(shapes), [*floats, *closed.consts]
 
 
-def identity(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable:
-    """What the function computes now, with the contents of every array that it closes over."""
-    program, results, constants = trace(function, *arguments)
-    return _Reader().program(program), results, *map(_contents, constants)
+class Snapshot:
+    """A function as it is now, for arguments like these."""
+
+    def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
+        program, results, self._constants = trace(function, *arguments)
+        self.frozen = Frozen(program, results)
+
+    @functools.cached_property
+    def identity(self) -> Hashable:
+        """A key for it, with the contents of every array that it closes over."""
+        return self.frozen.key, *map(_contents, self._constants)
+
+    def copy(self) -> Callable[..., PyTree]:
+        """The function, with its own copy of every array."""
+        return functools.partial(self.frozen, list(map(_copy, self._constants)))
 
 
-def snapshot(function: Callable[..., PyTree], *arguments: PyTree) -> Callable[..., PyTree]:
-    """The function as it is now, for arguments like these, with its own copy of every array."""
-    program, results, constants = trace(function, *arguments)
-    return functools.partial(Frozen(program, results), list(map(_copy, constants)))
+def transformed(function: Callable[..., Result], change: Change) -> Callable[..., Result]:
+    """The function, with its program changed at each call. One that jit cannot trace is left."""
+
+    def changed(*arguments: object, **options: object) -> Result:
+        try:
+            program, results, constants = trace(lambda: function(*arguments, **options))
+        except (TypeError, IndexError):  # It may branch on values that only jit hides.
+            return function(*arguments, **options)
+        program, constants = change(program, constants)
+        return jax.tree.unflatten(results, as_function(program)(*constants))
+
+    return changed

@@ -18,10 +18,10 @@ import jax
 import numpy as np
 
 from jaxenopt._checks import is_traced, is_tracing
-from jaxenopt._frozen import Frozen, trace
-from jaxenopt._jaxprs import work
+from jaxenopt._jax.frozen import Frozen, trace
+from jaxenopt._jax.jaxprs import work
+from jaxenopt._jax.xla import options_for
 from jaxenopt._types import PyTree
-from jaxenopt._xla import options_for
 
 Kept = TypeVar("Kept")
 

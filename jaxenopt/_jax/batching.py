@@ -1,0 +1,262 @@
+"""An operation that sees its whole batch, however many `vmap`s made it.
+
+`vmap` only notes a level on it. How the batch is run is left to its `Route`, once the program is
+compiled and the sizes and the device are known. Derivatives come from the program for one item.
+`jax.custom_batching` would trace the batch again at every level, and has no reverse mode.
+"""
+
+import abc
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend.core import Jaxpr, Primitive, unmapped_aval
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+
+from jaxenopt._jax.frozen import Frozen
+from jaxenopt._jax.jaxprs import as_function
+from jaxenopt._jax.sharding import replicated
+
+Flat = Callable[..., Sequence[Array]]
+
+
+class Level(NamedTuple):
+    """One `vmap`. It adds a leading axis to the arguments that it maps, and to every result."""
+
+    size: int
+    mapped: tuple[bool, ...]
+    mesh_axis: tuple[str, ...] | None = None  # If that axis is explicitly sharded.
+
+
+class Target(NamedTuple):
+    """What the program is being compiled for."""
+
+    cpu: bool
+    devices: int
+
+    @property
+    def has_cache(self) -> bool:
+        """Whether small blocks pay. A loop over them would undo a split between devices."""
+        return self.cpu and self.devices == 1
+
+
+class Route(abc.ABC):
+    """A way to run a batch. It is hashable, and equal routes do the same."""
+
+    shards = False  # Whether `expand` copes with an explicitly sharded level.
+    bounded = False  # Whether the while loops of `one` are known to be short.
+
+    @abc.abstractmethod
+    def expand(
+        self, one: Jaxpr, levels: tuple[Level, ...], target: Target, *arguments: Array
+    ) -> Sequence[Array]:
+        """What `over_levels(as_function(one), levels)` gives."""
+
+    def guarded(self, derivative: Flat) -> Flat:
+        """A derivative of `one`, made fit to be batched."""
+        return derivative
+
+
+class FlatRoute(Route):
+    """A route that wants one batch axis on every argument. The first argument is the costly one."""
+
+    shards = bounded = True
+
+    @abc.abstractmethod
+    def run(self, target: Target, *arguments: Array) -> Sequence[Array]:
+        """The results for one device's batch."""
+
+    def expand(
+        self, one: Jaxpr, levels: tuple[Level, ...], target: Target, *arguments: Array
+    ) -> Sequence[Array]:
+        if not any(level.mapped[0] for level in levels):  # Then `vmap` shares the work on it.
+            return over_levels(as_function(one), levels)(*arguments)
+        whole = over_levels(lambda *each: each, levels)(*arguments)
+
+        def on_one_device(target: Target, *arrays: Array) -> list[Array]:
+            sizes = arrays[0].shape[: len(levels)]
+            flat = (a.reshape(math.prod(sizes), *a.shape[len(sizes) :]) for a in arrays)
+            return [a.reshape(*sizes, *a.shape[1:]) for a in self.run(target, *flat)]
+
+        if not any(level.mesh_axis for level in levels):
+            return on_one_device(target, *whole)
+        spec = PartitionSpec(*(level.mesh_axis for level in levels))
+        split = jax.typeof(arguments[0]).sharding.update(spec=spec)
+        with jax.sharding.use_abstract_mesh(split.mesh):
+            local = functools.partial(on_one_device, target._replace(devices=1))
+            local = jax.shard_map(local, in_specs=spec, out_specs=spec, check_vma=False)
+            return local(*jax.sharding.reshard(whole, split))
+
+
+def over_levels(function: Flat, levels: Sequence[Level]) -> Flat:
+    """The function under a plain `vmap` for each level, the first outermost."""
+    for level in reversed(levels):
+        axes = tuple(0 if mapped else None for mapped in level.mapped)
+        function = jax.vmap(function, axes)
+    return function
+
+
+def in_blocks(
+    function: Flat, arguments: Sequence[Array], level: Level, most: int
+) -> Sequence[Array]:
+    """A function of a batch, run on blocks of about `most` items, one after another."""
+    if level.size <= most:
+        return function(*arguments)
+    count = -(-level.size // most)
+    block = -(-level.size // count)
+    block = min(-(-block // 16) * 16, level.size) if block > 16 else block  # Whole vectors.
+    count = -(-level.size // block)
+
+    def run(start: Array) -> Sequence[Array]:
+        cut = functools.partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=block)
+        return function(*(cut(a) if m else a for a, m in zip(arguments, level.mapped, strict=True)))
+
+    # The last block overlaps the one before it, so that all have one shape.
+    overlap = count * block - level.size
+    blocks = jax.lax.map(run, jnp.minimum(jnp.arange(count) * block, level.size - block))
+    rows = [a.reshape(count * block, *a.shape[2:]) for a in blocks]
+    return [jnp.concatenate([a[:-block], a[overlap - block :]]) if overlap else a for a in rows]
+
+
+batchwise_p = Primitive("batchwise")
+batchwise_p.multiple_results = True
+# Newer JAX has operations that it expands before lowering. Those in `one` can wait for its own.
+batchwise_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+
+
+def batchwise(one: Jaxpr, route: Route, *arguments: Array) -> list[Array]:
+    """Run a program that has no effects. Under `vmap`, the route runs it."""
+    return batchwise_p.bind(*arguments, one=one, route=route, levels=())
+
+
+@batchwise_p.def_abstract_eval
+def _types(
+    *_: ShapedArray, one: Jaxpr, route: Route, levels: tuple[Level, ...]
+) -> Sequence[object]:
+    types = [result.aval for result in one.outvars]
+    for level in reversed(levels):
+        types = [unmapped_aval(level.size, 0, each, level.mesh_axis) for each in types]
+    return types
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _alone(one: Frozen, route: Route, levels: tuple[Level, ...], *arguments: Array) -> list[Array]:
+    return batchwise_p.bind(*arguments, one=one.program, route=route, levels=levels)
+
+
+@batchwise_p.def_impl
+def _outside_jit(
+    *arguments: Array, one: Jaxpr, route: Route, levels: tuple[Level, ...]
+) -> list[Array]:
+    with jax.disable_jit(False):
+        return _alone(Frozen(one, jax.tree.structure(None)), route, levels, *arguments)
+
+
+def _lowered(
+    cpu: bool, context: mlir.LoweringRuleContext, *operands: object, **rest: object
+) -> Any:
+    target = Target(cpu, getattr(context.module_context.axis_context, "num_devices", 1))
+
+    def expand(*given: Array, one: Jaxpr, route: Route, levels: tuple[Level, ...]) -> list[Array]:
+        if not levels or not all(level.size for level in levels):
+            return list(over_levels(as_function(one), levels)(*given))
+        return list(route.expand(one, levels, target, *given))
+
+    return mlir.lower_fun(expand, multiple_results=True)(context, *operands, **rest)
+
+
+mlir.register_lowering(batchwise_p, functools.partial(_lowered, False))
+mlir.register_lowering(batchwise_p, functools.partial(_lowered, True), platform="cpu")
+
+
+def _over_sharded_level(
+    one: Jaxpr, route: Route, levels: tuple[Level, ...], arguments: Sequence[Array]
+) -> Sequence[Array]:
+    """A plain `vmap`, if JAX can tell how each step is sharded. Otherwise each device runs all."""
+    try:
+        return over_levels(as_function(one), levels)(*arguments)
+    except Exception as error:
+        if type(error).__name__ != "ShardingTypeError":  # JAX does not export the class.
+            raise
+    whole = tuple(level._replace(mesh_axis=None) for level in levels)
+    results = batchwise_p.bind(*replicated(arguments), one=one, route=route, levels=whole)
+    spec = PartitionSpec(*(level.mesh_axis for level in levels))
+    split = jax.typeof(arguments[levels[0].mapped.index(True)]).sharding.update(spec=spec)
+    return jax.sharding.reshard(results, split)
+
+
+def _batched(
+    axis: Any,
+    arguments: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    one: Jaxpr,
+    route: Route,
+    levels: tuple[Level, ...],
+) -> tuple[Sequence[Array], list[int | None]]:
+    level = Level(axis.size, tuple(a is not None for a in axes), axis.explicit_mesh_axis)
+    if not any(level.mapped):
+        results = batchwise_p.bind(*arguments, one=one, route=route, levels=levels)
+        return results, [None] * len(results)
+    fronted = [
+        x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arguments, axes, strict=True)
+    ]
+    if level.mesh_axis and not route.shards:
+        results = _over_sharded_level(one, route, (level, *levels), fronted)
+    else:
+        results = batchwise_p.bind(*fronted, one=one, route=route, levels=(level, *levels))
+    return results, [0] * len(results)
+
+
+batching.fancy_primitive_batchers[batchwise_p] = _batched
+
+
+def _with_some_replaced(function: Flat, arguments: Sequence[Array], places: Sequence[int]) -> Flat:
+    def of_those(*given: Array) -> Sequence[Array]:
+        new = dict(zip(places, given, strict=True))
+        return function(*(new.get(place, old) for place, old in enumerate(arguments)))
+
+    return of_those
+
+
+def _forward(
+    primals: Sequence[Array],
+    tangents: Sequence[Array],
+    *,
+    one: Jaxpr,
+    route: Route,
+    levels: tuple[Level, ...],
+) -> tuple[Sequence[Array], list[Array | ad.Zero]]:
+    live = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    function = _with_some_replaced(over_levels(as_function(one), levels), primals, live)
+    results: Any
+    results, slopes = route.guarded(
+        lambda: jax.jvp(function, [primals[i] for i in live], [tangents[i] for i in live])
+    )()
+    zero = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, [z if s.dtype == jax.float0 else s for s, z in zip(slopes, zero, strict=True)]
+
+
+def _backward(
+    cotangents: Sequence[Array],
+    *arguments: Array,
+    one: Jaxpr,
+    route: Route,
+    levels: tuple[Level, ...],
+) -> list[Array | None]:
+    """For a program that is linear in some arguments, such as a triangular solve."""
+    linear = [place for place, given in enumerate(arguments) if ad.is_undefined_primal(given)]
+    function = _with_some_replaced(over_levels(as_function(one), levels), arguments, linear)
+    transposed = jax.linear_transpose(function, *(arguments[place].aval for place in linear))
+    found = route.guarded(lambda: transposed(list(map(ad.instantiate_zeros, cotangents))))()
+    return list(map(dict(zip(linear, found, strict=True)).get, range(len(arguments))))
+
+
+ad.primitive_jvps[batchwise_p] = _forward
+ad.primitive_transposes[batchwise_p] = _backward

@@ -1,0 +1,72 @@
+"""What it takes to work under `jax.shard_map`, and on explicitly sharded arrays."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxenopt._types import PyTree
+
+
+def varying_axes(*trees: PyTree) -> frozenset[str]:
+    """The mesh axes over which any leaf differs between the devices of a `shard_map`."""
+    types = (getattr(leaf, "aval", leaf) for leaf in jax.tree.leaves(trees))
+    manual = (getattr(each, "manual_axis_type", None) for each in types)
+    return frozenset().union(*(each.varying for each in manual if each is not None))
+
+
+def varying(tree: PyTree, axes: frozenset[str]) -> PyTree:
+    """The same values, typed as differing over these axes, as loops and conditionals demand."""
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(sorted(axes - varying_axes(leaf)))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def _in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def typed_as_after(step: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
+    """A loop's first carry, typed as differing between devices wherever a step's results do."""
+    if not _in_shard_map():
+        return carry
+    return varying(carry, varying_axes(jax.make_jaxpr(lambda: step(carry))().out_avals))
+
+
+def either(condition: Array, chosen: Callable[[], PyTree], other: Callable[[], PyTree]) -> PyTree:
+    """`jax.lax.cond`. Inside `shard_map`, where JAX cannot batch one, both branches run."""
+    if not _in_shard_map():
+        return jax.lax.cond(condition, chosen, other)
+    return jax.tree.map(functools.partial(jnp.where, condition), chosen(), other())
+
+
+def explicit_sharding(leaf: object) -> NamedSharding | None:
+    """How the array's type says that it is split between devices, if it does."""
+    if not isinstance(leaf, Array) or not any((typed := jax.typeof(leaf).sharding).spec):
+        return None
+    return typed if isinstance(leaf, jax.core.Tracer) else typed.update(mesh=leaf.sharding.mesh)
+
+
+def replicated(tree: PyTree) -> PyTree:
+    """The same, with every explicitly sharded array whole on each device."""
+
+    def gather(leaf: Array) -> Array:
+        split = explicit_sharding(leaf)
+        return leaf if split is None else split_last_axis(leaf, split.update(spec=PartitionSpec()))
+
+    # Rebuilding a tree would sort its dicts.
+    return (
+        jax.tree.map(gather, tree) if any(map(explicit_sharding, jax.tree.leaves(tree))) else tree
+    )
+
+
+def split_last_axis(array: Array, like: NamedSharding) -> Array:
+    """The array with its last axis sharded as the first is in `like`."""
+    spec = PartitionSpec(*[None] * (array.ndim - 1), *like.spec[:1])
+    return jax.sharding.reshard(array, like.update(spec=spec))

@@ -1,0 +1,153 @@
+"""The one solver of F Ũ⁺, for every estimate, descent and study.
+
+One ensemble takes the careful route, an SVD, and so do derivatives. Under `vmap`, the batch takes
+the fast route together, and only an ensemble whose answer cannot be trusted takes the careful one.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxenopt._checks import is_traced
+from jaxenopt._jax.batching import FlatRoute, Level, Target, batchwise, in_blocks
+from jaxenopt._jax.blocks import block_size
+from jaxenopt._jax.frozen import trace
+from jaxenopt._jax.sharding import varying, varying_axes
+from jaxenopt.regression.fast_route import Form, Regressions, fast_route
+from jaxenopt.regression.fit import Fit
+from jaxenopt.regression.gram import FEW_MEMBERS, SMALL
+from jaxenopt.regression.jacobi import jacobi_svd
+from jaxenopt.regression.pseudo_inverse import Cutoffs, Method, Svd, regularised_inverse, thin_svd
+
+_JACOBI_ROWS = 32
+_FEW = 8  # So few small ensembles are sooner solved one by one than the fast route is compiled.
+
+
+def _careful_route(form: Form, given: Regressions, svd: Svd = thin_svd) -> tuple[Array, Array]:
+    """One regression's `(regs, objectives, d)` solutions, and the rank of its design."""
+    cutoffs = Cutoffs(given.truncate, given.magnitudes, given.max_rank)
+
+    def solve_at(reg: Array) -> tuple[Array, Array]:
+        method = Method(form.power, bool(form.damped), svd)
+        inverse, rank = regularised_inverse(given.design, reg, cutoffs, method)
+        return jnp.matmul(given.responses, inverse, precision="highest"), rank.astype(jnp.int32)
+
+    if len(given.regs) == 1:
+        solution, rank = solve_at(given.regs[0])
+        return solution[None], rank
+    solutions, ranks = jax.vmap(solve_at)(given.regs)
+    return solutions, ranks[0]
+
+
+def _one_by_one(form: Form, given: Regressions, found: list[Array], trusted: Array) -> list[Array]:
+    """The results, with each that is not trusted solved again. The others pay nothing."""
+
+    def first_after(index: Array) -> Array:
+        return jnp.where(trusted | (places <= index), size, places).min()
+
+    def mend(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        found, index = state
+        pick = functools.partial(
+            jax.lax.dynamic_index_in_dim, index=index, axis=axis, keepdims=False
+        )
+        update = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        mended = _careful_route(form, jax.tree.map(pick, held))
+        return list(map(update, found, mended)), first_after(index)
+
+    # The loop takes the arrays in the order that the fast route holds them, which saves a copy.
+    size, axis = len(trusted), -1 if max(given.design.shape[1:]) <= FEW_MEMBERS else 0
+    held = jax.tree.map(lambda batch: jnp.moveaxis(batch, 0, axis), given)
+    places = jnp.arange(size, dtype=jnp.int32)
+    return jax.lax.while_loop(
+        lambda state: state[1] < size, mend, (found, first_after(jnp.int32(-1)))
+    )[0]
+
+
+def _all_at_once(form: Form, given: Regressions, found: list[Array], trusted: Array) -> list[Array]:
+    """The same for a GPU, where a call for each matrix would cost more than the whole batch."""
+
+    def mend() -> list[Array]:
+        solutions, ranks = jax.vmap(lambda one: _careful_route(form, one, jacobi_svd))(given)
+        return [
+            jnp.where(trusted[:, None, None, None], found[0], solutions),
+            jnp.where(trusted, found[1], ranks),
+        ]
+
+    return jax.lax.cond(trusted.all(), lambda: found, mend)
+
+
+@dataclass(frozen=True)
+class _Solver(FlatRoute):
+    form: Form
+
+    def run(self, target: Target, *arrays: Array) -> Sequence[Array]:
+        size, d, n = arrays[0].shape
+        if target.cpu and min(d, n) <= SMALL and size < _FEW:
+            return jax.lax.map(functools.partial(_careful_route, self.form), Regressions(*arrays))
+
+        def solve_block(*block: Array) -> Sequence[Array]:
+            *found, trusted = fast_route(Regressions(*block), self.form, target.cpu)
+            mend = _all_at_once if min(d, n) <= _JACOBI_ROWS and not target.cpu else _one_by_one
+            return mend(self.form, Regressions(*block), found, trusted)
+
+        most = 2 * block_size(max(d, arrays[1].shape[1]) * n) if target.has_cache else size
+        return in_blocks(solve_block, arrays, Level(size, (True,) * len(arrays)), most)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(form: Form, given: Regressions) -> list[Array]:
+    given = varying(given, varying_axes(given))
+    program, _, constants = trace(functools.partial(_careful_route, form), given)
+    return batchwise(program, _Solver(form), *constants, *given)
+
+
+def known_damping(regs: ArrayLike) -> bool | None:
+    """Whether every λ is above zero, or none is. None if they differ or are traced."""
+    if is_traced(regs) or np.any(regs) != np.all(regs):
+        return None
+    return bool(np.all(regs))
+
+
+def solve(
+    fit: Fit,
+    reg: ArrayLike,
+    truncate: ArrayLike = 0.0,
+    *,
+    damped: bool | None = None,
+    ranked: bool = False,
+) -> tuple[Array, Array]:
+    """F Ũ⁺, of shape `(objectives, d)`, and the rank of Ũ.
+
+    Args:
+        fit: The regression.
+        reg: λ. A vector of them shares one factorisation, and adds a first axis to the solution.
+        truncate: Drop the singular values below this fraction of the largest.
+        damped: `known_damping(reg)`, if it was known before `reg` was traced.
+        ranked: Whether the rank matters. Otherwise a batch may overstate it, and is quicker.
+    """
+    dtype = fit.design.dtype
+    form = Form(fit.power, fit.centred, known_damping(reg) if damped is None else damped, ranked)
+    regs, truncate = jnp.asarray(reg, dtype), jnp.asarray(truncate, dtype)
+    magnitudes, max_rank = (
+        jax.lax.stop_gradient(fit.magnitudes),
+        jnp.asarray(fit.max_rank, jnp.int32),
+    )
+
+    def solve_one(design: Array, responses: Array, max_rank: Array) -> list[Array]:
+        return _solve(
+            form, Regressions(design, responses, regs.ravel(), truncate, magnitudes, max_rank)
+        )
+
+    if fit.design.ndim == 2:
+        solutions, rank = solve_one(fit.design, fit.responses, max_rank)
+    else:  # Each objective has a design of its own.
+        each = fit.design, fit.responses[:, None], jnp.broadcast_to(max_rank, len(fit.responses))
+        solutions, rank = jax.vmap(solve_one, (1, 0, 0), [1, 0])(*each)
+        solutions = solutions[:, :, 0]
+    return solutions if regs.ndim else solutions[0], rank

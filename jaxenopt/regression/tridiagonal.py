@@ -1,0 +1,131 @@
+"""Tikhonov solutions for many small Gram matrices at once. LAPACK would loop over them.
+
+Every array has the batch on its last axis, so all the work vectorises. One reduction G = Q T Qᵀ
+to a tridiagonal T serves every λ, which then costs O(d). Short sums are spelled out, so that they
+fuse into one loop along the batch.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._jax.barrier import stored, stored_in_order
+
+MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.
+# From this λ on, λ itself bounds the condition number, so that no answer needs checking.
+FIRM_REG = {"float64": 1e-3, "float32": 0.01}
+_MOST_ITERATIONS = 200  # A repeated eigenvalue slows Laguerre's method from cubic to linear.
+
+
+class Factors(NamedTuple):
+    """G = Q T Qᵀ, which serves every λ."""
+
+    basis: Array  # Q: (d, d, batch)
+    diagonal: Array  # Of T: (d, batch)
+    beside: Array  # T's off-diagonal: (d − 1, batch)
+    top: Array  # s₁²: (batch,)
+
+
+def _dot(left: Any, right: Any) -> Array:
+    return stored(sum(left[i] * right[i] for i in range(len(left))))  # type: ignore[return-value]
+
+
+def _reduce(gram: Array) -> tuple[Array, Array]:
+    """T and Q, by Householder's reflections."""
+    d = len(gram)
+    rows = jnp.arange(d)[:, None]
+
+    def reflect(k: Array, matrices: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, q = matrices
+        column = stored(jnp.where(rows > k, t[k], 0))
+        head, length = column[k + 1], jnp.sqrt(_dot(column, column))
+        half_square = length * (length + jnp.abs(head))
+        scale = stored(jax.lax.rsqrt(jnp.where(half_square > 0, half_square, jnp.inf)))
+        lead = stored(jnp.where(head < 0, -length, length))
+        v = stored(jnp.where(rows == k + 1, column + lead[None], column) * scale[None])
+        pulled = _dot(t, v[:, None])
+        w = stored(pulled - _dot(pulled, v)[None] / 2 * v)
+        turned = _dot(q.swapaxes(0, 1), v[:, None])
+        return t - v[:, None] * w[None] - w[:, None] * v[None], q - turned[:, None] * v[None]
+
+    identity = jnp.broadcast_to(np.eye(d)[..., None], gram.shape)
+    return jax.lax.fori_loop(0, d - 2, reflect, (gram, identity)) if d > 2 else (gram, identity)
+
+
+def _largest_eigenvalue(diagonal: Array, beside: Array) -> Array:
+    """Laguerre's method on the characteristic polynomial. From above, it falls monotonically."""
+    d, squares = len(diagonal), stored(beside**2)
+    if d <= 2:
+        return (diagonal[0] + diagonal[-1]) / 2 + jnp.sqrt(
+            (diagonal[0] - diagonal[-1]) ** 2 / 4 + squares.sum(0)
+        )
+
+    def refine(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
+        count, _, top = state
+        # The polynomial and two derivatives, of the last two leading minors.
+        older: Any = (1, 0, 0)
+        p: Any = (top - diagonal[0], 1, 0)
+        for k in range(1, d):
+            gap, square = top - diagonal[k], squares[k - 1]
+            lower = 0, p[0], 2 * p[1]
+            p, older = [gap * p[i] + lower[i] - square * older[i] for i in range(3)], p
+        spread = jnp.maximum((d - 1) * ((d - 1) * p[1] ** 2 - d * p[0] * p[2]), 0)
+        above = (p[0] > 0) & (p[1] > 0)
+        step = jnp.where(above, d * p[0] / (p[1] + jnp.sqrt(spread)), 0)
+        return count + 1, step, top - step
+
+    reach = jnp.pad(jnp.abs(beside), ((1, 1), (0, 0)))
+    bound = (diagonal + reach[1:] + reach[:-1]).max(0)  # Gershgorin's.
+    return jax.lax.while_loop(
+        lambda state: (state[0] < _MOST_ITERATIONS) & (state[1] > 1e-13).any(),
+        refine,
+        (0, jnp.ones_like(bound), bound),
+    )[2]
+
+
+def factorise(gram: Array) -> Factors:
+    """The factors of a `(d, d, batch)` Gram matrix."""
+    d = len(gram)
+    size = sum(gram[i, i] for i in range(d))
+    size = stored(jnp.where(size == 0, 1, size))
+    t, basis = _reduce(gram / size[None, None])
+    entries = t.reshape(d * d, -1)
+    diagonal, beside = stored((entries[:: d + 1], entries[1 :: d + 1]))
+    top = _largest_eigenvalue(diagonal, beside)
+    return Factors(
+        basis, diagonal * size[None], beside * size[None], jnp.where(top == 0, 1, top) * size
+    )
+
+
+def pivots(factors: Factors, regs: Array, squared: bool) -> Array:
+    """The reciprocals of the pivots of T with each λ's shift, as `(d, regs, batch)`.
+
+    λ adds λ² s₁² to the diagonal. If it is `squared`, and so acts on the covariance, it adds
+    i λ s₁², since e / (e² + c²) is the real part of 1 / (e + i c).
+    """
+    shift = regs[:, None] * factors.top[None]
+    shift = stored(jax.lax.complex(0 * shift, shift) if squared else regs[:, None] * shift)
+
+    def eliminate(above: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        diagonal, coupling = (entry[None].astype(shift.dtype) for entry in row)
+        return (1 / (diagonal + shift - coupling * (coupling * above)),) * 2
+
+    rows = factors.diagonal, jnp.pad(factors.beside, ((1, 0), (0, 0)))
+    return jax.lax.scan(eliminate, jnp.zeros_like(shift), rows)[1]
+
+
+def solve(factors: Factors, pivots: Array, cross: Array) -> Array:
+    """The `(regs, d, batch)` solutions for a `(d, batch)` right-hand side."""
+    basis, d = factors.basis, len(cross)
+    right, beside = (a.astype(pivots.dtype) for a in (_dot(basis, cross[:, None]), factors.beside))
+    y = [right[0][None] * pivots[0]]
+    for k in range(1, d):
+        y.append((right[k][None] - beside[k - 1][None] * y[-1]) * pivots[k])
+    for k in reversed(range(d - 1)):
+        y[k] -= beside[k][None] * pivots[k] * y[k + 1]
+    terms = (jnp.real(y[k])[:, None] * basis[None, :, k] for k in range(d))
+    return stored_in_order(functools.reduce(jnp.add, terms))
