@@ -1,0 +1,342 @@
+"""Estimates under vmap: the fast route, its guards, blocks, sharding and devices."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import (
+    ROOT,
+    central_difference,
+    ensemble,
+    run_python,
+    smooth_loss,
+    start_python,
+    tikhonov,
+)
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxenopt as eo
+from jaxenopt._jax import lapack
+from jaxenopt._jax.batching import Target
+from jaxenopt._jax.frozen import trace
+from jaxenopt._jax.losses import batchable
+from jaxenopt._jax.seeds_last import seeds_last
+from jaxenopt.estimators.catalogue import BUILT_IN
+from jaxenopt.regression import solver
+from jaxenopt.regression.fast_route import Form, Regressions, fast_route
+from jaxenopt.regression.jacobi import jacobi_svd
+
+seeds = st.integers(0, 2**32 - 1)
+# Few controls, fewer members than controls, and both beyond the vectorised solver.
+SHAPES = [(12, 2), (40, 5), (5, 9), (45, 18), (18, 30)]
+
+
+def given_values(x, u):
+    return x
+
+
+@functools.cache
+def batched_paired():
+    def one(values, us, reg):
+        found = eo.estimate(eo.paired, given_values, values, us, reg=reg)
+        return found.gradient, found.status
+
+    return jax.jit(jax.vmap(one, (0, 0, None))), jax.jit(one)
+
+
+def anomalies(rng, n, d, spectrum):
+    """Centred members with these singular values."""
+    left = np.linalg.qr(np.c_[np.ones(n), rng.normal(size=(n, len(spectrum)))])[0][:, 1:]
+    return left * spectrum @ np.linalg.qr(rng.normal(size=(d, len(spectrum))))[0].T
+
+
+def awkward_batch(rng, n, d):
+    us, rank = rng.normal(size=(48, n, d)), min(n - 1, d)
+    for row, exponent in enumerate((1, 2, 3, 5, 8)):
+        us[row] = anomalies(rng, n, d, np.logspace(0, -exponent, rank))
+    us[5] = anomalies(rng, n, d, np.ones(rank))
+    us[6] = anomalies(rng, n, d, np.r_[1, 1 - 1e-7, np.full(rank - 2, 0.5)])
+    us[7] = np.outer(rng.normal(size=n), np.ones(d))
+    us[8] *= np.logspace(0, -9, d)
+    us[9, :, 0], us[10] = 3, 1
+    us[11, :, 0] = 1e20 + 4e3 * us[11, :, 0]  # Lost in rounding.
+    us[12] *= 1e-170
+    us[13] *= 1e170
+    return rng.normal(size=(48, n)), us
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@given(seeds, st.sampled_from([0.0, 1e-7, 0.01, 0.3]))
+def test_a_batch_gives_what_each_ensemble_does_alone(shape, seed, reg):
+    values, us = awkward_batch(np.random.default_rng(seed), *shape)
+    values[14, 1] = np.nan
+    batched, alone = batched_paired()
+    found, statuses = map(np.asarray, batched(values, us, reg))
+    for row in range(18):
+        expected, status = alone(values[row], us[row], reg)
+        assert statuses[row] == status, row
+        tolerance = {3: 1e-9, 4: 1e-6}.get(row, 1e-10)  # The SVD loses its condition number.
+        assert_allclose(
+            found[row], expected, rtol=0, atol=tolerance * np.abs(expected).max(), err_msg=row
+        )
+    expected = values[-1] @ tikhonov((us[-1] - us[-1].mean(0)).T, reg)
+    assert_allclose(found[-1], expected, rtol=0, atol=1e-10 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_an_awkward_ensemble_leaves_its_neighbours_bit_for_bit(shape):
+    values, us = awkward_batch(np.random.default_rng(0), *shape)
+    tame = np.concatenate([us[14:28], us[14:]])
+    for reg in (0.0, 0.1):
+        assert_array_equal(*(batched_paired()[0](values, u, reg)[0][14:] for u in (us, tame)))
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+def test_only_awkward_ensembles_are_sent_on_the_careful_route(shape):
+    values, us = awkward_batch(np.random.default_rng(0), *shape)
+    design = (us - us.mean(1, keepdims=True)).mT
+    blank, rank = np.zeros((48, 1)), np.full(48, shape[0] - 1, np.int32)
+    given = Regressions(design, values[:, None], blank, blank[:, 0], np.abs(us).max(1), rank)
+    trusted = jax.jit(fast_route, static_argnums=(1, 2))(given, Form(1, True, False, True), True)[2]
+    assert trusted[14:].all() and trusted[0] and trusted[5]
+    assert not trusted[np.array([2, 3, 4, 7, 10, 11, 12, 13])].any()
+
+
+def test_float32_keeps_its_accuracy_at_any_scale():
+    rng = np.random.default_rng(0)
+    us = np.array([anomalies(rng, 20, 4, np.logspace(0, -k, 4)) for k in np.linspace(0, 3, 60)])
+    us, slope = np.float32(us * 10.0 ** rng.integers(-12, 12, (60, 1, 1))), np.arange(1.0, 5)
+    for level in (1e-20, 1, 1e20):
+        values = np.float32(level * us @ slope)
+        batched, alone = batched_paired()
+        results = (
+            batched(values, us, 0.0)[0],
+            [alone(*one, 0.0)[0] for one in zip(values, us, strict=True)],
+        )
+        ours, svds = (np.abs(np.array(found) / level - slope).max(1) for found in results)
+        assert ours[:10].max() < 2e-5 and (ours < 10 * np.maximum.accumulate(svds)).all()
+
+
+@pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "ensemble_gradient"])
+def test_every_estimator_in_blocks_equals_a_loop(name):
+    estimator = BUILT_IN[name]
+    xs, us = map(np.stack, zip(*(ensemble(estimator, seed=seed) for seed in range(7)), strict=True))
+    one = functools.partial(estimator, smooth_loss, reg=0.05)
+    rows = np.arange(1001) % 7  # No block divides it.
+    looped = np.array([one(*pair) for pair in zip(xs, us, strict=True)])
+    assert_allclose(jax.jit(jax.vmap(one))(xs[rows], us[rows]), looped[rows], rtol=1e-8)
+
+
+def test_nested_vmaps_over_different_arguments():
+    rng, regs = np.random.default_rng(0), np.array([0.0, 0.1, 2.0])
+    xs, us = rng.normal(size=(4, 6, 2)), rng.normal(size=(2, 900, 6, 3))
+
+    def one(xs, us, reg):
+        return eo.stosag(smooth_loss, xs, us, reg=reg)
+
+    nested = one
+    for axes in ((None, None, 0), (None, 0, None), (None, 0, None), (0, None, None)):
+        nested = jax.vmap(nested, axes)
+    found = jax.jit(nested)(xs, us, regs)
+    assert found.shape == (4, 2, 900, 3, 3)
+    for i, j, k, r in [(0, 0, 0, 0), (3, 1, 899, 2), (2, 0, 517, 1), (1, 1, 3, 0)]:
+        assert_allclose(found[i, j, k, r], one(xs[i], us[j, k], regs[r]), rtol=1e-9)
+
+
+def test_a_sweep_of_the_reg_evaluates_the_loss_once():
+    calls = []
+
+    def loss(x, u):
+        count = jax.pure_callback(
+            lambda u: calls.append(u.size) or u, jax.typeof(u[0]), u[0], vmap_method="expand_dims"
+        )
+        return x + count
+
+    sweep = jax.jit(
+        jax.vmap(lambda reg: eo.paired(loss, np.zeros(9), np.arange(9.0)[:, None], reg=reg))
+    )
+    regs = np.linspace(0, 1, 5000)
+    assert_allclose(sweep(regs)[:, 0], 1 / (1 + regs**2))
+    assert sum(calls) == 9
+
+
+def test_derivatives_through_a_batch_both_ways_and_twice():
+    rng = np.random.default_rng(0)
+    xs, us, direction = rng.normal(size=(40, 6, 2)), *rng.normal(size=(2, 40, 6, 3))
+    batched = jax.jit(jax.vmap(functools.partial(eo.stosag, smooth_loss, reg=0.1)))
+
+    def score(us):
+        return (batched(xs, us) ** 2).sum()
+
+    expected, slope = central_difference(score, us, direction), jax.jit(jax.grad(score))
+    assert_allclose(jax.jvp(score, (us,), (direction,))[1], expected, rtol=1e-6)
+    assert_allclose((slope(us) * direction).sum(), expected, rtol=1e-6)
+    bend = jax.jit(jax.grad(lambda us: (slope(us) * direction).sum()))(us)
+    assert_allclose(bend, central_difference(slope, us, direction), rtol=1e-4, atol=1e-5)
+
+
+def test_a_batch_of_descents_equals_single_ones():
+    def descend(key):
+        def loss(x, u):
+            return jnp.where(u[0] > 0.5, jnp.nan, smooth_loss(x, u))
+
+        options = {"lower": -1, "upper": 1, "budget": 90, "backtracks": 1, "subsample": 3}
+        run = eo.minimize(loss, ensemble(eo.stosag)[0], jnp.full(3, 0.45), key=key, **options)
+        return run.history.controls, run.evaluations, run.failures, run.status
+
+    keys = eo.seed_keys(0, 40)
+    found, alone = jax.jit(jax.vmap(descend))(keys), jax.jit(descend)
+    assert found[2].any()
+    for row in range(0, 40, 7):
+        for batch, single in zip(found, alone(keys[row]), strict=True):
+            assert_allclose(batch[row], single, atol=1e-9)
+
+
+def _loops(x, u):
+    def body(carry, row):
+        return jax.lax.cond(carry.sum() > 0, jnp.sin, jnp.cos, carry + row), carry.max()
+
+    last, tops = jax.lax.scan(body, u, jnp.outer(x, jnp.arange(3.0)), reverse=True)
+    return jax.lax.while_loop(lambda v: v.sum() < 9, lambda v: v + 1, last).sum() + tops @ x
+
+
+FUNCTIONS = [
+    smooth_loss,
+    _loops,
+    lambda x, u: jax.jit(lambda z: (100 * (z[1:] - z[:-1] ** 2) ** 2).sum())(u + x[0]),
+    lambda x, u: jnp.where(u > x[1], u, jax.nn.relu(u[::-1]))[::2].sum() + u[:2] @ x,
+    lambda x, u: jnp.sort(u)[jnp.argmax(x)] * (u > 0).sum().astype(float) + u[:1].mean(),
+    lambda x, u: jnp.linalg.solve(jnp.outer(u, u) + jnp.eye(3), u).min() * jnp.pad(x, 1).prod(),
+    lambda x, u: jnp.stack([jnp.tile(x, 3), jnp.repeat(u, 2)]).T.reshape(3, 4).std(1) + x[:1],
+]
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=map(str, range(len(FUNCTIONS))))
+def test_rewriting_a_function_keeps_its_values(function):
+    rng = np.random.default_rng(0)
+    xs, us = rng.normal(size=(33, 2)), rng.normal(size=(33, 3))
+    assert_allclose(
+        *(jax.jit(jax.vmap(f))(xs, us) for f in (batchable(function), function)), atol=1e-12
+    )
+    program, _, constants = trace(function, xs[0], us[0])
+    for axes, x in (((0, 0), xs), ((None, 0), xs[0])):
+        ours = seeds_last(program, [False] * len(constants) + [axis == 0 for axis in axes])
+        expected = jax.jit(jax.vmap(function, axes))(x, us)
+        assert_allclose(jax.jit(ours)(*constants, x, us)[0], expected, atol=1e-12)
+
+
+def factorising_loss(x, u):
+    matrix = (2 + x[0] ** 2) * jnp.eye(5) + u[0] / 100
+    return jnp.linalg.solve(matrix, jnp.ones(5)).sum() + jnp.linalg.det(matrix)
+
+
+BATCHED_CALLS = {
+    "estimator": lambda xs, us: eo.kernel_stosag(factorising_loss, xs, us),
+    "slopes": lambda xs, us: eo.average_gradient(factorising_loss, xs, us),
+    "derivative": jax.grad(lambda xs, us: eo.plain(factorising_loss, xs, us).sum(), 1),
+    "minimize": lambda xs, us: eo.minimize(factorising_loss, xs, us[0], steps=1, adapt="cma").value,
+    "blurred": lambda xs, us: eo.blurred(lambda u: factorising_loss(xs[0], u), size=9)(0, us[0]),
+    "pinv": lambda xs, us: eo.pinv(us),
+}
+
+
+@pytest.mark.skipif(not lapack.CAN_HANG, reason="This jaxlib can run batched factorisations.")
+@pytest.mark.parametrize("name", BATCHED_CALLS)
+def test_no_factorisation_is_batched_where_that_can_hang(name):
+    text = jax.jit(jax.vmap(BATCHED_CALLS[name])).lower(*np.ones((2, 9, 6, 3))).as_text()
+    operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)f64>", text)
+    assert operands and {shape.count("x") for shape in operands} == {2}
+
+
+def test_two_estimates_of_a_factorising_loss_run_side_by_side():
+    script = """
+import jax, jax.numpy as jnp, numpy as np, jaxenopt as eo
+loss = lambda x, u: jnp.linalg.solve((2 + x[0] ** 2) * jnp.eye(40) + u[0] / 100, jnp.ones(40)).sum()
+both = jax.jit(lambda xs, us: [eo.stosag(loss, xs, k * us, reg=0.1) for k in (1, 2)])
+xs, us = np.random.default_rng(0).normal(size=(2, 100, 3)) / 10
+print(all(np.isfinite(both(xs, us)).all() for _ in range(150)))
+"""
+    with start_python("-c", script) as process:
+        try:
+            assert process.communicate(timeout=120)[0].split()[-1] == "True"
+        finally:
+            process.kill()
+
+
+def test_shard_map_and_sharded_inputs():
+    assert "all agree" in run_python(ROOT / "tests" / "sharded_calls.py", JAX_NUM_CPU_DEVICES="2")
+
+
+@pytest.mark.parametrize("shape", [(20, 5), (6, 40)], ids=str)
+def test_the_small_solver_lowers_for_cuda_with_no_library_call(shape):
+    batched = jax.jit(jax.vmap(lambda xs, us, reg: eo.stosag(smooth_loss, xs, us, reg=reg)))
+    arguments = np.ones((500, shape[0], 2)), np.ones((500, *shape)), np.ones(500)
+    module = jax.export.export(batched, platforms=["cuda"])(*arguments).mlir_module()
+    assert "custom_call" not in module and "x500xf64" in module
+
+
+def test_the_gpus_routes_give_the_cpus_answers():
+    values, us = awkward_batch(np.random.default_rng(0), 9, 5)
+    design, blank = (us - us.mean(1, keepdims=True)).mT, np.zeros((48, 1))
+    arrays = (
+        design,
+        values[:, None],
+        blank,
+        blank[:, 0],
+        np.abs(us).max(1),
+        np.full(48, 8, np.int32),
+    )
+    route = solver._Solver(Form(1, True, False, True))
+    (cpu, ranks), (gpu, found) = (
+        jax.jit(functools.partial(route.run, Target(cpu, 1)))(*arrays) for cpu in (True, False)
+    )
+    assert_array_equal(found, ranks)
+    assert (np.abs(gpu - cpu) <= 1e-6 * np.abs(cpu).max(-1, keepdims=True)).all()
+
+
+@given(seeds, st.sampled_from([(1, 4), (16, 17), (7, 3)]), st.integers(0, 12))
+def test_jacobis_svd_equals_lapacks(seed, shape, exponent):
+    rng, rank = np.random.default_rng(seed), min(shape)
+    left, right = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in shape)
+    spectrum = np.logspace(0, -exponent, rank)
+    u, s, vt = map(np.asarray, jax.jit(jacobi_svd)(left * spectrum @ right.T))
+    assert_allclose(s, spectrum, atol=1e-14)
+    assert_allclose(u * s @ vt, left * spectrum @ right.T, atol=1e-14)
+    assert_allclose([u.T @ u, vt @ vt.T], [np.eye(rank)] * 2, atol=1e-12)
+
+
+@pytest.mark.parametrize("adapt", ["cma", "gradient"])
+def test_every_product_asks_for_full_precision(adapt):
+    def everything(xs, us):
+        run = eo.minimize(smooth_loss, xs, us[0], steps=1, adapt=adapt, precondition="once")
+        return run.value, eo.kernel_stosag(smooth_loss, xs, us), eo.blurred(jnp.sum)(0, us[0])
+
+    batched = jax.jit(jax.vmap(everything))
+    module = jax.export.export(batched, platforms=["cuda"])(*np.ones((2, 9, 40, 3))).mlir_module()
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert products and all("HIGHEST" in product for product in products)
+
+
+def test_workers_on_one_node_claim_different_devices(tmp_path):
+    script = f"""
+import pathlib, time
+from jaxenopt.studies.devices import claimed_device
+print("device", claimed_device().id, flush=True)
+while not pathlib.Path({str(tmp_path / "stop")!r}).exists():
+    time.sleep(0.05)
+"""
+    variables = {"JAX_NUM_CPU_DEVICES": "2", "TMPDIR": str(tmp_path)}
+    with (
+        start_python("-c", script, **variables) as one,
+        start_python("-c", script, **variables) as two,
+    ):
+        try:
+            lines = [next(x for x in process.stdout if "device" in x) for process in (one, two)]
+        finally:
+            (tmp_path / "stop").touch()
+    assert sorted(lines) == ["device 0\n", "device 1\n"]
