@@ -13,7 +13,7 @@ import jaxenopt as eo
 from benchmarks import timing
 from jaxenopt._jax import xla
 from jaxenopt._jax.frozen import Snapshot
-from jaxenopt.studies import kernel, layout
+from jaxenopt.studies import layout, stages
 from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.settings import Settings, checked_settings
 from jaxenopt.studies.shapes import trace_shapes
@@ -40,13 +40,13 @@ def main() -> None:
     options = {field.name: defaults[field.name] for field in fields(Settings)[1:]}
     settings = checked_settings(eo.problems.hermite(), **options)
     shapes, hosts = trace_shapes(settings), program_sizes(settings)
-    layouts = layout.plan(settings, shapes, "cpu", 1, layout.DEFAULT_MEMORY, None).layouts
+    layouts = layout.allocate(settings, shapes, "cpu", 1, layout.DEFAULT_MEMORY, None).layouts
     for size, batching in zip(settings.sizes, layouts, strict=True):
         served = [each for each in settings.sizes if hosts[each] == size]
         if not served:
             continue
-        seeds = kernel.chunk_keys(batching.chunk, settings.key, np.uint32(0)), np.int32(size)
-        stage = functools.partial(kernel.first_stage, settings, size, len(served) > 1, batching)
+        seeds = stages.chunk_keys(batching.chunk, settings.key, np.uint32(0)), np.int32(size)
+        stage = functools.partial(stages.first_stage, settings, size, len(served) > 1, batching)
         first = compile_tuned(stage, "cpu", *seeds)
         each = least(first, *seeds) / batching.chunk
         print(f"First stage, at each of N = {served}: {1e6 * each:.1f} µs a seed", flush=True)
@@ -55,7 +55,7 @@ def main() -> None:
         (first(*seeds), np.array(settings.regs), settings.problem.truth, batching.chunk, total)
     )
     second = compile_tuned(
-        functools.partial(kernel.second_stage, tuple(settings.names)), "cpu", *arguments
+        functools.partial(stages.second_stage, tuple(settings.names)), "cpu", *arguments
     )
     later = least(second, *arguments) / batching.chunk
     print(f"Second stage, at each size: {1e6 * later:.1f} µs a seed")

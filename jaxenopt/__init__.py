@@ -5,6 +5,7 @@ from types import ModuleType
 
 from jaxenopt import problems
 from jaxenopt._version import __version__
+from jaxenopt.blurring.blurred import blurred
 from jaxenopt.estimators.diagnostics import estimate
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator, define_estimator
@@ -21,15 +22,14 @@ from jaxenopt.estimators.members import (
     simplex_gradient,
     stosag,
 )
-from jaxenopt.estimators.pairs import Pairs
-from jaxenopt.estimators.record import Estimate
+from jaxenopt.estimators.outcome import Estimate
+from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.ask_tell import AskTell
-from jaxenopt.optimisation.blurred import blurred
 from jaxenopt.optimisation.enopt import enopt
 from jaxenopt.optimisation.minimize import minimize
-from jaxenopt.optimisation.result import History, Result
-from jaxenopt.optimisation.risk import cvar, mean_std
+from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.scipy_adapter import ScipyAdapter
+from jaxenopt.optimisation.task.risk import cvar, mean_std
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.covariance import cross_covariance
 from jaxenopt.regression.pseudo_inverse import pinv

@@ -12,26 +12,26 @@ from numpy.testing import assert_allclose
 
 import jaxenopt as eo
 
-jax.config.update("jax_enable_x64", True)
-AUTO, EXPLICIT = (
-    jax.make_mesh((2,), ("i",), (kind,)) for kind in (AxisType.Auto, AxisType.Explicit)
-)
 RANDOM = np.random.default_rng(0)
 XS, US, GROUPS = (RANDOM.normal(size=(80, 8, *shape)) for shape in ((2,), (3,), (3, 3)))
 US[5, :, 2] = US[5, :, 1]  # One ensemble takes the careful route.
 
 
-def split(mesh, *arrays):
-    return jax.device_put(arrays, NamedSharding(mesh, P("i")))
+def mesh(kind):
+    return jax.make_mesh((2,), ("i",), (kind,))
+
+
+def split(devices, *arrays):
+    return jax.device_put(arrays, NamedSharding(devices, P("i")))
 
 
 def over_seeds(function, *arrays):
     batched = jax.vmap(function)
     expected = jax.jit(batched)(*arrays)
-    mapped = jax.shard_map(batched, mesh=AUTO, in_specs=P("i"), out_specs=P("i"))
-    found = [jax.jit(mapped)(*arrays), jax.jit(batched)(*split(AUTO, *arrays))]
-    with jax.set_mesh(EXPLICIT):
-        found.append(jax.jit(batched)(*split(EXPLICIT, *arrays)))
+    mapped = jax.shard_map(batched, mesh=mesh(AxisType.Auto), in_specs=P("i"), out_specs=P("i"))
+    found = [jax.jit(mapped)(*arrays), jax.jit(batched)(*split(mesh(AxisType.Auto), *arrays))]
+    with jax.set_mesh(mesh(AxisType.Explicit)):
+        found.append(jax.jit(batched)(*split(mesh(AxisType.Explicit), *arrays)))
     for result in found:
         assert_allclose(result, expected, rtol=1e-8, atol=1e-10)
         assert len(result.sharding.device_set) == 2
@@ -39,10 +39,14 @@ def over_seeds(function, *arrays):
 
 def over_members(function, *arrays):
     expected = jax.jit(function)(*arrays)
-    with jax.set_mesh(EXPLICIT):
+    with jax.set_mesh(mesh(AxisType.Explicit)):
         for run in (jax.jit(function), function):
-            assert_allclose(run(*split(EXPLICIT, *arrays)), expected, rtol=1e-8, atol=1e-10)
-    assert_allclose(jax.jit(function)(*split(EXPLICIT, *arrays)), expected, rtol=1e-8, atol=1e-10)
+            assert_allclose(
+                run(*split(mesh(AxisType.Explicit), *arrays)), expected, rtol=1e-8, atol=1e-10
+            )
+    assert_allclose(
+        jax.jit(function)(*split(mesh(AxisType.Explicit), *arrays)), expected, rtol=1e-8, atol=1e-10
+    )
 
 
 def descend(xs, start, **options):
@@ -50,11 +54,12 @@ def descend(xs, start, **options):
 
 
 def main():
+    jax.config.update("jax_enable_x64", True)
     over_seeds(functools.partial(eo.stosag, smooth_loss), XS, US)
     over_seeds(lambda *a: eo.estimate(eo.plain, smooth_loss, *a, reg=0.1).gradient, XS, US)
     over_seeds(jax.grad(lambda *a: eo.paired(smooth_loss, *a).sum()), XS, US)
     over_seeds(lambda key: descend(XS[0], jnp.zeros(3), key=key), eo.seed_keys(0, 80))
-    over_seeds(functools.partial(descend, estimator="kernel_stosag"), XS[:4], US[:4, 0])
+    over_seeds(functools.partial(eo.kernel_stosag, smooth_loss), XS[:4], US[:4])
     over_members(functools.partial(eo.stosag, smooth_loss), XS[0], US[0])
     over_members(functools.partial(eo.plain, smooth_loss), XS[0], US[0])
     over_members(functools.partial(eo.average_lls, smooth_loss), XS[0], GROUPS[0])

@@ -7,9 +7,10 @@ from released_api import public_api
 
 LAYERS = [
     {"cli", "plots"},
-    {"studies", "optimisation"},
+    {"studies", "optimisation", "blurring"},
     {"problems", "simulators"},
     {"estimators"},
+    {"evaluation"},
     {"sampling", "regression"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
 from benchmarks import million, numpy_rosenbrock
-from jaxenopt.studies import kernel, layout
+from jaxenopt.studies import layout, stages
 from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, Settings, checked_settings
 from jaxenopt.studies.shapes import trace_shapes
@@ -191,13 +191,13 @@ def test_the_numpy_baseline_computes_the_same_estimates():
 def lowered_for_cuda(problem, size, memory=2**30):
     settings = checked_settings(problem, **(DEFAULTS | {"sizes": [size]}))
     shapes = trace_shapes(settings)
-    (batching,) = layout.plan(settings, shapes, "gpu", 1, memory, None).layouts
+    (batching,) = layout.allocate(settings, shapes, "gpu", 1, memory, None).layouts
 
     def both_stages(key, start, truth, total):
-        keys = kernel.chunk_keys(batching.chunk, key, start)
-        reduced = kernel.first_stage(settings, size, False, batching, keys, size)
+        keys = stages.chunk_keys(batching.chunk, key, start)
+        reduced = stages.first_stage(settings, size, False, batching, keys, size)
         regs = jnp.array(settings.regs)
-        return kernel.second_stage(tuple(settings.names), reduced, regs, truth, 9, total)
+        return stages.second_stage(tuple(settings.names), reduced, regs, truth, 9, total)
 
     total = Tally.empty(settings, shapes.objectives)
     export = jax.export.export(jax.jit(both_stages), platforms=["cuda"])

@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, TypeGuard
 
 from jaxenopt._checks import one_of
+from jaxenopt._types import PyTree
 from jaxenopt.estimators import groups, kernel, members
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction
@@ -19,6 +21,7 @@ BUILT_IN: dict[str, Estimator] = {
 BUILT_IN["ensemble_gradient"] = dataclasses.replace(members.plain, name="ensemble_gradient")
 
 AnyEstimator = Estimator | PlainFunction
+EstimatorLike = str | Callable[..., PyTree]  # A name, an `Estimator`, or a plain function.
 
 
 def resolve(estimator: Any, name: str | None = None) -> AnyEstimator:

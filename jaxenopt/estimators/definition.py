@@ -16,15 +16,15 @@ from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.programs import Memo, call, run
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.ensemble import Ensemble
-from jaxenopt.estimators.evaluation import Evaluator
-from jaxenopt.estimators.pairs import Blocks, Pairs, count_pairs
+from jaxenopt.evaluation.evaluator import Evaluator
+from jaxenopt.evaluation.pairs import Blocks, Pairs, count_pairs
 from jaxenopt.regression.fit import Fit, cross_products
 from jaxenopt.regression.solver import solve
 from jaxenopt.status import Status, first_status
 
 Values = tuple[Array, ...]
 Result = TypeVar("Result")
-_PLANS = Memo(512)
+_PLANNED = Memo(512)
 
 
 class Combined(NamedTuple):
@@ -59,6 +59,11 @@ class Definition:
         options = {k: jax.tree_util.Partial(v) if callable(v) else v for k, v in options.items()}
         return dataclasses.replace(self.settings, **options) if options else self.settings
 
+    def check_form(self, precondition: str | None) -> None:
+        """Refuse the cross-covariance form if there is none."""
+        if precondition == "cross" and not self.regularised:
+            raise TypeError(f"{self.name} is no plain regression, so it has no 'cross' form.")
+
     def is_ours(self, settings: Any) -> bool:
         """Whether the halves run the library's code alone, and so always compute the same."""
         functions = self.pairs, self.combine
@@ -86,7 +91,9 @@ class Definition:
 
         return tuple(map(clip, blocks))
 
-    def plan(self, ensemble: Ensemble, evaluator: Evaluator, objectives: int = 1) -> Blocks:
+    def planned_pairs(
+        self, ensemble: Ensemble, evaluator: Evaluator, objectives: int = 1
+    ) -> Blocks:
         """The shapes of the second round's pairs, checked without evaluating anything."""
         count = ensemble.realisations
         baseline = jax.ShapeDtypeStruct((objectives, count), ensemble.controls.dtype)
@@ -97,18 +104,18 @@ class Definition:
             leaves, structure = jax.tree.flatten(given)
             types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
             key: Any = self.pairs, structure, jax.dtypes.canonicalize_dtype(float), *types
-            blocks = _PLANS.once(key, lambda: jax.eval_shape(self.pairs, given))
+            blocks = _PLANNED.once(key, lambda: jax.eval_shape(self.pairs, given))
         else:  # JAX remembers the shapes of a function that it has met.
             blocks = jax.eval_shape(lambda e: self.pairs(e), given)
         for block in blocks:
-            if block.meet == "own" and block.controls.shape[-1] % count:
+            if block.meet == "own" and block.indices is None and block.controls.shape[-1] % count:
                 raise self._mismatch(block.controls.shape[-1], count)
             evaluator.check(block)
         return blocks
 
     def cost(self, ensemble: Ensemble, evaluator: Evaluator, objectives: int = 1) -> int:
         """The evaluations of the second round, if all its pairs are active."""
-        blocks = self.plan(ensemble, evaluator, objectives)
+        blocks = self.planned_pairs(ensemble, evaluator, objectives)
         full = (dataclasses.replace(block, active=None) for block in blocks)
         return sum(count_pairs(block, ensemble.realisations) for block in full)
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxenopt._checks import finite_array, is_traced
 from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.evaluation import BlackBox
 from jaxenopt.estimators.functions import PlainFunction, count_calls
-from jaxenopt.estimators.realisations import as_arrays
-from jaxenopt.estimators.record import Estimate, no_answer
+from jaxenopt.estimators.outcome import Estimate, no_answer
+from jaxenopt.evaluation.evaluator import BlackBox
+from jaxenopt.evaluation.realisations import as_arrays
 from jaxenopt.status import Status, first_status, readable
 
 

@@ -17,9 +17,10 @@ from jaxenopt._jax.sharding import replicated
 from jaxenopt.estimators import arguments
 from jaxenopt.estimators.definition import Blocks, Definition, Values, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
-from jaxenopt.estimators.evaluation import BlackBox, Evaluator, bind, for_caller, precision_for
-from jaxenopt.estimators.pairs import Pairs, count_pairs
-from jaxenopt.estimators.record import Estimate, gradient_or_raise
+from jaxenopt.estimators.outcome import Estimate, gradient_or_raise
+from jaxenopt.evaluation.binding import bind, for_caller, precision_for
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.pairs import Pairs, count_pairs
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
 from jaxenopt.regression.solver import known_damping
 from jaxenopt.sampling.gaussian import Gaussian, times_covariance
@@ -105,8 +106,7 @@ class Estimator(Definition):
         controls, mask = arguments.control_columns(self, us, mask, count)
         reg, truncate = checked_regularisation(reg, truncate)
         covariances = arguments.preconditioner(precondition, cov, len(controls))
-        if precondition == "cross" and not self.regularised:
-            raise TypeError(f"{self.name} is no plain regression, so it has no 'cross' form.")
+        self.check_form(precondition)
         ensemble = Ensemble(
             controls,
             arguments.checked_mean(0.0 if mean is None else mean, controls),
@@ -122,7 +122,7 @@ class Estimator(Definition):
             ranked=diagnose,
             cross_form=precondition == "cross",
         )
-        planned = self.plan(ensemble, evaluate)
+        planned = self.planned_pairs(ensemble, evaluate)
         if self.baseline and baseline is not None:
             known = arguments.checked_baseline(baseline, count, controls.dtype)
             ensemble = dataclasses.replace(ensemble, baseline=known)

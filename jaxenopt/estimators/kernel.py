@@ -11,7 +11,7 @@ from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import define_estimator
 from jaxenopt.estimators.gradient_field import fit_field
-from jaxenopt.estimators.pairs import Pairs
+from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.fit import root_or_zero, standardised
 
 

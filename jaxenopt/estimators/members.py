@@ -10,7 +10,7 @@ from jaxenopt._jax.xla import inner_products
 from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import define_estimator
-from jaxenopt.estimators.pairs import Pairs
+from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.fit import Fit, standardised
 
 

@@ -1,30 +1,26 @@
 """`AskTell`: the same run, with the simulations left to the caller."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxenopt._checks import single_key
-from jaxenopt._jax.programs import compiled
 from jaxenopt._parallel import progress_bar
 from jaxenopt._storage import PathLike
-from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.evaluation import for_caller, precision_for
-from jaxenopt.optimisation import rounds
-from jaxenopt.optimisation.journal import Journal
-from jaxenopt.optimisation.moves import optimizer_step
-from jaxenopt.optimisation.options import Options
-from jaxenopt.optimisation.plan import make_plan
-from jaxenopt.optimisation.result import History, Result, result_of
-from jaxenopt.optimisation.state import State, state_before_start
-from jaxenopt.simulators.realisations import Realisations
+from jaxenopt.evaluation.binding import for_caller, precision_for
+from jaxenopt.optimisation.methods import METHODS
+from jaxenopt.optimisation.record.journal import Journal
+from jaxenopt.optimisation.record.result import Result
+from jaxenopt.optimisation.task.task import Task, split_options
+from jaxenopt.simulators.bridge import SimulatorEvaluator
 from jaxenopt.simulators.simulator import Simulator
-from jaxenopt.status import EvaluationError, Status
+from jaxenopt.status import EvaluationError
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,74 +81,34 @@ class AskTell:
         absent = Simulator(lambda *_: np.nan)  # It stands for the caller, and is never run.
         self._precision: Callable[[], AbstractContextManager[Any]]
         self._precision = functools.partial(precision_for, absent, start)
+        asked, own = split_options(options, METHODS["enopt"].OPTIONS)
         with self._precision():
-            self._plan = plan = make_plan(
-                absent, xs, start, Options.from_keywords(options).with_an_end()
-            )
-            if not isinstance(plan.estimator, Estimator):
-                raise TypeError(
-                    f"{plan.estimator.name} is a plain function, which cannot name its pairs in "
-                    "advance. Write it with eo.define_estimator."
-                )
-            self._key = single_key(key)
-            self._state = compiled(lambda: state_before_start(plan, start))()
-            zeros = jax.ShapeDtypeStruct((plan.space.size,), plan.space.dtype)
-            jax.eval_shape(
-                functools.partial(optimizer_step, plan), self._state, zeros
-            )  # It may refuse.
-            weights = None if plan.options.weights is None else np.asarray(plan.weights)
-            self._xs = Realisations(xs, plan.options.x_mean, weights)
-            self._journal = Journal(self._described(), checkpoint, overwrite)
-        self._rows: list[History] = []
+            self._task = task = Task.of(absent, xs, start, asked.with_an_end())
+            self._method = METHODS["enopt"](task, single_key(key), start, **own)
+            self._xs = cast(SimulatorEvaluator, task.evaluator).realisations
+            described = {
+                "budget": task.budget,
+                "steps": task.steps,
+                "start": np.clip(task.checked_start(start)[0], *task.bounds).tolist(),
+                "bounds": [list(map(str, bound)) for bound in task.bounds],
+                "key": np.asarray(jax.random.key_data(single_key(key))).tolist(),
+                "realisations": self._xs.digest(),
+            }
+            self._journal = Journal(described | self._method.described(), checkpoint, overwrite)
         self._run = self._rounds()
         self._waiting = slice(0, 0)
         self._advance()
 
-    def _described(self) -> dict[str, Any]:
-        """The settings that have a lasting form. The journal finds changes in the rest."""
-        plan = self._plan
-        given = {name: getattr(plan.options, name) for name in ("budget", "steps", "size")}
-        return given | {
-            "start": plan.space.broadcast("start", self._state.controls).tolist(),
-            "bounds": [list(map(str, bound)) for bound in (plan.space.lower, plan.space.upper)],
-            "key": np.asarray(jax.random.key_data(self._key)).tolist(),
-            "estimator": plan.estimator.name,
-            "realisations": self._xs.digest(),
-        }
-
     def _rounds(self) -> Generator[slice, None, None]:
         """Runs to the end, and yields the journal's rows whenever they lack values."""
-        plan, first, steps = self._plan, 0, self._plan.most_steps or 1
-        programs: dict[Any, Any] = {}
-
-        def apply(piece: Any, *arguments: Any) -> Any:
-            shapes = piece, *map(np.shape, jax.tree.leaves(arguments))
-            if shapes not in programs:
-                programs[shapes] = compiled(functools.partial(piece, plan), *arguments, calls=steps)
-            return programs[shapes](*arguments)
-
-        routine, results = rounds.start(plan, apply, self._state), None
-        while True:
-            try:
-                rows, active = jax.device_get(routine.send(results))  # type: ignore[arg-type]
-            except StopIteration as finished:
-                self._state, row = finished.value
-                self._rows.append(jax.device_get(row))
-                if int(self._state.status) != Status.OK:
-                    return
-                routine, results = rounds.step(plan, apply, self._key, self._state), None
-                continue
-            indices = np.concatenate([block.indices for block in rows])
-            values = np.zeros(len(indices))
-            if active:
-                points = np.concatenate([block.points for block in rows])
-                self._journal.enter(first, indices, points, np.asarray(self._state.inner.ranges))
-                waiting, first = slice(first, first + len(indices)), first + len(indices)
-                while not self._journal.finished[waiting].all():
-                    yield waiting
-                values = self._journal.values[waiting]
-            ends = np.cumsum([len(block.indices) for block in rows])
-            results = tuple(np.split(values.astype(plan.space.dtype)[:, None], ends[:-1]))
+        first = 0
+        while proposed := self._method.propose():
+            indices, points = np.asarray(proposed[1].indices), np.asarray(proposed[1].controls).T
+            self._journal.enter(first, indices, points, self._method.scales)
+            waiting, first = slice(first, first + len(indices)), first + len(indices)
+            while not self._journal.finished[waiting].all():
+                yield waiting
+            self._method.take(self._journal.values[waiting])
 
     def _advance(self) -> None:
         with self._precision():
@@ -170,7 +126,7 @@ class AskTell:
         """The simulations whose values are needed next. Asking again gives the same ones."""
         if self.done:
             raise RuntimeError("The run has ended, so there is nothing to ask for. See result().")
-        ids, space = self._open_ids(), self._plan.space
+        ids, space = self._open_ids(), self._task.controls
         indices, points = self._journal.indices[ids], self._journal.points[ids].astype(space.dtype)
         return Jobs(ids, indices, list(map(self._xs.one, indices)), space.unflatten(points))
 
@@ -196,8 +152,7 @@ class AskTell:
 
     def finish(self, simulator: Simulator, *, progress: bool | None = None) -> Result:
         """Run all that remains on a simulator. A kill loses only the simulations in flight."""
-        plan, journal, space = self._plan, self._journal, self._plan.space
-        total = plan.options.budget or plan.count + (plan.most_steps or 0) * plan.least_step_cost
+        journal, space, total = self._journal, self._task.controls, self._method.expected_cost
         bar = progress_bar(progress, total=total, initial=int(journal.finished.sum()), unit="sim")
         with ExitStack() as stack, bar:
             stack.callback(journal.save)
@@ -209,21 +164,19 @@ class AskTell:
                         values = np.full(len(rows), np.nan) if values is None else values
                         self.tell(values, ids=ids[rows], error=error)
                         bar.update(len(rows))
-                row = self._rows[-1]
-                bar.set_postfix_str(f"best {row.best_value:.6g}, {row.failures} failed", False)
+                if not bar.disable and (best := self._method.result()):
+                    bar.set_postfix_str(f"best {best.value:.6g}, {best.failures} failed", False)
         return self.result()
 
     def result(self) -> Result:
         """The best point so far. Its status is `OK` until the run ends."""
-        if not self._rows:
+        with self._precision():
+            result = self._method.result()
+        if result is None:
             raise RuntimeError("Nothing has been evaluated yet. Tell the first values.")
-        state: State = self._state
-        if not np.isfinite(self._rows[0].value):
+        if not np.isfinite(result.history.value[0]):
             raise EvaluationError(
-                f"All {state.evaluations} simulations at the start failed. "
+                f"All {result.evaluations} simulations at the start failed. "
                 f"The first error: {self._journal.first_error}"
             )
-        with self._precision():
-            history = jax.tree.map(lambda *rows: np.stack(rows), *self._rows)
-            result = result_of(state, history, self._journal.first_error)
-        return for_caller(result)
+        return for_caller(dataclasses.replace(result, first_error=self._journal.first_error))

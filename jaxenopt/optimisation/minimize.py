@@ -4,26 +4,21 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxenopt._checks import is_tracing, on_device, real_array, single_key
-from jaxenopt._jax.blocks import blockwise
 from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt._jax.programs import compiled
-from jaxenopt._jax.sharding import replicated, typed_as_after
 from jaxenopt._storage import PathLike
 from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.evaluation import JaxEvaluator, for_caller, precision_for
-from jaxenopt.estimators.realisations import as_arrays
-from jaxenopt.optimisation import rounds
+from jaxenopt.evaluation.binding import for_caller, precision_for
+from jaxenopt.evaluation.realisations import as_arrays
 from jaxenopt.optimisation.ask_tell import AskTell
-from jaxenopt.optimisation.options import Options
-from jaxenopt.optimisation.plan import Plan, make_plan
-from jaxenopt.optimisation.result import History, Result, result_of
-from jaxenopt.optimisation.state import State, state_before_start
+from jaxenopt.optimisation.enopt.options import NAMES, Options
+from jaxenopt.optimisation.enopt.pure import run_in_jax
+from jaxenopt.optimisation.enopt.setup import Setup
+from jaxenopt.optimisation.record.result import Result
+from jaxenopt.optimisation.task.task import Task, split_options
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError
 
@@ -106,44 +101,28 @@ def minimize(
         >>> print(best.controls.round(1), best.status)
         [2.] BUDGET_SPENT
     """
-    given = {name: value for name, value in locals().items() if name in Options.__annotations__}
+    asked = {"lower": lower, "upper": upper, "budget": budget, "steps": steps, "weights": weights}
+    asked |= {"risk": risk, "x_mean": x_mean, "min_success": min_success}
+    own = {"std": std, "cov": cov, "estimator": estimator, "optimizer": optimizer, "size": size}
+    own |= {"reg": reg, "sampling": sampling, "precondition": precondition, "adapt": adapt}
+    given = asked | own | {"backtracks": backtracks, "subsample": subsample}
     traced = is_tracing(xs, start, key, given)
     on_host = checkpoint is not None or bool(progress)
     if traced and on_host:
         raise TypeError("checkpoint= and progress= do not work under jit, vmap or grad.")
     in_halves = estimator is None or isinstance(resolve(estimator), Estimator)
+    of_task, of_method = split_options(given, NAMES)
     if not (on_host or (isinstance(loss, Simulator) and in_halves and not traced)):
         with precision_for(loss, start, xs, key, given):
-            plan = make_plan(loss, xs, start, Options(**given).with_an_end())
-            plan.space.check_start(start)
-            result = _in_jax(plan, single_key(key), as_arrays(start), traced)
+            task = Task.of(loss, xs, start, of_task.with_an_end())
+            result = run_in_jax(task, Options(**of_method), single_key(key), start, traced)
         if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
             raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
         return for_caller(result)
     if not isinstance(loss, Simulator):
         xs, start = on_device((as_arrays(xs), as_arrays(start)))
         start = on_device(jax.tree.map(functools.partial(real_array, "start"), start))
-        make_plan(loss, xs, start, Options(**given))
+        Setup.of(Task.of(loss, xs, start, of_task), Options(**of_method))
         loss = Simulator(jax.jit(jax.vmap(one_matrix_at_a_time(loss))), batched=True)
     run = AskTell(xs, start, key=key, checkpoint=checkpoint, overwrite=overwrite, **given)
     return run.finish(loss, progress=progress)
-
-
-def _in_jax(plan: Plan, key: Array, start: Any, traced: bool) -> Result:
-    def rows(key: Array, start: Any) -> tuple[State, History, History]:
-        state, first = rounds.in_jax(plan, rounds.start, state_before_start(plan, start))
-        step = functools.partial(rounds.step_in_jax, plan, key)
-        state, later = jax.lax.scan(
-            lambda state, _: step(state), typed_as_after(step, state), length=plan.most_steps
-        )
-        return state, first, later
-
-    def run(key: Array, start: Any) -> tuple[State, History]:
-        whole = functools.partial(rows, *replicated((key, start)))
-        # A simulator wants its pairs in as few batches as can be.
-        in_blocks = traced and isinstance(plan.evaluator, JaxEvaluator)
-        state, first, later = blockwise(whole) if in_blocks else whole()
-        return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
-
-    program = jax.jit(run) if traced else compiled(run, key, start)
-    return result_of(*program(key, start))

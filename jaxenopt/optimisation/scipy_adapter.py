@@ -1,6 +1,7 @@
 """`ScipyAdapter`: robust values and ensemble Jacobians for SciPy's constrained optimisers."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
@@ -8,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import single_key
+from jaxenopt._checks import on_device, single_key
+from jaxenopt._jax.programs import call, compiled
 from jaxenopt.estimators.definition import Values
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.optimisation import blur
-from jaxenopt.optimisation.moves import at_point
-from jaxenopt.optimisation.options import Options
-from jaxenopt.optimisation.plan import Plan, ensemble_of, make_plan
-from jaxenopt.optimisation.probe import Frame, Probe, Rows, lay_probe, probe_values
-from jaxenopt.optimisation.scores import Scores
-from jaxenopt.optimisation.state import state_before_start
+from jaxenopt.evaluation.pairs import Blocks, Pairs, failed_rows, pairs_at
+from jaxenopt.optimisation.enopt import spread
+from jaxenopt.optimisation.enopt.gradient import Perturbations
+from jaxenopt.optimisation.enopt.options import NAMES, Options
+from jaxenopt.optimisation.enopt.scores import Scores
+from jaxenopt.optimisation.enopt.setup import Setup, ensemble_of
+from jaxenopt.optimisation.enopt.state import state_before_start
+from jaxenopt.optimisation.task.task import Task, refuse_unknown, split_options
+from jaxenopt.sampling.frame import Frame
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
 
@@ -28,21 +32,28 @@ _OPTIONS = (
 _SPREAD = 0.01  # Of a control's range. SciPy's line searches need Jacobians that fit the values.
 
 
-def _lay(plan: Plan, key: Array, frame: Frame, baseline: Array) -> tuple[Probe, Array]:
+def _perturb(
+    setup: Setup, key: Array, frame: Frame, baseline: Array
+) -> tuple[Perturbations, Blocks]:
     """The same perturbations at every point, so that the Jacobian is a smooth function of it."""
-    dtype, estimator = plan.space.dtype, cast(Estimator, plan.estimator)
-    slots = jnp.arange(plan.slots, dtype=jnp.int32) % plan.count
-    times = jnp.bincount(slots, length=plan.count).astype(dtype)
-    factors = plan.slots * (plan.weights / times)[slots]
-    fields = {"baseline": baseline[:, slots] * factors[None], "reg": plan.options.reg}
-    ensemble = ensemble_of(estimator, plan.evaluator, plan.draw(key), slots, **fields)
-    return lay_probe(estimator, plan.space, frame, ensemble), factors
+    task, options, draws = setup.task, setup.options, setup.draw(key)
+    slots = jnp.arange(setup.slots, dtype=jnp.int32) % task.count
+    times = jnp.bincount(slots, length=task.count).astype(task.controls.dtype)
+    factors = setup.slots * (task.weights / times)[slots]
+    baseline = baseline[:, slots] * factors[None]
+    ensemble = ensemble_of(task, options, draws, slots, baseline=baseline, reg=options.reg)
+    estimator = cast(Estimator, options.estimator)
+    return Perturbations(ensemble, (), factors, draws).within(estimator, task.bounds, frame)
 
 
-def _read(plan: Plan, frame: Frame, probe: Probe, factors: Array, results: Values) -> Any:
-    estimator: Any = plan.estimator
-    values = probe_values(probe, frame, results, factors=factors)
-    result, status = estimator.finish(probe.ensemble, probe.blocks, values)
+def _estimate_jacobian(
+    setup: Setup, frame: Frame, perturbations: Perturbations, results: Values
+) -> tuple[Array, Array]:
+    values, estimator = (
+        perturbations.values(frame, results),
+        cast(Estimator, setup.options.estimator),
+    )
+    result, status = estimator.finish(perturbations.ensemble, perturbations.blocks, values)
     return result.gradient / frame.unit[None], status
 
 
@@ -73,29 +84,26 @@ class ScipyAdapter:
     """
 
     def __init__(self, loss: Any, xs: Any, start: Any, *, key: Any = 0, **options: Any) -> None:
-        if unknown := sorted(set(options) - set(_OPTIONS)):
-            raise TypeError(
-                f"There is no option {unknown[0]!r}. Choose from {', '.join(_OPTIONS)}."
-            )
+        refuse_unknown(options, _OPTIONS)
         self.start = np.array(start, float)
         if self.start.ndim != 1 or callable(options.get("std")):
             raise ValueError("SciPy needs a vector to start from, and std must not be a schedule.")
         given = {name: value for name, value in options.items() if value is not None}
         defaults = {"estimator": "plain", "reg": 0.0}
         defaults |= {} if "estimator" in given else {"size": len(self.start) + 1}
+        asked, own = split_options(defaults | given, NAMES)
         with jax.enable_x64(True):
-            self._plan = plan = make_plan(loss, xs, self.start, Options(**(defaults | given)))  # type: ignore[arg-type]
-            inner = state_before_start(plan, self.start).inner
-            self._ranges = np.where(inner.ranges > 0, inner.ranges, 1)
-            spread = blur.spreads(inner.root)
-            self._spread = (
-                spread if "std" in given else _SPREAD * inner.ranges * (spread > 0).astype(float)
-            )
-            self._lay = jax.jit(functools.partial(_lay, plan, single_key(key)))
-        if not isinstance(plan.estimator, Estimator) or plan.slots < plan.count:
+            self._task = task = Task.of(loss, xs, self.start, asked)
+            self._setup = setup = Setup.of(task, Options(**own))
+            inner = compiled(lambda: state_before_start(setup, self.start))().inner
+            ranges, given_spread = np.asarray(inner.ranges), np.asarray(spread.spreads(inner.root))
+            self._ranges = np.where(ranges > 0, ranges, 1)
+            self._spread = given_spread if "std" in given else _SPREAD * ranges * (given_spread > 0)
+            self._perturb = jax.jit(functools.partial(_perturb, setup, single_key(key)))
+        if not isinstance(setup.options.estimator, Estimator) or setup.slots < task.count:
             raise ValueError("Use an estimator of eo.define_estimator, with a size of at least M.")
-        self._read = jax.jit(functools.partial(_read, plan))
-        self._evaluate: Any = lambda rows: rows.evaluate(plan.evaluator)
+        self._estimate_jacobian = jax.jit(functools.partial(_estimate_jacobian, setup))
+        self._evaluate: Callable[[Pairs], Array] = lambda pairs: task.evaluator.listed(pairs)
         if not isinstance(loss, Simulator):
             self._evaluate = jax.jit(self._evaluate)
         self._latest: list[Scores] = []
@@ -104,27 +112,27 @@ class ScipyAdapter:
         self.evaluations = self.failures = 0
 
     def _point(self, u: Any) -> np.ndarray:
-        u, space = np.asarray(u, float), self._plan.space
+        u = np.asarray(u, float)
         if u.shape != self.start.shape or not np.isfinite(u).all():
             raise ValueError(f"u must be {len(self.start)} finite numbers, but is {u!r:.80}.")
-        return np.clip(u, space.lower, space.upper)
+        return np.clip(u, *self._task.bounds)
 
-    def _run(self, *blocks: Rows) -> Values:
+    def _run(self, *blocks: Pairs) -> Values:
         results = tuple(map(self._evaluate, blocks))
-        failed = np.concatenate([~np.isfinite(a).reshape(len(a), -1).all(1) for a in results])
+        failed = np.concatenate([call(failed_rows, (), result) for result in results])
         self.evaluations += len(failed)
         self.failures += int(failed.sum())
-        if failed.all() or 1 - failed.mean() < self._plan.options.min_success:
+        if failed.all() or 1 - failed.mean() < self._task.min_success:
             raise EvaluationError(
                 f"{failed.sum()} of {len(failed)} evaluations failed. "
-                f"The first error: {self._plan.evaluator.first_error or 'NaN or infinity'}"
+                f"The first error: {self._task.evaluator.first_error or 'NaN or infinity'}"
             )
         return results
 
     def _scored(self, point: np.ndarray) -> list[Scores]:
         if point.tobytes() not in self._scores:
-            count = self._plan.count
-            (result,) = self._run(at_point(jnp.asarray(point), jnp.arange(count)))
+            count = self._task.count
+            (result,) = self._run(call(pairs_at, (), point, np.arange(count)))
             nobody = jnp.zeros(count, bool)
             before = self._latest or [Scores(jnp.zeros(count), nobody, nobody)] * result.shape[1]
             self._latest = [s.updated(v, ~nobody) for s, v in zip(before, result.T, strict=True)]
@@ -134,17 +142,17 @@ class ScipyAdapter:
     def values(self, u: Any) -> np.ndarray:
         """The robust objective, then the robust constraints."""
         with jax.enable_x64(True):
-            return np.array([self._plan.value(scores) for scores in self._scored(self._point(u))])
+            return np.array([self._setup.value(scores) for scores in self._scored(self._point(u))])
 
     def jacobian(self, u: Any) -> np.ndarray:
         """The ensemble gradients of `values`, one in each row."""
         point = self._point(u)
         if point.tobytes() not in self._jacobians:
             with jax.enable_x64(True):
-                frame = Frame(jnp.asarray(point), self._spread)
+                frame = Frame(*on_device((point, self._spread)))
                 baseline = [jnp.where(s.measured, s.values, jnp.nan) for s in self._scored(point)]
-                probe, factors = self._lay(frame, jnp.stack(baseline))
-                jacobian, status = self._read(frame, probe, factors, self._run(*probe.rows))
+                perturbations, lists = self._perturb(frame, jnp.stack(baseline))
+                jacobian, status = self._estimate_jacobian(frame, perturbations, self._run(*lists))
                 if frame.lost or int(status) in (Status.FAILED, Status.NO_SPREAD):
                     raise EvaluationError("The perturbations gave no Jacobian. Raise std or size.")
             self._jacobians[point.tobytes()] = np.array(jacobian)
@@ -163,7 +171,7 @@ class ScipyAdapter:
         """The bounds, as `scipy.optimize.Bounds`."""
         from scipy.optimize import Bounds
 
-        return Bounds(self._plan.space.lower, self._plan.space.upper)
+        return Bounds(*self._task.bounds)
 
     def constraints(self, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
         """The `NonlinearConstraint` that keeps the loss's other outputs within these limits."""

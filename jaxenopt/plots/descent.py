@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from jaxenopt._checks import single_key
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.optimisation.minimize import minimize
-from jaxenopt.optimisation.result import Result
+from jaxenopt.optimisation.record.result import Result
 from jaxenopt.plots.style import ORANGE, PALETTE, estimator_style, panels
 from jaxenopt.problems.rastrigin import blurred_rastrigin, rastrigin
 

@@ -12,10 +12,11 @@ from jax import Array
 from jaxenopt._checks import single_key, whole_number
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
-from jaxenopt.estimators.evaluation import BlackBox
-from jaxenopt.estimators.realisations import as_arrays, count_realisations, with_float_dtype
+from jaxenopt.evaluation.evaluator import BlackBox
+from jaxenopt.evaluation.realisations import as_arrays, count_realisations, with_float_dtype
 from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.sampling.philox import philox
+from jaxenopt.sampling.schemes import side_by_side
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,7 @@ class Problem:
             options = {"center": center, "sampling": sampling, "dtype": dtype}
             return self.controls.sample(fast_key(key, stream, size), size, **options).T
 
-        return xs, (jax.vmap(columns, out_axes=1)(jnp.arange(1, 3)) if grouped else columns(1)).T
+        return xs, (side_by_side(columns, jnp.arange(1, 3)) if grouped else columns(1)).T
 
 
 def fast_key(key: Array, stream: Array | int, size: Array | int) -> Array:

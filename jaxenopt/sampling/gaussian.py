@@ -10,7 +10,7 @@ from jax import Array
 from jaxenopt._checks import finite_array, is_traced, non_negative, single_key, whole_number
 from jaxenopt._jax.programs import call
 from jaxenopt.sampling.roots import covariance_root
-from jaxenopt.sampling.schemes import check_scheme, standard_normal
+from jaxenopt.sampling.schemes import check_scheme, side_by_side, standard_normal
 
 
 @jax.tree_util.register_pytree_node_class
@@ -128,9 +128,13 @@ def _sample(
 ) -> Array:
     def draw(key: Array) -> Array:
         z = standard_normal(key, (len(mean), members), mean.dtype, sampling, center)
-        return shifted_and_scaled(z, mean, root).T
+        return shifted_and_scaled(z, mean, root)
 
-    return jax.vmap(draw, out_axes=1)(jax.random.split(key, *groups)) if groups else draw(key)
+    return (
+        side_by_side(draw, jax.random.split(key, *groups)).transpose(2, 1, 0)
+        if groups
+        else draw(key).T
+    )
 
 
 def shifted_and_scaled(z: Array, mean: Array, root: Array) -> Array:

@@ -56,7 +56,7 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     return functools.reduce(jnp.bitwise_xor, _hash(key, 1, _counters(shape)))
 
 
-def _fold_in(key: Array, number: Array) -> Array:
+def _fold_in(key: Array, number: Array | int) -> Array:
     return jnp.stack(_hash(key, 3, jnp.asarray(number, jnp.uint32))[:2], -1)
 
 

@@ -95,6 +95,11 @@ def check_scheme(sampling: str, d: int, n: int, center: bool) -> None:
         )
 
 
+def side_by_side(draw: Callable[[Array], Array], streams: Array) -> Array:
+    """A grouped estimator's `(d, K, n)` points: K whole ensembles, each from its own stream."""
+    return jax.vmap(draw, out_axes=1)(streams)
+
+
 def standard_normal(key: Array, shape: _Shape, dtype: Any, sampling: str, center: bool) -> Array:
     """Draw an ensemble from N(0, I)."""
     check_scheme(sampling, *shape, center)

@@ -1,6 +1,7 @@
 """Carries an estimator's pairs from JAX to a simulator, and its values back."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +9,21 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced, on_device
-from jaxenopt.estimators.evaluation import Evaluator, Unflatten
-from jaxenopt.estimators.pairs import Pairs
+from jaxenopt._types import Unflatten
+from jaxenopt.evaluation.evaluator import Evaluator
+from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.simulators.guard import Outcome
 from jaxenopt.simulators.realisations import Realisations
 
-if TYPE_CHECKING:
-    from jaxenopt.simulators.simulator import Simulator
+
+class Runner(Protocol):
+    """What an evaluator needs of a `Simulator`."""
+
+    objectives: int | None
+
+    def simulate(
+        self, xs: Realisations, indices: np.ndarray, points: np.ndarray, unflatten: Unflatten | None
+    ) -> Iterator[tuple[np.ndarray, Outcome]]: ...
 
 
 @jax.custom_jvp
@@ -40,7 +50,7 @@ def _from_words(words: Any, dtype: Any) -> np.ndarray:
 class SimulatorEvaluator(Evaluator):
     """Runs concrete pairs at once, and traced ones through a callback."""
 
-    def __init__(self, simulator: "Simulator", xs: Realisations, unflatten: Unflatten) -> None:
+    def __init__(self, simulator: Runner, xs: Realisations, unflatten: Unflatten | None) -> None:
         self._simulator, self.realisations, self._unflatten = simulator, xs, unflatten
         self.count, self.xs = xs.count, np.zeros(1, np.float32) if xs.absent else xs.numbers
         self._objectives = simulator.objectives
@@ -59,16 +69,26 @@ class SimulatorEvaluator(Evaluator):
 
     def value(self, x: Any, u: Array) -> Array:
         xs = None if self.realisations.absent else jax.tree.map(lambda a: jnp.asarray(a)[None], x)
-        single = self._simulator.bind(xs, unflatten=self._unflatten)
-        values = single.rows(np.zeros(1, int), u[None], jnp.ones(1, bool))[0]
+        single = SimulatorEvaluator(self._simulator, Realisations(xs), self._unflatten)
+        values = single.listed(Pairs(u[:, None], indices=np.zeros(1, int)))[0]
         return values[0] if single.scalar else values
 
-    def rows(self, indices: Any, points: Array, active: Array, mean_model: bool = False) -> Array:
+    def weigh(self, weights: Array) -> None:
+        self.realisations.weights = weights
+
+    def listed(self, pairs: Pairs) -> Array:
+        mean_model, indices = pairs.meet == "mean", pairs.indices
         xs = self.mean_model() if mean_model else self.realisations.arrays
-        if is_traced(indices, points, active, xs):
-            return self._call_back(indices, points, active, xs, mean_model)
-        arrays = map(np.asarray, (indices, points, active))
-        return on_device(self._run(self.realisations, *arrays).astype(points.dtype))
+        active, count = True if pairs.active is None else pairs.active, pairs.controls.shape[1]
+        if is_traced(pairs, xs):
+            return self._call_back(
+                indices, pairs.controls.T, jnp.broadcast_to(active, count), xs, mean_model
+            )
+        points = np.asarray(pairs.controls).T
+        values = self._run(
+            self.realisations, np.asarray(indices), points, np.broadcast_to(active, count)
+        )
+        return on_device(values.astype(points.dtype))
 
     def _run(
         self, xs: Realisations, indices: np.ndarray, points: np.ndarray, active: np.ndarray

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxenopt._checks import is_traced
-from jaxenopt.estimators.pairs import MEAN_MODEL
-from jaxenopt.estimators.realisations import (
+from jaxenopt.evaluation.pairs import MEAN_MODEL
+from jaxenopt.evaluation.realisations import (
     as_arrays,
     count_realisations,
     is_numeric,
@@ -34,7 +34,7 @@ def _on_host(tree: Any) -> Any:
 class Realisations:
     """M realisations, held as arrays if they can be, or else as a list of the user's objects."""
 
-    def __init__(self, xs: Any, x_mean: Any = None, weights: Any = None) -> None:
+    def __init__(self, xs: Any, x_mean: Any = None) -> None:
         if isinstance(xs, str | bytes | os.PathLike):
             raise TypeError(f"xs must hold M realisations, but is the one name {xs!r}. Use a list.")
         self.absent = xs is None
@@ -54,14 +54,15 @@ class Realisations:
         if x_mean is not None and self.numbers is not None:
             like = one_like(self.arrays, x_mean)
             x_mean = jax.tree.map(lambda x: x[()], _on_host(like)) if is_numeric(like) else x_mean
-        self._x_mean, self._weights = x_mean, weights
+        self._x_mean = x_mean
+        self.weights: Any = None  # Of the mean model.
 
     def mean_model(self) -> Any:
         """x̄, or an error if there is none."""
         if self.absent:
             return None
         source = np.array(["no number"]) if self.numbers is None else self.numbers
-        return mean_model(source, self._x_mean, self._weights)
+        return mean_model(source, self._x_mean, self.weights)
 
     def one(self, index: int) -> Any:
         """A realisation. Arrays are copied, so that a simulator may write to them."""

@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxenopt._checks import is_traced, non_negative_scalar, whole_number
 from jaxenopt._parallel import checked_executor, core_count, slot_count
-from jaxenopt.estimators.evaluation import BlackBox, Evaluator, Unflatten
-from jaxenopt.estimators.pairs import MEAN_MODEL
+from jaxenopt._types import Unflatten
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.simulators.bridge import SimulatorEvaluator
 from jaxenopt.simulators.guard import Guarded, Outcome, describe
 from jaxenopt.simulators.realisations import Realisations
@@ -62,10 +63,8 @@ class Simulator(BlackBox):
         self._executor = None if executor is None else checked_executor(executor)
         self._guarded = Guarded(fn, timeout)
 
-    def bind(
-        self, xs: Any, x_mean: Any = None, weights: Any = None, unflatten: Unflatten = None
-    ) -> Evaluator:
-        return SimulatorEvaluator(self, Realisations(xs, x_mean, weights), unflatten)
+    def bind(self, xs: Any, x_mean: Any = None, unflatten: Unflatten | None = None) -> Evaluator:
+        return SimulatorEvaluator(self, Realisations(xs, x_mean), unflatten)
 
     def __call__(self, *pair: Any) -> Any:
         """The value of one pair, `(x, u)` or `(u,)`. Under jit or vmap, a failure gives NaN."""
@@ -79,7 +78,7 @@ class Simulator(BlackBox):
         return self.fn(*(Realisations([item]).many(np.zeros(1, int)) for item in pair))[0]
 
     def simulate(
-        self, xs: Realisations, indices: np.ndarray, points: np.ndarray, unflatten: Unflatten
+        self, xs: Realisations, indices: np.ndarray, points: np.ndarray, unflatten: Unflatten | None
     ) -> Generator[tuple[np.ndarray, Outcome], None, None]:
         """Run the pairs, and yield rows' positions with their values as soon as they finish."""
 

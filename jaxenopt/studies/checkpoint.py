@@ -11,7 +11,7 @@ from jaxenopt import _storage
 from jaxenopt._checks import typed_key
 from jaxenopt._jax.programs import compiled
 from jaxenopt.estimators.catalogue import BUILT_IN
-from jaxenopt.estimators.pairs import Pairs
+from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.studies.seeds import estimates
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import ProblemEvaluator

@@ -4,6 +4,8 @@ The paper's estimators give the same gradient if every member and its realisatio
 equally often. So the program for N members also serves each size that divides N.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ from jaxenopt.estimators.kernel import kernel_stosag
 from jaxenopt.problems.problem import Problem, fast_key
 from jaxenopt.sampling.gaussian import Gaussian, shifted_and_scaled
 from jaxenopt.sampling.normals import normals
+from jaxenopt.sampling.schemes import side_by_side
 from jaxenopt.studies.moments import by_moments
 from jaxenopt.studies.settings import Settings
 
@@ -59,8 +62,8 @@ def draw(settings: Settings, size: int, key: Array, distinct: Array | None) -> t
     xs = None if problem.uncertain is None else columns(problem.uncertain, False, 0).T
     if not settings.grouped:
         return xs, columns(problem.controls, settings.center, 1).T
-    both = jax.vmap(lambda stream: columns(problem.controls, settings.center, stream), out_axes=1)
-    return xs, both(jnp.arange(1, 3, dtype=distinct.dtype)).T
+    members = functools.partial(columns, problem.controls, settings.center)
+    return xs, side_by_side(members, jnp.arange(1, 3, dtype=distinct.dtype)).T
 
 
 def stand_ins(settings: Settings, size: int, key: Array) -> tuple[PyTree, Array]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._jax.barrier import stored_in_order
-from jaxenopt.estimators.pairs import Pairs
+from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.problem import fast_key
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import ProblemEvaluator

@@ -26,7 +26,12 @@ def _users_part(settings: Settings, key: Array) -> list[PyTree]:
         xs, us = stand_ins(settings, size, key)
         seed = Seed(settings, xs, us, 1)
         results += [xs, us, *(seed.outcome(e) for e in settings.estimators if not is_ours(e))]
-        kinds = {kind for e in ours for block in seed.plan(e) for kind in (block.meet, block.wants)}
+        kinds = {
+            kind
+            for e in ours
+            for block in seed.planned_pairs(e)
+            for kind in (block.meet, block.wants)
+        }
         evaluator, u = seed.evaluator, us[(0,) * (us.ndim - 1)]
         if "all" in kinds and problem.ensemble_mean is not None:
             results.append(problem.ensemble_mean(evaluator.xs)(u))

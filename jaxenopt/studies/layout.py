@@ -23,7 +23,7 @@ class Layout(NamedTuple):
     cpu: bool
 
 
-class Plan(NamedTuple):
+class Allocation(NamedTuple):
     """The layout of each size, and how many chunks run at once."""
 
     layouts: tuple[Layout, ...]
@@ -59,9 +59,9 @@ def too_large(size: int, needed: float, memory: float, chunk: int | None) -> Val
     )
 
 
-def plan(
+def allocate(
     settings: Settings, shapes: Shapes, platform: str, threads: int, memory: int, chunk: int | None
-) -> Plan:
+) -> Allocation:
     """Batches that suit the device and keep all threads together within `memory`."""
     largest = max(settings.sizes)
     working, results = working_bytes(settings, shapes, largest), _result_bytes(settings, shapes)
@@ -86,7 +86,7 @@ def plan(
         crossed = (min(spare, _CACHE) if on_cpu else spare) // block // pair + 1
         return Layout(seeds, block, crossed, on_cpu)
 
-    return Plan(tuple(map(layout, settings.sizes)), threads, share)
+    return Allocation(tuple(map(layout, settings.sizes)), threads, share)
 
 
 def default_threads(devices: list[Any], cores: int) -> int:

@@ -124,7 +124,7 @@ def study(
             dtype=dtype,
         )
         shapes = trace_shapes(settings)
-        layout.plan(settings, shapes, jax.default_backend(), threads, memory, chunk)
+        layout.allocate(settings, shapes, jax.default_backend(), threads, memory, chunk)
         identity = study_identity(settings)
         evaluations = PROGRAMS.once((identity, "costs"), lambda: count_evaluations(settings)).copy()
         file = None if checkpoint is None else Checkpoint(checkpoint, settings)
@@ -159,7 +159,7 @@ def _advance(
     save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
     with ExitStack() as stack:
         if executor is None:
-            slots = worker.plan.threads
+            slots = worker.allocation.threads
             stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
             pool, compilers = ThreadPoolExecutor(slots), ThreadPoolExecutor(slots)
             for threads in (pool, compilers):
@@ -178,7 +178,7 @@ def _advance(
         bar = stack.enter_context(
             progress_bar(show, total=seeds, initial=seeds_done(), unit="seed")
         )
-        tasks = schedule.tasks(state.done, seeds, work, worker.plan.layouts, slots)
+        tasks = schedule.tasks(state.done, seeds, work, worker.allocation.layouts, slots)
         for task, tally in stack.enter_context(closing(schedule.in_order(submit, tasks, slots))):
             # One assignment, so that Ctrl-C cannot part a tally from its count.
             state.sizes[task.size_index] = task.stop, state.sizes[task.size_index][1].plus(tally)

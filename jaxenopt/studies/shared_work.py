@@ -13,9 +13,9 @@ from jaxenopt._jax.barrier import stored_in_order
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt.estimators.definition import Blocks, Definition, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
-from jaxenopt.estimators.evaluation import JaxEvaluator
 from jaxenopt.estimators.functions import PlainFunction, count_calls
-from jaxenopt.estimators.pairs import Pairs
+from jaxenopt.evaluation.jax_loss import JaxEvaluator
+from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.fit import Fit
 from jaxenopt.studies.seeds import loss_and_realisations, one_for_each_group
@@ -48,7 +48,10 @@ class ProblemEvaluator(JaxEvaluator):
 
     def values(self, pairs: Pairs) -> Array:
         for known, values in self._known:
-            same_kind = (known.meet, known.wants) == (pairs.meet, pairs.wants)
+            same_kind = (known.meet, known.wants) == (
+                pairs.meet,
+                pairs.wants,
+            ) and known.indices is pairs.indices
             if same_kind and known.controls is pairs.controls:
                 return values
         values = super().values(pairs)
@@ -103,10 +106,12 @@ class Seed:
             self.evaluator.remember(Pairs(inputs[False][1].controls), values)
         return inputs
 
-    def plan(self, estimator: Definition) -> Blocks:
+    def planned_pairs(self, estimator: Definition) -> Blocks:
         """The shapes of the estimator's pairs. It refuses a size that does not suit."""
         evaluator, ensemble = self._bare[bool(estimator.groups)]
-        return estimator.plan(dataclasses.replace(ensemble, settings=estimator.settings), evaluator)
+        return estimator.planned_pairs(
+            dataclasses.replace(ensemble, settings=estimator.settings), evaluator
+        )
 
     def outcome(self, estimator: Definition | PlainFunction) -> Fit | Array:
         """A regression to solve, or gradients of shape `(regs or 1, objectives, d)`."""
@@ -122,7 +127,7 @@ class Seed:
             if estimator.settings is not None:
                 ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
             if not estimator.is_ours(estimator.settings):
-                self.plan(estimator)
+                self.planned_pairs(estimator)
             blocks = estimator.pairs(ensemble)
             values = tuple(map(evaluator.values, blocks))
             result = estimator.combined(ensemble, blocks, values).gradient

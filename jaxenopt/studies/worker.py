@@ -16,7 +16,7 @@ from jaxenopt._jax.frozen import Snapshot
 from jaxenopt._jax.programs import PROGRAMS, Memo, call, callers_settings, configuration
 from jaxenopt._jax.xla import compile_tuned
 from jaxenopt._types import PyTree
-from jaxenopt.studies import kernel, layout
+from jaxenopt.studies import layout, stages
 from jaxenopt.studies.devices import claimed_device
 from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.identity import study_identity
@@ -50,7 +50,7 @@ def _keys_from(key: jax.Array, start: int, chunk: int) -> Iterator[np.ndarray]:
     """The keys of one chunk after another, made for several at once."""
     chunks = max(1, _KEYS_AT_ONCE // chunk)
     for first in itertools.count(start, chunks * chunk):
-        keys = call(kernel.chunk_keys, (chunks * chunk,), key, np.uint32(first))
+        keys = call(stages.chunk_keys, (chunks * chunk,), key, np.uint32(first))
         yield from np.asarray(keys).reshape(chunks, chunk, 2)
 
 
@@ -60,7 +60,7 @@ class Worker:
     def __init__(self, job: Job, identity: Hashable, threads: int) -> None:
         self._job, self._identity, self._devices = job, identity, jax.local_devices()
         self._platform = self._devices[0].platform
-        self.plan = layout.plan(
+        self.allocation = layout.allocate(
             job.settings, job.shapes, self._platform, threads, job.memory, job.chunk
         )
         self._hosts, self._stages = program_sizes(job.settings), Memo()
@@ -85,7 +85,7 @@ class Worker:
         return [
             functools.partial(prepare, size, size == hosts[0], device)
             for size in hosts
-            for device in self._devices[: self.plan.threads]
+            for device in self._devices[: self.allocation.threads]
         ]
 
     def __call__(self, task: Task) -> Tally:
@@ -123,7 +123,7 @@ class Worker:
         return Tally.empty(self._job.settings, self._job.shapes.objectives)
 
     def _layout(self, size: int) -> layout.Layout:
-        return self.plan.layouts[self._job.settings.sizes.index(size)]
+        return self.allocation.layouts[self._job.settings.sizes.index(size)]
 
     def _fitted(self, size: int, device: jax.Device) -> tuple[int, Compiled, Compiled]:
         """The chunk and both stages, with smaller batches if XLA needs more than was foreseen."""
@@ -132,24 +132,26 @@ class Worker:
             first = self._first(size, batching, device)
             second = self._second(first, device)
             needed = layout.compiled_bytes(first) + layout.compiled_bytes(second)
-            if needed <= self.plan.memory:
+            if needed <= self.allocation.memory:
                 return batching.chunk, first, second
             if batching[:3] == (1, 1, 1):
-                raise layout.too_large(size, needed * self.plan.threads, self._job.memory, None)
-            factor = 2 * needed // self.plan.memory
+                raise layout.too_large(
+                    size, needed * self.allocation.threads, self._job.memory, None
+                )
+            factor = 2 * needed // self.allocation.memory
             chunk, block, crossed = (max(1, count // factor) for count in batching[:3])
             batching = layout.Layout(chunk // block * block, block, crossed, batching.cpu)
 
     def _first(self, size: int, batching: layout.Layout, device: jax.Device) -> Compiled:
         shared = list(self._hosts.values()).count(size) > 1
-        stage = functools.partial(kernel.first_stage, self._job.settings, size, shared, batching)
+        stage = functools.partial(stages.first_stage, self._job.settings, size, shared, batching)
         keys = jax.ShapeDtypeStruct((batching.chunk, 2), np.uint32)
         return self._compiled((self._identity, size, batching), device, stage, keys, np.int32(size))
 
     def _second(self, first: Compiled, device: jax.Device) -> Compiled:
         """Its shapes seldom depend on the size, so one program serves many."""
         settings = self._job.settings
-        stage = functools.partial(kernel.second_stage, tuple(settings.names))
+        stage = functools.partial(stages.second_stage, tuple(settings.names))
         reduced = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first.out_info)
         arguments = reduced, np.array(settings.regs), self._job.truth, np.int64(0), self._empty
         signature = repr((settings.names, reduced, len(settings.regs), self._job.truth.shape))

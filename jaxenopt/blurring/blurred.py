@@ -12,24 +12,30 @@ from jax import Array
 from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, single_key, whole_number
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt.estimators.ensemble import Ensemble
-from jaxenopt.estimators.evaluation import BlackBox, bind, for_caller, precision_for
-from jaxenopt.optimisation.probe import Frame
-from jaxenopt.optimisation.space import Space
+from jaxenopt.evaluation.binding import bind, for_caller, precision_for
+from jaxenopt.evaluation.controls import Controls
+from jaxenopt.evaluation.evaluator import BlackBox
+from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.solver import solve
+from jaxenopt.sampling.frame import Frame
 from jaxenopt.sampling.schemes import check_scheme, standard_normal
 from jaxenopt.status import EvaluationError
 
 
-def _evaluate(f: Any, space: Space, points: Array, arguments: tuple[Any, ...]) -> tuple[Array, Any]:
+def _evaluate(
+    f: Any, controls: Controls, points: Array, arguments: tuple[Any, ...]
+) -> tuple[Array, Any]:
     """f at each row, with members on the first axis, and a simulator's first error."""
     if not isinstance(f, BlackBox):
-        one = one_matrix_at_a_time(lambda point: jnp.asarray(f(space.unflatten(point), *arguments)))
+        one = one_matrix_at_a_time(
+            lambda point: jnp.asarray(f(controls.unflatten(point), *arguments))
+        )
         values = jax.vmap(one)(points)
-        return jnp.asarray(values, space.dtype), None
+        return jnp.asarray(values, controls.dtype), None
     if arguments:
         raise TypeError("A blurred Simulator takes the controls alone. Close over the rest.")
-    evaluator = bind(f, None, unflatten=space.unflatten, skip_failures=True)
-    values = evaluator.rows(np.zeros(len(points), int), points, np.ones(len(points), bool))  # type: ignore[arg-type]
+    evaluator = bind(f, None, unflatten=controls.unflatten, skip_failures=True)
+    values = evaluator.listed(Pairs(points.T, indices=np.zeros(len(points), int)))
     return values[:, 0] if evaluator.scalar else values, evaluator.first_error
 
 
@@ -79,15 +85,17 @@ def blurred(
         non_negative("std", leaf)
 
     def estimate(key: Any, u: Any, arguments: tuple[Any, ...]) -> Array:
-        space = Space.of(u)
-        dtype = space.dtype
-        live = Frame(*(jnp.asarray(space.broadcast(*a), dtype) for a in (("u", u), ("std", std))))
+        controls = Controls.like(u)
+        dtype = controls.dtype
+        live = Frame(
+            *(jnp.asarray(controls.broadcast(*a), dtype) for a in (("u", u), ("std", std)))
+        )
         frame = jax.lax.stop_gradient(live)
-        draws = standard_normal(single_key(key), (space.size, size), dtype, sampling, True)
+        draws = standard_normal(single_key(key), (controls.size, size), dtype, sampling, True)
         if sampling == "random":  # Centring took this much of each member's variance.
             draws *= (size / (size - 1)) ** 0.5
-        values, first_error = _evaluate(f, space, frame.outward(space, draws.T), arguments)
-        columns, draws = values.reshape(size, -1).T, frame.applied(space, draws)
+        values, first_error = _evaluate(f, controls, frame.outward(draws.T), arguments)
+        columns, draws = values.reshape(size, -1).T, frame.applied(draws)
         kept = jnp.isfinite(columns).all(0)
         _report(size - kept.sum(), size, frame.lost, first_error)
         if not isinstance(f, BlackBox):

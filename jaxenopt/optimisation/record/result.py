@@ -1,18 +1,10 @@
 """What a run returns."""
 
-import functools
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-
-from jaxenopt._checks import is_traced
-from jaxenopt.optimisation.plan import Plan
-from jaxenopt.optimisation.state import State, current_frame
-from jaxenopt.status import readable
 
 if TYPE_CHECKING:
     import xarray
@@ -55,16 +47,6 @@ class History(NamedTuple):
         return xarray.Dataset(variables, {"step": np.arange(shape[-1])})
 
 
-def history_row(plan: Plan, state: State, gradient: Array | None = None) -> History:
-    """The state's row of the history."""
-    spread, tree = current_frame(plan, state).spread, plan.space.unflatten
-    gradient = jnp.zeros_like(spread) if gradient is None else gradient
-    counts = state.evaluations, state.failures
-    return History(
-        state.controls, state.value, state.best_value, tree(gradient), tree(spread), *counts
-    )
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -92,22 +74,3 @@ class Result:
     missing: Any
     history: History = field(repr=False)
     first_error: str | None = field(default=None, metadata={"static": True})
-
-
-def _first_rows(count: int, rows: Array | np.ndarray) -> Array | np.ndarray:
-    """Cut on the host, since JAX would compile a slice for each length."""
-    if len(rows) == count or not isinstance(rows, Array):
-        return rows[:count]
-    return jax.device_put(np.asarray(rows)[:count])
-
-
-def result_of(state: State, history: History, first_error: str | None = None) -> Result:
-    """The result, with plain integers and no spare rows if the run is not traced."""
-    measured = state.inner.best_scores.measured
-    missing = (~(measured if is_traced(measured) else np.asarray(measured))).sum(dtype=np.int32)
-    counts: Any = state.steps, state.evaluations, state.failures, missing
-    if not is_traced(state):
-        counts = tuple(map(int, counts))
-        history = jax.tree.map(functools.partial(_first_rows, counts[0] + 1), history)
-    best = state.best_controls, state.best_value
-    return Result(*best, readable(state.status), *counts, history=history, first_error=first_error)  # type: ignore[misc]

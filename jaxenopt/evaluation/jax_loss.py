@@ -1,10 +1,8 @@
-"""Turns an estimator's pairs into values, for a JAX loss or for a black box."""
+"""Evaluates a loss that JAX can trace."""
 
-import abc
 import functools
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +17,10 @@ from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.losses import batchable
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import explicit_sharding, replicated, split_last_axis
-from jaxenopt._types import PyTree
-from jaxenopt.estimators.pairs import Blocks, Pairs, as_rows, count_failures, from_rows
-from jaxenopt.estimators.realisations import (
+from jaxenopt._types import Loss, PyTree, Unflatten
+from jaxenopt.evaluation.evaluator import Evaluator, Result
+from jaxenopt.evaluation.pairs import Blocks, Pairs, count_failures
+from jaxenopt.evaluation.realisations import (
     as_arrays,
     check_has_mean,
     count_realisations,
@@ -30,80 +29,9 @@ from jaxenopt.estimators.realisations import (
     one_like,
 )
 
-Result = TypeVar("Result")
-Loss = Callable[..., Any]
-Unflatten = (
-    Callable[[Any], Any] | None
-)  # From a vector of controls to the pytree that a loss takes.
 _FEW_OBJECTIVES = 12
 _QUICKLY_COMPARED = 2**16  # Bytes of constants inside a loss's own jit.
 CROSSED_BLOCK = 2**14  # Pairs evaluated at once when every member meets every realisation.
-
-
-class Evaluator(abc.ABC):
-    """A loss together with its realisations."""
-
-    count: int  # M
-    xs: Any = None  # The realisations, if they are numbers.
-    scalar: bool = True  # Whether the loss returns a scalar. Known after the first evaluation.
-    first_error: str | None = None
-
-    @abc.abstractmethod
-    def rows(self, indices: Any, points: Array, active: Array, mean_model: bool = False) -> Array:
-        """The `(pairs, objectives)` values of a list of pairs, with NaN for failures."""
-
-    @abc.abstractmethod
-    def mean_model(self) -> Any:
-        """x̄, or an error if there is none."""
-
-    @abc.abstractmethod
-    def value(self, x: Any, u: Array) -> Array:
-        """The loss of one pair, for an estimator that evaluates it by itself."""
-
-    def slope_rows(self, indices: Any, points: Array) -> Array:
-        """The `(pairs, objectives, d)` derivatives of a list of pairs, where there are any."""
-        raise TypeError("This loss has no derivatives.")
-
-    def check(self, pairs: Pairs) -> None:
-        """Refuse a block that cannot be evaluated, before any other is."""
-        if pairs.meet == "mean":
-            self.mean_model()
-
-    def compiled(
-        self,
-        piece: Callable[..., Result],
-        static: tuple[Hashable, ...],
-        blocks: Blocks,
-        *rest: PyTree,
-    ) -> Result:
-        """`piece(*static, self, *rest)`, as one program if the loss allows.
-
-        The piece is the library's own, and evaluates blocks like these.
-        """
-        return piece(*static, self, *rest)
-
-    def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
-        """A block's values, and how many of its pairs failed."""
-        rows = call(_as_rows, (self.count,), pairs)
-        return call(from_rows, (), pairs, self.rows(*rows, pairs.meet == "mean"))
-
-
-def _as_rows(realisations: int, pairs: Pairs) -> tuple[np.ndarray, Array, Array]:
-    return as_rows(pairs, realisations)
-
-
-class BlackBox(abc.ABC):
-    """A loss that JAX cannot trace, and that evaluates its own pairs."""
-
-    evaluations: int = 0
-    failures: int = 0
-    first_error: str | None = None
-
-    @abc.abstractmethod
-    def bind(
-        self, xs: Any, x_mean: Any = None, weights: Any = None, unflatten: Unflatten = None
-    ) -> Evaluator:
-        """The evaluator for these realisations. `xs=None` means that there are none."""
 
 
 class JaxEvaluator(Evaluator):
@@ -114,9 +42,8 @@ class JaxEvaluator(Evaluator):
         loss: Loss,
         xs: Any,
         x_mean: Any = None,
-        weights: Any = None,
         *,
-        unflatten: Unflatten = None,
+        unflatten: Unflatten | None = None,
         skip_failures: bool = False,
         crossed_block: int = CROSSED_BLOCK,
     ) -> None:
@@ -132,7 +59,8 @@ class JaxEvaluator(Evaluator):
         self.count, self.xs = count_realisations(xs), replicated(on_device(xs))
         self._split = next(filter(None, map(explicit_sharding, jax.tree.leaves(xs))), None)
         self._x_mean = None if x_mean is None else on_device(one_like(xs, x_mean))
-        self._weights, self._unflatten = weights, unflatten
+        self._weights: Array | None = None
+        self._unflatten = unflatten
         self._skip_failures, self._crossed_block = skip_failures, crossed_block
 
     def mean_model(self) -> Any:
@@ -162,18 +90,21 @@ class JaxEvaluator(Evaluator):
         """The `(objectives, d)` derivatives of the loss."""
         return one_matrix_at_a_time(jax.jacrev(self._objectives, 1))(x, u)
 
-    def rows(self, indices: Any, points: Array, active: Array, mean_model: bool = False) -> Array:
-        if mean_model:
-            return jax.vmap(self.objectives, (None, 0))(self.mean_model(), points)
-        xs = jax.tree.map(lambda x: x[indices], self.xs)
-        return stored(jax.vmap(self.objectives)(xs, points))
+    def weigh(self, weights: Array) -> None:
+        self._weights = weights
+
+    def listed(self, pairs: Pairs) -> Array:
+        function, points = (
+            self.slopes if pairs.wants == "slopes" else self.objectives,
+            pairs.controls.T,
+        )
+        if pairs.meet == "mean":
+            return jax.vmap(function, (None, 0))(self.mean_model(), points)
+        return stored(jax.vmap(function)(jax.tree.map(lambda x: x[pairs.indices], self.xs), points))
 
     def value(self, x: Any, u: Array) -> Array:
         values = self.objectives(x, u)
         return values[0] if self.scalar else values
-
-    def slope_rows(self, indices: Any, points: Array) -> Array:
-        return jax.vmap(self.slopes)(jax.tree.map(lambda x: x[indices], self.xs), points)
 
     def check(self, pairs: Pairs) -> None:
         if pairs.meet == "mean" and self._x_mean is None:
@@ -186,7 +117,7 @@ class JaxEvaluator(Evaluator):
         blocks: Blocks,
         *rest: PyTree,
     ) -> Result:
-        own = self.xs, self._x_mean, self._weights
+        own = self.xs, self._x_mean
         if is_tracing(own, rest) or (frozen := self._freeze(blocks)) is None:
             return super().compiled(piece, static, blocks, *rest)
         static = frozen[0], self._skip_failures, piece, static
@@ -226,6 +157,8 @@ class JaxEvaluator(Evaluator):
             return self.crossed(pairs.controls)
         if pairs.meet == "mean":
             xs, x_axis = self.mean_model(), None
+        elif pairs.indices is not None:
+            xs, x_axis = jax.tree.map(lambda x: jnp.moveaxis(x[pairs.indices], 0, -1), self.xs), -1
         else:
             repeats = pairs.controls.shape[-1] // self.count
             xs = jax.tree.map(lambda x: jnp.tile(jnp.moveaxis(x, 0, -1), repeats), self.xs)
@@ -306,36 +239,3 @@ def _with_frozen_loss(
     function = functools.partial(loss, constants)
     evaluator = _FrozenEvaluator(function, *realisations, skip_failures=skip_failures)
     return piece(*static, evaluator, *rest)
-
-
-def bind(
-    loss: Any,
-    xs: Any,
-    x_mean: Any = None,
-    weights: Any = None,
-    unflatten: Unflatten = None,
-    *,
-    skip_failures: bool,
-) -> Evaluator:
-    """The evaluator of any loss."""
-    if isinstance(loss, BlackBox):
-        return loss.bind(xs, x_mean, weights, unflatten)
-    return JaxEvaluator(loss, xs, x_mean, weights, unflatten=unflatten, skip_failures=skip_failures)
-
-
-def precision_for(loss: Any, controls: Any, *others: Any) -> AbstractContextManager[Any]:
-    """Turn x64 on if a black box is given float64 controls, unless the caller is tracing."""
-    if not isinstance(loss, BlackBox) or is_tracing(controls, others):
-        return nullcontext()
-    dtypes = [np.asarray(leaf).dtype for leaf in jax.tree.leaves(controls)]
-    return jax.enable_x64(True) if any(dtype.itemsize == 8 for dtype in dtypes) else nullcontext()
-
-
-def for_caller(tree: Any) -> Any:
-    """Hand 64-bit results over as NumPy arrays where JAX, with x64 off, would round them."""
-
-    def convert(leaf: Any) -> Any:
-        wide = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.dtype == np.float64
-        return np.asarray(leaf) if wide else leaf
-
-    return tree if jax.config.jax_enable_x64 else jax.tree.map(convert, tree)  # type: ignore[attr-defined]

@@ -1,4 +1,4 @@
-"""What an estimator asks to have evaluated."""
+"""`Pairs`, the one way to say "evaluate these"."""
 
 import math
 from dataclasses import dataclass, field
@@ -30,6 +30,7 @@ class Pairs:
             objective is read at its own points, giving `(objectives, n)`. `"slopes"`: derivatives
             by autodiff, `(objectives, d, n)`.
         active: Which points, of shape `(..., n)`, are needed. By default, all.
+        indices: With `meet="own"`, the realisation that each of the n columns meets instead.
     """
 
     controls: Array
@@ -38,6 +39,7 @@ class Pairs:
         default="values", metadata={"static": True}
     )
     active: Array | None = None
+    indices: Array | np.ndarray | None = field(default=None, kw_only=True)
 
 
 Blocks = tuple[Pairs, ...]
@@ -51,26 +53,45 @@ def count_pairs(pairs: Pairs, realisations: int) -> Any:
     return points * (realisations if pairs.meet == "all" else 1)
 
 
-def realisation_indices(pairs: Pairs, realisations: int) -> np.ndarray:
+def realisation_indices(pairs: Pairs, realisations: int) -> Array | np.ndarray:
     """The realisation of every pair, with shape `(..., n)`, or `(M, n)` for `meet="all"`."""
     shape = pairs.controls.shape[1:]
     if pairs.meet == "all":
         return np.broadcast_to(np.arange(realisations)[:, None], (realisations, *shape))
+    if pairs.meet == "own" and pairs.indices is not None:
+        return jnp.broadcast_to(pairs.indices, shape)
     own = np.arange(shape[-1]) % realisations
     return np.broadcast_to(own if pairs.meet == "own" else MEAN_MODEL, shape)
 
 
-def as_rows(pairs: Pairs, realisations: int) -> tuple[np.ndarray, Array, Array]:
-    """The block as a list: each pair's realisation, its controls, and whether it is needed."""
+def as_list(pairs: Pairs, realisations: int) -> Pairs:
+    """The block as a list: a column for each pair, with the index of its realisation."""
     indices = realisation_indices(pairs, realisations)
-    points = jnp.moveaxis(pairs.controls, 0, -1)
-    points = jnp.broadcast_to(points, (*indices.shape, points.shape[-1]))
+    columns = pairs.controls[:, None] if pairs.meet == "all" else pairs.controls
+    columns = jnp.broadcast_to(columns, (len(columns), *indices.shape))
     active = jnp.broadcast_to(True if pairs.active is None else pairs.active, indices.shape)
-    return indices.ravel(), points.reshape(indices.size, -1), active.ravel()
+    return Pairs(
+        columns.reshape(len(columns), -1),
+        "mean" if pairs.meet == "mean" else "own",
+        "slopes" if pairs.wants == "slopes" else "values",
+        active.ravel(),
+        indices=indices.ravel(),
+    )
 
 
-def from_rows(pairs: Pairs, rows: Array) -> tuple[Array, Array]:
-    """A block's values from the `(pairs, objectives)` results of `as_rows`, and its failures."""
+def pairs_at(point: Array, indices: Array, active: Array | None = None) -> Pairs:
+    """The list of these realisations, all at one point."""
+    columns = jnp.broadcast_to(point[:, None], (len(point), len(indices)))
+    return Pairs(columns, active=active, indices=indices)
+
+
+def failed_rows(results: Array) -> Array:
+    """Which pairs of a list have a result that is not finite."""
+    return ~jnp.isfinite(results).reshape(len(results), -1).all(1)
+
+
+def from_list(pairs: Pairs, rows: Array) -> tuple[Array, Array]:
+    """A block's values from the `(pairs, objectives)` results of `as_list`, and its failures."""
     shape = pairs.controls.shape[1:]
     values = rows.T.reshape(rows.shape[1], *([-1] if pairs.meet == "all" else []), *shape)
     if pairs.wants == "own_objective":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt.optimisation.risk import Risk
+from jaxenopt.optimisation.task.risk import Risk
 
 _FEW_COMPARISONS = 1024
 

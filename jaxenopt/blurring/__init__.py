@@ -1,0 +1,1 @@
+"""Derivatives for functions that lack them."""

@@ -1,0 +1,44 @@
+"""Picks the evaluator and the precision for a loss."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxenopt._checks import is_traced, is_tracing
+from jaxenopt._types import Unflatten
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.jax_loss import JaxEvaluator
+
+
+def bind(
+    loss: Any,
+    xs: Any,
+    x_mean: Any = None,
+    unflatten: Unflatten | None = None,
+    *,
+    skip_failures: bool,
+) -> Evaluator:
+    """The evaluator of any loss."""
+    if isinstance(loss, BlackBox):
+        return loss.bind(xs, x_mean, unflatten)
+    return JaxEvaluator(loss, xs, x_mean, unflatten=unflatten, skip_failures=skip_failures)
+
+
+def precision_for(loss: Any, controls: Any, *others: Any) -> AbstractContextManager[Any]:
+    """Turn x64 on if a black box is given float64 controls, unless the caller is tracing."""
+    if not isinstance(loss, BlackBox) or is_tracing(controls, others):
+        return nullcontext()
+    dtypes = [np.asarray(leaf).dtype for leaf in jax.tree.leaves(controls)]
+    return jax.enable_x64(True) if any(dtype.itemsize == 8 for dtype in dtypes) else nullcontext()
+
+
+def for_caller(tree: Any) -> Any:
+    """Hand 64-bit results over as NumPy arrays where JAX, with x64 off, would round them."""
+
+    def convert(leaf: Any) -> Any:
+        wide = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.dtype == np.float64
+        return np.asarray(leaf) if wide else leaf
+
+    return tree if jax.config.jax_enable_x64 else jax.tree.map(convert, tree)  # type: ignore[attr-defined]

@@ -1,0 +1,119 @@
+"""EnOpt's own options: their checks, and the automatic choices."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import optax
+from jax import Array
+
+from jaxenopt._checks import non_negative_scalar, one_of, whole_number
+from jaxenopt._types import Numbers, PyTree, Schedule
+from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
+from jaxenopt.estimators.kernel import kernel_stosag
+from jaxenopt.estimators.members import stosag
+from jaxenopt.optimisation.enopt import descent
+from jaxenopt.optimisation.enopt.spread import ADAPTATIONS
+from jaxenopt.optimisation.task.task import Task
+from jaxenopt.sampling.schemes import check_scheme
+
+OptimizerLike: TypeAlias = optax.GradientTransformation | float | Array | Schedule
+_KERNEL_ALONE = functools.partial(kernel_stosag, mean_model=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """As the user gave them. `minimize` describes them."""
+
+    std: PyTree = None
+    cov: Numbers | None = None
+    estimator: EstimatorLike | None = None
+    optimizer: OptimizerLike | None = None
+    size: int | None = None
+    reg: Numbers | None = None
+    sampling: str | None = None
+    precondition: str | None = None
+    backtracks: int = 0
+    subsample: int | None = None
+    adapt: str | None = None
+
+
+NAMES = tuple(field.name for field in dataclasses.fields(Options))
+
+
+class Choices(NamedTuple):
+    """The options, checked and filled in."""
+
+    std: PyTree
+    cov: Numbers | None
+    estimator: AnyEstimator
+    optimizer: optax.GradientTransformationExtraArgs | None  # None for the default.
+    size: int
+    reg: Array
+    sampling: str
+    precondition: str | None
+    backtracks: int
+    sample: int  # The realisations that a step works with.
+    adapt: str | None
+
+
+def _checked_optimizer(given: OptimizerLike | None) -> optax.GradientTransformationExtraArgs | None:
+    if given is None:
+        return None
+    if not hasattr(given, "update"):
+        if not callable(given):
+            non_negative_scalar("optimizer, which is no optax optimiser or schedule,", given)
+        given = optax.sgd(given)
+    return optax.with_extra_args_support(given)
+
+
+def _default_size(d: int, realisations: int, budget: float, rich: bool) -> int:
+    """A multiple of M that spans the controls, if that leaves some ten steps."""
+    wanted = max(4 * d + 8 if rich else d + 1, 4)
+    affordable = max(budget / 10 - realisations, 2)
+    return max(realisations * max(1, round(min(wanted, affordable) / realisations)), 2)
+
+
+def _default_estimator(options: Options, d: int, realisations: int, size: int) -> EstimatorLike:
+    """Kernel StoSAG where it has enough realisations to learn from, and is cheap. Else StoSAG.
+
+    A λ, the cross form or the user's own optimiser asks for a regression's unshrunken gradient.
+    """
+    regression = options.reg is not None or options.optimizer is not None
+    if regression or options.precondition == "cross" or realisations < max(d, 10) or size > 300:
+        return stosag
+    return _KERNEL_ALONE
+
+
+def choose(options: Options, task: Task) -> Choices:
+    """The options for this task."""
+    if options.std is not None and options.cov is not None:
+        raise TypeError("Give std= or cov=, not both.")
+    one_of("precondition", options.precondition, (None, "once", "twice", "cross"))
+    one_of("adaptation", options.adapt, (None, *ADAPTATIONS))
+    d, sample = task.controls.size, task.count
+    if options.subsample is not None:
+        sample = whole_number("subsample", options.subsample, 1, task.count)
+    if options.size is None:
+        size = _default_size(d, sample, task.budget or np.inf, bool(options.adapt))
+    else:
+        size = whole_number("size", options.size, 2)
+    # Adaptation learns from the members' different lengths, which whitening evens out.
+    sampling = options.sampling or ("random" if options.adapt else "orthogonal")
+    check_scheme(sampling, d, size, True)
+    given = options.estimator
+    return Choices(
+        options.std,
+        options.cov,
+        resolve(_default_estimator(options, d, sample, size) if given is None else given),
+        _checked_optimizer(options.optimizer),
+        size,
+        non_negative_scalar("reg (λ)", descent.REG if options.reg is None else options.reg),
+        sampling,
+        options.precondition,
+        whole_number("backtracks", options.backtracks, 0, 30),
+        sample,
+        options.adapt,
+    )

@@ -1,0 +1,1 @@
+"""What a run simulated and found. It knows nothing of methods."""

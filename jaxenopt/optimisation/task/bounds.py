@@ -1,0 +1,58 @@
+"""The box that the controls stay in."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._checks import is_traced
+from jaxenopt._types import PyTree
+from jaxenopt.evaluation.controls import Controls
+
+
+def _refuse(broken: Array, message: str, *vectors: Array) -> None:
+    """Raise for the first control where `broken` holds, if that is known yet."""
+    if not is_traced(broken) and broken.any():
+        index = int(broken.argmax())
+        raise ValueError(message.format(*(f"{v[index]:g}" for v in vectors), i=index))
+
+
+def _rounded(bound: Array, dtype: np.dtype, inwards: float) -> np.ndarray:
+    """The bound in `dtype`, never outside the one given."""
+    with np.errstate(over="ignore"):
+        cast = bound.astype(dtype)
+    outside = cast < bound if inwards > 0 else cast > bound
+    return np.where(outside, np.nextafter(cast, np.asarray(inwards, dtype)), cast)
+
+
+class Bounds(NamedTuple):
+    """A lower and an upper bound for each of the flattened controls."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, controls: Controls, lower: PyTree, upper: PyTree) -> "Bounds":
+        """From scalars, or pytrees that match the controls."""
+        low = controls.broadcast("lower", -np.inf if lower is None else lower)
+        high = controls.broadcast("upper", np.inf if upper is None else upper)
+        dtype, sides = controls.dtype, [low, high]
+        if not is_traced(low, high):
+            message = "Control {i} has a lower bound of {} and an upper of {}. Make lower ≤ upper."
+            _refuse(~(low <= high), message, low, high)
+            inner = _rounded(low, dtype, np.inf), _rounded(high, dtype, -np.inf)
+            sides = [np.where(inner[0] <= inner[1], a, low.astype(dtype)) for a in inner]  # type: ignore[misc]
+        return cls(*(side.astype(dtype) for side in sides))
+
+    def project(self, points: Array) -> Array:
+        """The feasible points nearest to these `(..., d)` ones. Every evaluation passes here."""
+        return jnp.clip(points, *(jnp.broadcast_to(bound, points.shape) for bound in self))
+
+    def check_start(self, start: Array) -> Array:
+        """Whether the start is inside, up to rounding. If it is known not to be, this raises."""
+        slack = 2 * float(jnp.finfo(start.dtype).eps) * abs(start)
+        inside = (self.lower - slack <= start) & (start <= self.upper + slack)
+        message = "Control {i} starts at {}, outside its bounds [{}, {}]. Start inside them."
+        _refuse(~inside, message, start, *self)
+        return inside.all()

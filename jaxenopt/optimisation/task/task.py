@@ -1,0 +1,120 @@
+"""`Task`: what is to be optimised, and how much may be spent on it."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._checks import is_traced, non_negative, on_device, whole_number
+from jaxenopt._jax.sharding import replicated
+from jaxenopt._types import Loss, Numbers, PyTree
+from jaxenopt.evaluation.binding import bind
+from jaxenopt.evaluation.controls import Controls
+from jaxenopt.evaluation.evaluator import Evaluator
+from jaxenopt.optimisation.task.bounds import Bounds
+from jaxenopt.optimisation.task.risk import Risk, mean
+
+DEFAULT_STEPS = 100
+_MOST = 2**30  # Counts are 32-bit integers.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TaskOptions:
+    """The options that every method honours. `minimize` describes them."""
+
+    lower: PyTree = None
+    upper: PyTree = None
+    budget: int | None = None
+    steps: int | None = None
+    weights: Numbers | None = None
+    risk: Risk | None = None
+    x_mean: PyTree = None
+    min_success: float = 0.5
+
+    def with_an_end(self) -> "TaskOptions":
+        """The options, with a number of steps if nothing else would end the run."""
+        endless = self.budget is None and self.steps is None
+        return dataclasses.replace(self, steps=DEFAULT_STEPS) if endless else self
+
+
+def refuse_unknown(given: Collection[str], known: Collection[str]) -> None:
+    """Refuse an option that is not among those known."""
+    if unknown := sorted(set(given) - set(known)):
+        raise TypeError(f"There is no option {unknown[0]!r}. Choose from {', '.join(known)}.")
+
+
+def split_options(
+    keywords: Mapping[str, PyTree], of_method: Collection[str]
+) -> tuple[TaskOptions, dict[str, PyTree]]:
+    """The task's options, and those that are left for a method that takes these."""
+    own = [field.name for field in dataclasses.fields(TaskOptions)]
+    refuse_unknown(keywords, [*own, *of_method])
+    given = {name: replicated(value) for name, value in keywords.items()}
+    return TaskOptions(**{name: given.pop(name) for name in own if name in given}), given
+
+
+def _checked_weights(weights: Numbers | None, count: int, dtype: np.dtype) -> Array:
+    shares: PyTree = np.ones(count) if weights is None else non_negative("weights", weights)
+    if shares.shape != (count,):
+        raise ValueError(f"weights must have shape ({count},) to match xs, not {shares.shape}.")
+    if is_traced(shares):
+        shares = jnp.where((shares >= 0).all(), shares, jnp.nan)
+    elif not shares.any():
+        raise ValueError("All weights are zero. Give some realisation a weight.")
+    return (shares / shares.sum()).astype(dtype)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A loss on its realisations, the set to search, and the limits of the search."""
+
+    evaluator: Evaluator
+    controls: Controls
+    bounds: Bounds
+    weights: Array  # They sum to one, or are NaN if traced ones were invalid.
+    risk: Risk
+    x_mean: PyTree
+    budget: int | None
+    steps: int | None
+    min_success: float
+
+    @classmethod
+    def of(cls, loss: Loss, xs: PyTree, start: PyTree, options: TaskOptions) -> "Task":
+        """The task for controls like `start`. Mistakes are refused here, before any evaluation."""
+        controls = Controls.like(replicated(start))
+        bounds = Bounds.of(controls, options.lower, options.upper)
+        evaluator = bind(loss, xs, options.x_mean, controls.unflatten, skip_failures=True)
+        weights = _checked_weights(options.weights, evaluator.count, controls.dtype)
+        if options.weights is not None:
+            evaluator.weigh(weights)
+        if options.risk is not None and not callable(options.risk):
+            raise TypeError(
+                "risk must be eo.cvar(...), eo.mean_std(...) or a function of your own."
+            )
+        if not 0 <= options.min_success <= 1:
+            raise ValueError(f"min_success is a share from 0 to 1, but got {options.min_success}.")
+        budget, steps = options.budget, options.steps
+        return cls(
+            evaluator,
+            controls,
+            bounds,
+            on_device(weights),
+            options.risk or mean,
+            options.x_mean,
+            None if budget is None else whole_number("budget", budget, 0, _MOST),
+            None if steps is None else whole_number("steps", steps, 1, _MOST),
+            options.min_success,
+        )
+
+    @property
+    def count(self) -> int:
+        """M, the number of realisations."""
+        return self.evaluator.count
+
+    def checked_start(self, start: PyTree) -> tuple[Array, Array]:
+        """The start as a vector, and whether it is feasible. If known not to be, it is refused."""
+        flat = self.controls.broadcast("start", replicated(start)).astype(self.controls.dtype)
+        return flat, self.bounds.check_start(flat)
