@@ -1,16 +1,20 @@
 """Atomic, versioned files with no pickle: a NumPy archive that holds a JSON header."""
 
+import csv
+import glob
+import io
 import json
 import os
+import stat
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from jaxenopt._types import Json
 from jaxenopt._version import __version__
 
 PathLike = str | os.PathLike[str]
@@ -28,19 +32,73 @@ def prepare_folder(folder: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path` once it is written in full."""
-    temporary = path.with_name(f".{path.stem}.{uuid.uuid4().hex[:8]}{path.suffix}")
+def writing(path: Path) -> Iterator[None]:
+    """Says which file a failed write was for."""
     try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        yield
+    except OSError as error:
+        reason = f"Cannot write {path}: {error.strerror or error}. What it held is intact."
+        raise OSError(error.errno, f"{reason} Make room, or choose another path") from error
+
+
+def copy_permissions(source: Path, target: Path) -> None:
+    """Give `target` the mode and the group of `source`, if that exists."""
+    with suppress(FileNotFoundError):
+        found = source.stat()
+        with suppress(OSError, AttributeError):  # Not everyone may, and Windows has no groups.
+            os.chown(target, -1, found.st_gid)
+        with suppress(PermissionError):  # Some file systems have no modes.
+            target.chmod(stat.S_IMODE(found.st_mode))
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path that takes the place of `path`, or of what it links to, once it is whole."""
+    real = Path(os.path.realpath(path))
+    temporary = real.with_name(f".{real.stem}.{uuid.uuid4().hex[:8]}.part{real.suffix}")
+    try:
+        with writing(path):
+            temporary.touch(0o600 if real.exists() else 0o666, exist_ok=False)
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            copy_permissions(real, temporary)
+            temporary.replace(real)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def check_version(path: Path, found: Any, supported: int) -> None:
+def remove_leftovers(path: Path) -> None:
+    """Remove what a killed writer of `path` left. Only the holder of its lock may."""
+    real = Path(os.path.realpath(path))
+    pattern = f".{glob.escape(real.stem)}.{'[0-9a-f]' * 8}.part{glob.escape(real.suffix)}"
+    for leftover in real.parent.glob(pattern):
+        leftover.unlink(missing_ok=True)
+
+
+def write_together(contents: Mapping[Path, bytes]) -> None:
+    """Write these files, and replace none until all are written."""
+    with ExitStack() as stack:
+        for path, content in contents.items():
+            stack.enter_context(replacing(path)).write_bytes(content)
+
+
+def csv_bytes(rows: Iterable[Iterable[object]]) -> bytes:
+    """A table in which a spreadsheet takes no text for a formula. Such text gets a leading '."""
+
+    def cell(value: object) -> object:
+        if not isinstance(value, str):
+            return value
+        risky = value.lstrip().startswith(tuple("=+-@＝＋－＠")) or value.startswith(tuple("\t\r\n"))
+        # Before Python 3.13, the writer does not quote a lone carriage return.
+        return ("'" * risky + value).replace("\r\n", "\n").replace("\r", "\n")
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    return text.getvalue().encode(errors="backslashreplace")
+
+
+def check_version(path: Path, found: Json, supported: int) -> None:
     """Refuse a format that this release does not know."""
     if found not in range(1, supported + 1):
         raise ValueError(
@@ -58,15 +116,15 @@ def damaged(path: Path, kind: str, cause: object) -> ValueError:
 
 
 def save(
-    path: Path, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: Path, kind: str, version: int, header: Mapping[str, Json], arrays: Mapping[str, np.ndarray]
 ) -> None:
     """Write the arrays, under a header that names the format."""
     text = json.dumps({"format": kind, "version": version, "jaxenopt": __version__, **header})
     with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, header=np.array(text), **arrays)
+        np.savez(file, header=np.array(text), **arrays)  # type: ignore[arg-type]
 
 
-def load(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def load(path: Path, kind: str, version: int) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """The header and the arrays. The archive's checksums catch damage."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -82,7 +140,7 @@ def load(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str,
     return header, arrays
 
 
-def check_same(path: Path, stored: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+def check_same(path: Path, stored: Mapping[str, Json], current: Mapping[str, Json]) -> None:
     """Refuse to go on from a file that was made with other settings."""
     changes = [
         f"{name} was {stored.get(name)!r:.200} and is now {value!r:.200}"

@@ -1,5 +1,7 @@
 """A study's progress, and the file that keeps it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 from jaxenopt import _storage
 from jaxenopt._checks import typed_key
 from jaxenopt._jax.programs import compiled
+from jaxenopt._locks import exclusively
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.studies.seeds import estimates
@@ -84,6 +87,13 @@ class Checkpoint:
         self.path, self._settings = Path(path), settings
         _storage.prepare_folder(self.path.parent)
         self._fingerprint = fingerprint(settings)
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Refuse any other study the file, meanwhile."""
+        with exclusively(self.path):
+            _storage.remove_leftovers(self.path)
+            yield
 
     def save(self, progress: Progress) -> None:
         header = {

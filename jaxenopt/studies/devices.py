@@ -5,25 +5,25 @@ import itertools
 import os
 import tempfile
 import threading
+import weakref
 from contextlib import suppress
 from pathlib import Path
 
 import jax
+
+from jaxenopt._locks import try_lock
 
 _claimed = threading.local()
 
 
 def _free_slot() -> int:
     """The lowest number that no other worker holds. It is held until this thread ends."""
-    import filelock
-
     with suppress(OSError, KeyError):  # The second is for a user with no name.
         folder = Path(tempfile.gettempdir()) / f"jaxenopt-devices-{getpass.getuser()}"
         folder.mkdir(0o700, exist_ok=True)
         for slot in itertools.count():
-            with suppress(filelock.Timeout):
-                _claimed.lock = filelock.FileLock(folder / f"{slot}.lock", timeout=0)
-                _claimed.lock.acquire()
+            if (descriptor := try_lock(folder / f"{slot}.lock")) is not None:
+                weakref.finalize(threading.current_thread(), os.close, descriptor)
                 return slot
     return os.getpid()
 

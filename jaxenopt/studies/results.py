@@ -1,12 +1,12 @@
 """Summaries of a study's dataset, and the files that keep it."""
 
-import csv
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxenopt import _storage
+from jaxenopt._locks import exclusively
 from jaxenopt.studies.dataset import FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -71,20 +71,21 @@ def save_study(
 ) -> None:
     """Write `study.nc`, the whole dataset, and `errors.csv`, its means over the controls."""
     folder = Path(folder)
-    if not overwrite:
-        refuse_existing(folder)
     _storage.prepare_folder(folder)
-    with _storage.replacing(folder / DATASET_NAME) as temporary:
-        errors.to_netcdf(temporary, engine="h5netcdf")
     table = _over_controls(errors)[list(_COLUMNS)].to_dataframe(list(_KEYS))
-    with (
-        _storage.replacing(folder / TABLE_NAME) as temporary,
-        temporary.open("w", newline="", encoding="utf-8") as file,
-    ):
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(_KEYS + _COLUMNS)
-        for (*names, reg), row in zip(table.index, table[list(_COLUMNS)].values, strict=True):
-            writer.writerow([*names, *(f"{number:.15g}" for number in (reg, *row))])
+    rows = [
+        [*names, *(float(f"{number:.15g}") for number in (reg, *row))]
+        for (*names, reg), row in zip(table.index, table[list(_COLUMNS)].values, strict=True)
+    ]
+    # HDF5 crashes the process when a write fails, so it only ever writes to memory.
+    contents = {
+        folder / DATASET_NAME: bytes(errors.to_netcdf(engine="h5netcdf")),
+        folder / TABLE_NAME: _storage.csv_bytes([_KEYS + _COLUMNS, *rows]),
+    }
+    with exclusively(folder / DATASET_NAME, patience=10):
+        if not overwrite:
+            refuse_existing(folder)
+        _storage.write_together(contents)
 
 
 def refuse_existing(folder: Path) -> None:

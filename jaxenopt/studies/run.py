@@ -6,7 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
@@ -128,14 +128,16 @@ def study(
         identity = study_identity(settings)
         evaluations = PROGRAMS.once((identity, "costs"), lambda: count_evaluations(settings)).copy()
         file = None if checkpoint is None else Checkpoint(checkpoint, settings)
+    with file.held() if file else nullcontext():
         state = file.load(seeds) if file and file.path.exists() and not overwrite else None
         if state is None:
             nothing = [(0, Tally.empty(settings, shapes.objectives))] * len(settings.sizes)
-            state = Progress(distribution_truth(settings, shapes, threads), nothing)
-    brief = schedule.is_brief(settings, shapes, evaluations, seeds)
-    job = Job(settings, shapes, state.truth.value, brief, memory, chunk)
-    work = schedule.seed_work(settings, shapes, evaluations)
-    _advance(state, seeds, job, Worker(job, identity, threads), work, executor, file, progress)
+            with jax.enable_x64(True):
+                state = Progress(distribution_truth(settings, shapes, threads), nothing)
+        brief = schedule.is_brief(settings, shapes, evaluations, seeds)
+        job = Job(settings, shapes, state.truth.value, brief, memory, chunk)
+        work = schedule.seed_work(settings, shapes, evaluations)
+        _advance(state, seeds, job, Worker(job, identity, threads), work, executor, file, progress)
     errors = to_dataset(settings, state, evaluations, seeds)
     warn_of_trouble(errors)
     return errors
