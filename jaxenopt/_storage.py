@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxenopt._types import Json
 from jaxenopt._version import __version__
@@ -64,6 +65,12 @@ def replacing(path: Path) -> Iterator[Path]:
                 os.fsync(file.fileno())
             copy_permissions(real, temporary)
             temporary.replace(real)
+        with suppress(OSError):  # So that the new name outlasts a power cut. Not all systems can.
+            folder = os.open(real.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -89,7 +96,9 @@ def csv_bytes(rows: Iterable[Iterable[object]]) -> bytes:
     def cell(value: object) -> object:
         if not isinstance(value, str):
             return value
-        risky = value.lstrip().startswith(tuple("=+-@＝＋－＠")) or value.startswith(tuple("\t\r\n"))
+        risky = value.lstrip().startswith(tuple("=+-@＝＋－＠")) or value.startswith(
+            tuple("\t\r\n")
+        )
         # Before Python 3.13, the writer does not quote a lone carriage return.
         return ("'" * risky + value).replace("\r\n", "\n").replace("\r", "\n")
 
@@ -116,7 +125,11 @@ def damaged(path: Path, kind: str, cause: object) -> ValueError:
 
 
 def save(
-    path: Path, kind: str, version: int, header: Mapping[str, Json], arrays: Mapping[str, np.ndarray]
+    path: Path,
+    kind: str,
+    version: int,
+    header: Mapping[str, Json],
+    arrays: Mapping[str, np.ndarray],
 ) -> None:
     """Write the arrays, under a header that names the format."""
     text = json.dumps({"format": kind, "version": version, "jaxenopt": __version__, **header})
@@ -140,12 +153,28 @@ def load(path: Path, kind: str, version: int) -> tuple[dict[str, Json], dict[str
     return header, arrays
 
 
+def _same(then: Json, now: Json) -> bool:
+    """Computed numbers, which a key of "≈" marks, differ in their last digits between machines."""
+    if isinstance(then, dict) and isinstance(now, dict) and then.keys() == now.keys() == {"≈"}:
+        a, b = np.array(then["≈"]), np.array(now["≈"])
+        return a.shape == b.shape and bool((np.abs(a - b) <= 1e-5 * np.abs(b).max(initial=0)).all())
+    return then == now
+
+
+def sketch(numbers: ArrayLike) -> Json:
+    """A few numbers that stand for many among stored settings."""
+    flat = np.nan_to_num(np.ravel(numbers).astype(float), posinf=0, neginf=0)
+    if len(flat) > 12:
+        flat = np.cos(np.arange(4)[:, None] * np.arange(len(flat))) @ flat
+    return {"≈": flat.tolist()}
+
+
 def check_same(path: Path, stored: Mapping[str, Json], current: Mapping[str, Json]) -> None:
     """Refuse to go on from a file that was made with other settings."""
     changes = [
         f"{name} was {stored.get(name)!r:.200} and is now {value!r:.200}"
         for name, value in json.loads(json.dumps(current)).items()
-        if stored.get(name) != value
+        if not _same(stored.get(name), value)
     ]
     if changes:
         raise made_otherwise(path, "; ".join(changes))
