@@ -1,21 +1,20 @@
 """Picks the evaluator and the precision for a loss."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxenopt._checks import is_traced, is_tracing
-from jaxenopt._types import Unflatten
+from jaxenopt._types import Loss, PyTree, Unflatten
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 
 
 def bind(
-    loss: Any,
-    xs: Any,
-    x_mean: Any = None,
+    loss: Loss | BlackBox,
+    xs: PyTree,
+    x_mean: PyTree = None,
     unflatten: Unflatten | None = None,
     *,
     skip_failures: bool,
@@ -26,7 +25,9 @@ def bind(
     return JaxEvaluator(loss, xs, x_mean, unflatten=unflatten, skip_failures=skip_failures)
 
 
-def precision_for(loss: Any, controls: Any, *others: Any) -> AbstractContextManager[Any]:
+def precision_for(
+    loss: Loss | BlackBox, controls: PyTree, *others: PyTree
+) -> AbstractContextManager[object]:
     """Turn x64 on if a black box is given float64 controls, unless the caller is tracing."""
     if not isinstance(loss, BlackBox) or is_tracing(controls, others):
         return nullcontext()
@@ -34,10 +35,10 @@ def precision_for(loss: Any, controls: Any, *others: Any) -> AbstractContextMana
     return jax.enable_x64(True) if any(dtype.itemsize == 8 for dtype in dtypes) else nullcontext()
 
 
-def for_caller(tree: Any) -> Any:
+def for_caller(tree: PyTree) -> PyTree:
     """Hand 64-bit results over as NumPy arrays where JAX, with x64 off, would round them."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         wide = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.dtype == np.float64
         return np.asarray(leaf) if wide else leaf
 

@@ -2,12 +2,14 @@
 
 import abc
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from jax import Array
 
 from jaxenopt._jax.programs import call
+from jaxenopt._labels import Labels
 from jaxenopt._types import PyTree, Unflatten
+from jaxenopt.evaluation.outputs import Needs, Selection
 from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
 
 Result = TypeVar("Result")
@@ -17,24 +19,27 @@ class Evaluator(abc.ABC):
     """A loss together with its realisations."""
 
     count: int  # M
-    xs: Any = None  # The realisations, if they are numbers.
+    xs: PyTree = None  # The realisations, if they are numbers.
     scalar: bool = True  # Whether the loss returns a scalar. Known after the first evaluation.
     first_error: str | None = None
+    labels: Labels | None = None  # Of the realisations, if they came in pandas objects.
+    select: Selection | None = None  # Makes the objectives of the loss's outputs.
+    needs: Needs = tuple  # The outputs without which an evaluation has failed.
 
     @abc.abstractmethod
     def listed(self, pairs: Pairs) -> Array:
-        """A list's `(n, objectives)` values, NaN where one failed, or `(n, objectives, d)` slopes."""
+        """A list's `(n, objectives)` values, NaN for a failure, or `(n, objectives, d)` slopes."""
 
     @abc.abstractmethod
     def weigh(self, weights: Array) -> None:
         """From now on, the mean model is the weighted mean."""
 
     @abc.abstractmethod
-    def mean_model(self) -> Any:
+    def mean_model(self) -> PyTree:
         """x̄, or an error if there is none."""
 
     @abc.abstractmethod
-    def value(self, x: Any, u: Array) -> Array:
+    def value(self, x: PyTree, u: Array) -> Array:
         """The loss of one pair, for an estimator that evaluates it by itself."""
 
     def check(self, pairs: Pairs) -> None:
@@ -72,5 +77,7 @@ class BlackBox(abc.ABC):
     first_error: str | None = None
 
     @abc.abstractmethod
-    def bind(self, xs: Any, x_mean: Any = None, unflatten: Unflatten | None = None) -> Evaluator:
+    def bind(
+        self, xs: PyTree, x_mean: PyTree = None, unflatten: Unflatten | None = None
+    ) -> Evaluator:
         """The evaluator for these realisations. `xs=None` means that there are none."""

@@ -1,8 +1,7 @@
 """Evaluates a loss that JAX can trace."""
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +18,16 @@ from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import explicit_sharding, replicated, split_last_axis
 from jaxenopt._types import Loss, PyTree, Unflatten
 from jaxenopt.evaluation.evaluator import Evaluator, Result
+from jaxenopt.evaluation.naming import accepting_names, entries
+from jaxenopt.evaluation.outputs import traced_outputs
 from jaxenopt.evaluation.pairs import Blocks, Pairs, count_failures
 from jaxenopt.evaluation.realisations import (
+    aligned_mean,
     as_arrays,
     check_has_mean,
+    columns_of,
     count_realisations,
+    in_one_order,
     is_numeric,
     mean_model,
     one_like,
@@ -40,8 +44,8 @@ class JaxEvaluator(Evaluator):
     def __init__(
         self,
         loss: Loss,
-        xs: Any,
-        x_mean: Any = None,
+        xs: PyTree,
+        x_mean: PyTree = None,
         *,
         unflatten: Unflatten | None = None,
         skip_failures: bool = False,
@@ -49,6 +53,10 @@ class JaxEvaluator(Evaluator):
     ) -> None:
         if not callable(loss):
             raise TypeError(f"The loss must be a function, not {loss!r:.60}.")
+        xs, self.labels = in_one_order(xs)
+        x_mean = aligned_mean(xs, x_mean)
+        if columns := columns_of(xs):
+            loss = accepting_names(loss, 0, functools.partial(entries, columns))
         self._loss = loss if xs is not None else lambda _, u: loss(u)
         xs = as_arrays(xs) if xs is not None else np.zeros(1, np.float32)
         if not is_numeric(xs):
@@ -63,21 +71,30 @@ class JaxEvaluator(Evaluator):
         self._unflatten = unflatten
         self._skip_failures, self._crossed_block = skip_failures, crossed_block
 
-    def mean_model(self) -> Any:
+    def mean_model(self) -> PyTree:
         return mean_model(self.xs, self._x_mean, self._weights)
 
-    def objectives(self, x: Any, u: Array) -> Array:
+    def objectives(self, x: PyTree, u: Array) -> Array:
         """The loss as a vector."""
         return batchable(self._objectives)(x, u)
 
-    def _objectives(self, x: Any, u: Array) -> Array:
+    def _objectives(self, x: PyTree, u: Array) -> Array:
         try:
             value = self._loss(x, u if self._unflatten is None else self._unflatten(u))
         except (jax.errors.JAXTypeError, jax.errors.TracerIntegerConversionError) as error:
             raise TypeError(
                 "JAX cannot trace the loss. Write it with jax.numpy, or wrap it in eo.Simulator."
             ) from error
+        if self.select is not None:
+            value = self.select(traced_outputs(value, u.dtype))
+        elif isinstance(value, Mapping):
+            raise TypeError(
+                f"The loss returns a dict of {list(value)}, but a gradient needs a number or a "
+                "vector. Pick the outputs, as in lambda x, u: loss(x, u)[name]."
+            )
         value = jnp.asarray(value)
+        if value.ndim > 1 and value.size == 1:
+            value = value.reshape(())
         if value.ndim > 1 or value.size == 0 or jnp.iscomplexobj(value):
             raise ValueError(
                 "The loss must return a real scalar or a vector of objectives, "
@@ -86,7 +103,7 @@ class JaxEvaluator(Evaluator):
         self.scalar = value.ndim == 0
         return value.reshape(-1).astype(u.dtype)
 
-    def slopes(self, x: Any, u: Array) -> Array:
+    def slopes(self, x: PyTree, u: Array) -> Array:
         """The `(objectives, d)` derivatives of the loss."""
         return one_matrix_at_a_time(jax.jacrev(self._objectives, 1))(x, u)
 
@@ -102,7 +119,7 @@ class JaxEvaluator(Evaluator):
             return jax.vmap(function, (None, 0))(self.mean_model(), points)
         return stored(jax.vmap(function)(jax.tree.map(lambda x: x[pairs.indices], self.xs), points))
 
-    def value(self, x: Any, u: Array) -> Array:
+    def value(self, x: PyTree, u: Array) -> Array:
         values = self.objectives(x, u)
         return values[0] if self.scalar else values
 
@@ -141,7 +158,8 @@ class JaxEvaluator(Evaluator):
             self.scalar = (
                 jax.tree_util.treedef_is_leaf(results)
                 and results.num_leaves == 1
-                and not shape_of(program.outvars[0])
+                and set(shape := shape_of(program.outvars[0])) <= {1}
+                and len(shape) != 1
             )
         return Frozen(program, results), constants
 
@@ -189,7 +207,7 @@ class JaxEvaluator(Evaluator):
             controls[:, 1:].T,
         )
 
-        def sums(xs: Any) -> tuple[Array, Array]:
+        def sums(xs: PyTree) -> tuple[Array, Array]:
             columns = stored(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), xs))
             at = functools.partial(jax.vmap(self.objectives, (-1, None), -1), columns)
             # Summing apart from each realisation's level keeps a large offset from adding rounding.
@@ -223,7 +241,7 @@ def _same(tree: PyTree) -> PyTree:
 class _FrozenEvaluator(JaxEvaluator):
     """If slopes are wanted, it is they that were frozen."""
 
-    def slopes(self, x: Any, u: Array) -> Array:
+    def slopes(self, x: PyTree, u: Array) -> Array:
         return self._loss(x, u)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced
+from jaxenopt._types import PyTree
 
 MEAN_MODEL = -1  # Stands for x̄ among the indices of realisations.
 
@@ -45,9 +46,9 @@ class Pairs:
 Blocks = tuple[Pairs, ...]
 
 
-def count_pairs(pairs: Pairs, realisations: int) -> Any:
-    """The number of evaluations that a block costs."""
-    points: Any = math.prod(pairs.controls.shape[1:])
+def count_pairs(pairs: Pairs, realisations: int) -> PyTree:
+    """The number of evaluations that a block costs: an integer, or a traced one."""
+    points: int | Array = math.prod(pairs.controls.shape[1:])
     if (active := pairs.active) is not None:
         points = active.sum() if is_traced(active) else np.asarray(active).sum()
     return points * (realisations if pairs.meet == "all" else 1)

@@ -1,15 +1,18 @@
 """Ensembles of uncertain parameters, given as arrays or pytrees."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxenopt._checks import is_traced
+from jaxenopt._labels import Labels, aligned, is_pandas, labels_along
+from jaxenopt._types import PyTree
 
 
-def _is_numbers(node: Any) -> bool:
+def _is_numbers(node: object) -> bool:
     """Whether a node is a (nested) list of scalars, which spells an array and not a pytree."""
     if isinstance(node, range):
         return True
@@ -18,14 +21,14 @@ def _is_numbers(node: Any) -> bool:
     return all(_is_numbers(item) or _is_scalar(item) for item in node)
 
 
-def _is_scalar(item: Any) -> bool:
+def _is_scalar(item: object) -> bool:
     return isinstance(item, int | float) or getattr(item, "shape", None) == ()
 
 
-def as_arrays(xs: Any) -> Any:
+def as_arrays(xs: PyTree) -> PyTree:
     """`xs` with arrays for leaves. Concrete ones are NumPy's, so that they keep their dtype."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if isinstance(leaf, jax.Array):
             return leaf
         return jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
@@ -37,16 +40,47 @@ def as_arrays(xs: Any) -> Any:
     return jax.tree.map(convert, xs, is_leaf=_is_numbers)
 
 
-def one_like(xs: Any, x: Any) -> Any:
+def in_one_order(xs: PyTree) -> tuple[PyTree, Labels | None]:
+    """`xs` with the rows of all its pandas objects in one order, and the labels of those rows."""
+    if isinstance(xs, list):
+        if not xs or not all(is_pandas(x) and x.ndim == 1 for x in xs):
+            return xs, None
+        import pandas
+
+        xs = pandas.DataFrame([aligned("A realisation", x, labels_along(xs[0])) for x in xs])
+    parts = xs.values() if isinstance(xs, dict) else xs if isinstance(xs, tuple) else [xs]
+    labels = next(filter(None, map(labels_along, parts)), None)
+    if labels is None or is_pandas(xs):
+        return xs, labels
+    return jax.tree.map(lambda part: aligned("A part of xs", part, labels), xs), labels
+
+
+def columns_of(xs: PyTree) -> Labels | None:
+    """The names of a realisation's entries, if `xs` is a DataFrame."""
+    return labels_along(xs, 1) if is_pandas(xs) and xs.ndim == 2 else None
+
+
+def aligned_mean(xs: PyTree, x_mean: PyTree) -> PyTree:
+    """A labelled mean model, in the order of the realisations' own names."""
+    if isinstance(xs, dict) and is_pandas(x_mean):
+        return dict(x_mean.items())
+    if columns_of(xs) and isinstance(x_mean, Mapping):
+        import pandas
+
+        x_mean = pandas.Series(x_mean)
+    return aligned("x_mean", x_mean, columns_of(xs))
+
+
+def one_like(xs: PyTree, x: PyTree) -> PyTree:
     """One realisation in arrays, with the structure of `xs` if it has that."""
-    structure: Any = jax.tree.structure(xs)
+    structure: PyTree = jax.tree.structure(xs)
     try:
         return structure.unflatten([as_arrays(leaf) for leaf in structure.flatten_up_to(x)])
     except ValueError:
         return as_arrays(x)
 
 
-def is_numeric(xs: Any) -> bool:
+def is_numeric(xs: PyTree) -> bool:
     """Whether JAX can hold every leaf."""
     return all(
         isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc")
@@ -54,7 +88,7 @@ def is_numeric(xs: Any) -> bool:
     )
 
 
-def count_realisations(xs: Any) -> int:
+def count_realisations(xs: PyTree) -> int:
     """M, the length of the leading axis that all leaves share."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(xs)]
     lengths = {shape[0] if shape else 0 for shape in shapes}
@@ -66,7 +100,7 @@ def count_realisations(xs: Any) -> int:
     return lengths.pop()
 
 
-def check_has_mean(xs: Any) -> None:
+def check_has_mean(xs: PyTree) -> None:
     """Refuse to average indices or names."""
     leaves = jax.tree.leaves(xs)
     if not (is_numeric(xs) and all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves)):
@@ -76,7 +110,7 @@ def check_has_mean(xs: Any) -> None:
         )
 
 
-def mean_model(xs: Any, x_mean: Any, weights: Any = None) -> Any:
+def mean_model(xs: PyTree, x_mean: PyTree, weights: PyTree = None) -> PyTree:
     """x̄: the one given, or else the (weighted) mean of the realisations."""
     if x_mean is not None:
         return x_mean
@@ -84,17 +118,17 @@ def mean_model(xs: Any, x_mean: Any, weights: Any = None) -> Any:
     if weights is None:
         return jax.tree.map(lambda leaf: leaf.mean(0), xs)
 
-    def average(leaf: Any) -> Any:
+    def average(leaf: PyTree) -> PyTree:
         xp = jnp if is_traced(leaf, weights) else np
         return (xp.asarray(weights, leaf.dtype).reshape(-1, *[1] * (leaf.ndim - 1)) * leaf).sum(0)
 
     return jax.tree.map(average, xs)
 
 
-def with_float_dtype(xs: Any, dtype: Any) -> Any:
+def with_float_dtype(xs: PyTree, dtype: DTypeLike) -> PyTree:
     """`xs` in JAX arrays, with the float leaves cast."""
 
-    def cast(leaf: Any) -> jax.Array:
+    def cast(leaf: PyTree) -> jax.Array:
         return jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
 
     return jax.tree.map(cast, xs)

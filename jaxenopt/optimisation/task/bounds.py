@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced
+from jaxenopt._labels import aligned, is_pandas
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.controls import Controls
 
 
-def _refuse(broken: Array, message: str, *vectors: Array) -> None:
+def _refuse(broken: Array | np.ndarray, message: str, *vectors: Array) -> None:
     """Raise for the first control where `broken` holds, if that is known yet."""
     if not is_traced(broken) and broken.any():
         index = int(broken.argmax())
@@ -34,11 +35,18 @@ class Bounds(NamedTuple):
 
     @classmethod
     def of(cls, controls: Controls, lower: PyTree, upper: PyTree) -> "Bounds":
-        """From scalars, or pytrees that match the controls."""
-        low = controls.broadcast("lower", -np.inf if lower is None else lower)
-        high = controls.broadcast("upper", np.inf if upper is None else upper)
+        """From scalars, or pytrees that match the controls. None is an open side."""
+        for name, bound in (("lower", lower), ("upper", upper)):
+            if hasattr(bound, "lb"):
+                raise TypeError(f"{name} takes numbers. Pass lower=bounds.lb, upper=bounds.ub.")
+        if is_pandas(lower) and not controls.naming.is_named:
+            upper = aligned("upper", upper, *lower.axes)
+        low = controls.broadcast("lower", lower, absent=-np.inf)
+        high = controls.broadcast("upper", upper, absent=np.inf)
         dtype, sides = controls.dtype, [low, high]
         if not is_traced(low, high):
+            message = "Control {i} has a bound of NaN. For an open side, give None or ±inf."
+            _refuse(np.isnan(low) | np.isnan(high), message)
             message = "Control {i} has a lower bound of {} and an upper of {}. Make lower ≤ upper."
             _refuse(~(low <= high), message, low, high)
             inner = _rounded(low, dtype, np.inf), _rounded(high, dtype, -np.inf)

@@ -4,12 +4,12 @@ A risk measure is a differentiable function of `(values, weights)`, where the we
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import finite_array, is_traced, non_negative_scalar
+from jaxenopt._types import Numbers
 from jaxenopt.regression.fit import root_or_zero
 
 Risk = Callable[[Array, Array], Array]
@@ -20,36 +20,36 @@ def mean(values: Array, weights: Array) -> Array:
     return (weights * values).sum()
 
 
-def mean_std(multiple: Any = 1.0) -> Risk:
+def mean_std(multiple: Numbers = 1.0) -> Risk:
     """The mean plus a multiple of the standard deviation, whose divisor is M and not M − 1.
 
     Examples:
         >>> print(eo.mean_std(2.0)(jnp.array([1.0, 3.0]), jnp.array([0.5, 0.5])))
         4.0
     """
-    multiple = finite_array("multiple", multiple)
+    factor = finite_array("multiple", multiple)
 
     def risk(values: Array, weights: Array) -> Array:
         centre = mean(values, weights)
         std = root_or_zero(mean((values - centre) ** 2, weights))
-        return centre + jnp.asarray(multiple, values.dtype) * std
+        return centre + jnp.asarray(factor, values.dtype) * std
 
     return risk
 
 
-def cvar(level: Any = 0.9) -> Risk:
+def cvar(level: Numbers = 0.9) -> Risk:
     """The conditional value at risk: the mean of the largest losses, a share of 1 − `level`.
 
     Examples:
         >>> print(eo.cvar(0.5)(jnp.array([1.0, 2.0, 3.0, 5.0]), jnp.full(4, 0.25)))
         4.0
     """
-    level = non_negative_scalar("level", level)
-    if not is_traced(level) and level >= 1:
+    share = non_negative_scalar("level", level)
+    if not is_traced(share) and share >= 1:
         raise ValueError(f"level must be below 1, but got {level}. Use 0.9 for the worst tenth.")
 
     def risk(values: Array, weights: Array) -> Array:
-        tail, order = jnp.asarray(1 - level, values.dtype), jnp.argsort(-values)
+        tail, order = jnp.asarray(1 - share, values.dtype), jnp.argsort(-values)
         ordered = weights[order]
         within_tail = jnp.clip(tail - (jnp.cumsum(ordered) - ordered), 0, ordered)
         return mean(values[order], within_tail / within_tail.sum())
