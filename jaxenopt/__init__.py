@@ -26,7 +26,8 @@ from jaxenopt.estimators.outcome import Estimate
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.ask_tell import AskTell
 from jaxenopt.optimisation.enopt import enopt
-from jaxenopt.optimisation.minimize import minimize
+from jaxenopt.optimisation.minimize import maximize, minimize
+from jaxenopt.optimisation.record.loading import load_run
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.scipy_adapter import ScipyAdapter
 from jaxenopt.optimisation.task.risk import cvar, mean_std
@@ -71,7 +72,9 @@ __all__ = [
     "generalized_stosag",
     "hybrid",
     "kernel_stosag",
+    "load_run",
     "load_study",
+    "maximize",
     "mean_std",
     "minimize",
     "mirrored",

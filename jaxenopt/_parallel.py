@@ -2,9 +2,14 @@
 
 import os
 import sys
-from typing import Any
+from concurrent.futures import Executor
+from typing import TypeAlias
 
 from tqdm import tqdm
+
+from jaxenopt._types import PyTree
+
+ExecutorLike: TypeAlias = Executor | PyTree  # Or a Dask client, whose type is not imported.
 
 
 def core_count() -> int:
@@ -12,12 +17,37 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def checked_executor(executor: Any) -> Any:
+def is_closed_client(executor: Executor) -> bool:
+    """Whether this is the executor of a Dask client that has been closed."""
+    return getattr(getattr(executor, "_client", None), "status", None) in ("closing", "closed")
+
+
+def _gives_futures(executor: ExecutorLike) -> bool:
+    """PyTreething but a subclass of `Executor` shows it only when it is given a job."""
+    if isinstance(executor, Executor):
+        return True
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        return False
+    future = executor.submit(int)
+    return all(hasattr(future, name) for name in ("add_done_callback", "result", "cancel"))
+
+
+def checked_executor(executor: ExecutorLike) -> Executor:
     """A `concurrent.futures` executor that is safe beside JAX. A Dask client gives its own."""
-    if hasattr(executor, "get_executor"):
-        return executor.get_executor(pure=False)
-    if not callable(getattr(executor, "submit", None)):
-        raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r:.60}.")
+    client = getattr(executor, "_client", executor)
+    if hasattr(client, "get_executor") and not isinstance(client, type):
+        if getattr(client, "asynchronous", False):
+            raise TypeError("An asynchronous Dask client cannot be waited for. Use a plain one.")
+        # Dask runs equal calls only once, unless it is told that they are not pure.
+        executor = client.get_executor(**getattr(executor, "_kwargs", {}) | {"pure": False})
+    ended = (getattr(executor, name, None) for name in ("_shutdown", "_shutdown_thread", "_broken"))
+    if is_closed_client(executor) or any(flag and not callable(flag) for flag in ended):
+        raise ValueError("This executor is shut down or broken. Make a new one.")
+    if not _gives_futures(executor):
+        raise TypeError(
+            "executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4), or a "
+            f"Dask client, not {executor!r:.60}. With any other scheduler, use eo.AskTell."
+        )
     context = getattr(executor, "_mp_context", None)
     if context is not None and context.get_start_method() == "fork":
         raise ValueError(
@@ -27,14 +57,14 @@ def checked_executor(executor: Any) -> Any:
     return executor
 
 
-def slot_count(executor: Any) -> int | None:
+def slot_count(executor: Executor) -> int | None:
     """How many tasks the executor runs at once, if it tells."""
     if client := getattr(executor, "_client", None):
         return sum(client.nthreads().values()) or None
     return getattr(executor, "_max_workers", None)
 
 
-def progress_bar(show: bool | None, **options: Any) -> tqdm:
+def progress_bar(show: bool | None, **options: PyTree) -> tqdm:
     """A bar on stderr. None shows it only on a terminal, and a log file gets few updates."""
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     hidden = not (sys.stderr.isatty() if show is None else show)

@@ -1,13 +1,13 @@
 """How an estimate or a run ended."""
 
 import enum
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced
+from jaxenopt._types import PyTree
 
 
 class Status(enum.IntEnum):
@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
         STEPS_DONE: The run took all its steps.
         TOO_MANY_FAILURES: The share of successes fell below `min_success`.
         DIVERGED: The optimiser proposed controls that are not finite.
+        STOPPED: The callback asked the run to stop.
+        EXECUTOR_FAILED: Some simulations never ran to their end. They stay open, to be resumed.
     """
 
     OK = 0
@@ -38,6 +40,8 @@ class Status(enum.IntEnum):
     STEPS_DONE = 7
     TOO_MANY_FAILURES = 8
     DIVERGED = 9
+    STOPPED = 10
+    EXECUTOR_FAILED = 11
 
     def __str__(self) -> str:
         return self.name
@@ -47,7 +51,7 @@ class EvaluationError(RuntimeError):
     """The loss failed so often that there is no answer to give."""
 
 
-def first_status(*cases: tuple[Any, Status], default: Any = Status.OK) -> Array:
+def first_status(*cases: tuple[PyTree, Status], default: PyTree = Status.OK) -> Array:
     """The status of the first case whose condition holds."""
     status = jnp.asarray(default, jnp.int32)
     for holds, outcome in reversed(cases):
@@ -55,6 +59,6 @@ def first_status(*cases: tuple[Any, Status], default: Any = Status.OK) -> Array:
     return status
 
 
-def readable(status: Any) -> Any:
+def readable(status: PyTree) -> PyTree:
     """A `Status` member if the code is one concrete number."""
     return status if is_traced(status) or np.ndim(status) else Status(int(np.asarray(status)))

@@ -14,3 +14,9 @@ def _forget_programs():
     """Thousands of compiled programs would take gigabytes."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture(params=["enopt"])
+def method(request):
+    """The options that choose each method in turn."""
+    return {}

@@ -107,7 +107,7 @@ def test_a_killed_run_resumes_and_repeats_nothing(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"budget": 200}, "budget was 100 and is now 200"),
+        ({"budget": 50}, "budget was 100 and is now 50"),
         ({"xs": XS[::-1]}, "realisations was"),
         ({"optimizer": 0.1}, "from simulation 8 on"),
     ],

@@ -1,26 +1,30 @@
 """`AskTell`: the same run, with the simulations left to the caller."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, ExitStack, closing
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, cast
 
 import jax
 import numpy as np
+from tqdm import tqdm
 
-from jaxenopt._checks import single_key
+from jaxenopt._interrupts import uninterrupted
+from jaxenopt._labels import aligned, is_pandas
 from jaxenopt._parallel import progress_bar
 from jaxenopt._storage import PathLike
-from jaxenopt.evaluation.binding import for_caller, precision_for
-from jaxenopt.optimisation.methods import METHODS
-from jaxenopt.optimisation.record.journal import Journal
-from jaxenopt.optimisation.record.result import Result
-from jaxenopt.optimisation.task.task import Task, split_options
-from jaxenopt.simulators.bridge import SimulatorEvaluator
+from jaxenopt._types import KeyLike, Numbers, PyTree
+from jaxenopt.evaluation.naming import in_order_of
+from jaxenopt.optimisation.record.result import Result, result_from
+from jaxenopt.optimisation.request import Request
+from jaxenopt.optimisation.run import Run
+from jaxenopt.optimisation.telling import as_entry, needs_of, told
+from jaxenopt.simulators.batch import Batch, Finished
 from jaxenopt.simulators.simulator import Simulator
-from jaxenopt.status import EvaluationError
+from jaxenopt.status import EvaluationError, Status
+
+Callback = Callable[[Result], PyTree]
+_SUSPECT = 2  # A job that was lost so often may be what breaks the executor, so it runs alone.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +40,16 @@ class Jobs:
 
     ids: np.ndarray
     indices: np.ndarray
-    realisations: list[Any]
-    controls: Any
+    realisations: list[PyTree]
+    controls: PyTree
 
     def __len__(self) -> int:
         return len(self.ids)
 
-    def __iter__(self) -> Iterator[tuple[Any, Any]]:
+    def __iter__(self) -> Iterator[tuple[PyTree, PyTree]]:
         for row, x in enumerate(self.realisations):
-            yield x, jax.tree.map(lambda leaf, row=row: leaf[row], self.controls)
+            u = jax.tree.map(lambda leaf, row=row: leaf[row], self.controls)
+            yield x, in_order_of(self.controls, u)
 
 
 class AskTell:
@@ -58,6 +63,8 @@ class AskTell:
         key: An integer or a JAX key.
         checkpoint: A file that keeps every value told.
         overwrite: Start afresh, and replace the checkpoint.
+        maximize: Whether to seek the largest objective, as `maximize` does.
+        callback: Called with the result so far after each round. Returning True ends the run.
         **options: As for `minimize`.
 
     Examples:
@@ -70,113 +77,190 @@ class AskTell:
 
     def __init__(
         self,
-        xs: Any,
-        start: Any,
+        xs: PyTree,
+        start: PyTree,
         *,
-        key: Any = 0,
+        key: KeyLike = 0,
         checkpoint: PathLike | None = None,
         overwrite: bool = False,
-        **options: Any,
+        maximize: bool = False,
+        callback: Callback | None = None,
+        **options: PyTree,
     ) -> None:
-        absent = Simulator(lambda *_: np.nan)  # It stands for the caller, and is never run.
-        self._precision: Callable[[], AbstractContextManager[Any]]
-        self._precision = functools.partial(precision_for, absent, start)
-        asked, own = split_options(options, METHODS["enopt"].OPTIONS)
-        with self._precision():
-            self._task = task = Task.of(absent, xs, start, asked.with_an_end())
-            self._method = METHODS["enopt"](task, single_key(key), start, **own)
-            self._xs = cast(SimulatorEvaluator, task.evaluator).realisations
-            described = {
-                "budget": task.budget,
-                "steps": task.steps,
-                "start": np.clip(task.checked_start(start)[0], *task.bounds).tolist(),
-                "bounds": [list(map(str, bound)) for bound in task.bounds],
-                "key": np.asarray(jax.random.key_data(single_key(key))).tolist(),
-                "realisations": self._xs.digest(),
-            }
-            self._journal = Journal(described | self._method.described(), checkpoint, overwrite)
-        self._run = self._rounds()
-        self._waiting = slice(0, 0)
-        self._advance()
-
-    def _rounds(self) -> Generator[slice, None, None]:
-        """Runs to the end, and yields the journal's rows whenever they lack values."""
-        first = 0
-        while proposed := self._method.propose():
-            indices, points = np.asarray(proposed[1].indices), np.asarray(proposed[1].controls).T
-            self._journal.enter(first, indices, points, self._method.scales)
-            waiting, first = slice(first, first + len(indices)), first + len(indices)
-            while not self._journal.finished[waiting].all():
-                yield waiting
-            self._method.take(self._journal.values[waiting])
-
-    def _advance(self) -> None:
-        with self._precision():
-            self._waiting = next(self._run, slice(0, 0))
-
-    def _open_ids(self) -> np.ndarray:
-        return self._waiting.start + np.flatnonzero(~self._journal.finished[self._waiting])
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the result, not {callback!r:.60}.")
+        self._callback = callback
+        self._run = Run(Request(xs, start, key, options, bool(maximize)), checkpoint, overwrite)
 
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        return self._waiting.stop == 0
+        return self._run.waiting is None
+
+    def _batch(self, ids: np.ndarray) -> Batch:
+        task, round_ = self._run.task, self._run.record.round_of(ids[0])
+        rows, xs = ids - round_.first, self._run.request.xs
+        points = round_.controls[rows].astype(task.controls.dtype)
+        needs = needs_of(task, self._run.record)
+        return Batch(xs, round_.realisations[rows], points, task.controls.present, ids, needs)
 
     def ask(self) -> Jobs:
         """The simulations whose values are needed next. Asking again gives the same ones."""
         if self.done:
             raise RuntimeError("The run has ended, so there is nothing to ask for. See result().")
-        ids, space = self._open_ids(), self._task.controls
-        indices, points = self._journal.indices[ids], self._journal.points[ids].astype(space.dtype)
-        return Jobs(ids, indices, list(map(self._xs.one, indices)), space.unflatten(points))
+        ids = self._run.open_ids()
+        xs, indices, points, *_ = self._batch(ids)
+        return Jobs(
+            ids, indices, list(map(xs.one, indices)), self._run.task.controls.present(points)
+        )
 
-    def tell(self, values: Any, *, ids: Any = None, error: str | None = None) -> None:
-        """Give the values of all the jobs asked for, or of those with these `ids`.
+    def tell(
+        self,
+        values: PyTree,
+        *,
+        ids: Numbers | None = None,
+        error: str | None = None,
+        duration: Numbers | None = None,
+    ) -> None:
+        """Give the results of all the jobs asked for, or of those with these `ids`.
 
-        NaN or None marks a failure, and `error` may say why.
+        Args:
+            values: A number, a vector or a dict for each job, or a dict of columns, or a pandas
+                object whose index holds the ids. NaN or None marks a failure.
+            ids: The jobs, if they are only some of those asked for.
+            error: Why the failed ones failed.
+            duration: The seconds that each took, for the record.
         """
-        waiting = self._open_ids()
-        ids = waiting if ids is None else np.atleast_1d(ids)
-        values = np.atleast_1d(np.asarray(values, float))
-        if self.done or not np.isin(ids, waiting).all() or len(set(ids.tolist())) < len(ids):
-            raise ValueError("These jobs are not waiting for values. Tell each job of ask() once.")
-        if values.shape not in ((len(ids),), (len(ids), 1)):
-            raise ValueError(
-                f"Expected one value for each of {len(ids)} jobs, but got shape {values.shape}. "
-                "Only one objective can be minimised, and ids= tells some of the jobs."
+        waiting = self._run.open_ids()
+        if ids is None and is_pandas(values) and np.isin(values.index, waiting).all():
+            ids = values.index
+        chosen = waiting if ids is None else np.atleast_1d(np.asarray(ids))
+        if not isinstance(values, Mapping) and len(chosen) > 1:
+            values = aligned("values", values, chosen.tolist())
+        with self._run.held():
+            waiting = self._run.open_ids()
+            if self.done or not np.isin(chosen, waiting).all() or len(set(chosen)) < len(chosen):
+                raise ValueError(
+                    "These jobs are not waiting for values. Tell each job of ask() once."
+                )
+            if not len(chosen):
+                return
+            entry = told(
+                self._run.task, self._run.record, chosen.astype(int), values, error, duration
             )
-        failed = values[~np.isfinite(values)]
-        error = (error or f"It returned {failed[0]}.") if failed.size else None
-        self._journal.record(ids.astype(int), values.ravel(), error)
-        self._advance()
+            if self._run.end(entry):
+                self._report()
+
+    def _report(self) -> None:
+        """After a round, give the callback its say."""
+        run = self._run
+        if self._callback is None or not run.record.steps or np.isnan(run.record.steps[-1].value):
+            return
+        answer = self._callback(self._so_far())
+        is_true = answer is True or (getattr(answer, "dtype", None) == np.bool_ and np.all(answer))
+        if run.waiting and is_true:
+            run.halt(Status.STOPPED)
+            run.save()
 
     def finish(self, simulator: Simulator, *, progress: bool | None = None) -> Result:
-        """Run all that remains on a simulator. A kill loses only the simulations in flight."""
-        journal, space, total = self._journal, self._task.controls, self._method.expected_cost
-        bar = progress_bar(progress, total=total, initial=int(journal.finished.sum()), unit="sim")
-        with ExitStack() as stack, bar:
-            stack.callback(journal.save)
-            while not self.done:
-                ids = self._open_ids()
-                pairs = journal.indices[ids], journal.points[ids].astype(space.dtype)
-                with closing(simulator.simulate(self._xs, *pairs, space.unflatten)) as runs:
-                    for rows, (values, error) in runs:
-                        values = np.full(len(rows), np.nan) if values is None else values
-                        self.tell(values, ids=ids[rows], error=error)
-                        bar.update(len(rows))
-                if not bar.disable and (best := self._method.result()):
-                    bar.set_postfix_str(f"best {best.value:.6g}, {best.failures} failed", False)
+        """Run all that remains on a simulator. A kill loses only the simulations in flight.
+
+        After Ctrl-C or an error, the exception's `result` is the best so far.
+        """
+        run, cause = self._run, None
+        bar = progress_bar(progress, total=run.method.expected_cost, unit="sim")
+        with bar, run.held():
+            try:
+                if not self.done:
+                    run.save()
+                bar.update(run.record.counts()[0])
+                while not self.done and cause is None:
+                    cause = self._run_round(simulator, bar)
+                if cause:
+                    run.halt(Status.EXECUTOR_FAILED)
+            except BaseException as error:
+                self._leave(error)
+                raise
+            run.save()
+        if cause:
+            message = f"The executor failed, and not the simulator: {cause}. {self._whereabouts()}"
+            if not run.record.steps:
+                raise EvaluationError(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
         return self.result()
+
+    def _run_round(self, simulator: Simulator, bar: tqdm) -> str | None:
+        """Run the open jobs. If some were lost, return why."""
+        run, lost, complete = self._run, list[str](), False
+        ids = run.open_ids()
+        round_ = run.record.round_of(ids[0])
+        suspect = round_.attempts[ids - round_.first] >= _SUSPECT
+        suspect &= ~round_.errors[ids - round_.first].astype(bool)
+        alone = suspect.all()
+        ids = ids[:1] if alone else ids[~suspect]
+
+        def keep(finished: Finished) -> None:
+            nonlocal complete
+            if finished.lost:
+                lost.append(str(finished.errors[0]))
+                if not finished.crashed:
+                    return
+            entry = as_entry(
+                ids[finished.rows], finished._replace(lost=finished.lost and not alone)
+            )
+            complete = run.end(entry)
+            bar.update(len(entry.ids) * entry.finished)
+
+        simulator.simulate(self._batch(ids), keep)
+        if complete and run.record.steps and not bar.disable:
+            step, sign = run.record.steps[-1], run.task.objective.sign
+            bar.set_postfix_str(
+                f"best {sign * step.value:.6g}, {step.row['failures']} failed", False
+            )
+        if complete:
+            self._report()
+        return lost[0] if lost and not self.done else None
+
+    def _leave(self, error: BaseException) -> None:
+        """Put the work in order, and tell whoever catches the error where it is."""
+        run = self._run
+        with uninterrupted():
+            vars(error)["result"] = self._so_far() if run.record.steps else None
+            with suppress(OSError):  # Then the log still holds everything.
+                run.save()
+        if isinstance(error, KeyboardInterrupt):
+            error.args = (f"The run was interrupted. {self._whereabouts()}",)
+
+    def _whereabouts(self) -> str:
+        count, checkpoint = self._run.record.counts()[0], self._run.checkpoint
+        if checkpoint:
+            return (
+                f"Its {count} simulations are in {checkpoint.path}. Make the same call again to "
+                "resume, or read them with eo.load_run."
+            )
+        if self._run.record.halted:
+            return "With checkpoint=, such a run can be resumed."
+        return (
+            f"The best of its {count} simulations is in this exception's `result`, which is "
+            "sys.last_value.result at a prompt. With checkpoint=, a run can be resumed."
+        )
+
+    def _so_far(self) -> Result:
+        return result_from(self._run.record, self._run.task.controls.present)
 
     def result(self) -> Result:
         """The best point so far. Its status is `OK` until the run ends."""
-        with self._precision():
-            result = self._method.result()
-        if result is None:
+        if not self._run.record.steps:
             raise RuntimeError("Nothing has been evaluated yet. Tell the first values.")
-        if not np.isfinite(result.history.value[0]):
-            raise EvaluationError(
+        result = self._so_far()
+        if np.isnan(result.value):
+            error = EvaluationError(
                 f"All {result.evaluations} simulations at the start failed. "
-                f"The first error: {self._journal.first_error}"
+                f"The first error: {result.first_error}"
             )
-        return for_caller(dataclasses.replace(result, first_error=self._journal.first_error))
+            vars(error)["result"] = result
+            error.add_note(
+                str(self._run.record.first_error()).removeprefix(f"{result.first_error}")
+            )
+            raise error
+        return result

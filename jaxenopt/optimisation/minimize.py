@@ -1,55 +1,60 @@
 """`minimize`: a whole run, as one JAX program or as a loop around a simulator."""
 
-import functools
-from typing import Any
+import inspect
+from collections.abc import Callable, Mapping
+from typing import ParamSpec
 
-import jax
 import numpy as np
 
-from jaxenopt._checks import is_tracing, on_device, real_array, single_key
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._checks import is_tracing, single_key
 from jaxenopt._storage import PathLike
-from jaxenopt.estimators.catalogue import resolve
+from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
+from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.binding import for_caller, precision_for
-from jaxenopt.evaluation.realisations import as_arrays
-from jaxenopt.optimisation.ask_tell import AskTell
-from jaxenopt.optimisation.enopt.options import NAMES, Options
+from jaxenopt.optimisation.ask_tell import AskTell, Callback
+from jaxenopt.optimisation.enopt.options import NAMES, OptimizerLike, Options
 from jaxenopt.optimisation.enopt.pure import run_in_jax
-from jaxenopt.optimisation.enopt.setup import Setup
-from jaxenopt.optimisation.record.result import Result
+from jaxenopt.optimisation.record.result import Result, for_user
+from jaxenopt.optimisation.task.objective import ObjectiveLike
+from jaxenopt.optimisation.task.risk import Risk
 from jaxenopt.optimisation.task.task import Task, split_options
+from jaxenopt.optimisation.traced_loss import as_simulator
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError
 
+Arguments = ParamSpec("Arguments")
+
 
 def minimize(
-    loss: Any,
-    xs: Any,
-    start: Any,
+    loss: Loss,
+    xs: PyTree,
+    start: PyTree,
     *,
-    key: Any = 0,
-    lower: Any = None,
-    upper: Any = None,
+    key: KeyLike = 0,
+    lower: PyTree = None,
+    upper: PyTree = None,
     budget: int | None = None,
     steps: int | None = None,
-    std: Any = None,
-    cov: Any = None,
-    estimator: Any = None,
-    optimizer: Any = None,
+    objective: ObjectiveLike | None = None,
+    std: PyTree = None,
+    cov: Numbers | None = None,
+    estimator: EstimatorLike | None = None,
+    optimizer: OptimizerLike | None = None,
     size: int | None = None,
-    reg: Any = None,
+    reg: Numbers | None = None,
     sampling: str | None = None,
     precondition: str | None = None,
     backtracks: int = 0,
     subsample: int | None = None,
     adapt: str | None = None,
-    weights: Any = None,
-    risk: Any = None,
-    x_mean: Any = None,
+    weights: Numbers | None = None,
+    risk: Risk | None = None,
+    x_mean: PyTree = None,
     min_success: float = 0.5,
     checkpoint: PathLike | None = None,
     overwrite: bool = False,
+    callback: Callback | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Minimise the robust objective by EnOpt. With a JAX loss it works under jit, vmap and grad.
@@ -57,14 +62,17 @@ def minimize(
     An option left at None is chosen automatically, and the choice may improve between releases.
 
     Args:
-        loss: `loss(x, u)`, giving a scalar: JAX code or a `Simulator`.
+        loss: `loss(x, u)`, giving a number, a vector or a dict: JAX code or a `Simulator`.
         xs: The realisations. None means `loss(u)`.
         start: The first controls: an array or a pytree. The run keeps its dtype.
         key: An integer or a JAX key.
-        lower: Lower bounds: one number, or like `start`. No evaluation is outside the bounds.
-        upper: Upper bounds. A control whose bounds are equal stays fixed.
+        lower: Lower bounds: one number, or like `start`, with None for an open side.
+        upper: Upper bounds. No evaluation is outside the bounds, and a control
+            whose bounds are equal stays fixed.
         budget: The most pairs to evaluate, failed ones too.
         steps: The most steps to take. With no budget either, 100.
+        objective: Which output to minimise: its name or index, or weights of either sign, such as
+            `{"cost": 1, "yield": -0.1}`. The other outputs are only recorded.
         std: The spread of the perturbations: one number, like `start`, or a schedule of the step.
             By default it is a share of each control's range, and shrinks.
         cov: In place of `std`, the covariance of the flattened controls.
@@ -85,8 +93,10 @@ def minimize(
         risk: `cvar(...)`, `mean_std(...)` or your own `risk(values, weights)`, not the mean.
         x_mean: The mean model, for the estimators that run it.
         min_success: Stop if a smaller share of the recent simulations succeeded.
-        checkpoint: A file that keeps every simulation. If it exists, the run resumes.
+        checkpoint: A file that keeps every simulation. If it exists, the run resumes, and a
+            larger `budget` or more `steps` carry it on.
         overwrite: Start afresh, and replace the checkpoint.
+        callback: Called with the result so far after each round. Returning True ends the run.
         progress: Whether to show a progress bar. By default, for a `Simulator` on a terminal.
 
     Returns:
@@ -102,27 +112,87 @@ def minimize(
         [2.] BUDGET_SPENT
     """
     asked = {"lower": lower, "upper": upper, "budget": budget, "steps": steps, "weights": weights}
-    asked |= {"risk": risk, "x_mean": x_mean, "min_success": min_success}
+    asked |= {"objective": objective, "risk": risk, "x_mean": x_mean, "min_success": min_success}
     own = {"std": std, "cov": cov, "estimator": estimator, "optimizer": optimizer, "size": size}
     own |= {"reg": reg, "sampling": sampling, "precondition": precondition, "adapt": adapt}
-    given = asked | own | {"backtracks": backtracks, "subsample": subsample}
-    traced = is_tracing(xs, start, key, given)
-    on_host = checkpoint is not None or bool(progress)
+    own |= {"backtracks": backtracks, "subsample": subsample}
+    hosted: dict[str, PyTree] = {
+        "checkpoint": checkpoint,
+        "callback": callback,
+        "progress": progress,
+    }
+    return _optimise(False, loss, xs, start, key=key, overwrite=overwrite, **asked, **own, **hosted)
+
+
+def _like(original: Callable[Arguments, Result]) -> Callable[[Loss], Callable[Arguments, Result]]:
+    """Gives a function another's signature, for `help` and for type checkers."""
+
+    def decorate(function: Loss) -> Callable[Arguments, Result]:
+        vars(function)["__signature__"] = inspect.signature(original)
+        return function
+
+    return decorate
+
+
+@_like(minimize)
+def maximize(loss: Loss, xs: PyTree, start: PyTree, **options: PyTree) -> Result:
+    """As `minimize`, for an objective that should be large. Values keep your sign throughout.
+
+    A risk measure then guards against low values: `cvar(0.9)` is the mean of the lowest tenth.
+
+    Examples:
+        >>> profit = lambda x, u: 5 - ((u - x) ** 2).sum()
+        >>> best = eo.maximize(profit, [1.0, 3.0], [0.0], lower=-5, upper=5, budget=300)
+        >>> print(best.controls.round(1), f"{best.value:.1f}")
+        [2.] 4.0
+    """
+    inspect.signature(minimize).bind(loss, xs, start, **options)
+    return _optimise(True, loss, xs, start, **options)
+
+
+def _optimise(
+    maximize: bool,
+    loss: Loss,
+    xs: PyTree,
+    start: PyTree,
+    *,
+    key: KeyLike = 0,
+    checkpoint: PathLike | None = None,
+    overwrite: bool = False,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    **given: PyTree,
+) -> Result:
+    """Choose between one JAX program and a loop on the host, which keeps a record."""
+    traced, simulated = is_tracing(xs, start, key, given), isinstance(loss, Simulator)
+    on_host = checkpoint is not None or callback is not None or bool(progress)
     if traced and on_host:
-        raise TypeError("checkpoint= and progress= do not work under jit, vmap or grad.")
+        raise TypeError("checkpoint=, callback= and progress= do not work under jit, vmap or grad.")
+    estimator = given.get("estimator")
     in_halves = estimator is None or isinstance(resolve(estimator), Estimator)
-    of_task, of_method = split_options(given, NAMES)
-    if not (on_host or (isinstance(loss, Simulator) and in_halves and not traced)):
-        with precision_for(loss, start, xs, key, given):
-            task = Task.of(loss, xs, start, of_task.with_an_end())
-            result = run_in_jax(task, Options(**of_method), single_key(key), start, traced)
-        if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
-            raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
-        return for_caller(result)
+    recorded = (simulated or given.get("objective") is not None) and in_halves and not traced
+    if not (on_host or recorded):
+        return _in_jax(maximize, loss, xs, start, key, given, traced)
     if not isinstance(loss, Simulator):
-        xs, start = on_device((as_arrays(xs), as_arrays(start)))
-        start = on_device(jax.tree.map(functools.partial(real_array, "start"), start))
-        Setup.of(Task.of(loss, xs, start, of_task), Options(**of_method))
-        loss = Simulator(jax.jit(jax.vmap(one_matrix_at_a_time(loss))), batched=True)
-    run = AskTell(xs, start, key=key, checkpoint=checkpoint, overwrite=overwrite, **given)
+        loss, start = as_simulator(loss, xs, start, given)
+    kept = {"checkpoint": checkpoint, "overwrite": overwrite, "callback": callback}
+    run = AskTell(xs, start, key=key, maximize=maximize, **kept, **given)  # type: ignore[arg-type]
     return run.finish(loss, progress=progress)
+
+
+def _in_jax(
+    maximize: bool,
+    loss: Loss,
+    xs: PyTree,
+    start: PyTree,
+    key: KeyLike,
+    given: Mapping[str, PyTree],
+    traced: bool,
+) -> Result:
+    asked, own = split_options(given, NAMES)
+    with precision_for(loss, start, xs, key, given):
+        task = Task.of(loss, xs, start, asked.with_an_end(), maximize)
+        result = run_in_jax(task, Options(**own), single_key(key), start, traced)
+    if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
+        raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
+    return for_user(for_caller(result), task.controls.dress, task.objective.sign)

@@ -1,8 +1,9 @@
 """`ScipyAdapter`: robust values and ensemble Jacobians for SciPy's constrained optimisers."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,12 @@ from jax import Array
 
 from jaxenopt._checks import on_device, single_key
 from jaxenopt._jax.programs import call, compiled
+from jaxenopt._labels import is_pandas
+from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.estimators.definition import Values
 from jaxenopt.estimators.estimator import Estimator
+from jaxenopt.evaluation.controls import Controls
+from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import Blocks, Pairs, failed_rows, pairs_at
 from jaxenopt.optimisation.enopt import spread
 from jaxenopt.optimisation.enopt.gradient import Perturbations
@@ -24,6 +29,9 @@ from jaxenopt.optimisation.task.task import Task, refuse_unknown, split_options
 from jaxenopt.sampling.frame import Frame
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
+
+if TYPE_CHECKING:
+    from scipy import optimize
 
 _OPTIONS = (
     "lower", "upper", "std", "estimator", "size",
@@ -57,6 +65,10 @@ def _estimate_jacobian(
     return result.gradient / frame.unit[None], status
 
 
+def _all_outputs(outputs: Outputs) -> Array:
+    return outputs.values
+
+
 class ScipyAdapter:
     """A loss that returns `[objective, constraint, ...]`, made ready for `scipy.optimize.minimize`.
 
@@ -64,15 +76,18 @@ class ScipyAdapter:
     the constraints share every simulation, and no point is simulated twice. It works in float64.
 
     Args:
-        loss: `loss(x, u)`: JAX code or a `Simulator`. u is a vector.
+        loss: `loss(x, u)`: JAX code or a `Simulator`. A dict's outputs count in its own order.
         xs: The realisations, or None.
-        start: The first controls.
+        start: The first controls: a vector, a dict, a pandas object or any pytree. The loss gets
+            them in that form. SciPy sees them as one vector, in your own order.
         key: An integer or a JAX key.
         **options: `lower`, `upper`, `std`, `estimator`, `size`, `reg`, `sampling`, `weights`,
             `x_mean` and `min_success`, as for `minimize`. By default the estimator is `plain`
             with d + 1 members, since SciPy's methods expect Jacobians with little noise.
 
     Attributes:
+        start: The first controls, as SciPy's vector.
+        names: The name of each entry of that vector.
         evaluations: The pairs evaluated so far.
         failures: How many of them failed.
 
@@ -83,21 +98,35 @@ class ScipyAdapter:
         [1. 1.]
     """
 
-    def __init__(self, loss: Any, xs: Any, start: Any, *, key: Any = 0, **options: Any) -> None:
+    def __init__(
+        self, loss: Loss, xs: PyTree, start: PyTree, *, key: KeyLike = 0, **options: PyTree
+    ) -> None:
         refuse_unknown(options, _OPTIONS)
-        self.start = np.array(start, float)
-        if self.start.ndim != 1 or callable(options.get("std")):
-            raise ValueError("SciPy needs a vector to start from, and std must not be a schedule.")
+        if callable(options.get("std")):
+            raise ValueError("SciPy's methods have no steps to count. Give std as numbers.")
+        if (
+            isinstance(start, tuple)
+            and not hasattr(start, "_fields")
+            and all(map(np.isscalar, start))
+        ):
+            start = list(start)
+        with jax.enable_x64(True):
+            layout = dataclasses.replace(Controls.like(start), dtype=np.dtype(float))
+            start = layout.present(np.asarray(layout.broadcast("start", start), float))
+        self._order, self.names = layout.naming.order, layout.naming.names
+        self.start = np.asarray(layout.broadcast("start", start))[self._order]
         given = {name: value for name, value in options.items() if value is not None}
         defaults = {"estimator": "plain", "reg": 0.0}
         defaults |= {} if "estimator" in given else {"size": len(self.start) + 1}
         asked, own = split_options(defaults | given, NAMES)
         with jax.enable_x64(True):
-            self._task = task = Task.of(loss, xs, self.start, asked)
+            self._task = task = Task.of(loss, xs, start, asked)
+            task.evaluator.needs = tuple
+            task.evaluator.select = None if isinstance(loss, Simulator) else _all_outputs
             self._setup = setup = Setup.of(task, Options(**own))
-            inner = compiled(lambda: state_before_start(setup, self.start))().inner
+            inner = compiled(lambda: state_before_start(setup, start))().inner
             ranges, given_spread = np.asarray(inner.ranges), np.asarray(spread.spreads(inner.root))
-            self._ranges = np.where(ranges > 0, ranges, 1)
+            self._ranges = np.where(ranges > 0, ranges, 1)[self._order]
             self._spread = given_spread if "std" in given else _SPREAD * ranges * (given_spread > 0)
             self._perturb = jax.jit(functools.partial(_perturb, setup, single_key(key)))
         if not isinstance(setup.options.estimator, Estimator) or setup.slots < task.count:
@@ -111,11 +140,14 @@ class ScipyAdapter:
         self._jacobians: dict[bytes, np.ndarray] = {}
         self.evaluations = self.failures = 0
 
-    def _point(self, u: Any) -> np.ndarray:
+    def _point(self, u: PyTree) -> np.ndarray:
+        """The flat point of SciPy's vector, or of controls like the start."""
+        if isinstance(u, Mapping) or is_pandas(u):
+            u = self._task.controls.broadcast("u", u)[self._order]
         u = np.asarray(u, float)
         if u.shape != self.start.shape or not np.isfinite(u).all():
             raise ValueError(f"u must be {len(self.start)} finite numbers, but is {u!r:.80}.")
-        return np.clip(u, *self._task.bounds)
+        return np.clip(u[np.argsort(self._order)], *self._task.bounds)
 
     def _run(self, *blocks: Pairs) -> Values:
         results = tuple(map(self._evaluate, blocks))
@@ -139,12 +171,12 @@ class ScipyAdapter:
             self._scores[point.tobytes()] = self._latest
         return self._scores[point.tobytes()]
 
-    def values(self, u: Any) -> np.ndarray:
+    def values(self, u: PyTree) -> np.ndarray:
         """The robust objective, then the robust constraints."""
         with jax.enable_x64(True):
             return np.array([self._setup.value(scores) for scores in self._scored(self._point(u))])
 
-    def jacobian(self, u: Any) -> np.ndarray:
+    def jacobian(self, u: PyTree) -> np.ndarray:
         """The ensemble gradients of `values`, one in each row."""
         point = self._point(u)
         if point.tobytes() not in self._jacobians:
@@ -155,25 +187,27 @@ class ScipyAdapter:
                 jacobian, status = self._estimate_jacobian(frame, perturbations, self._run(*lists))
                 if frame.lost or int(status) in (Status.FAILED, Status.NO_SPREAD):
                     raise EvaluationError("The perturbations gave no Jacobian. Raise std or size.")
-            self._jacobians[point.tobytes()] = np.array(jacobian)
+            self._jacobians[point.tobytes()] = np.array(jacobian)[:, self._order]
         return self._jacobians[point.tobytes()].copy()
 
-    def fun(self, u: Any) -> float:
+    def fun(self, u: PyTree) -> float:
         """The robust objective."""
         return float(self.values(u)[0])
 
-    def jac(self, u: Any) -> np.ndarray:
+    def jac(self, u: PyTree) -> np.ndarray:
         """Its ensemble gradient."""
         return self.jacobian(u)[0]
 
     @property
-    def bounds(self) -> Any:
+    def bounds(self) -> "optimize.Bounds":
         """The bounds, as `scipy.optimize.Bounds`."""
         from scipy.optimize import Bounds
 
-        return Bounds(*self._task.bounds)
+        return Bounds(*(bound[self._order] for bound in self._task.bounds))
 
-    def constraints(self, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
+    def constraints(
+        self, lower: Numbers = -np.inf, upper: Numbers = np.inf
+    ) -> "optimize.NonlinearConstraint":
         """The `NonlinearConstraint` that keeps the loss's other outputs within these limits."""
         from scipy.optimize import NonlinearConstraint
 
@@ -181,7 +215,9 @@ class ScipyAdapter:
             lambda u: self.values(u)[1:], lower, upper, jac=lambda u: self.jacobian(u)[1:]
         )
 
-    def minimize(self, *constraints: Any, method: str = "SLSQP", **keywords: Any) -> Any:
+    def minimize(
+        self, *constraints: PyTree, method: str = "SLSQP", **keywords: PyTree
+    ) -> "optimize.OptimizeResult":
         """Run `scipy.optimize.minimize`, scaled so that no unit matters.
 
         Args:
@@ -191,11 +227,12 @@ class ScipyAdapter:
             **keywords: Passed on, such as `options={"maxiter": 20}`.
 
         Returns:
-            SciPy's result: `x` and `fun` in your units, `success`, `status`, `message` and `nit`,
-            with `evaluations` and `failures`.
+            SciPy's result: `x` in the form of `start`, `fun` in your units,
+            `success`, `status`, `message` and `nit`, with `evaluations` and `failures`.
         """
         from jaxenopt.optimisation.scipy_scaling import scaled_minimize
 
         result = scaled_minimize(self, self._ranges, constraints, method=method, **keywords)
+        result.x = self._task.controls.present(self._point(result.x))
         result.update(evaluations=self.evaluations, failures=self.failures)
         return result

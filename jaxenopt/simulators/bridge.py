@@ -1,7 +1,7 @@
 """Carries an estimator's pairs from JAX to a simulator, and its values back."""
 
-from collections.abc import Iterator
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced, on_device
-from jaxenopt._types import Unflatten
+from jaxenopt._types import PyTree, Unflatten
 from jaxenopt.evaluation.evaluator import Evaluator
+from jaxenopt.evaluation.outputs import VALUE, Name, Outputs
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.simulators.guard import Outcome
+from jaxenopt.simulators.batch import Batch, Finished, summary
 from jaxenopt.simulators.realisations import Realisations
 
 
@@ -21,18 +22,16 @@ class Runner(Protocol):
 
     objectives: int | None
 
-    def simulate(
-        self, xs: Realisations, indices: np.ndarray, points: np.ndarray, unflatten: Unflatten | None
-    ) -> Iterator[tuple[np.ndarray, Outcome]]: ...
+    def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None: ...
 
 
 @jax.custom_jvp
-def _opaque(operands: Any) -> Any:
+def _opaque(operands: PyTree) -> PyTree:
     return operands
 
 
 @_opaque.defjvp
-def _refuse_derivative(*_: Any) -> Any:
+def _refuse_derivative(*_: PyTree) -> PyTree:
     raise TypeError("A Simulator has no derivative. Use an estimator, or eo.blurred.")
 
 
@@ -42,7 +41,7 @@ def _as_words(array: Array) -> Array:
     return jax.lax.bitcast_convert_type(array, jnp.uint32) if wide else array
 
 
-def _from_words(words: Any, dtype: Any) -> np.ndarray:
+def _from_words(words: PyTree, dtype: np.dtype) -> np.ndarray:
     words = np.ascontiguousarray(words)
     return words.view(dtype)[..., 0] if dtype.itemsize == 8 else words
 
@@ -54,9 +53,10 @@ class SimulatorEvaluator(Evaluator):
         self._simulator, self.realisations, self._unflatten = simulator, xs, unflatten
         self.count, self.xs = xs.count, np.zeros(1, np.float32) if xs.absent else xs.numbers
         self._objectives = simulator.objectives
-        self.scalar = self._objectives is None
+        self.scalar, self.labels = self._objectives is None, xs.labels
+        self._names: tuple[Name, ...] = ()
 
-    def mean_model(self) -> Any:
+    def mean_model(self) -> PyTree:
         return self.realisations.mean_model()
 
     def check(self, pairs: Pairs) -> None:
@@ -67,9 +67,10 @@ class SimulatorEvaluator(Evaluator):
             )
         super().check(pairs)
 
-    def value(self, x: Any, u: Array) -> Array:
+    def value(self, x: PyTree, u: Array) -> Array:
         xs = None if self.realisations.absent else jax.tree.map(lambda a: jnp.asarray(a)[None], x)
         single = SimulatorEvaluator(self._simulator, Realisations(xs), self._unflatten)
+        single.select, single.needs = self.select, self.needs
         values = single.listed(Pairs(u[:, None], indices=np.zeros(1, int)))[0]
         return values[0] if single.scalar else values
 
@@ -93,29 +94,40 @@ class SimulatorEvaluator(Evaluator):
     def _run(
         self, xs: Realisations, indices: np.ndarray, points: np.ndarray, active: np.ndarray
     ) -> np.ndarray:
-        needed, found = np.flatnonzero(active), []
-        runs = self._simulator.simulate(xs, indices[needed], points[needed], self._unflatten)
-        for rows, outcome in runs:
-            self.first_error = self.first_error or outcome.error
-            if outcome.values is not None and not np.isnan(outcome.values).all():
-                found.append((needed[rows], outcome.values))
-        if found and self._objectives is None:
-            self._objectives, self.scalar = found[0][1][0].size, found[0][1].ndim == 1
-        values = np.full((len(indices), self._objectives or 1), np.nan)
+        needed, ended = np.flatnonzero(active), list[Finished]()
+        batch = Batch(xs, indices[needed], points[needed], self._unflatten, needs=self.needs)
+        self._simulator.simulate(batch, ended.append)
+        found = []
+        for rows, outputs, errors, *_ in ended:
+            if self.first_error is None and any(errors):
+                self.first_error = summary(next(filter(None, errors)))
+            if outputs is not None and np.isfinite(outputs.values).any():
+                found.append((needed[rows], self._objectives_of(outputs)))
+        values = np.full((len(indices), 1 if self.select else self._objectives or 1), np.nan)
         for rows, part in found:
-            if part[0].size != self._objectives:
-                raise ValueError(
-                    f"The simulator returned {part[0].size} objectives, where {self._objectives} "
-                    "were expected. Return as many each time, and under jit or vmap say how many "
-                    "with Simulator(fn, objectives=...)."
-                )
-            values[rows] = part.reshape(len(rows), -1)
+            values[rows] = np.where(np.isfinite(part), part, np.nan)
         return values
 
+    def _objectives_of(self, outputs: Outputs) -> np.ndarray:
+        """The objectives, in the order of the first result."""
+        if self.select is not None:
+            return self.select(outputs).reshape(-1, 1)
+        count = len(outputs.names)
+        if self._objectives is None:
+            self._objectives, self.scalar = count, outputs.names == (VALUE,)
+        self._names = self._names or outputs.names
+        if count != self._objectives or (count > 1 and set(outputs.names) != set(self._names)):
+            raise ValueError(
+                f"The simulator returned {count} objectives, where {self._objectives} were "
+                "expected. Return the same ones each time, and under jit or vmap say how many "
+                "with Simulator(fn, objectives=...)."
+            )
+        return outputs.columns(self._names) if count > 1 else outputs.values
+
     def _call_back(
-        self, indices: Any, points: Array, active: Array, xs: Any, mean_model: bool
+        self, indices: PyTree, points: Array, active: Array, xs: PyTree, mean_model: bool
     ) -> Array:
-        self._objectives = objectives = self._objectives or 1
+        self._objectives = objectives = 1 if self.select else self._objectives or 1
         count, met = len(points), None
         if is_traced(xs):  # Then they travel with their pairs.
             met = jax.tree.map(
@@ -126,7 +138,7 @@ class SimulatorEvaluator(Evaluator):
         result = jax.eval_shape(_as_words, jnp.zeros((count, objectives), points.dtype))
         dtype = points.dtype
 
-        def on_host(words: Any) -> np.ndarray:
+        def on_host(words: PyTree) -> np.ndarray:
             arrays = jax.tree.map(_from_words, words, dtypes)
             lead = arrays[0].shape  # vmap adds axes, and all their pairs run as one batch.
             indices, points, active, met = jax.tree.map(

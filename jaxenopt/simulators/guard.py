@@ -3,36 +3,39 @@
 import signal
 import threading
 import time
+import traceback
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import cloudpickle
-import numpy as np
+
+from jaxenopt._types import Loss, PyTree
+from jaxenopt.evaluation.outputs import BadResult, Outputs, outputs_of
 
 
 class Outcome(NamedTuple):
     """What a call returned, or why it returned nothing."""
 
-    values: np.ndarray | None
+    outputs: Outputs | None
     error: str | None = None
+    seconds: float = 0.0
 
-    def failures(self, rows: int) -> int:
-        """How many of the call's pairs failed."""
-        if self.values is None:
-            return rows
-        return int(np.isnan(self.values).reshape(rows, -1).any(1).sum())
+
+class Explained(RuntimeError):
+    """A failure whose message says all, so that a traceback would only distract."""
 
 
 class _TimeIsUp(BaseException):
     """Not an Exception, so that a simulator's own handlers let it through."""
 
 
-def _interrupt(*_: Any) -> None:
+def _interrupt(*_: object) -> None:
     raise _TimeIsUp
 
 
-def _with_alarm(call: Callable[[], Any], seconds: float) -> Any:
+def _with_alarm(call: Callable[[], PyTree], seconds: float) -> PyTree:
     """An alarm stops Python code, and `subprocess.run` then kills its child."""
     previous, started = signal.signal(signal.SIGALRM, _interrupt), time.monotonic()
     waiting, interval = signal.setitimer(signal.ITIMER_REAL, seconds)
@@ -46,9 +49,9 @@ def _with_alarm(call: Callable[[], Any], seconds: float) -> Any:
             signal.setitimer(signal.ITIMER_REAL, left, interval)
 
 
-def _in_thread(call: Callable[[], Any], seconds: float) -> Any:
+def _in_thread(call: Callable[[], PyTree], seconds: float) -> PyTree:
     """Only the main thread gets alarms. Another can only stop waiting."""
-    future: Future[Any] = Future()
+    future: Future[PyTree] = Future()
 
     def work() -> None:
         try:
@@ -69,32 +72,57 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-class Guarded:
-    """A function whose failures come back as outcomes. It pickles by value, so lambdas work."""
+def _in_full(error: BaseException) -> str:
+    """The error's one line, and then its traceback from the user's function down."""
+    frames = error.__traceback__
+    while frames and frames.tb_next and frames.tb_frame.f_code.co_filename == __file__:
+        frames = frames.tb_next
+    lines = traceback.format_exception(type(error), error, frames)
+    return f"{describe(error)}\n\n{''.join(lines).rstrip()}"
 
-    def __init__(self, function: Callable[..., Any], timeout: float | None) -> None:
-        self._function, self._timeout = function, timeout
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (cloudpickle.dumps(self._function), self._timeout)
+@dataclass(frozen=True, eq=False, repr=False)
+class Call:
+    """One call of a function, whose failure comes back as an outcome.
 
-    def __call__(self, *arguments: Any) -> Outcome:
+    It pickles by value, arguments too, so lambdas and a notebook's own classes reach a worker.
+    """
+
+    function: Loss
+    arguments: tuple[PyTree, ...]
+    rows: int | None = None  # Of a batched call.
+    timeout: float | None = None
+
+    __name__ = "simulation"  # For Dask's dashboard.
+
+    def __reduce__(self) -> tuple[PyTree, ...]:
+        return _Parcel, (cloudpickle.dumps(vars(self)),)
+
+    def __call__(self) -> Outcome:
+        started, outputs, message = time.perf_counter(), None, None
         try:
-            if self._timeout is None:
-                result = self._function(*arguments)
-            else:
-                main = threading.current_thread() is threading.main_thread()
-                limited = _with_alarm if main and hasattr(signal, "setitimer") else _in_thread
-                result = limited(lambda: self._function(*arguments), self._timeout)
-            values = np.asarray(result)
-            if values.dtype.kind not in "biuf":
-                return Outcome(None, f"It returned {result!r:.60}, which is not a real number.")
-            return Outcome(values.astype(np.float64))
+            outputs = outputs_of(self._result(), self.rows)
         except _TimeIsUp:
-            return Outcome(None, f"TimeoutError: it passed the time limit of {self._timeout:g} s.")
+            message = f"TimeoutError: it passed the time limit of {self.timeout:g} s."
+        except (BadResult, Explained) as error:
+            message = str(error)
         except (Exception, SystemExit) as error:
-            return Outcome(None, describe(error))
+            message = _in_full(error)
+        return Outcome(outputs, message, time.perf_counter() - started)
+
+    def _result(self) -> PyTree:
+        if self.timeout is None:
+            return self.function(*self.arguments)
+        main = threading.current_thread() is threading.main_thread()
+        limited = _with_alarm if main and hasattr(signal, "setitimer") else _in_thread
+        return limited(lambda: self.function(*self.arguments), self.timeout)
 
 
-def _unpickled(function: bytes, timeout: float | None) -> Guarded:
-    return Guarded(cloudpickle.loads(function), timeout)
+class _Parcel:
+    """A call on its way. It is opened inside the job, where an error cannot break the pool."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+
+    def __call__(self) -> Outcome:
+        return Call(**cloudpickle.loads(self._pickled))()

@@ -1,37 +1,43 @@
 """`Simulator`: any Python function as a loss."""
 
-import queue
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import BrokenExecutor, CancelledError
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxenopt._checks import is_traced, non_negative_scalar, whole_number
-from jaxenopt._parallel import checked_executor, core_count, slot_count
-from jaxenopt._types import Unflatten
+from jaxenopt._labels import is_pandas
+from jaxenopt._parallel import ExecutorLike, checked_executor, core_count, slot_count
+from jaxenopt._types import Loss, PyTree, Unflatten
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import MEAN_MODEL
+from jaxenopt.simulators.batch import Batch, Finished, faults, summary
 from jaxenopt.simulators.bridge import SimulatorEvaluator
-from jaxenopt.simulators.guard import Guarded, Outcome, describe
+from jaxenopt.simulators.dispatch import Lost, dispatch
+from jaxenopt.simulators.guard import Call, Outcome
 from jaxenopt.simulators.realisations import Realisations
+
+_Attempt = tuple[np.ndarray, int, float]  # Its rows, its number, and the seconds of earlier ones.
 
 
 class Simulator(BlackBox):
-    """Any Python function, usable wherever a loss is.
+    """PyTree Python function, usable wherever a loss is.
 
-    It gets NumPy arrays, in float64 if you gave float64 (outside your own jit), and each pair is
-    run once. A run that raises, returns NaN or infinity, or passes `timeout` is a failure: it is
-    left out, counted, and reported with the first error.
+    It gets NumPy arrays, in float64 if you gave float64 (outside your own jit). A simulation that
+    raises, returns NaN or infinity, or passes `timeout` is a failure: it is left out, counted, and
+    its error is kept.
 
     Args:
-        fn: `fn(x, u)`, or `fn(u)` if there are no realisations. x can be anything.
+        fn: `fn(x, u)`, or `fn(u)` if there are no realisations. x can be anything. It returns a
+            number, a vector or a dict of outputs.
         batched: Whether `fn(xs, us)` takes many rows and returns a value for each. If it raises,
             they all fail, so return NaN for a row that fails alone.
         executor: A `concurrent.futures` executor or a Dask client, for parallel runs.
         timeout: The seconds that one call may take.
+        retries: How often to run a failed simulation again, before it counts as a failure.
         objectives: The length of the vector that `fn` returns. It is needed only under jit or vmap.
 
     Attributes:
@@ -47,11 +53,12 @@ class Simulator(BlackBox):
 
     def __init__(
         self,
-        fn: Callable[..., Any],
+        fn: Loss,
         batched: bool = False,
-        executor: Any = None,
+        executor: ExecutorLike | None = None,
         *,
         timeout: float | None = None,
+        retries: int | None = 0,
         objectives: int | None = None,
     ) -> None:
         if not callable(fn):
@@ -61,12 +68,15 @@ class Simulator(BlackBox):
         self.fn, self.batched = fn, bool(batched)
         self.objectives = None if objectives is None else whole_number("objectives", objectives)
         self._executor = None if executor is None else checked_executor(executor)
-        self._guarded = Guarded(fn, timeout)
+        self._timeout = timeout
+        self._retries = 0 if retries is None else whole_number("retries", retries, 0, 100)
 
-    def bind(self, xs: Any, x_mean: Any = None, unflatten: Unflatten | None = None) -> Evaluator:
+    def bind(
+        self, xs: PyTree, x_mean: PyTree = None, unflatten: Unflatten | None = None
+    ) -> Evaluator:
         return SimulatorEvaluator(self, Realisations(xs, x_mean), unflatten)
 
-    def __call__(self, *pair: Any) -> Any:
+    def __call__(self, *pair: PyTree) -> PyTree:
         """The value of one pair, `(x, u)` or `(u,)`. Under jit or vmap, a failure gives NaN."""
         *x, u = pair
         if is_traced(pair):
@@ -74,29 +84,60 @@ class Simulator(BlackBox):
         self.evaluations += 1
         pair = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, (*x, u))
         if not self.batched:
-            return self.fn(*pair[:-1], np.array(u))
+            named = isinstance(u, Mapping) or is_pandas(u)
+            return self.fn(*pair[:-1], u if named else np.array(u))
         return self.fn(*(Realisations([item]).many(np.zeros(1, int)) for item in pair))[0]
 
-    def simulate(
-        self, xs: Realisations, indices: np.ndarray, points: np.ndarray, unflatten: Unflatten | None
-    ) -> Generator[tuple[np.ndarray, Outcome], None, None]:
-        """Run the pairs, and yield rows' positions with their values as soon as they finish."""
+    def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None:
+        """Run the pairs, and `report` each as soon as it has ended."""
 
-        def arguments(rows: np.ndarray) -> tuple[Any, ...]:
-            us = points[rows] if self.batched else points[rows][0]
-            us = us if unflatten is None else unflatten(us)
-            if xs.absent:
-                return (us,)
-            return xs.many(indices[rows]) if self.batched else xs.one(indices[rows[0]]), us
+        def receive(
+            attempt: _Attempt, ending: Outcome | Lost, salvaged: bool = False
+        ) -> list[tuple[_Attempt, Call]]:
+            rows, number, seconds = attempt
+            if isinstance(ending, Lost):
+                reasons: list[str | None] = [ending.reason] * len(rows)
+                self._count(reasons)
+                report(Finished(rows, None, reasons, seconds, number, True, ending.crashed))
+                return []
+            outputs, seconds = ending.outputs, seconds + ending.seconds / len(rows)
+            errors = [ending.error] * len(rows) if outputs is None else faults(outputs, batch.needs)
+            # Ctrl-C reaches the simulator's programs too, so a failure beside it is not believed.
+            withheld = salvaged or number <= self._retries
+            again = np.array([withheld and error is not None for error in errors])
+            if not again.all():
+                errors = [error for error, held in zip(errors, again, strict=True) if not held]
+                kept = outputs and Outputs(outputs.names, outputs.values[~again])
+                self._count(errors)
+                report(Finished(rows[~again], kept, errors, seconds, number))
+            if salvaged or not again.any():
+                return []
+            return [((rows[again], number + 1, seconds), self._call(batch, rows[again]))]
 
-        calls = self._calls(indices)
-        for call, outcome in self._outcomes(map(arguments, calls)):
-            rows = calls[call]
-            outcome = self._checked(outcome, len(rows))
-            self.evaluations += len(rows)
-            self.failures += outcome.failures(len(rows))
-            self.first_error = self.first_error or outcome.error
-            yield rows, outcome
+        def first_attempts() -> Iterator[tuple[_Attempt, Call]]:
+            for rows in self._calls(batch.indices):
+                yield (rows, 1, 0.0), self._call(batch, rows)
+
+        salvage = functools.partial(receive, salvaged=True)
+        dispatch(self._executor, first_attempts(), receive, salvage)
+
+    def _count(self, errors: list[str | None]) -> None:
+        failed = [error for error in errors if error is not None]
+        self.evaluations += len(errors)
+        self.failures += len(failed)
+        self.first_error = self.first_error or (summary(failed[0]) if failed else None)
+
+    def _arguments(self, batch: Batch, rows: np.ndarray) -> tuple[PyTree, ...]:
+        xs, indices = batch.xs, batch.indices[rows]
+        us = batch.points[rows] if self.batched else batch.points[rows][0]
+        us = us if batch.unflatten is None else batch.unflatten(us)
+        if xs.absent:
+            return (us,)
+        return xs.many(indices) if self.batched else xs.one(indices[0]), us
+
+    def _call(self, batch: Batch, rows: np.ndarray) -> Call:
+        count = len(rows) if self.batched else None
+        return Call(self.fn, self._arguments(batch, rows), count, self._timeout)
 
     def _calls(self, indices: np.ndarray) -> list[np.ndarray]:
         """The rows of each call. The mean model may be of another type, so it goes apart."""
@@ -105,43 +146,3 @@ class Simulator(BlackBox):
         parts = 1 if self._executor is None else slot_count(self._executor) or core_count()
         kinds = np.flatnonzero(indices != MEAN_MODEL), np.flatnonzero(indices == MEAN_MODEL)
         return [rows for kind in kinds for rows in np.array_split(kind, parts) if len(rows)]
-
-    def _outcomes(self, calls: Iterable[tuple[Any, ...]]) -> Iterable[tuple[int, Outcome]]:
-        if self._executor is None:
-            yield from enumerate(self._guarded(*arguments) for arguments in calls)
-            return
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        futures = {}
-        try:
-            for call, arguments in enumerate(calls):
-                try:
-                    future = self._executor.submit(self._guarded, *arguments)
-                except BrokenExecutor as error:
-                    yield call, Outcome(None, describe(error))
-                    continue
-                futures[future] = call
-                future.add_done_callback(finished.put)
-            for _ in futures:
-                future = finished.get()
-                try:
-                    outcome = future.result()
-                except (Exception, CancelledError) as error:  # As when a worker crashes.
-                    outcome = Outcome(None, describe(error))
-                yield futures[future], outcome
-        finally:
-            for future in futures:
-                future.cancel()
-
-    def _checked(self, outcome: Outcome, count: int) -> Outcome:
-        """The outcome with a row for each pair, and an error if any value is not finite."""
-        if outcome.values is None:
-            return outcome
-        values = outcome.values if self.batched else outcome.values[None]
-        if values.ndim not in (1, 2) or len(values) != count or not values.size:
-            expected = (
-                f"{count} rows, one for each pair" if self.batched else "a number or a vector"
-            )
-            return Outcome(None, f"It returned shape {outcome.values.shape}, and not {expected}.")
-        finite = np.isfinite(values)
-        error = None if finite.all() else f"It returned {values[~finite][0]}."
-        return Outcome(np.where(finite, values, np.nan), error)

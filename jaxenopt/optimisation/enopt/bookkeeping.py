@@ -37,11 +37,6 @@ def with_costs(state: State, pairs: Pairs, result: Array) -> State:
 
 def by_realisation(setup: Setup, pairs: Pairs, result: Array) -> tuple[Array, Array]:
     """A value for every realisation, and which of them were run."""
-    if result.shape[1] != 1:
-        raise ValueError(
-            f"The loss returns {result.shape[1]} objectives, but only one can be minimised. "
-            "Combine them, or use eo.ScipyAdapter for constraints."
-        )
     count = setup.task.count
     if not setup.subsampled:  # Then all were run, in their order.
         return result[:, 0], jnp.ones(count, bool)

@@ -5,21 +5,56 @@ from collections.abc import Callable, Generator, Hashable
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxenopt._checks import on_device
 from jaxenopt._jax.programs import compiled
-from jaxenopt._types import PyTree
+from jaxenopt._storage import sketch
+from jaxenopt._types import Json, PyTree
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.enopt import solver
 from jaxenopt.optimisation.enopt.options import NAMES, Options
 from jaxenopt.optimisation.enopt.search import optimizer_step
 from jaxenopt.optimisation.enopt.setup import Setup
-from jaxenopt.optimisation.enopt.state import result_of, state_before_start
-from jaxenopt.optimisation.record.result import History, Result
+from jaxenopt.optimisation.enopt.state import State, state_before_start
+from jaxenopt.optimisation.record.entries import Simulated, Step
+from jaxenopt.optimisation.record.result import History
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.status import Status
+
+
+def _is_key(leaf: Array) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _stored(state: State) -> dict[str, np.ndarray]:
+    """Each leaf by its path, so that a state with more fields can still be filled from them."""
+    leaves = jax.tree.leaves_with_path(state)
+    plain = ((path, jax.random.key_data(a) if _is_key(a) else a) for path, a in leaves)
+    return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in plain}
+
+
+def _restored(blank: State, stored: dict[str, np.ndarray]) -> State:
+    def fill(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
+        found = stored.get(jax.tree_util.keystr(path))
+        if found is None:
+            return leaf
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(on_device(found), impl=jax.random.key_impl(leaf))
+        return on_device(found.view(leaf.dtype) if found.dtype.kind == "V" else found)
+
+    return jax.tree.map_with_path(fill, blank)
+
+
+def _first_steps(setup: Setup, state: State) -> Array:
+    """What the optimiser makes of two fixed gradients. As code, it has no other lasting name."""
+    gradient = jnp.cos(jnp.arange(setup.task.controls.size, dtype=setup.task.controls.dtype))
+    state = state._replace(value=jnp.ones_like(state.value))
+    first, memory = optimizer_step(setup, state, gradient)
+    return first + optimizer_step(setup, state.with_inner(optimizer=memory), 0.5 - gradient)[0]
 
 
 class EnOptOnHost:
@@ -34,15 +69,11 @@ class EnOptOnHost:
                 f"{setup.options.estimator.name} is a plain function, which cannot name its pairs "
                 "in advance. Write it with eo.define_estimator."
             )
-        self._key, self._state = key, compiled(lambda: state_before_start(setup, start))()
-        zeros = jax.ShapeDtypeStruct((task.controls.size,), task.controls.dtype)
-        jax.eval_shape(
-            functools.partial(optimizer_step, setup), self._state, zeros
-        )  # It may refuse.
+        self._key, self._blank = key, compiled(lambda: state_before_start(setup, start))()
         self._programs: dict[Hashable, Callable[..., PyTree]] = {}
-        self._rows: list[History] = []
-        self._run = self._rounds()
-        self._proposed = next(self._run, None)
+        # This also refuses an optimiser that cannot work here.
+        own = setup.options.optimizer is not None
+        self._optimizer = sketch(self._apply(_first_steps, self._blank)) if own else None
 
     def _apply(self, piece: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         shapes = piece, *map(np.shape, jax.tree.leaves(arguments))
@@ -51,52 +82,90 @@ class EnOptOnHost:
             self._programs[shapes] = compiled(bound, *arguments, calls=calls)
         return self._programs[shapes](*arguments)
 
-    def _rounds(self) -> Generator[tuple[str, Pairs], np.ndarray, None]:
-        setup = self._setup
-        routine, results = solver.init(setup, self._apply, self._state), None
+    def begin(self, step: Step | None, recall: Callable[[np.ndarray], Simulated]) -> None:
+        state = None if step is None else _restored(self._blank, step.state)
+        if state is not None and int(state.status) in (Status.BUDGET_SPENT, Status.STEPS_DONE):
+            task, spent = self._setup.task, int(state.evaluations) + self._setup.reserve
+            if spent <= (task.budget or spent) and int(state.steps) < (task.steps or np.inf):
+                state = state._replace(status=self._blank.status)
+        self._go_on(state)
+
+    def _go_on(self, state: State | None) -> None:
+        self._proposed: tuple[str, Pairs] | None = None
+        if state is None or int(state.status) == Status.OK:
+            self._step = self._one_step(state)
+            self._proposed = next(self._step)
+
+    def _one_step(
+        self, state: State | None
+    ) -> Generator[tuple[str, Pairs], np.ndarray, tuple[State, History]]:
+        """The start, or the step from this state. It yields only the rounds that are needed."""
+        setup, results = self._setup, None
+        if state is None:
+            routine = solver.init(setup, self._apply, self._blank)
+        else:
+            routine = solver.step(setup, self._apply, self._key, state)
         while True:
             try:
                 purpose, lists = routine.send(results)  # type: ignore[arg-type]
             except StopIteration as finished:
-                self._state, row = finished.value
-                self._rows.append(jax.device_get(row))
-                if int(self._state.status) != Status.OK:
-                    return
-                routine, results = solver.step(setup, self._apply, self._key, self._state), None
-                continue
+                return finished.value
             lists = jax.device_get(lists)
             indices = np.concatenate([pairs.indices for pairs in lists])
-            values = np.zeros(len(indices))
+            values = np.zeros((len(indices), 1))
             if lists[0].active:
                 controls = np.concatenate([pairs.controls for pairs in lists], 1)
                 values = yield purpose, Pairs(controls, indices=indices)  # type: ignore[arg-type]
             ends = np.cumsum([len(pairs.indices) for pairs in lists])
-            results = tuple(np.split(values.astype(setup.task.controls.dtype)[:, None], ends[:-1]))
+            results = tuple(np.split(values.astype(setup.task.controls.dtype), ends[:-1]))
 
     def propose(self) -> tuple[str, Pairs] | None:
         return self._proposed
 
-    def take(self, values: np.ndarray) -> None:
+    def take(self, simulated: Simulated) -> Step | None:
         try:
-            self._proposed = self._run.send(values)
-        except StopIteration:
-            self._proposed = None
-
-    def result(self) -> Result | None:
-        if not self._rows:
+            self._proposed = self._step.send(simulated.values)
             return None
-        return result_of(self._state, jax.tree.map(lambda *rows: np.stack(rows), *self._rows))
+        except StopIteration as finished:
+            state, row = finished.value
+        self._go_on(state)
+
+        def flat(tree: PyTree) -> np.ndarray:
+            return np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(tree)])
+
+        vectors = {name: flat(getattr(row, name)) for name in ("controls", "gradient", "std")}
+        return Step(
+            row={name: vectors.get(name, flat(part)[0]) for name, part in row._asdict().items()},
+            controls=flat(state.best_controls),
+            value=np.asarray(state.best_value),
+            status=int(state.status),
+            missing=int((~np.asarray(state.inner.best_scores.measured)).sum()),
+            state=_stored(state),
+        )
 
     @property
     def scales(self) -> np.ndarray:
-        return np.asarray(self._state.inner.ranges)
+        return np.asarray(self._blank.inner.ranges)
 
     @property
     def expected_cost(self) -> int:
-        setup = self._setup
-        return (
-            setup.task.budget or setup.task.count + (setup.most_steps or 0) * setup.least_step_cost
-        )
+        setup, task = self._setup, self._setup.task
+        return task.budget or task.count + (setup.most_steps or 0) * setup.least_step_cost
 
-    def described(self) -> dict[str, PyTree]:
-        return {"size": self._setup.options.size, "estimator": self._setup.options.estimator.name}
+    def described(self) -> dict[str, Json]:
+        options = self._setup.options
+        plain = "size", "sampling", "precondition", "backtracks", "sample", "adapt"
+        own = getattr(options.estimator, "settings", None)
+        std = [options.std(step) for step in (0, 1, 7)] if callable(options.std) else None
+        root = None if options.std is None and options.cov is None else self._blank.inner.root
+        given = {"std or cov": std or root, "the estimator's options": own}
+        return {
+            "estimator": options.estimator.name,
+            "optimizer": self._optimizer,
+            "reg": sketch(options.reg),
+            **{name: getattr(options, name) for name in plain},
+            **{
+                name: sketch(np.concatenate([[], *map(np.ravel, jax.tree.leaves(tree))]))
+                for name, tree in given.items()
+            },
+        }

@@ -5,6 +5,7 @@ import functools
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 import optax
 from jax import Array
@@ -21,6 +22,11 @@ from jaxenopt.sampling.schemes import check_scheme
 
 OptimizerLike: TypeAlias = optax.GradientTransformation | float | Array | Schedule
 _KERNEL_ALONE = functools.partial(kernel_stosag, mean_model=False)
+_UNFIT = {
+    "SAMState": "optax's sam climbs on purpose between its steps, and needs exact gradients there.",
+    "LookaheadState": "optax's lookahead keeps two copies of the controls, and a run has one.",
+    "SophiaState": "optax's sophia needs second derivatives by autodiff, and a run has none.",
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,6 +73,16 @@ def _checked_optimizer(given: OptimizerLike | None) -> optax.GradientTransformat
             non_negative_scalar("optimizer, which is no optax optimiser or schedule,", given)
         given = optax.sgd(given)
     return optax.with_extra_args_support(given)
+
+
+def check_optimizer_state(state: optax.OptState) -> None:
+    """Refuse the optimisers that cannot work here, wherever in a chain they are."""
+
+    def is_unfit(node: object) -> bool:
+        return type(node).__name__ in _UNFIT
+
+    for node in filter(is_unfit, jax.tree.leaves(state, is_leaf=is_unfit)):
+        raise TypeError(f"{_UNFIT[type(node).__name__]} Use another optimiser, such as optax.adam.")
 
 
 def _default_size(d: int, realisations: int, budget: float, rich: bool) -> int:

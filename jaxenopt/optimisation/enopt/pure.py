@@ -12,6 +12,7 @@ from jaxenopt._checks import single_key
 from jaxenopt._jax.blocks import blockwise
 from jaxenopt._jax.programs import compiled, run
 from jaxenopt._jax.sharding import either, replicated, typed_as_after
+from jaxenopt._labels import is_pandas
 from jaxenopt._types import KeyLike, Loss, PyTree
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs
@@ -52,10 +53,13 @@ def enopt(loss: Loss, xs: PyTree, **options: PyTree) -> EnOpt:
     """
     asked, own = split_options(options, NAMES)
 
+    labelled: list[PyTree] = []  # A state holds arrays, so the start's labels are kept here.
+
     def setup_for(controls: PyTree) -> Setup:
-        return Setup.of(Task.of(loss, xs, controls, asked), Options(**own))
+        return Setup.of(Task.of(loss, xs, next(iter(labelled), controls), asked), Options(**own))
 
     def init(start: PyTree) -> State:
+        labelled[:] = [start] if any(map(is_pandas, jax.tree.leaves(start))) else []
         setup = setup_for(start)
         setup.task.checked_start(start)
         return run(lambda start: _init(setup, start)[0], as_arrays(start))

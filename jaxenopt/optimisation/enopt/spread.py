@@ -3,8 +3,6 @@
 A root R of C_u is held as d standard deviations, or as a d × d matrix if controls correlate.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,7 +15,7 @@ def spreads(root: Array) -> Array:
     return root if root.ndim == 1 else root_or_zero((root**2).sum(1))
 
 
-def scaled_rows(root: Array, factors: Any) -> Array:
+def scaled_rows(root: Array, factors: Array) -> Array:
     """The root with each control's spread multiplied."""
     factors = jnp.broadcast_to(jnp.asarray(factors, root.dtype), root.shape[:1])
     return root * (factors if root.ndim == 1 else factors[:, None])

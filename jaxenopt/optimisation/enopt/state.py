@@ -1,15 +1,18 @@
 """What a run carries from step to step, and how it begins."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import finite_array, is_traced, non_negative
+from jaxenopt._checks import is_traced, non_negative
+from jaxenopt._labels import aligned
+from jaxenopt._types import PyTree
 from jaxenopt.optimisation.enopt import descent, spread
+from jaxenopt.optimisation.enopt.options import check_optimizer_state
 from jaxenopt.optimisation.enopt.scores import Reliability, Scores
 from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.record.result import History, Result
@@ -26,7 +29,7 @@ class Inner(NamedTuple):
     scores: Scores
     best_scores: Scores
     reliability: Reliability
-    optimizer: Any
+    optimizer: PyTree
     root: Array  # Of C_u, before any schedule.
     ranges: Array  # The length that each control's default step is a share of.
     step_length: Array  # The share of a step to try first. Rejections lower it.
@@ -47,9 +50,9 @@ class State(NamedTuple):
         failures: The pairs that failed.
     """
 
-    controls: Any
+    controls: PyTree
     value: Array
-    best_controls: Any
+    best_controls: PyTree
     best_value: Array
     status: Array
     steps: Array
@@ -57,10 +60,10 @@ class State(NamedTuple):
     failures: Array
     inner: Inner
 
-    def with_inner(self, **changes: Any) -> "State":
+    def with_inner(self, **changes: PyTree) -> "State":
         return self._replace(inner=self.inner._replace(**changes))
 
-    def stopped_if(self, *cases: tuple[Any, Status]) -> "State":
+    def stopped_if(self, *cases: tuple[PyTree, Status]) -> "State":
         """With the status of the first case that holds, unless the run has ended already."""
         return self._replace(status=jnp.where(self.running, first_status(*cases), self.status))
 
@@ -116,9 +119,10 @@ def _root_and_ranges(setup: Setup, start: Array) -> tuple[Array, Array]:
     """A range is the width of the bounds, or follows from the spread, or else from the start."""
     options, layout = setup.options, setup.task.controls
     lower, upper = map(jnp.asarray, setup.task.bounds)
-    root: Any = None
+    root: PyTree = None
     if options.cov is not None:
-        root = Gaussian(start, cov=finite_array("cov", options.cov)).root
+        labels = [layout.naming.flat_labels if layout.naming.is_named else None] * 2
+        root = Gaussian(start, cov=aligned("cov", options.cov, *labels)).root
     elif options.std is not None:
         std = options.std(0) if callable(options.std) else options.std
         root = non_negative("std", layout.broadcast("std", std))
@@ -140,7 +144,15 @@ def _root_and_ranges(setup: Setup, start: Array) -> tuple[Array, Array]:
     return jnp.diag(root) if options.adapt and root.ndim == 1 else root, ranges
 
 
-def state_before_start(setup: Setup, start: Any) -> State:
+def _start_optimizer(setup: Setup, start: Array) -> PyTree:
+    if setup.options.optimizer is None:
+        return descent.start_descent(start)
+    state = setup.options.optimizer.init(setup.task.controls.unflatten(start))
+    check_optimizer_state(state)
+    return state
+
+
+def state_before_start(setup: Setup, start: PyTree) -> State:
     """The state with nothing evaluated."""
     layout, count = setup.task.controls, setup.task.count
     flat, inside = setup.task.checked_start(start)
@@ -154,9 +166,7 @@ def state_before_start(setup: Setup, start: Any) -> State:
         scores,
         scores,
         Reliability(counts, counts, jnp.zeros(2, jnp.float32)),
-        descent.start_descent(flat)
-        if setup.options.optimizer is None
-        else setup.options.optimizer.init(controls),
+        _start_optimizer(setup, flat),
         root,
         ranges,
         step_length=jnp.ones((), layout.dtype),
@@ -190,7 +200,7 @@ def result_of(state: State, history: History) -> Result:
     """The result, with plain integers and no spare rows if the run is not traced."""
     measured = state.inner.best_scores.measured
     missing = (~(measured if is_traced(measured) else np.asarray(measured))).sum(dtype=np.int32)
-    counts: Any = state.steps, state.evaluations, state.failures, missing
+    counts: PyTree = state.steps, state.evaluations, state.failures, missing
     if not is_traced(state):
         counts = tuple(map(int, counts))
         history = jax.tree.map(functools.partial(_first_rows, counts[0] + 1), history)

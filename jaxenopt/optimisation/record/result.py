@@ -1,13 +1,29 @@
 """What a run returns."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxenopt._checks import is_traced
+from jaxenopt._types import PyTree
+from jaxenopt.evaluation.naming import Naming
+from jaxenopt.evaluation.outputs import Name
+from jaxenopt.optimisation.record import table
+from jaxenopt.optimisation.record.record import Record
+from jaxenopt.simulators.batch import summary
+from jaxenopt.status import Status
+
 if TYPE_CHECKING:
+    import pandas
     import xarray
+
+_OF_CONTROLS = ("controls", "gradient", "std")
+_SIGNED = ("value", "best_value", "gradient")
 
 
 class History(NamedTuple):
@@ -25,32 +41,34 @@ class History(NamedTuple):
         failures: How many of them failed.
     """
 
-    controls: Any
-    value: Any
-    best_value: Any
-    gradient: Any
-    std: Any
-    evaluations: Any
-    failures: Any
+    controls: PyTree
+    value: PyTree
+    best_value: PyTree
+    gradient: PyTree
+    std: PyTree
+    evaluations: PyTree
+    failures: PyTree
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The history over (step, control), led by `run` for a batch. Pytrees are flattened."""
+        """The history over (step, control), led by `run` for a batch. Controls keep their names."""
         import xarray
 
         shape = np.shape(self.value)
         axes = (*(f"run{axis or ''}" for axis in range(len(shape) - 1)), "step")
-        variables = {}
+        naming, variables = Naming.of(self.controls, len(shape)), {}
         for name, tree in self._asdict().items():
             flat = np.concatenate([np.reshape(a, (*shape, -1)) for a in jax.tree.leaves(tree)], -1)
-            of_controls = name in ("controls", "gradient", "std")
-            variables[name] = ((*axes, "control"), flat) if of_controls else (axes, flat[..., 0])
-        return xarray.Dataset(variables, {"step": np.arange(shape[-1])})
+            if name in _OF_CONTROLS:
+                variables[name] = (*axes, "control"), flat[..., naming.order]
+            else:
+                variables[name] = axes, flat[..., 0]
+        names = {"control": naming.names} if naming.is_named else {}
+        return xarray.Dataset(variables, {"step": np.arange(shape[-1]), **names})
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Result:
-    """What `minimize` returns. It is a pytree.
+    """What `minimize` and `maximize` return. It is a pytree.
 
     Attributes:
         controls: The best point that was evaluated.
@@ -60,17 +78,81 @@ class Result:
         evaluations: The pairs evaluated, failed ones too.
         failures: The pairs that failed.
         missing: The realisations that failed at `controls`. `value` estimates their losses from
-            earlier points, or leaves them out if they never succeeded.
+            other points, or leaves them out if they never succeeded.
         history: A `History`.
         first_error: Why the first failed simulation failed, outside jit.
     """
 
-    controls: Any
-    value: Any
-    status: Any
-    steps: Any
-    evaluations: Any
-    failures: Any
-    missing: Any
+    controls: PyTree
+    value: PyTree
+    status: PyTree
+    steps: PyTree
+    evaluations: PyTree
+    failures: PyTree
+    missing: PyTree
     history: History = field(repr=False)
-    first_error: str | None = field(default=None, metadata={"static": True})
+    first_error: str | None = None
+    _record: Record | None = field(default=None, repr=False, kw_only=True)
+
+    @functools.cached_property
+    def simulations(self) -> "pandas.DataFrame | None":
+        """A row for each simulation. None if the run was one JAX program, which keeps none."""
+        return None if self._record is None else table.as_frame(self._record)
+
+    @functools.cached_property
+    def outputs(self) -> dict[Name, float] | None:
+        """Each output's mean over the realisations at `controls`. None as for `simulations`."""
+        if self._record is None or not self._record.steps:
+            return None
+        return table.mean_outputs(self._record, self._record.steps[-1].controls)
+
+
+_STATIC = ["first_error"]
+jax.tree_util.register_dataclass(
+    Result,
+    [field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "_record")],
+    _STATIC,
+    drop_fields=["_record"],
+)
+
+
+def for_user(result: Result, present: Callable[[PyTree], PyTree], sign: int) -> Result:
+    """A result in losses, given the user's sign, and with `present` applied to its controls."""
+
+    def flip(tree: PyTree) -> PyTree:
+        return tree if sign > 0 else jax.tree.map(lambda leaf: 0 - leaf, tree)
+
+    history = result.history._replace(**{n: flip(getattr(result.history, n)) for n in _SIGNED})
+    result = dataclasses.replace(result, value=flip(result.value), history=history)
+    if is_traced(result):
+        return result
+    history = history._replace(**{name: present(getattr(history, name)) for name in _OF_CONTROLS})
+    return dataclasses.replace(result, controls=present(result.controls), history=history)
+
+
+def result_from(record: Record, present: Callable[[np.ndarray], PyTree]) -> Result:
+    """The result so far. Before the start has been scored, it is the start, with a value of NaN."""
+    record, settings = record.snapshot(), record.about["settings"]
+    history = History(
+        *(np.array([row[name] for row in record.history]) for name in History._fields)
+    )
+    if record.steps:
+        step = record.steps[-1]
+        controls, value, status, missing = step.controls, step.value, step.status, step.missing
+    else:
+        controls, value, status = np.array(settings["start"]), np.array(np.nan), Status.OK
+        missing = len(record.about["weights"])
+        history = history._replace(**dict.fromkeys(_OF_CONTROLS, np.zeros((0, len(controls)))))
+    error = record.first_error()
+    result = Result(
+        np.array(controls),
+        np.array(value)[()],
+        Status(status or record.halted or Status.OK),
+        max(len(record.history) - 1, 0),
+        *record.counts(),
+        missing,
+        history,
+        error and summary(error),
+        _record=record,
+    )
+    return for_user(result, present, -1 if settings.get("maximize") else 1)

@@ -2,7 +2,9 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,16 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, non_negative, on_device, whole_number
 from jaxenopt._jax.sharding import replicated
+from jaxenopt._labels import aligned
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.evaluation.binding import bind
 from jaxenopt.evaluation.controls import Controls
-from jaxenopt.evaluation.evaluator import Evaluator
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.naming import accepting_names, entries
+from jaxenopt.evaluation.outputs import Name, Outputs
+from jaxenopt.evaluation.realisations import columns_of
 from jaxenopt.optimisation.task.bounds import Bounds
+from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike
 from jaxenopt.optimisation.task.risk import Risk, mean
 
 DEFAULT_STEPS = 100
@@ -29,6 +36,7 @@ class TaskOptions:
     upper: PyTree = None
     budget: int | None = None
     steps: int | None = None
+    objective: ObjectiveLike | None = None
     weights: Numbers | None = None
     risk: Risk | None = None
     x_mean: PyTree = None
@@ -38,6 +46,13 @@ class TaskOptions:
         """The options, with a number of steps if nothing else would end the run."""
         endless = self.budget is None and self.steps is None
         return dataclasses.replace(self, steps=DEFAULT_STEPS) if endless else self
+
+
+class Limits(NamedTuple):
+    """What ends a run. Unlike its other settings, these may be relaxed to carry it on."""
+
+    budget: int | None
+    steps: int | None
 
 
 def refuse_unknown(given: Collection[str], known: Collection[str]) -> None:
@@ -54,6 +69,24 @@ def split_options(
     refuse_unknown(keywords, [*own, *of_method])
     given = {name: replicated(value) for name, value in keywords.items()}
     return TaskOptions(**{name: given.pop(name) for name in own if name in given}), given
+
+
+def _by_name(loss: Loss, xs: PyTree, controls: Controls) -> Loss:
+    """A JAX loss that may read labelled controls by name, and must if position would mislead."""
+    columns, labels = list(columns_of(xs) or ()), controls.naming.flat_labels
+    if set(columns) != set(labels) or columns == labels:
+        return accepting_names(loss, -1, controls.by_name)
+
+    def named(x: PyTree, u: PyTree) -> PyTree:
+        try:
+            return loss(entries(columns, x), controls.by_name(u))
+        except (TypeError, KeyError) as error:
+            raise ValueError(
+                "xs has the labels of start in another order, and a JAX loss would pair them by "
+                "position. Read both by name, or pass xs[start.index]."
+            ) from error
+
+    return named
 
 
 def _checked_weights(weights: Numbers | None, count: int, dtype: np.dtype) -> Array:
@@ -74,6 +107,7 @@ class Task:
     evaluator: Evaluator
     controls: Controls
     bounds: Bounds
+    objective: Objective
     weights: Array  # They sum to one, or are NaN if traced ones were invalid.
     risk: Risk
     x_mean: PyTree
@@ -82,12 +116,18 @@ class Task:
     min_success: float
 
     @classmethod
-    def of(cls, loss: Loss, xs: PyTree, start: PyTree, options: TaskOptions) -> "Task":
+    def of(
+        cls, loss: Loss, xs: PyTree, start: PyTree, options: TaskOptions, maximize: bool = False
+    ) -> "Task":
         """The task for controls like `start`. Mistakes are refused here, before any evaluation."""
         controls = Controls.like(replicated(start))
         bounds = Bounds.of(controls, options.lower, options.upper)
-        evaluator = bind(loss, xs, options.x_mean, controls.unflatten, skip_failures=True)
-        weights = _checked_weights(options.weights, evaluator.count, controls.dtype)
+        if callable(loss) and not isinstance(loss, BlackBox) and controls.is_labelled:
+            loss = _by_name(loss, xs, controls)
+        evaluator = bind(loss, xs, options.x_mean, controls.present, skip_failures=True)
+        objective = Objective.of(options.objective, maximize)
+        given = aligned("weights", options.weights, evaluator.labels)
+        weights = _checked_weights(given, evaluator.count, controls.dtype)
         if options.weights is not None:
             evaluator.weigh(weights)
         if options.risk is not None and not callable(options.risk):
@@ -97,10 +137,11 @@ class Task:
         if not 0 <= options.min_success <= 1:
             raise ValueError(f"min_success is a share from 0 to 1, but got {options.min_success}.")
         budget, steps = options.budget, options.steps
-        return cls(
+        task = cls(
             evaluator,
             controls,
             bounds,
+            objective,
             on_device(weights),
             options.risk or mean,
             options.x_mean,
@@ -108,6 +149,34 @@ class Task:
             None if steps is None else whole_number("steps", steps, 1, _MOST),
             options.min_success,
         )
+        evaluator.select, evaluator.needs = objective, task.needs
+        return task
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.budget, self.steps)
+
+    def within(self, limits: Limits) -> "Task":
+        """The task with other limits."""
+        return dataclasses.replace(self, **limits._asdict())
+
+    def needs(self, names: tuple[Name, ...]) -> tuple[Name, ...]:
+        """Which of these outputs a simulation must give. None, if the task does not fit them."""
+        with suppress(ValueError):
+            return tuple(name for name, _ in self.objective.terms(names))
+        return ()
+
+    def check_outputs(self, names: tuple[Name, ...]) -> None:
+        """Refuse outputs that lack what the task names."""
+        self.objective.terms(names)
+
+    def values(self, outputs: Outputs, failed: np.ndarray) -> np.ndarray:
+        """What a method is told of each simulation: a column of losses, with NaN for a failure."""
+        if failed.all():
+            return np.full((len(failed), 1), np.nan)
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = self.objective(outputs)[:, None]
+        return np.where((failed | ~np.isfinite(values).all(1))[:, None], np.nan, values)
 
     @property
     def count(self) -> int:

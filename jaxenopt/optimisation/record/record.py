@@ -1,0 +1,149 @@
+"""`Record`: every simulation of a run, and every step that its method made of them."""
+
+import bisect
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxenopt._types import Json
+from jaxenopt.evaluation.naming import Naming
+from jaxenopt.evaluation.outputs import Name, Outputs
+from jaxenopt.optimisation.record.entries import EARLIER, Ended, Entry, Proposed, Step
+
+
+@dataclass(eq=False)
+class Round:
+    """The simulations of one round. Each array has a row for each."""
+
+    purpose: str
+    first: int  # The id of the first.
+    realisations: np.ndarray
+    controls: np.ndarray
+    outputs: np.ndarray  # It may lack the record's last columns.
+    finished: np.ndarray
+    errors: np.ndarray  # Of text or None.
+    seconds: np.ndarray
+    attempts: np.ndarray
+
+    @classmethod
+    def of(cls, proposed: Proposed, first: int) -> "Round":
+        """With nothing run yet."""
+        count = len(proposed.realisations)
+        pairs = proposed.realisations.astype(np.int32), proposed.controls
+        blank = np.zeros((count, 0)), np.zeros(count, bool), np.full(count, None)
+        costs = np.full(count, np.nan), np.zeros(count, np.int32)
+        return cls(proposed.purpose, first, *pairs, *blank, *costs)
+
+    @property
+    def ids(self) -> np.ndarray:
+        return self.first + np.arange(len(self.finished))
+
+    @property
+    def failed(self) -> np.ndarray:
+        return self.finished & self.errors.astype(bool)
+
+    @property
+    def has_success(self) -> bool:
+        return bool((self.finished & ~self.failed).any())
+
+    def padded(self, columns: int) -> np.ndarray:
+        """The outputs, with NaN in those of so many columns that it lacks."""
+        lacking = np.full((len(self.outputs), columns - self.outputs.shape[1]), np.nan)
+        return np.concatenate([self.outputs, lacking], 1) if lacking.size else self.outputs
+
+
+ROW_FIELDS = ("realisations", "controls", "finished", "errors", "seconds", "attempts")
+
+
+class Record:
+    """It changes by entries, each of which costs the same however long the run is."""
+
+    def __init__(self, about: dict[str, Json]) -> None:
+        self.about = about  # The settings, and the names of things.
+        self.names: tuple[Name, ...] = ()  # Of the outputs.
+        self.rounds: list[Round] = []
+        self.history: list[dict[str, np.ndarray]] = []
+        self.steps: list[Step] = []  # The latest, back to the one before the last success.
+        self.halted: int | None = None  # The status, if it was not the method that ended the run.
+
+    @property
+    def naming(self) -> Naming:
+        return Naming.from_json(self.about["controls"])
+
+    @property
+    def size(self) -> int:
+        """The number of simulations, open ones too."""
+        return self.rounds[-1].first + len(self.rounds[-1].finished) if self.rounds else 0
+
+    def round_of(self, identifier: int) -> Round:
+        return self.rounds[bisect.bisect(self.rounds, identifier, key=lambda r: r.first) - 1]
+
+    def outputs(self, round_: Round) -> Outputs:
+        return Outputs(self.names, round_.padded(len(self.names)))
+
+    def add(self, entry: Entry) -> None:
+        self.halted = None
+        if isinstance(entry, Proposed):
+            self.rounds.append(Round.of(entry, self.size))
+        elif isinstance(entry, Ended):
+            self._end(entry)
+        else:
+            del self.history[entry.number :]
+            self.history.append(entry.row)
+            self.steps = [step for step in self.steps if step.number < entry.number] + [entry]
+            while len(self.steps) > 1 and self.steps[1].rounds <= self._last_success():
+                del self.steps[0]
+
+    def _end(self, entry: Ended) -> None:
+        round_ = self.round_of(entry.ids[0])
+        rows = entry.ids - round_.first
+        round_.attempts[rows] += entry.attempts
+        if not entry.finished:
+            return
+        self.names += tuple(name for name in entry.names if name not in self.names)
+        round_.outputs = round_.padded(len(self.names))
+        round_.outputs[rows] = Outputs(tuple(entry.names), entry.outputs).columns(self.names)
+        round_.errors[rows], round_.seconds[rows] = entry.errors, entry.seconds
+        round_.finished[rows] = True
+
+    def _last_success(self) -> int:
+        numbers = reversed(range(len(self.rounds)))
+        return next((number for number in numbers if self.rounds[number].has_success), -1)
+
+    def reopen_failures(self) -> None:
+        """Open the failures since the last success again, and go back to the step before them."""
+        since = self.rounds[max(self._last_success(), 0) :]
+        spoilt = [r for r in since if r.failed.any() and r.purpose != EARLIER]
+        if not spoilt:
+            return
+        for round_ in spoilt:
+            round_.finished = round_.finished & ~round_.failed
+        first = self.rounds.index(spoilt[0])
+        self.steps = [step for step in self.steps if step.rounds <= first]
+        del self.history[self.steps[-1].number + 1 if self.steps else 0 :]
+
+    def snapshot(self) -> "Record":
+        """A copy that later entries leave alone."""
+        other = copy.copy(self)
+        other.rounds = [r if r.finished.all() else copy.deepcopy(r) for r in self.rounds]
+        other.history, other.steps = list(self.history), self.steps[-1:]
+        return other
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """All simulations, in arrays that have a row for each id."""
+        blank = Proposed("", np.zeros(0), np.zeros((0, len(self.about["settings"]["start"]))))
+        rounds = self.rounds or [Round.of(blank, 0)]
+        columns = {name: np.concatenate([getattr(r, name) for r in rounds]) for name in ROW_FIELDS}
+        columns["outputs"] = np.concatenate([r.padded(len(self.names)) for r in rounds])
+        columns["round"] = np.repeat(np.arange(len(rounds)), [len(r.finished) for r in rounds])
+        return columns
+
+    def counts(self) -> tuple[int, int]:
+        """How many of the run's own simulations have finished, and how many of those failed."""
+        own = [round_ for round_ in self.rounds if round_.purpose != EARLIER]
+        return sum(int(r.finished.sum()) for r in own), sum(int(r.failed.sum()) for r in own)
+
+    def first_error(self) -> str | None:
+        own = (round_ for round_ in self.rounds if round_.purpose != EARLIER)
+        return next((error for round_ in own for error in round_.errors[round_.failed]), None)

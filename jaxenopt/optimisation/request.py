@@ -1,0 +1,108 @@
+"""`Request`: a user's arguments, checked, and set against what a checkpoint was made with."""
+
+import json
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import cast
+
+import jax
+import numpy as np
+
+from jaxenopt import _storage
+from jaxenopt._checks import on_device, single_key
+from jaxenopt._types import Json, KeyLike, PyTree
+from jaxenopt.evaluation.binding import precision_for
+from jaxenopt.optimisation.methods import METHODS, Method
+from jaxenopt.optimisation.record.checkpoint import Checkpoint
+from jaxenopt.optimisation.record.record import Record
+from jaxenopt.optimisation.task import risk
+from jaxenopt.optimisation.task.task import Limits, Task, split_options
+from jaxenopt.simulators.bridge import SimulatorEvaluator
+from jaxenopt.simulators.realisations import Realisations
+from jaxenopt.simulators.simulator import Simulator
+
+_THE_CALLER = Simulator(lambda *_: np.nan)  # It stands for whoever simulates, and is never run.
+_NAMING_OUTPUTS = ("objective", "constraints")
+
+
+def _check_limits(path: Path, then: Limits, now: Limits, spent: tuple[int, int]) -> None:
+    for name, old, new, used in zip(("budget", "steps"), then, now, spent, strict=False):
+        if new is not None and new < (used if old is None else old):
+            difference = f"{name} was {old} and is now {new}, but it can only be raised"
+            raise _storage.made_otherwise(path, difference)
+
+
+class Request:
+    """A run on the host, as it was asked for."""
+
+    def __init__(
+        self, xs: PyTree, start: PyTree, key: KeyLike, options: Mapping[str, PyTree], maximize: bool
+    ) -> None:
+        self._start = start
+        asked, self._own = split_options(options, METHODS["enopt"].OPTIONS)
+        with self.precision():
+            self._key = single_key(key)
+            self.task = Task.of(_THE_CALLER, xs, start, asked.with_an_end(), maximize)
+        self.xs = cast(SimulatorEvaluator, self.task.evaluator).realisations
+
+    def precision(self) -> AbstractContextManager[object]:
+        """JAX's precision for these controls."""
+        return precision_for(_THE_CALLER, self._start)
+
+    def plan(
+        self, stored: Record | None, checkpoint: Checkpoint | None
+    ) -> tuple[Callable[[Limits], Method], Method, dict[str, Json]]:
+        """What makes the method for some limits, the method itself, and the record's heading."""
+        task, options = self.task, dict(self._own)
+        then = stored.about["settings"] if stored else {}
+        if options.get("size") is None and "size" in then:
+            options["size"] = then["size"]  # The default follows the budget, which may have grown.
+
+        def make(limits: Limits) -> Method:
+            return METHODS["enopt"](task.within(limits), self._key, self._start, **options)
+
+        method = make(task.limits)
+        settings = self._settings() | {"method": "enopt"} | method.described()
+        if stored and checkpoint:
+            self._check(checkpoint.path, stored, settings)
+        about = {
+            "settings": settings,
+            "limits": task.limits,
+            "controls": task.controls.naming.to_json(),
+            "labels": self.xs.names(),
+            "weights": np.asarray(task.weights).tolist(),
+        }
+        return make, method, json.loads(json.dumps(about))
+
+    def _check(self, path: Path, stored: Record, settings: dict[str, Json]) -> None:
+        then = stored.about["settings"]
+        if stored.about.get("version") == 1:
+            settings = {name: settings.get(name) for name in then} | {
+                "maximize": settings["maximize"]
+            }
+            then = then | {"maximize": False}
+        elif not stored.steps:  # A mistake in these shows only once the start is being run.
+            settings = {name: now for name, now in settings.items() if name not in _NAMING_OUTPUTS}
+        _storage.check_same(path, then, settings)
+        spent = stored.size, len(stored.history)
+        _check_limits(path, Limits(*stored.about["limits"]), self.task.limits, spent)
+
+    def _settings(self) -> dict[str, Json]:
+        task = self.task
+        # A risk measure is code, so it is known by what it makes of some fixed losses.
+        losses = np.cos(np.arange(task.count) ** 2, dtype=task.controls.dtype)
+        plain = task.risk is risk.mean
+        return {
+            "start": np.clip(task.checked_start(self._start)[0], *task.bounds).tolist(),
+            "the controls' names": sorted(task.controls.naming.names),
+            "bounds": [list(map(str, bound)) for bound in task.bounds],
+            "key": np.asarray(jax.random.key_data(self._key)).tolist(),
+            "realisations": self.xs.digest(),
+            "names in the realisations": self.xs.digest_of_text(),
+            "x_mean": None if task.x_mean is None else Realisations([task.x_mean]).digest(),
+            "objective": task.objective.described(),
+            "maximize": task.objective.sign < 0,
+            "weights": _storage.sketch(task.weights),
+            "risk": None if plain else _storage.sketch(task.risk(on_device(losses), task.weights)),
+        }
