@@ -15,6 +15,8 @@ class Case(NamedTuple):
     start: np.ndarray
     lower: float
     upper: float
+    noise: float = 0.0  # The standard deviation of what each simulation adds at random.
+    smooth: Callable[[Array, Array], Array] | None = None  # The loss without its roughness.
 
 
 def _normal(seed: int, *shape: int) -> np.ndarray:
@@ -95,6 +97,23 @@ def wakes(rows: int, columns: int, m: int) -> Case:
     return Case(loss, np.radians(1.5 + 3.5 * _normal(10, m)), np.zeros(rows * columns), -0.5, 0.5)
 
 
+def kinked(d: int, m: int) -> Case:
+    """The sum of absolute values along rotated axes."""
+    axes = np.linalg.qr(_normal(11, d, d))[0] * np.geomspace(1, 0.2, d)
+    xs = 0.4 * _normal(12, d) + 0.15 * _normal(13, m, d)
+    return Case(lambda x, u: jnp.abs((u - x) @ axes).sum(), xs, np.zeros(d), -1, 1)
+
+
+def rough(case: Case, height: float) -> Case:
+    """With fine bumps that repeat exactly, as a simulator's adaptive time steps leave."""
+    waves = 300 / (case.upper - case.lower) * _normal(14, 8, len(case.start))
+
+    def loss(x: Array, u: Array) -> Array:
+        return case.loss(x, u) + height / 2 * jnp.sin(waves @ u + 40 * jnp.sum(x)).sum()
+
+    return case._replace(loss=loss, smooth=case.loss)
+
+
 SUITE = {
     "bowl, d=10, M=20": bowl(10, 20, 100, 0.2),
     "bowl, d=100, M=50": bowl(100, 50, 10, 0.1),
@@ -108,6 +127,14 @@ SUITE = {
     "tanks, d=15, M=10": tanks(5, 3, 10),
     "wakes, d=15, M=30": wakes(3, 5, 30),
     "wakes, d=6, M=10": wakes(2, 3, 10),
+    "kinked, d=8, M=10": kinked(8, 10),
+    "rough tanks, d=12, M=10": rough(tanks(4, 3, 10), 0.3),
+    "rough bowl, d=8, M=10": rough(bowl(8, 10, 10, 0.2), 0.005),
+    "noisy bowl, d=8, M=20": bowl(8, 20, 10, 0.2)._replace(noise=0.03),
+    "noisy tanks, d=12, M=10": tanks(4, 3, 10)._replace(noise=1.0),
+    "tanks, d=12, M=1": tanks(4, 3, 1),
+    "valley, d=4, M=1": valley(4, 1),
+    "tanks, d=100, M=40": tanks(10, 10, 40),
 }
 
 
@@ -119,6 +146,7 @@ def best_known(case: Case) -> float:
     """The least of twenty runs of L-BFGS-B on exact gradients."""
     from scipy import optimize
 
+    case = case._replace(loss=case.smooth or case.loss)
     objective = jax.jit(jax.value_and_grad(lambda u: robust(case, u)))
     d, rng = len(case.start), np.random.default_rng(0)
     starts = [case.start, np.clip(np.ones(d), case.lower, case.upper)]
