@@ -28,6 +28,9 @@ class Status(enum.IntEnum):
         DIVERGED: The optimiser proposed controls that are not finite.
         STOPPED: The callback asked the run to stop.
         EXECUTOR_FAILED: Some simulations never ran to their end. They stay open, to be resumed.
+        CONVERGED: The gain still expected fell below `tolerance`.
+        NO_RESPONSE: The loss never changed, however far the controls were perturbed.
+        NO_PROGRESS: The run used all it was given, and found nothing better than the start.
     """
 
     OK = 0
@@ -42,6 +45,9 @@ class Status(enum.IntEnum):
     DIVERGED = 9
     STOPPED = 10
     EXECUTOR_FAILED = 11
+    CONVERGED = 12
+    NO_RESPONSE = 13
+    NO_PROGRESS = 14
 
     def __str__(self) -> str:
         return self.name

@@ -16,7 +16,7 @@ def _forget_programs():
     jax.clear_caches()
 
 
-@pytest.fixture(params=["enopt"])
+@pytest.fixture(params=["enopt", "surrogate"])
 def method(request):
     """The options that choose each method in turn."""
-    return {}
+    return {"method": request.param}

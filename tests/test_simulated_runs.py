@@ -21,8 +21,8 @@ SAMPLE = DATA / "run_v1.npz"  # Left by bowl_run.py.
 def test_a_simulator_and_ask_tell_take_the_path_of_the_jax_loss(capsys):
     expected = bowl_run.run(lambda x, u: ((u - x) ** 2).sum())
     with jax.enable_x64(False):
-        simulated = bowl_run.run(eo.Simulator(bowl), progress=True)
-        run = eo.AskTell(XS, np.zeros(2), **bowl_run.OPTIONS)
+        simulated = bowl_run.run(eo.Simulator(bowl), method="enopt", progress=True)
+        run = eo.AskTell(XS, np.zeros(2), method="enopt", **bowl_run.OPTIONS)
         while not run.done:
             jobs = run.ask()
             for number, (x, u) in reversed(list(zip(jobs.ids, jobs, strict=True))):
@@ -59,46 +59,46 @@ def test_telling_wrongly_is_refused():
     )
 
 
-def test_a_step_is_not_better_because_its_hard_realisation_failed():
+def test_a_step_is_not_better_because_its_hard_realisation_failed(method):
     def loss(x, u):
         if x == 0 and u[0] > 0.3:
             raise RuntimeError("no convergence")
         return 100 * (x == 0) + (u[0] - 0.8) ** 2
 
-    best = eo.minimize(eo.Simulator(loss), range(5), [0.0], lower=-1, upper=1, budget=400)
+    best = eo.minimize(eo.Simulator(loss), range(5), [0.0], lower=-1, upper=1, budget=400, **method)
     assert 0.25 < best.controls[0] <= 0.3
     assert_allclose(best.value, 20 + (best.controls[0] - 0.8) ** 2)
     assert best.failures > 0 and best.missing == 0
     assert "no convergence" in best.first_error
 
 
-def test_random_failures_keep_most_of_the_gain():
+def test_random_failures_keep_most_of_the_gain(method):
     random, xs = np.random.default_rng(0), np.random.default_rng(1).normal(0.5, 0.2, (30, 5))
     simulator = eo.Simulator(
         lambda x, u: np.nan if random.random() < 0.1 else 9 * x[0] + bowl(x, u)
     )
-    best = eo.minimize(simulator, xs, np.zeros(5), lower=-1, upper=1, budget=600)
+    best = eo.minimize(simulator, xs, np.zeros(5), lower=-1, upper=1, budget=600, **method)
     assert bowl(xs.mean(0), best.controls) < 0.05 * bowl(xs.mean(0), np.zeros(5))
     assert_allclose(best.value, np.mean([9 * x[0] + bowl(x, best.controls) for x in xs]), atol=0.03)
     assert best.failures == simulator.failures > 30
 
 
-def test_a_simulator_that_dies_leaves_the_best_point():
+def test_a_simulator_that_dies_leaves_the_best_point(method):
     simulator = eo.Simulator(lambda x, u: bowl(x, u) if simulator.evaluations < 28 else 1 / 0)
-    best = bowl_run.run(simulator)
+    best = bowl_run.run(simulator, **method)
     assert best.status == eo.Status.TOO_MANY_FAILURES
     assert_allclose(best.value, np.mean([bowl(x, best.controls) for x in XS]))
     assert best.value < best.history.value[0] and best.evaluations < 60
     with pytest.raises(eo.EvaluationError, match=r"All 4 .* ZeroDivisionError"):
-        bowl_run.run(simulator)
+        bowl_run.run(simulator, **method)
 
 
 def test_a_killed_run_resumes_and_repeats_nothing(tmp_path):
     with start_python(bowl_run.__file__, tmp_path / "run.npz") as process:
         assert process.wait() == -signal.SIGKILL, process.stdout.read()
-    unbroken = bowl_run.run(eo.Simulator(bowl))
-    for path, tolerance in ((tmp_path / "run.npz", 0), (shutil.copy(SAMPLE, tmp_path), 1e-5)):
-        simulator = eo.Simulator(bowl)
+    files = {"surrogate": (tmp_path / "run.npz", 0), "enopt": (shutil.copy(SAMPLE, tmp_path), 1e-5)}
+    for method, (path, tolerance) in files.items():
+        unbroken, simulator = bowl_run.run(eo.Simulator(bowl), method=method), eo.Simulator(bowl)
         resumed = bowl_run.run(simulator, checkpoint=path)
         assert simulator.evaluations == unbroken.evaluations - 29
         assert_allclose(resumed.history.controls, unbroken.history.controls, rtol=0, atol=tolerance)

@@ -18,7 +18,7 @@ from jaxenopt.evaluation.naming import in_order_of
 from jaxenopt.optimisation.record.result import Result, result_from
 from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.run import Run
-from jaxenopt.optimisation.telling import as_entry, needs_of, told
+from jaxenopt.optimisation.telling import as_entry, told
 from jaxenopt.simulators.batch import Batch, Finished
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
@@ -101,7 +101,7 @@ class AskTell:
         task, round_ = self._run.task, self._run.record.round_of(ids[0])
         rows, xs = ids - round_.first, self._run.request.xs
         points = round_.controls[rows].astype(task.controls.dtype)
-        needs = needs_of(task, self._run.record)
+        needs = task.needs.after(self._run.record.names)
         return Batch(xs, round_.realisations[rows], points, task.controls.present, ids, needs)
 
     def ask(self) -> Jobs:

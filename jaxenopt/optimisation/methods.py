@@ -1,22 +1,23 @@
 """What a method must do to be driven from the host, and the methods that there are."""
 
-from collections.abc import Callable
-from typing import ClassVar, Protocol
+import pkgutil
+from collections.abc import Callable, Collection
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 
+from jaxenopt._checks import one_of
 from jaxenopt._types import Json, PyTree
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.optimisation.enopt.on_host import EnOptOnHost
+from jaxenopt.optimisation.enopt.options import NAMES
 from jaxenopt.optimisation.record.entries import Simulated, Step
+from jaxenopt.optimisation.surrogate.sizes import is_worth_it
 from jaxenopt.optimisation.task.task import Task
 
 
 class Method(Protocol):
     """It proposes pairs, and takes their values."""
-
-    OPTIONS: ClassVar[tuple[str, ...]]
 
     def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
         """Refuse whatever is wrong with the options, before any simulation."""
@@ -45,4 +46,33 @@ class Method(Protocol):
         """Its settings, by which a checkpoint is known to be this run's."""
 
 
-METHODS: dict[str, type[Method]] = {"enopt": EnOptOnHost}
+class Offer(NamedTuple):
+    """A method, which is imported only when it is used."""
+
+    path: str
+    options: tuple[str, ...]
+    constrained: bool  # Whether it takes constraints.
+
+    def load(self) -> type[Method]:
+        return pkgutil.resolve_name(f"jaxenopt.optimisation.{self.path}")
+
+
+METHODS = {
+    "enopt": Offer("enopt.on_host:EnOptOnHost", NAMES, False),
+    "surrogate": Offer("surrogate.on_host:Surrogate", ("std", "cov", "size", "earlier"), True),
+}
+OPTIONS = tuple(dict.fromkeys(name for offer in METHODS.values() for name in offer.options))
+
+
+def choose_method(asked: str | None, task: Task, given: Collection[str]) -> str:
+    """The method for a run on the host, where these of the methods' options were given."""
+    name = one_of("method", asked, (None, *METHODS))
+    if name is None:
+        needed = task.is_constrained or "earlier" in given
+        name = "surrogate" if needed or (not given and is_worth_it(task)) else "enopt"
+    if task.is_constrained and not METHODS[name].constrained:
+        raise TypeError(f"method={name!r} takes only bounds. For constraints, use 'surrogate'.")
+    if foreign := [option for option in given if option not in METHODS[name].options]:
+        why = "" if asked else ", which constraints= and earlier= need"
+        raise TypeError(f"{foreign[0]}= is no option of method={name!r}{why}. Leave it out.")
+    return name

@@ -2,11 +2,11 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import ParamSpec
+from typing import TYPE_CHECKING, ParamSpec
 
 import numpy as np
 
-from jaxenopt._checks import is_tracing, single_key
+from jaxenopt._checks import is_tracing, one_of, single_key
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
@@ -15,13 +15,18 @@ from jaxenopt.evaluation.binding import for_caller, precision_for
 from jaxenopt.optimisation.ask_tell import AskTell, Callback
 from jaxenopt.optimisation.enopt.options import NAMES, OptimizerLike, Options
 from jaxenopt.optimisation.enopt.pure import run_in_jax
+from jaxenopt.optimisation.methods import METHODS
 from jaxenopt.optimisation.record.result import Result, for_user
+from jaxenopt.optimisation.task.constraints import Constraints
 from jaxenopt.optimisation.task.objective import ObjectiveLike
 from jaxenopt.optimisation.task.risk import Risk
 from jaxenopt.optimisation.task.task import Task, split_options
 from jaxenopt.optimisation.traced_loss import as_simulator
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError
+
+if TYPE_CHECKING:
+    import pandas
 
 Arguments = ParamSpec("Arguments")
 
@@ -37,6 +42,10 @@ def minimize(
     budget: int | None = None,
     steps: int | None = None,
     objective: ObjectiveLike | None = None,
+    constraints: Constraints | None = None,
+    method: str | None = None,
+    tolerance: float | None = None,
+    earlier: "pandas.DataFrame | None" = None,
     std: PyTree = None,
     cov: Numbers | None = None,
     estimator: EstimatorLike | None = None,
@@ -57,44 +66,55 @@ def minimize(
     callback: Callback | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Minimise the robust objective by EnOpt. With a JAX loss it works under jit, vmap and grad.
+    """Minimise the robust objective: the mean of the loss over the realisations, or a risk measure.
 
-    An option left at None is chosen automatically, and the choice may improve between releases.
+    With a JAX loss and EnOpt it works under jit, vmap and grad. An option left at None is chosen
+    automatically, and the choice may improve between releases.
 
     Args:
         loss: `loss(x, u)`, giving a number, a vector or a dict: JAX code or a `Simulator`.
         xs: The realisations. None means `loss(u)`.
-        start: The first controls: an array or a pytree. The run keeps its dtype.
+        start: The first controls: an array, a pandas object or a pytree. The run keeps its dtype.
         key: An integer or a JAX key.
         lower: Lower bounds: one number, or like `start`, with None for an open side.
-        upper: Upper bounds. No evaluation is outside the bounds, and a control
-            whose bounds are equal stays fixed.
-        budget: The most pairs to evaluate, failed ones too.
+        upper: Upper bounds. No evaluation is outside the bounds, and a control whose bounds are
+            equal stays fixed.
+        budget: The most pairs of a realisation and a point to evaluate, failed ones too.
         steps: The most steps to take. With no budget either, 100.
         objective: Which output to minimise: its name or index, or weights of either sign, such as
-            `{"cost": 1, "yield": -0.1}`. The other outputs are only recorded.
-        std: The spread of the perturbations: one number, like `start`, or a schedule of the step.
-            By default it is a share of each control's range, and shrinks.
-        cov: In place of `std`, the covariance of the flattened controls.
-        estimator: An estimator, its name, or your own function. By default `stosag`, or, at the
-            same cost, `kernel_stosag` with no mean model if there are realisations enough.
-        optimizer: An optax optimiser, or a learning rate or schedule for `optax.sgd`. It acts in
-            your units. The default is a momentum method that no scale or unit affects.
-        size: The members in a step, or the two-point groups for a grouped estimator.
-        reg: The Tikhonov λ.
-        sampling: A scheme of `Gaussian.sample`.
-        precondition: `"once"` or `"twice"` multiplies the gradient by C_u. `"cross"` gives the
-            cross-covariance form.
-        backtracks: How often to halve a step that is no better, before staying put. At 0, steps
-            are not validated, which lets a run cross small ridges.
-        subsample: Work with this many realisations a step, and score all only now and then.
-        adapt: Learn C_u as the run goes: by `"cma"`, or by the `"gradient"` with respect to it.
+            `{"cost": 1, "yield": -0.1}`. With constraints, it is by default the first output.
+        constraints: `OutputConstraint`s, and SciPy's `LinearConstraint`s on the flattened controls,
+            in your own order of them. No simulation breaks a linear one, and nor may the start.
+        method: `"surrogate"` fits a model to all simulations so far, and needs the fewest.
+            `"enopt"` follows ensemble gradients. The default is the first for constraints and for
+            a `Simulator`, unless the run is very long or wide, or one of the options from `std` to
+            `adapt` is given.
+        tolerance: Stop once the gain still expected is this share of the gain so far.
+        earlier: Simulations that exist already, like `Result.simulations`. They cost no budget.
+        std: The spread of the perturbations: one number, or like `start`. EnOpt keeps to it, and
+            also takes a schedule of the step. The surrogate method begins with it. By default it
+            is a share of each control's range, and shrinks.
+        cov: In place of `std`, the covariance of the flattened controls. A dict's entries count in
+            sorted order here, as in JAX, unless this is a DataFrame labelled with their names.
+        size: The perturbed points in a step, or the two-point groups for a grouped estimator.
+        estimator: For EnOpt: an estimator, its name, or your own function. By default `stosag`, or
+            `kernel_stosag` with no mean model if there are realisations enough.
+        optimizer: For EnOpt: an optax optimiser, or a learning rate or schedule for `optax.sgd`. It
+            acts in your units. The default is a momentum method that no scale or unit affects.
+        reg: For EnOpt: the Tikhonov parameter λ, which damps the regression.
+        sampling: For EnOpt: a scheme of `Gaussian.sample`.
+        precondition: For EnOpt: `"once"` or `"twice"` multiplies the gradient by the covariance of
+            the perturbations. `"cross"` uses their cross-covariance with the loss in its place.
+        backtracks: For EnOpt: how often to halve a step that is no better, before staying put. At
+            0, every step is taken, which lets a run cross small ridges.
+        subsample: For EnOpt: work with this many realisations a step, and run all now and then.
+        adapt: For EnOpt: learn the covariance as the run goes, by `"cma"` or by the `"gradient"`.
         weights: One for each realisation.
         risk: `cvar(...)`, `mean_std(...)` or your own `risk(values, weights)`, not the mean.
-        x_mean: The mean model, for the estimators that run it.
+        x_mean: The mean model: one typical realisation, for the estimators that run it.
         min_success: Stop if a smaller share of the recent simulations succeeded.
-        checkpoint: A file that keeps every simulation. If it exists, the run resumes, and a
-            larger `budget` or more `steps` carry it on.
+        checkpoint: A file that keeps every simulation. If it exists, the run resumes, and a larger
+            `budget` or more `steps` carry it on.
         overwrite: Start afresh, and replace the checkpoint.
         callback: Called with the result so far after each round. Returning True ends the run.
         progress: Whether to show a progress bar. By default, for a `Simulator` on a terminal.
@@ -116,6 +136,8 @@ def minimize(
     own = {"std": std, "cov": cov, "estimator": estimator, "optimizer": optimizer, "size": size}
     own |= {"reg": reg, "sampling": sampling, "precondition": precondition, "adapt": adapt}
     own |= {"backtracks": backtracks, "subsample": subsample}
+    asked |= {"constraints": constraints, "tolerance": tolerance}
+    own |= {"method": method, "earlier": earlier}
     hosted: dict[str, PyTree] = {
         "checkpoint": checkpoint,
         "callback": callback,
@@ -168,6 +190,20 @@ def _optimise(
     on_host = checkpoint is not None or callback is not None or bool(progress)
     if traced and on_host:
         raise TypeError("checkpoint=, callback= and progress= do not work under jit, vmap or grad.")
+    method = one_of("method", given.pop("method", None), (None, *METHODS))
+    if isinstance(given.get("constraints"), list | tuple) and not given["constraints"]:
+        del given["constraints"]
+    remembering = given.get("constraints") is not None or given.get("earlier") is not None
+    if method not in (None, "enopt") or remembering:
+        if traced:
+            raise TypeError(
+                "The surrogate method, constraints= and earlier= run on the host, and so not under "
+                "jit, vmap or grad. Call them outside, or use method='enopt' with bounds alone."
+            )
+        on_host = True
+    else:
+        given.pop("earlier", None)
+        method = method if simulated else "enopt"
     estimator = given.get("estimator")
     in_halves = estimator is None or isinstance(resolve(estimator), Estimator)
     recorded = (simulated or given.get("objective") is not None) and in_halves and not traced
@@ -176,7 +212,7 @@ def _optimise(
     if not isinstance(loss, Simulator):
         loss, start = as_simulator(loss, xs, start, given)
     kept = {"checkpoint": checkpoint, "overwrite": overwrite, "callback": callback}
-    run = AskTell(xs, start, key=key, maximize=maximize, **kept, **given)  # type: ignore[arg-type]
+    run = AskTell(xs, start, key=key, maximize=maximize, method=method, **kept, **given)  # type: ignore[arg-type]
     return run.finish(loss, progress=progress)
 
 

@@ -13,11 +13,13 @@ from jaxenopt import _storage
 from jaxenopt._checks import on_device, single_key
 from jaxenopt._types import Json, KeyLike, PyTree
 from jaxenopt.evaluation.binding import precision_for
-from jaxenopt.optimisation.methods import METHODS, Method
+from jaxenopt.optimisation.methods import METHODS, OPTIONS, Method, choose_method
 from jaxenopt.optimisation.record.checkpoint import Checkpoint
+from jaxenopt.optimisation.record.entries import Ended, Proposed
 from jaxenopt.optimisation.record.record import Record
-from jaxenopt.optimisation.task import risk
+from jaxenopt.optimisation.task import constraints, risk
 from jaxenopt.optimisation.task.task import Limits, Task, split_options
+from jaxenopt.optimisation.telling import earlier_entries
 from jaxenopt.simulators.bridge import SimulatorEvaluator
 from jaxenopt.simulators.realisations import Realisations
 from jaxenopt.simulators.simulator import Simulator
@@ -33,6 +35,11 @@ def _check_limits(path: Path, then: Limits, now: Limits, spent: tuple[int, int])
             raise _storage.made_otherwise(path, difference)
 
 
+def is_given(name: str, value: PyTree) -> bool:
+    """Whether an option of a method differs from its default."""
+    return value is not None and not (name == "backtracks" and isinstance(value, int) and not value)
+
+
 class Request:
     """A run on the host, as it was asked for."""
 
@@ -40,11 +47,17 @@ class Request:
         self, xs: PyTree, start: PyTree, key: KeyLike, options: Mapping[str, PyTree], maximize: bool
     ) -> None:
         self._start = start
-        asked, self._own = split_options(options, METHODS["enopt"].OPTIONS)
+        asked, own = split_options(options, ("method", *OPTIONS))
+        self._own = {name: value for name, value in own.items() if is_given(name, value)}
+        self._method = self._own.pop("method", None)
         with self.precision():
             self._key = single_key(key)
             self.task = Task.of(_THE_CALLER, xs, start, asked.with_an_end(), maximize)
         self.xs = cast(SimulatorEvaluator, self.task.evaluator).realisations
+        self.earlier: tuple[Proposed, Ended] | tuple[()] = ()
+        if "earlier" in self._own:
+            self.earlier = earlier_entries(self.task, self.xs.names(), self._own["earlier"])
+            self._own["earlier"] = len(self.earlier[0].realisations) if self.earlier else 0
 
     def precision(self) -> AbstractContextManager[object]:
         """JAX's precision for these controls."""
@@ -56,14 +69,18 @@ class Request:
         """What makes the method for some limits, the method itself, and the record's heading."""
         task, options = self.task, dict(self._own)
         then = stored.about["settings"] if stored else {}
-        if options.get("size") is None and "size" in then:
-            options["size"] = then["size"]  # The default follows the budget, which may have grown.
+        # Defaults follow the budget, which may have grown, and change between releases.
+        name = self._method or (then.get("method", "enopt") if stored else None)
+        name = choose_method(name, task, options)
+        options = {n: then[n] for n in ("size",) if n in then and name == "enopt"} | options
+        if stored and name == "enopt" and not then.get("adaptive"):
+            options["adaptive"] = False
 
         def make(limits: Limits) -> Method:
-            return METHODS["enopt"](task.within(limits), self._key, self._start, **options)
+            return METHODS[name].load()(task.within(limits), self._key, self._start, **options)
 
         method = make(task.limits)
-        settings = self._settings() | {"method": "enopt"} | method.described()
+        settings = self._settings() | {"method": name} | method.described()
         if stored and checkpoint:
             self._check(checkpoint.path, stored, settings)
         about = {
@@ -78,10 +95,8 @@ class Request:
     def _check(self, path: Path, stored: Record, settings: dict[str, Json]) -> None:
         then = stored.about["settings"]
         if stored.about.get("version") == 1:
-            settings = {name: settings.get(name) for name in then} | {
-                "maximize": settings["maximize"]
-            }
-            then = then | {"maximize": False}
+            then = then | {"maximize": False, "method": "enopt"}
+            settings = {name: settings.get(name) for name in then}
         elif not stored.steps:  # A mistake in these shows only once the start is being run.
             settings = {name: now for name, now in settings.items() if name not in _NAMING_OUTPUTS}
         _storage.check_same(path, then, settings)
@@ -92,7 +107,11 @@ class Request:
         task = self.task
         # A risk measure is code, so it is known by what it makes of some fixed losses.
         losses = np.cos(np.arange(task.count) ** 2, dtype=task.controls.dtype)
-        plain = task.risk is risk.mean
+
+        def probe(measure: risk.Risk | None) -> float:
+            plain = measure is None or measure is risk.mean
+            return 0.0 if plain else float(measure(on_device(losses), task.weights))  # type: ignore[misc]
+
         return {
             "start": np.clip(task.checked_start(self._start)[0], *task.bounds).tolist(),
             "the controls' names": sorted(task.controls.naming.names),
@@ -102,7 +121,12 @@ class Request:
             "names in the realisations": self.xs.digest_of_text(),
             "x_mean": None if task.x_mean is None else Realisations([task.x_mean]).digest(),
             "objective": task.objective.described(),
+            "constraints": list(map(constraints.described, task.constraints)),
+            "the constraints' risk": _storage.sketch([probe(c.risk) for c in task.constraints]),
+            "linear constraints": _storage.sketch(task.linear.matrix),
+            "their limits": _storage.sketch([task.linear.lower, task.linear.upper]),
+            "earlier": _storage.sketch(self.earlier[0].controls if self.earlier else []),
             "maximize": task.objective.sign < 0,
             "weights": _storage.sketch(task.weights),
-            "risk": None if plain else _storage.sketch(task.risk(on_device(losses), task.weights)),
+            "risk": _storage.sketch(probe(task.risk)),
         }

@@ -39,6 +39,8 @@ class Run:
         self._make, self.method, about = self.request.plan(stored, self.checkpoint)
         self.record, self._limits = stored or Record(about), self.task.limits
         self.waiting: Round | None = None
+        for entry in () if stored else self.request.earlier:
+            self.record.add(entry)
         if stored and stored.about.get("version") == 1:
             self._replay(stored, about)
         elif stored and (stored.about != about or stored.halted):
@@ -63,7 +65,7 @@ class Run:
         record = self.record
         step = record.steps[-1] if record.steps else None
         self._taken = step.rounds if step else 0
-        if self._taken == len(record.rounds):
+        if self._taken == len(record.rounds) or not step:
             limits = self.task.limits
         if limits != self._limits:
             self.method, self._limits = self._make(limits), limits
@@ -187,7 +189,7 @@ class Run:
                 self._writable = True
             self.record.add(ended)
             if not all(ended.errors):  # A mistake in objective= shows at the first success.
-                self.task.check_outputs(self.record.names)
+                self.task.needs.among(self.record.names)
             if not self.record.round_of(ended.ids[0]).finished.all():
                 return False
             with self.request.precision():

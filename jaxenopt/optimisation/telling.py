@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxenopt._labels import is_pandas
 from jaxenopt._types import Numbers, PyTree
-from jaxenopt.evaluation.outputs import VALUE, BadResult, Name, Needs, Outputs, outputs_of
-from jaxenopt.optimisation.record.entries import Ended
+from jaxenopt.evaluation.outputs import VALUE, BadResult, Name, Outputs, outputs_of
+from jaxenopt.optimisation.record.earlier import read_earlier
+from jaxenopt.optimisation.record.entries import Ended, Proposed
 from jaxenopt.optimisation.record.record import Record
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.simulators.batch import Finished, faults
@@ -18,17 +19,6 @@ def _named(outputs: Outputs | None, count: int) -> Outputs:
     if outputs is None or not np.isfinite(outputs.values).any():
         return Outputs((), np.zeros((count, 0)))
     return outputs._replace(names=(VALUE,)) if outputs.names == (0,) else outputs
-
-
-def needs_of(task: Task, record: Record, also: tuple[Name, ...] = ()) -> Needs:
-    """The outputs that a simulation must give, going by its own and those that others gave."""
-
-    def needs(names: tuple[Name, ...]) -> tuple[Name, ...]:
-        if names == (0,):
-            return names
-        return task.needs(tuple(dict.fromkeys((*record.names, *also, *names))))
-
-    return needs
 
 
 def as_entry(ids: np.ndarray, finished: Finished) -> Ended:
@@ -75,9 +65,9 @@ def told(
         ) from None
     named = [_named(outputs, 1) for outputs in each]
     names: tuple[Name, ...] = tuple(dict.fromkeys(n for own in named for n in own.names))
+    needs = task.needs.after((*record.names, *names))
     if names:
-        task.check_outputs(tuple(dict.fromkeys((*record.names, *names))))
-    needs = needs_of(task, record, names)
+        needs.among(names)
     reasons = [
         faults(outputs, needs)[0] if outputs else "It returned nan."
         for outputs in (own if own.names else raw for own, raw in zip(named, each, strict=True))
@@ -93,3 +83,21 @@ def told(
         np.broadcast_to(seconds, ids.shape),
         np.ones(len(ids), np.int32),
     )
+
+
+def earlier_entries(
+    task: Task, labels: list[Name] | None, table: PyTree
+) -> tuple[Proposed, Ended] | tuple[()]:
+    """The entries of simulations that exist already. A table that does not fit is refused."""
+    proposed, outputs, errors, seconds = read_earlier(
+        table, task.controls.naming, labels, task.count
+    )
+    if not errors:
+        return ()
+    try:
+        task.needs.among(outputs.names)
+    except ValueError as error:
+        raise ValueError(f"In earlier: {error}") from None
+    errors = [own or fault for own, fault in zip(errors, faults(outputs, task.needs), strict=True)]
+    ids, attempts = np.arange(len(errors)), np.ones(len(errors), np.int32)
+    return proposed, Ended(ids, list(outputs.names), outputs.values, errors, seconds, attempts)

@@ -14,19 +14,20 @@ from jaxenopt.simulators.batch import Batch
 from jaxenopt.simulators.guard import Call
 from jaxenopt.simulators.simulator import Simulator
 
+_OF_THE_LOSS = ("objective", "constraints", "weights", "x_mean")
+
 
 class _Traced(Simulator):
     """Evaluates a whole round in one program."""
 
-    def __init__(self, task: Task, objective: bool) -> None:
+    def __init__(self, task: Task) -> None:
         super().__init__(self._outputs, batched=True)
         self._evaluator, self._names = task.evaluator, tuple[Name, ...]()
         self._programs: dict[tuple[int, bool], Loss] = {}
         self._evaluator.select = self._all
         shapes = jax.ShapeDtypeStruct((task.controls.size, 1), task.controls.dtype)
         jax.eval_shape(lambda u: self._evaluator.listed(Pairs(u, indices=np.zeros(1, int))), shapes)
-        if objective:
-            task.check_outputs(self._names)
+        task.needs.among(self._names)
 
     def _all(self, outputs: Outputs) -> PyTree:
         self._names = outputs.names
@@ -46,7 +47,7 @@ def as_simulator(
     loss: Loss, xs: PyTree, start: PyTree, given: Mapping[str, PyTree]
 ) -> tuple[Simulator, PyTree]:
     """The simulator, and the start in the precision that JAX has now."""
-    options = TaskOptions(**{n: given[n] for n in ("objective", "weights", "x_mean") if n in given})
+    options = TaskOptions(**{n: given[n] for n in _OF_THE_LOSS if n in given})
     task = Task.of(loss, xs, start, options)
-    flat = task.checked_start(start)[0]
-    return _Traced(task, options.objective is not None), task.controls.present(np.asarray(flat))
+    flat = task.controls.broadcast("start", start).astype(task.controls.dtype)
+    return _Traced(task), task.controls.present(np.asarray(flat))

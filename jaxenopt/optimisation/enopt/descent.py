@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-SPREAD, _FIRST_STEP = 0.05, 0.08  # Shares of a control's range.
+_FIRST_STEP = 0.08  # A share of a control's range.
 REG = 0.1
 _MOMENTUM = 0.2
 # A short first step that grows keeps the first, noisiest gradient from choosing the basin.
@@ -34,6 +34,11 @@ def _normalised(vector: Array) -> Array:
 def start_descent(controls: Array) -> Descent:
     """The state before the first step."""
     return Descent(jnp.zeros_like(controls), jnp.asarray(1 / _GROWTH, controls.dtype))
+
+
+def is_at_full_stride(state: Descent) -> Array:
+    """Whether the steps can grow no more."""
+    return state.gain >= _MOST_GAIN
 
 
 def spread_factor(progress: Array) -> Array:

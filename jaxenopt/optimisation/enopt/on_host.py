@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Generator, Hashable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,8 @@ from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.optimisation.enopt import solver
-from jaxenopt.optimisation.enopt.options import NAMES, Options
+from jaxenopt.optimisation.enopt import endings, solver
+from jaxenopt.optimisation.enopt.options import Options
 from jaxenopt.optimisation.enopt.search import optimizer_step
 from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.enopt.state import State, state_before_start
@@ -24,6 +23,8 @@ from jaxenopt.optimisation.record.entries import Simulated, Step
 from jaxenopt.optimisation.record.result import History
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.status import Status
+
+_AT_A_LIMIT = Status.BUDGET_SPENT, Status.STEPS_DONE, Status.NO_PROGRESS
 
 
 def _is_key(leaf: Array) -> bool:
@@ -60,8 +61,6 @@ def _first_steps(setup: Setup, state: State) -> Array:
 class EnOptOnHost:
     """Runs `solver`'s generators, with each pure piece compiled."""
 
-    OPTIONS: ClassVar[tuple[str, ...]] = NAMES
-
     def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
         self._setup = setup = Setup.of(task, Options(**options))
         if not isinstance(setup.options.estimator, Estimator):
@@ -84,9 +83,18 @@ class EnOptOnHost:
 
     def begin(self, step: Step | None, recall: Callable[[np.ndarray], Simulated]) -> None:
         state = None if step is None else _restored(self._blank, step.state)
-        if state is not None and int(state.status) in (Status.BUDGET_SPENT, Status.STEPS_DONE):
+        ended = None if state is None else int(state.status)
+        retuned = (
+            ended == Status.CONVERGED and step and step.limits[2] != self._setup.task.tolerance
+        )
+        if state is not None and (ended in _AT_A_LIMIT or retuned):
             task, spent = self._setup.task, int(state.evaluations) + self._setup.reserve
-            if spent <= (task.budget or spent) and int(state.steps) < (task.steps or np.inf):
+            wider = step and step.limits != list(task.limits)
+            if (
+                wider
+                and spent <= (task.budget or spent)
+                and int(state.steps) < (task.steps or np.inf)
+            ):
                 state = state._replace(status=self._blank.status)
         self._go_on(state)
 
@@ -134,6 +142,8 @@ class EnOptOnHost:
             return np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(tree)])
 
         vectors = {name: flat(getattr(row, name)) for name in ("controls", "gradient", "std")}
+        ended = int(state.status) != Status.OK
+        error = float(self._apply(endings.standard_error, state)) if ended else np.nan
         return Step(
             row={name: vectors.get(name, flat(part)[0]) for name, part in row._asdict().items()},
             controls=flat(state.best_controls),
@@ -141,6 +151,7 @@ class EnOptOnHost:
             status=int(state.status),
             missing=int((~np.asarray(state.inner.best_scores.measured)).sum()),
             state=_stored(state),
+            standard_error=None if np.isnan(error) else error,
         )
 
     @property
@@ -154,7 +165,7 @@ class EnOptOnHost:
 
     def described(self) -> dict[str, Json]:
         options = self._setup.options
-        plain = "size", "sampling", "precondition", "backtracks", "sample", "adapt"
+        plain = "size", "sampling", "precondition", "backtracks", "sample", "adapt", "adaptive"
         own = getattr(options.estimator, "settings", None)
         std = [options.std(step) for step in (0, 1, 7)] if callable(options.std) else None
         root = None if options.std is None and options.cov is None else self._blank.inner.root

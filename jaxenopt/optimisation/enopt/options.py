@@ -21,6 +21,7 @@ from jaxenopt.optimisation.task.task import Task
 from jaxenopt.sampling.schemes import check_scheme
 
 OptimizerLike: TypeAlias = optax.GradientTransformation | float | Array | Schedule
+_MOST_ENTRIES = 2**22  # In the default ensemble, which could otherwise be d × d.
 _KERNEL_ALONE = functools.partial(kernel_stosag, mean_model=False)
 _UNFIT = {
     "SAMState": "optax's sam climbs on purpose between its steps, and needs exact gradients there.",
@@ -44,9 +45,10 @@ class Options:
     backtracks: int = 0
     subsample: int | None = None
     adapt: str | None = None
+    adaptive: bool = True  # Not the user's. See `safeguards`.
 
 
-NAMES = tuple(field.name for field in dataclasses.fields(Options))
+NAMES = tuple(field.name for field in dataclasses.fields(Options))[:-1]
 
 
 class Choices(NamedTuple):
@@ -63,6 +65,7 @@ class Choices(NamedTuple):
     backtracks: int
     sample: int  # The realisations that a step works with.
     adapt: str | None
+    adaptive: bool
 
 
 def _checked_optimizer(given: OptimizerLike | None) -> optax.GradientTransformationExtraArgs | None:
@@ -87,7 +90,7 @@ def check_optimizer_state(state: optax.OptState) -> None:
 
 def _default_size(d: int, realisations: int, budget: float, rich: bool) -> int:
     """A multiple of M that spans the controls, if that leaves some ten steps."""
-    wanted = max(4 * d + 8 if rich else d + 1, 4)
+    wanted = min(max(4 * d + 8 if rich else d + 1, 4), max(_MOST_ENTRIES // d, 100))
     affordable = max(budget / 10 - realisations, 2)
     return max(realisations * max(1, round(min(wanted, affordable) / realisations)), 2)
 
@@ -105,8 +108,8 @@ def _default_estimator(options: Options, d: int, realisations: int, size: int) -
 
 def choose(options: Options, task: Task) -> Choices:
     """The options for this task."""
-    if options.std is not None and options.cov is not None:
-        raise TypeError("Give std= or cov=, not both.")
+    if task.is_constrained:
+        raise TypeError("EnOpt takes only bounds. For constraints, use eo.minimize.")
     one_of("precondition", options.precondition, (None, "once", "twice", "cross"))
     one_of("adaptation", options.adapt, (None, *ADAPTATIONS))
     d, sample = task.controls.size, task.count
@@ -120,6 +123,8 @@ def choose(options: Options, task: Task) -> Choices:
     sampling = options.sampling or ("random" if options.adapt else "orthogonal")
     check_scheme(sampling, d, size, True)
     given = options.estimator
+    # The regression undoes the perturbations' correlations, which the user wants in the steps too.
+    smoothed = options.cov is not None and options.optimizer is None and options.adaptive
     return Choices(
         options.std,
         options.cov,
@@ -128,8 +133,9 @@ def choose(options: Options, task: Task) -> Choices:
         size,
         non_negative_scalar("reg (λ)", descent.REG if options.reg is None else options.reg),
         sampling,
-        options.precondition,
+        options.precondition or ("once" if smoothed else None),
         whole_number("backtracks", options.backtracks, 0, 30),
         sample,
         options.adapt,
+        options.adaptive,
     )

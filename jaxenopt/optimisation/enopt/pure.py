@@ -120,4 +120,5 @@ def run_in_jax(task: Task, options: Options, key: Array, start: PyTree, traced: 
 
     arrays = as_arrays(start)
     program = jax.jit(whole_run) if traced else compiled(whole_run, key, arrays)
-    return result_of(*program(key, arrays))
+    state, history = program(key, arrays)
+    return result_of(state, history, exact=isinstance(task.evaluator, JaxEvaluator))

@@ -10,7 +10,7 @@ from jax import Array
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.definition import Values
 from jaxenopt.evaluation.pairs import Blocks, Pairs, pairs_at
-from jaxenopt.optimisation.enopt import descent
+from jaxenopt.optimisation.enopt import descent, safeguards
 from jaxenopt.optimisation.enopt.bookkeeping import (
     by_realisation,
     is_active,
@@ -35,6 +35,7 @@ class Search(NamedTuple):
     pending: Array  # Whether no trial has been accepted yet.
     first_length: Array
     length: Array  # The share of the direction to try now.
+    all_rose: Array  # Whether every perturbation raised the loss.
 
 
 def optimizer_step(setup: Setup, state: State, gradient: Array) -> tuple[Array, PyTree]:
@@ -67,7 +68,10 @@ def begin_search(
     setup: Setup, state: State, perturbations: Perturbations, lists: Blocks, results: Values
 ) -> tuple[State, Search]:
     """From the values of the perturbed pairs to the direction to try."""
-    gradient, status, root = estimate_gradient(setup, state, perturbations, results)
+    guarded, trusted = safeguards.applies(setup, lists), results
+    if guarded and setup.guesses_ranges:
+        trusted = safeguards.without_penalties(state, lists, results)
+    gradient, status, root = estimate_gradient(setup, state, perturbations, trusted)
     direction, optimizer = optimizer_step(setup, state, gradient)
     task, new = setup.task, state
     for pairs, result in zip(lists, results, strict=True):
@@ -76,14 +80,23 @@ def begin_search(
     reliability = new.inner.reliability.with_recent(setup.gradient_cost, failures)
     new = new._replace(evaluations=state.evaluations + setup.gradient_cost)
     unexplained = (failures == 0) & state.inner.scores.measured[perturbations.ensemble.slots].all()
+    for kept in trusted if trusted is not results else ():
+        unexplained &= jnp.isfinite(kept).all()
     new = new.with_inner(optimizer=optimizer, root=root, reliability=reliability).stopped_if(
         (status == jnp.int32(Status.INVALID_INPUT), Status.INVALID_INPUT),
         (~reliability.enough(task.min_success), Status.TOO_MANY_FAILURES),
         ((status == jnp.int32(Status.FAILED)) & unexplained, Status.FAILED),
         (~jnp.isfinite(task.controls.flatten(state.controls) + direction).all(), Status.DIVERGED),
     )
+    all_rose = jnp.array(False)
+    if guarded:
+        response = safeguards.response_of(state, lists, trusted)
+        new, all_rose = safeguards.heeded(setup, new, response), response.all_rose
+    else:
+        new = new.with_inner(responded=new.inner.responded | (gradient != 0).any())
     new, length = select(state.running, new, state), state.inner.step_length
-    return new, Search(gradient, jnp.where(new.running, direction, 0), new.running, length, length)
+    direction = jnp.where(new.running, direction, 0)
+    return new, Search(gradient, direction, new.running, length, length, all_rose)
 
 
 def _trial_point(setup: Setup, state: State, search: Search) -> Array:
@@ -112,6 +125,7 @@ def accept_or_backtrack(
     values, ran = by_realisation(setup, pairs, result)
     task, before, active = setup.task, state.inner.scores, is_active(pairs)
     better = before.beaten_by(values, ran, task.risk, task.weights)
+    here = task.controls.flatten(state.controls)
     moved = state._replace(controls=task.controls.unflatten(pairs.controls[:, 0]))
     moved = with_scores(setup, moved, pairs, result)
     measured = moved.inner.scores.measured
@@ -125,5 +139,13 @@ def accept_or_backtrack(
     stayed = with_costs(state, pairs, result).with_inner(
         improved=jnp.array(False), step_length=shorter
     )
+    pending = ~accepted
+    if setup.guesses_ranges:
+        promised = -(search.gradient * (pairs.controls[:, 0] - here)).sum()
+        rise = moved.value - state.value
+        too_far = ~better & safeguards.overshot(setup, state, search.all_rose, rise, promised)
+        stayed = select(too_far, safeguards.narrowed(setup, stayed), stayed)
+        moved = safeguards.rescaled(setup, moved, search.all_rose)
+        accepted, pending = accepted & ~too_far, pending & ~too_far
     new = select(active, select(accepted, moved, stayed), state)
-    return new, search._replace(pending=active & ~accepted, length=search.length / 2)
+    return new, search._replace(pending=active & pending, length=search.length / 2)

@@ -43,6 +43,15 @@ class Setup:
         return setup
 
     @property
+    def default_spread(self) -> bool:
+        return self.options.std is None and self.options.cov is None
+
+    @property
+    def guesses_ranges(self) -> bool:
+        """Whether steps are shares of ranges that may be corrected."""
+        return self.options.adaptive and self.options.optimizer is None
+
+    @property
     def subsampled(self) -> bool:
         return self.options.sample < self.task.count
 

@@ -14,6 +14,7 @@ from jax import Array
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.definition import Values
 from jaxenopt.evaluation.pairs import Blocks, Pairs, pairs_at
+from jaxenopt.optimisation.enopt import endings
 from jaxenopt.optimisation.enopt.bookkeeping import with_scores
 from jaxenopt.optimisation.enopt.gradient import perturb
 from jaxenopt.optimisation.enopt.search import (
@@ -76,8 +77,9 @@ def terminate(setup: Setup, state: State, search: Search) -> tuple[State, Histor
     done, spent = _is_last(setup, state)
     state = state._replace(steps=state.steps + 1)
     lost = current_frame(setup, state).lost
+    state, ending = endings.honestly(setup, state, done | spent)
     state = state.stopped_if(
-        (done, Status.STEPS_DONE), (spent, Status.BUDGET_SPENT), (lost, Status.NO_SPREAD)
+        *ending, (done, Status.STEPS_DONE), (spent, Status.BUDGET_SPENT), (lost, Status.NO_SPREAD)
     )
     return state, history_row(setup, state, search.gradient)
 
@@ -93,7 +95,7 @@ def _at_start(setup: Setup, state: State) -> Pairs:
 def _after_start(setup: Setup, state: State, pairs: Pairs, result: Array) -> tuple[State, History]:
     task, state = setup.task, with_scores(setup, state, pairs, result)
     reliability = state.inner.reliability.with_recent(task.count, state.failures)
-    state = state.with_inner(reliability=reliability).stopped_if(
+    state = state.with_inner(reliability=reliability, first_value=state.value).stopped_if(
         (~(state.inner.scores.known & (task.weights > 0)).any(), Status.FAILED),
         (~reliability.enough(task.min_success), Status.TOO_MANY_FAILURES),
         (current_frame(setup, state).lost, Status.NO_SPREAD),

@@ -8,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced, non_negative
-from jaxenopt._labels import aligned
+from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
 from jaxenopt.optimisation.enopt import descent, spread
 from jaxenopt.optimisation.enopt.options import check_optimizer_state
 from jaxenopt.optimisation.enopt.scores import Reliability, Scores
 from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.record.result import History, Result
+from jaxenopt.optimisation.task.scales import SPREAD, Scales
+from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import DEFAULT_STEPS
 from jaxenopt.sampling.frame import Frame
-from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.sampling.philox import philox
 from jaxenopt.status import Status, first_status, readable
+
+_REMEMBERED = 6
 
 
 class Inner(NamedTuple):
@@ -34,6 +36,11 @@ class Inner(NamedTuple):
     ranges: Array  # The length that each control's default step is a share of.
     step_length: Array  # The share of a step to try first. Rejections lower it.
     improved: Array
+    scales: Scales
+    first_value: Array  # At the start.
+    latest: Array  # The values of the last few steps.
+    responded: Array  # Whether any perturbation has changed the loss.
+    responses: Array  # Mid-run and late: sums of squared changes, of squared spreads, and of ones.
 
 
 class State(NamedTuple):
@@ -103,7 +110,7 @@ def current_root(setup: Setup, state: State) -> Array:
         with jax.numpy_dtype_promotion("standard"):  # optax mixes counts with floats.
             std = options.std(state.steps)
         return spread.scaled_rows(root, setup.task.controls.broadcast("std", std))
-    if options.std is None and options.cov is None and options.adapt is None:
+    if setup.default_spread and options.adapt is None:
         return spread.scaled_rows(root, descent.spread_factor(progress(setup, state)))
     return root
 
@@ -115,33 +122,22 @@ def current_frame(setup: Setup, state: State) -> Frame:
     )
 
 
-def _root_and_ranges(setup: Setup, start: Array) -> tuple[Array, Array]:
-    """A range is the width of the bounds, or follows from the spread, or else from the start."""
-    options, layout = setup.options, setup.task.controls
-    lower, upper = map(jnp.asarray, setup.task.bounds)
-    root: PyTree = None
-    if options.cov is not None:
-        labels = [layout.naming.flat_labels if layout.naming.is_named else None] * 2
-        root = Gaussian(start, cov=aligned("cov", options.cov, *labels)).root
-    elif options.std is not None:
-        std = options.std(0) if callable(options.std) else options.std
-        root = non_negative("std", layout.broadcast("std", std))
-        if not is_traced(root) and not root.any():
-            raise ValueError("std is zero, so there is nothing to regress on. Give it a spread.")
+def _root_and_scales(setup: Setup, start: Array) -> tuple[Array, Scales]:
+    options, bounds = setup.options, setup.task.bounds
+    root = given_root(
+        setup.task, options.std(0) if callable(options.std) else options.std, options.cov
+    )
+    root = None if root is None else jnp.asarray(root, start.dtype)
+    scales = Scales.of(jnp, start, bounds, None if root is None else spread.spreads(root))
+    if not options.adaptive:
+        width = jnp.subtract(bounds.upper, bounds.lower)
+        scales = scales._replace(first=jnp.where(jnp.isfinite(width), width, scales.guess))
     if root is None:
-        room = jnp.minimum(start - lower, upper - start)
-        guess = 2 * jnp.maximum(jnp.abs(start), jnp.where(jnp.isfinite(room), room, 1))
-        guess = jnp.where(guess > 0, guess, 2)
-    else:
-        root = jnp.asarray(root, layout.dtype)
-        guess = spread.spreads(root) / descent.SPREAD
-    ranges = jnp.where(jnp.isfinite(upper - lower), upper - lower, guess)
-    if root is None:
-        root = descent.SPREAD * ranges
+        root = SPREAD * scales.first
     elif callable(options.std):
-        root = jnp.ones_like(ranges)
-    root = spread.scaled_rows(root, lower < upper)
-    return jnp.diag(root) if options.adapt and root.ndim == 1 else root, ranges
+        root = jnp.ones_like(start)
+    root = spread.scaled_rows(root, scales.width > 0)
+    return jnp.diag(root) if options.adapt and root.ndim == 1 else root, scales
 
 
 def _start_optimizer(setup: Setup, start: Array) -> PyTree:
@@ -158,7 +154,8 @@ def state_before_start(setup: Setup, start: PyTree) -> State:
     flat, inside = setup.task.checked_start(start)
     flat = setup.task.bounds.project(jnp.asarray(flat))
     controls = layout.unflatten(flat)
-    root, ranges = _root_and_ranges(setup, flat)
+    root, scales = _root_and_scales(setup, flat)
+    unknown = jnp.asarray(jnp.nan, layout.dtype)
     nobody, zero = jnp.zeros(count, bool), jnp.int32(0)
     scores = Scores(jnp.zeros(count, layout.dtype), nobody, nobody)
     counts = jnp.zeros(count, jnp.int32)
@@ -168,11 +165,15 @@ def state_before_start(setup: Setup, start: PyTree) -> State:
         Reliability(counts, counts, jnp.zeros(2, jnp.float32)),
         _start_optimizer(setup, flat),
         root,
-        ranges,
+        scales.first,
         step_length=jnp.ones((), layout.dtype),
         improved=jnp.array(True),
+        scales=scales,
+        first_value=unknown,
+        latest=jnp.full(_REMEMBERED, jnp.nan, layout.dtype),
+        responded=jnp.array(False),
+        responses=jnp.zeros((2, 3), layout.dtype),
     )
-    unknown = jnp.asarray(jnp.nan, layout.dtype)
     state = State(controls, unknown, controls, unknown, zero, zero, zero, zero, inner)
     valid = inside & jnp.isfinite(flat).all() & jnp.isfinite(setup.task.weights).all()
     valid &= (current_frame(setup, state).spread >= 0).all() & jnp.isfinite(root).all()
@@ -196,7 +197,7 @@ def _first_rows(count: int, rows: Array | np.ndarray) -> Array | np.ndarray:
     return jax.device_put(np.asarray(rows)[:count])
 
 
-def result_of(state: State, history: History) -> Result:
+def result_of(state: State, history: History, exact: bool) -> Result:
     """The result, with plain integers and no spare rows if the run is not traced."""
     measured = state.inner.best_scores.measured
     missing = (~(measured if is_traced(measured) else np.asarray(measured))).sum(dtype=np.int32)
@@ -205,4 +206,5 @@ def result_of(state: State, history: History) -> Result:
         counts = tuple(map(int, counts))
         history = jax.tree.map(functools.partial(_first_rows, counts[0] + 1), history)
     best = state.best_controls, state.best_value
-    return Result(*best, readable(state.status), *counts, history=history)  # type: ignore[misc]
+    error = 0.0 if exact else None
+    return Result(*best, readable(state.status), *counts, history=history, standard_error=error)  # type: ignore[misc]

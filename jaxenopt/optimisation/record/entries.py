@@ -43,6 +43,8 @@ class Step:
     status: int
     missing: int
     state: dict[str, np.ndarray]  # All that the method needs to go on, besides the simulations.
+    feasible: bool = True
+    standard_error: float | None = None
     # The run adds these:
     number: int = 0
     rounds: int = 0  # How many the method has taken.

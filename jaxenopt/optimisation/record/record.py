@@ -50,7 +50,7 @@ class Round:
     def padded(self, columns: int) -> np.ndarray:
         """The outputs, with NaN in those of so many columns that it lacks."""
         lacking = np.full((len(self.outputs), columns - self.outputs.shape[1]), np.nan)
-        return np.concatenate([self.outputs, lacking], 1) if lacking.size else self.outputs
+        return np.concatenate([self.outputs, lacking], 1) if lacking.shape[1] else self.outputs
 
 
 ROW_FIELDS = ("realisations", "controls", "finished", "errors", "seconds", "attempts")

@@ -13,9 +13,9 @@ from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.naming import Naming
 from jaxenopt.evaluation.outputs import Name
-from jaxenopt.optimisation.record import table
+from jaxenopt.optimisation.record import summary, table
 from jaxenopt.optimisation.record.record import Record
-from jaxenopt.simulators.batch import summary
+from jaxenopt.simulators import batch
 from jaxenopt.status import Status
 
 if TYPE_CHECKING:
@@ -81,6 +81,11 @@ class Result:
             other points, or leaves them out if they never succeeded.
         history: A `History`.
         first_error: Why the first failed simulation failed, outside jit.
+        feasible: Whether simulations of every realisation at `controls` show that all constraints
+            hold. Without an `OutputConstraint` it is true, as no other is ever broken.
+        standard_error: Of `value`, from a simulator's noise and from `missing`. It is 0 for a
+            loss that repeats exactly, and None if the run could not tell.
+        method: The method that ran.
     """
 
     controls: PyTree
@@ -92,7 +97,38 @@ class Result:
     missing: PyTree
     history: History = field(repr=False)
     first_error: str | None = None
+    feasible: PyTree = field(default=True, kw_only=True)
+    standard_error: PyTree = field(default=None, kw_only=True)
+    method: str = field(default="enopt", kw_only=True)
     _record: Record | None = field(default=None, repr=False, kw_only=True)
+
+    def _is_single(self) -> bool:
+        """Whether it is one run's numbers, and not a batch, a trace or what a tree map made."""
+        numbers = isinstance(self.value, jax.Array | np.ndarray | np.generic)
+        return (
+            numbers
+            and not is_traced(self)
+            and np.ndim(self.value) == 0
+            and self.status in list(Status)
+        )
+
+    @property
+    def message(self) -> str:
+        """Why the run ended, in words, with the likely cause if it learnt nothing."""
+        if is_traced(self.status) or np.ndim(self.status):
+            raise TypeError(
+                "A traced run or a batch has no one message. Compare its status instead."
+            )
+        return summary.message_of(self)
+
+    def __repr__(self) -> str:
+        if self._is_single():
+            return summary.as_text(summary.rows_of(self, self._record))
+        shown = (f"{f.name}={getattr(self, f.name)!r}" for f in dataclasses.fields(self) if f.repr)
+        return f"Result({', '.join(shown)})"
+
+    def _repr_html_(self) -> str | None:
+        return summary.as_html(summary.rows_of(self, self._record)) if self._is_single() else None
 
     @functools.cached_property
     def simulations(self) -> "pandas.DataFrame | None":
@@ -107,13 +143,25 @@ class Result:
         return table.mean_outputs(self._record, self._record.steps[-1].controls)
 
 
-_STATIC = ["first_error"]
+_STATIC = ["first_error", "method"]
 jax.tree_util.register_dataclass(
     Result,
     [field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "_record")],
     _STATIC,
     drop_fields=["_record"],
 )
+
+
+def record_of(result: Result) -> Record:
+    """The record behind a result."""
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected the result of minimize or load_run, not {result!r:.60}.")
+    if result._record is None:
+        raise ValueError(
+            "This run was one JAX program, which keeps no simulations. Give it a callback= or a "
+            "checkpoint=, or wrap its loss in eo.Simulator."
+        )
+    return result._record
 
 
 def for_user(result: Result, present: Callable[[PyTree], PyTree], sign: int) -> Result:
@@ -152,7 +200,10 @@ def result_from(record: Record, present: Callable[[np.ndarray], PyTree]) -> Resu
         *record.counts(),
         missing,
         history,
-        error and summary(error),
+        error and batch.summary(error),
+        feasible=bool(record.steps and record.steps[-1].feasible),
+        standard_error=record.steps[-1].standard_error if record.steps else None,
+        method=settings.get("method", "enopt"),
         _record=record,
     )
     return for_user(result, present, -1 if settings.get("maximize") else 1)

@@ -56,7 +56,7 @@ def _add_steps(record: Record) -> None:
 def record_of(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> Record:
     """The file's simulations, in the rounds and steps that their pattern shows."""
     settings = dict(header["settings"])
-    limits = [settings.pop("budget"), settings.pop("steps")]
+    limits = [settings.pop("budget"), settings.pop("steps"), None]
     naming = Naming.of(np.array(settings["start"]))
     about = {"settings": settings, "limits": limits, "controls": naming.to_json(), "labels": None}
     record = Record(about | {"version": 1})

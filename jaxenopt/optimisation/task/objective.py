@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -90,3 +91,27 @@ class Objective:
     def described(self) -> Json:
         terms = [[name, float(weight)] for name, weight in (self.weights or {}).items()]
         return sorted(terms, key=str) or None
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The outputs that a task uses. It is small enough to travel with a job."""
+
+    objective: Objective
+    constrained: tuple[Name, ...]
+    seen: tuple[Name, ...] = ()  # The outputs that other simulations have given.
+
+    def after(self, seen: tuple[Name, ...]) -> "Wanted":
+        return Wanted(self.objective, self.constrained, seen)
+
+    def among(self, names: tuple[Name, ...]) -> tuple[Name, ...]:
+        """Those of the objective and of the constraints, or an error if one is absent."""
+        names = tuple(dict.fromkeys((*self.seen, *names)))
+        constrained = (find_output(name, names) for name in self.constrained)
+        return *(name for name, _ in self.objective.terms(names)), *constrained
+
+    def __call__(self, names: tuple[Name, ...]) -> tuple[Name, ...]:
+        """As `among`, but none if the task does not fit, which is no fault of a simulation."""
+        with suppress(ValueError):
+            return names if names == (0,) else self.among(names)
+        return ()

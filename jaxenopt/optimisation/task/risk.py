@@ -55,3 +55,10 @@ def cvar(level: Numbers = 0.9) -> Risk:
         return mean(values[order], within_tail / within_tail.sum())
 
     return risk
+
+
+def checked_risk(risk: Risk | None) -> Risk:
+    """The measure given, or else the mean."""
+    if risk is not None and not callable(risk):
+        raise TypeError("risk must be eo.cvar(...), eo.mean_std(...) or a function of your own.")
+    return risk or mean

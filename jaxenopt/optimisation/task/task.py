@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced, non_negative, on_device, whole_number
+from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, on_device, whole_number
 from jaxenopt._jax.sharding import replicated
 from jaxenopt._labels import aligned
 from jaxenopt._types import Loss, Numbers, PyTree
@@ -18,11 +17,13 @@ from jaxenopt.evaluation.binding import bind
 from jaxenopt.evaluation.controls import Controls
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.naming import accepting_names, entries
-from jaxenopt.evaluation.outputs import Name, Outputs
+from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.realisations import columns_of
 from jaxenopt.optimisation.task.bounds import Bounds
-from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike
-from jaxenopt.optimisation.task.risk import Risk, mean
+from jaxenopt.optimisation.task.constraints import Constraints, OutputConstraint, sort_constraints
+from jaxenopt.optimisation.task.linear import Linear
+from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wanted, find_output
+from jaxenopt.optimisation.task.risk import Risk, checked_risk
 
 DEFAULT_STEPS = 100
 _MOST = 2**30  # Counts are 32-bit integers.
@@ -37,6 +38,8 @@ class TaskOptions:
     budget: int | None = None
     steps: int | None = None
     objective: ObjectiveLike | None = None
+    constraints: Constraints | None = None
+    tolerance: float | None = None
     weights: Numbers | None = None
     risk: Risk | None = None
     x_mean: PyTree = None
@@ -53,6 +56,7 @@ class Limits(NamedTuple):
 
     budget: int | None
     steps: int | None
+    tolerance: float | None = None
 
 
 def refuse_unknown(given: Collection[str], known: Collection[str]) -> None:
@@ -108,11 +112,14 @@ class Task:
     controls: Controls
     bounds: Bounds
     objective: Objective
+    constraints: tuple[OutputConstraint, ...]
+    linear: Linear
     weights: Array  # They sum to one, or are NaN if traced ones were invalid.
     risk: Risk
     x_mean: PyTree
     budget: int | None
     steps: int | None
+    tolerance: float | None
     min_success: float
 
     @classmethod
@@ -125,28 +132,29 @@ class Task:
         if callable(loss) and not isinstance(loss, BlackBox) and controls.is_labelled:
             loss = _by_name(loss, xs, controls)
         evaluator = bind(loss, xs, options.x_mean, controls.present, skip_failures=True)
-        objective = Objective.of(options.objective, maximize)
+        on_outputs, linear = sort_constraints(options.constraints)
+        first = options.objective is None and bool(on_outputs or linear)
+        objective = Objective.of(0 if first else options.objective, maximize)
         given = aligned("weights", options.weights, evaluator.labels)
         weights = _checked_weights(given, evaluator.count, controls.dtype)
         if options.weights is not None:
             evaluator.weigh(weights)
-        if options.risk is not None and not callable(options.risk):
-            raise TypeError(
-                "risk must be eo.cvar(...), eo.mean_std(...) or a function of your own."
-            )
         if not 0 <= options.min_success <= 1:
             raise ValueError(f"min_success is a share from 0 to 1, but got {options.min_success}.")
-        budget, steps = options.budget, options.steps
+        budget, steps, tolerance = options.budget, options.steps, options.tolerance
         task = cls(
             evaluator,
             controls,
             bounds,
             objective,
+            on_outputs,
+            Linear.of(controls, linear),
             on_device(weights),
-            options.risk or mean,
+            checked_risk(options.risk),
             options.x_mean,
             None if budget is None else whole_number("budget", budget, 0, _MOST),
             None if steps is None else whole_number("steps", steps, 1, _MOST),
+            None if tolerance is None else float(non_negative_scalar("tolerance", tolerance)),
             options.min_success,
         )
         evaluator.select, evaluator.needs = objective, task.needs
@@ -154,28 +162,29 @@ class Task:
 
     @property
     def limits(self) -> Limits:
-        return Limits(self.budget, self.steps)
+        return Limits(self.budget, self.steps, self.tolerance)
 
     def within(self, limits: Limits) -> "Task":
         """The task with other limits."""
         return dataclasses.replace(self, **limits._asdict())
 
-    def needs(self, names: tuple[Name, ...]) -> tuple[Name, ...]:
-        """Which of these outputs a simulation must give. None, if the task does not fit them."""
-        with suppress(ValueError):
-            return tuple(name for name, _ in self.objective.terms(names))
-        return ()
+    @property
+    def needs(self) -> Wanted:
+        """The outputs that a simulation must give."""
+        return Wanted(self.objective, tuple(constraint.output for constraint in self.constraints))
 
-    def check_outputs(self, names: tuple[Name, ...]) -> None:
-        """Refuse outputs that lack what the task names."""
-        self.objective.terms(names)
+    @property
+    def is_constrained(self) -> bool:
+        """Whether there is any constraint besides the bounds."""
+        return bool(self.constraints or len(self.linear.matrix))
 
     def values(self, outputs: Outputs, failed: np.ndarray) -> np.ndarray:
-        """What a method is told of each simulation: a column of losses, with NaN for a failure."""
+        """What a method is told of simulations: the loss, then each constrained output, or NaN."""
         if failed.all():
-            return np.full((len(failed), 1), np.nan)
+            return np.full((len(failed), 1 + len(self.constraints)), np.nan)
         with np.errstate(invalid="ignore", over="ignore"):
-            values = self.objective(outputs)[:, None]
+            names = tuple(find_output(c.output, outputs.names) for c in self.constraints)
+            values = np.column_stack([self.objective(outputs), outputs.columns(names)])
         return np.where((failed | ~np.isfinite(values).all(1))[:, None], np.nan, values)
 
     @property
@@ -186,4 +195,7 @@ class Task:
     def checked_start(self, start: PyTree) -> tuple[Array, Array]:
         """The start as a vector, and whether it is feasible. If known not to be, it is refused."""
         flat = self.controls.broadcast("start", replicated(start)).astype(self.controls.dtype)
-        return flat, self.bounds.check_start(flat)
+        inside = self.bounds.check_start(flat)
+        if len(self.linear.matrix):
+            self.linear.check_start(np.asarray(flat), self.bounds)
+        return flat, inside

@@ -1,0 +1,105 @@
+"""What summaries and figures show of a record, in the user's own names and signs."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxenopt.evaluation.outputs import VALUE, Outputs, column_name
+from jaxenopt.optimisation.record.record import Record
+from jaxenopt.optimisation.task.objective import Objective, find_output
+from jaxenopt.simulators.batch import summary
+
+
+class Limit(NamedTuple):
+    """One side of a constraint on an output."""
+
+    name: str
+    column: int  # Among the record's outputs.
+    side: str  # "lower" or "upper".
+    bound: float
+    by_step: np.ndarray  # At each step's point, measured or estimated.
+    best_by_step: np.ndarray  # At the best point so far.
+
+    def __str__(self) -> str:
+        return f"{self.name} {'≤' if self.side == 'upper' else '≥'} {self.bound:g}"
+
+
+class Cause(NamedTuple):
+    """Failed simulations whose errors differ in no more than numbers and folders."""
+
+    heading: str
+    ids: list[int]
+    realisations: list[str]
+    example: str
+
+
+def _objective(record: Record) -> Objective:
+    terms = record.about["settings"].get("objective")
+    return Objective.of(terms and dict(terms), maximize=False)
+
+
+def objective_name(record: Record) -> str:
+    """The objective, as a formula of the outputs if it is one."""
+    try:
+        terms = _objective(record).terms(record.names)
+    except ValueError:
+        return "objective"
+    parts = (f"{f'{float(w):g} ' if w != 1 else ''}{column_name(name)}" for name, w in terms)
+    return "objective" if record.names == (VALUE,) else " + ".join(parts).replace("+ -", "− ")
+
+
+def objective_of(record: Record, outputs: np.ndarray) -> np.ndarray:
+    """The objective of these rows of outputs."""
+    try:
+        return _objective(record)(Outputs(record.names, outputs))
+    except ValueError:  # No simulation has given it yet.
+        return np.full(len(outputs), np.nan)
+
+
+def limits(record: Record) -> list[Limit]:
+    """The limits on outputs, once the start has been scored."""
+    found: list[Limit] = []
+    if not record.steps or np.isnan(record.steps[-1].value):
+        return found
+    for constraint in record.about["settings"].get("constraints", ()):
+        name = find_output(constraint["output"], record.names)
+        for side in (side for side in ("lower", "upper") if side in constraint):
+            values = (
+                np.array([row[kind][len(found)] for row in record.history])
+                for kind in ("constraints", "best_constraints")
+            )
+            output = column_name(name), record.names.index(name)
+            found.append(Limit(*output, side, constraint[side], *values))
+    return found
+
+
+def realisation_names(record: Record) -> list[str]:
+    """By position, with the mean model's last."""
+    return [*map(str, record.about["labels"] or range(len(record.about["weights"]))), "mean model"]
+
+
+def _without_particulars(error: str) -> tuple[str, ...]:
+    """An error's first and last lines. An exit code or a signal is no particular."""
+    lines = [line for line in summary(error).splitlines() if not line.startswith("Folder: ")] or [
+        ""
+    ]
+    pattern = r"((?:code|signal|Errno) \d+)|[^\s'\"]*[/\\][^\s'\"]+|[-+]?\d[\d.]*(?:e[-+]?\d+)?"
+    return tuple(re.sub(pattern, lambda m: m[1] or "#", line) for line in (lines[0], lines[-1]))
+
+
+def causes(record: Record) -> list[Cause]:
+    """The failures by their cause, the commonest first."""
+    groups, names = dict[tuple[str, ...], Cause](), realisation_names(record)
+    for round_ in record.rounds:
+        failed = round_.failed
+        rows = zip(
+            round_.ids[failed], round_.realisations[failed], round_.errors[failed], strict=True
+        )
+        for number, index, error in rows:
+            blank = Cause(error.partition("\n")[0], [], [], error)
+            cause = groups.setdefault(_without_particulars(error), blank)
+            cause.ids.append(int(number))
+            if names[index] not in cause.realisations:
+                cause.realisations.append(names[index])
+    return sorted(groups.values(), key=lambda cause: -len(cause.ids))

@@ -1,0 +1,89 @@
+"""Learns where the simulator crashes: beyond a few planes, and elsewhere only by chance.
+
+The chance of success at a move z is (1 − chance failures) · Π σ(−wⱼ · z − bⱼ), over the planes j.
+A plane is added for as long as one explains the failures clearly better than chance does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+_MOST_PLANES = 4
+_RIDGE = 0.02  # On a plane's steepness, for points at a distance of about one.
+
+
+class Walls(NamedTuple):
+    """The simulator is expected to run where normals · u ≤ offsets."""
+
+    normals: np.ndarray
+    offsets: np.ndarray
+    explained: np.ndarray  # Which of the simulations failed for being beyond a wall.
+
+
+def _misfit(theta: np.ndarray, points: np.ndarray, failed: np.ndarray) -> tuple[float, np.ndarray]:
+    """Minus the log posterior of the planes and the log odds of chance, and its gradient."""
+    planes = theta[1:].reshape(-1, points.shape[1])
+    odds = np.column_stack([np.full(len(points), theta[0]), points @ planes.T])
+    risk = np.maximum(np.logaddexp(0, odds).sum(1), 1e-12)  # −log P(success)
+    misfit = np.where(failed, -np.log(-np.expm1(-risk)), risk).sum()
+    pull = np.where(failed, np.exp(-risk) / np.expm1(-risk), 1)[:, None] * special.expit(odds)
+    steepness = planes * np.append(np.ones(points.shape[1] - 1), 0)
+    slopes = pull[:, 1:].T @ points + _RIDGE * steepness
+    return misfit + _RIDGE / 2 * (steepness**2).sum(), np.append(pull[:, 0].sum(), slopes)
+
+
+def _planes(points: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, float]:
+    """The planes, as rows (w, b), and the log odds of a failure by chance."""
+    points, d = np.column_stack([points, np.ones(len(points))]), points.shape[1]
+    theta = special.logit([failed.mean()])
+    least, unexplained = _misfit(theta, points, failed)[0], failed
+    while len(theta) < _MOST_PLANES * (d + 1) and unexplained.any():
+        safe, bad = points[~failed, :-1].mean(0), points[unexplained, :-1]
+        # Failures on opposite sides cancel in their mean, so the farthest is tried too.
+        targets = bad.mean(0), bad[np.linalg.norm(bad - safe, axis=1).argmax()]
+        fits = []
+        for target in targets:
+            normal = 4 * (target - safe) / max((target - safe) @ (target - safe), 0.1)
+            guess = np.concatenate([[theta[0] - 1], theta[1:], normal, [-normal @ target]])
+            arguments = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": 60}}
+            fits.append(optimize.minimize(_misfit, guess, (points, failed), **arguments))
+        best = min(fits, key=lambda fit: fit.fun)
+        unexplained = failed & ((points @ best.x[1:].reshape(-1, d + 1).T).max(1) < -1)
+        # Among failures by chance, some plane can always be found to cut off a few.
+        scattered = min(unexplained.sum() / max((failed & ~unexplained).sum(), 1), 1)
+        if least - best.fun < (3 + 0.75 * d) * (1 + scattered):
+            break
+        theta, least = best.x, best.fun
+    return theta[1:].reshape(-1, d + 1), theta[0]
+
+
+def find_walls(
+    indices: np.ndarray,
+    points: np.ndarray,
+    failed: np.ndarray,
+    centre: np.ndarray,
+    units: np.ndarray,
+) -> Walls:
+    """The walls that these simulations show, judging by realisations that only sometimes fail."""
+    telling = np.isin(indices, indices[failed]) & np.isin(indices, indices[~failed])
+    normals, offsets, explained = [], [], np.zeros(len(failed), bool)
+    if (failed & telling).sum() > 1:
+        moves = (points - centre) / units
+        length = np.sqrt(
+            moves[telling & failed].var(0).mean() + (moves[telling & failed] ** 2).mean()
+        )
+        moves, units = np.round(moves / (length or 1), 5), units * (length or 1)
+        planes, chance = _planes(moves[telling], failed[telling])
+        for *normal, offset in planes:
+            odds = moves @ normal + offset
+            own = telling & failed & (odds > max(chance + 2, -2))
+            if not own.any():
+                continue
+            # The wall stands short of the nearest failure, at the last success before it.
+            nearest = odds[own].min()
+            before = odds[telling & ~failed & (odds < nearest)].max(initial=nearest - 1)
+            normals.append(normal / units)
+            offsets.append(normals[-1] @ centre + before - offset)
+            explained |= own
+    return Walls(np.reshape(normals, (-1, len(centre))), np.array(offsets), explained)

@@ -1,0 +1,117 @@
+"""A round of perturbed simulations, and what it shows of the simulator."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxenopt.optimisation.surrogate import radius
+from jaxenopt.optimisation.surrogate.crashes import Walls
+from jaxenopt.optimisation.surrogate.rounds import simulate, walls_of
+from jaxenopt.optimisation.surrogate.setup import Setup
+from jaxenopt.optimisation.surrogate.space import Space
+from jaxenopt.optimisation.surrogate.state import Rounds, State
+from jaxenopt.status import Status
+
+_PROBES = 0.3  # The share of the points beyond a wall that stay there.
+
+
+class Exploration(NamedTuple):
+    """The round's sound simulations."""
+
+    indices: np.ndarray
+    points: np.ndarray
+    values: np.ndarray
+    walls: Walls
+    telling: bool  # If not, the next round should be tried before any step.
+
+
+def _perturbed(
+    state: State, space: Space, random: np.random.Generator, count: int, spread: float
+) -> np.ndarray:
+    """Points around the centre. Only a few pass a wall, by a little, to test it."""
+    moves, walls = spread * space.perturbations(random, count), walls_of(state)
+    for normal, room in zip(
+        walls.normals, walls.offsets - walls.normals @ state.centre, strict=True
+    ):
+        across = normal @ space.basis
+        if length := np.linalg.norm(across):
+            excess = np.maximum(moves @ across - max(room, 0), 0) / length
+            kept = np.where(random.random(count) < _PROBES, 0.4, -0.7)
+            moves -= ((1 - kept) * excess)[:, None] * across / length
+    points = space.moved(state.centre, moves)
+    if (stuck := (points == state.centre).all(1)).any():  # In a corner.
+        points[stuck] = space.moved(state.centre, -moves[stuck])
+    return points
+
+
+def _twin(state: State, indices: np.ndarray) -> int | None:
+    """The row that is to test for noise, by running a pair again with next to no change."""
+    rows = np.flatnonzero(np.isfinite(state.best_values[indices, 0]))
+    return None if state.noise_tested or not len(rows) or len(indices) < 3 else int(rows[0])
+
+
+def _test_noise(
+    state: State, indices: np.ndarray, values: np.ndarray, twin: int, nudge: float
+) -> None:
+    changes = np.abs(values - state.best_values[indices])
+    others = np.delete(changes, twin, 0)
+    others = others[np.isfinite(others[:, 0])]
+    if np.isfinite(changes[twin, 0]) and len(others):
+        state.noise_tested = True
+        state.noisy = bool((changes[twin] > 300 * nudge * others.max(0)).any())
+
+
+def _unnoticed(state: State, rows: np.ndarray) -> float:
+    """The share of these rows of memory whose realisation gave the very same values elsewhere."""
+    _, indices, points, values = state.memory
+    same = (indices[rows, None] == indices) & (values[rows, None] == values).all(2)
+    repeats = [(points[own] != points[row]).any() for row, own in zip(rows, same, strict=True)]
+    differing = (indices[rows, None] == indices) & ~same & np.isfinite(values[:, 0])
+    state.responded |= bool(differing.any())
+    return float(np.mean(repeats))
+
+
+def _count_failures(setup: Setup, state: State, values: np.ndarray, walls: Walls) -> bool:
+    """End the run if too many fail. Return whether more failed than chance explains."""
+    count, least = len(values), setup.task.min_success
+    bad, failed = np.isnan(values[:, 0]), np.isnan(state.memory.values[-count:, 0])
+    by_chance, known = bad & ~walls.explained[-count:], state.known[state.memory.indices[-count:]]
+    expected = (state.chance[1] + 0.3) / (state.chance[0] + 5)
+    surprise = special.bdtrc((bad & known).sum() - 1, known.sum(), expected) < 0.02
+    state.chance = state.chance + np.array([known.sum(), (by_chance & known).sum()])
+    state.recent = 0.9**count * state.recent + [count, count - (failed & by_chance).sum()]
+    state.lean_rounds = (state.lean_rounds + 1) * bool(1 - failed.mean() < least)
+    too_few = state.recent[1] < least * state.recent[0] and state.lean_rounds * count >= 8
+    if (too_few and state.lean_rounds > 1) or (failed.all() and state.lean_rounds > 6):
+        state.status = Status.TOO_MANY_FAILURES
+    return bool(bad.all() or (surprise and (bad & known).sum() > 0.6 * known.sum()))
+
+
+def explore(
+    setup: Setup, state: State, space: Space, random: np.random.Generator, count: int, spread: float
+) -> Rounds[Exploration]:
+    """Run realisations in turn, each at a point of its own."""
+    indices = np.resize(random.permutation(setup.active), count)
+    points = _perturbed(state, space, random, count, spread)
+    nudge = max(1e-7, 300 * float(np.finfo(setup.task.controls.dtype).eps))
+    if (twin := _twin(state, indices)) is not None:
+        move = np.linalg.lstsq(space.basis, points[twin] - state.best)[0]
+        points[twin] = space.moved(state.best, nudge * move[None])[0]
+    values = yield from simulate(setup, state, "explore", indices, points)
+    state.unscored += count
+    walls, sound = walls_of(state), np.isfinite(values[:, 0])
+    crashed = _count_failures(setup, state, values, walls)
+    if twin is not None:
+        _test_noise(state, indices, values, twin, nudge)
+        sound[twin] = False
+    if crashed or not sound.any():
+        radius.retreat(setup, state)
+    else:
+        share = _unnoticed(state, len(state.memory.ids) - count + np.flatnonzero(sound))
+        if share > 0.5:
+            radius.widen_spread(setup, state, spread)
+        elif share < 0.1:
+            state.least_spread *= 0.9
+    telling = sound.any() and not crashed and state.responded and state.status == Status.OK
+    return Exploration(indices[sound], points[sound], values[sound], walls, bool(telling))

@@ -1,0 +1,152 @@
+"""The surrogate method as a `Method`."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+from threadpoolctl import ThreadpoolController
+
+from jaxenopt._storage import sketch
+from jaxenopt._types import Json, PyTree
+from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.optimisation.record.entries import Simulated, Step
+from jaxenopt.optimisation.surrogate import radius, scoring, solver
+from jaxenopt.optimisation.surrogate.forecast import Forecast
+from jaxenopt.optimisation.surrogate.setup import Setup
+from jaxenopt.optimisation.surrogate.sizes import expected_length
+from jaxenopt.optimisation.surrogate.space import Space
+from jaxenopt.optimisation.surrogate.state import Rounds, State
+from jaxenopt.optimisation.task.task import Task
+from jaxenopt.status import Status
+
+_AT_A_LIMIT = Status.BUDGET_SPENT, Status.STEPS_DONE, Status.NO_PROGRESS, Status.CONVERGED
+_libraries = functools.cache(ThreadpoolController)
+
+
+def _in_float64(simulated: Simulated) -> Simulated:
+    return simulated._replace(points=simulated.points.astype(float))
+
+
+class Surrogate:
+    """Runs `solver`'s generators."""
+
+    def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
+        self._setup = Setup.of(task, start, **options)
+        self._seed = np.asarray(jax.random.key_data(key)).tolist()
+        self._spread_given = options.get("std") is not None or options.get("cov") is not None
+        self._ranges = self._setup.scales.first
+        self._space = Space(task, self._setup.start, self._ranges, self._setup.shape)
+
+    def _space_for(self, ranges: np.ndarray) -> Space:
+        if (ranges != self._ranges).any():
+            setup, self._ranges = self._setup, ranges
+            self._space = Space(setup.task, setup.start, ranges, setup.shape)
+        return self._space
+
+    def begin(self, step: Step | None, recall: Callable[[np.ndarray], Simulated]) -> None:
+        setup, state = self._setup, None
+        self._earlier = _in_float64(recall(np.arange(0 if step else setup.earlier)))
+        if step is not None:
+            state = State.restored(step.state, lambda ids: _in_float64(recall(ids)))
+            budget, _, tolerance = step.limits
+            spent = state.status == Status.BUDGET_SPENT and budget == setup.task.budget
+            settled = state.status == Status.CONVERGED and tolerance == setup.task.tolerance
+            wider = list(setup.task.limits) != step.limits and not (spent or settled)
+            if wider and state.status in _AT_A_LIMIT and solver.can_go_on(setup, state):
+                state.status = Status.OK
+                state.radius = max(state.radius, radius.spread(setup, state, 0.5))
+        self._go_on(state)
+
+    def _go_on(self, state: State | None) -> None:
+        self._proposed: tuple[str, Pairs] | None = None
+        if state is None or state.status == Status.OK:
+            self._step = self._one_step(state)
+            with _libraries().limit(limits=1):
+                self._proposed = next(self._step)
+
+    def _one_step(self, state: State | None) -> Rounds[tuple[State, Forecast | None]]:
+        setup = self._setup
+        if state is None:
+            space = self._space_for(setup.scales.first)
+            return (yield from solver.init(setup, self._earlier, space)), None
+        random, spent = np.random.default_rng([*self._seed, state.steps]), state.evaluations
+        forecast = yield from solver.step(setup, state, self._space_for(state.ranges), random)
+        if idle := state.evaluations == spent:  # A step ends with a round, even an empty one.
+            nothing = np.zeros((len(state.centre), 0), setup.task.controls.dtype)
+            yield "score", Pairs(nothing, indices=np.zeros(0, int))  # type: ignore[arg-type]
+        solver.terminate(setup, state, idle)
+        return state, forecast
+
+    def propose(self) -> tuple[str, Pairs] | None:
+        return self._proposed
+
+    def take(self, simulated: Simulated) -> Step | None:
+        # The matrices are too small for threads, and one thread's sums are the same everywhere.
+        with _libraries().limit(limits=1):
+            try:
+                self._proposed = self._step.send(_in_float64(simulated))
+                return None
+            except StopIteration as finished:
+                state, forecast = finished.value
+            step = self._describe(state, forecast)
+        self._go_on(state)
+        return step
+
+    def _describe(self, state: State, forecast: Forecast | None) -> Step:
+        setup, dtype = self._setup, self._setup.task.controls.dtype
+        best = state.best_measures[0]
+        value, gradient, point = best, np.zeros(len(state.best)), state.best
+        if forecast:
+            point, gradient = state.centre, forecast(state.origin)[1][0]
+            value = best if (point == state.best).all() else forecast(point)[0][0]
+        elif not state.steps and state.known[setup.active].any():
+            point, value = (
+                setup.start,
+                setup.measured(state.first_values, np.isfinite(state.first_values[:, 0]))[0],
+            )
+        spread = 0.0
+        if self._space.size:
+            spread = radius.spread(setup, state, solver.allowance(setup, state).left)
+        std = spread * np.linalg.norm(self._space_for(state.ranges).basis, axis=1)
+        row = {"controls": point, "value": value, "best_value": best, "gradient": gradient}
+        with np.errstate(over="ignore"):
+            row = {name: np.asarray(part, dtype) for name, part in (row | {"std": std}).items()}
+        if setup.task.constraints:  # In the outputs' own terms, for a report.
+            there = (
+                state.best_measures
+                if (point == state.best).all() or not forecast
+                else forecast(point)[0]
+            )
+            for name, measures in (
+                ("constraints", there),
+                ("best_constraints", state.best_measures),
+            ):
+                pairs = zip(setup.measures[1:], measures[1:], strict=True)
+                row[name] = np.array([m.sign * excess + m.bound for m, excess in pairs])
+        counts = np.array([state.evaluations, state.failures], np.int32)
+        return Step(
+            row=row | {"evaluations": counts[0], "failures": counts[1]},
+            controls=state.best.astype(dtype),
+            value=row["best_value"],
+            status=int(state.status),
+            missing=int(np.isnan(state.best_values[:, 0]).sum()),
+            state=state.stored(),
+            feasible=scoring.is_feasible(setup, state, state.best_values, state.best_measures),
+            standard_error=state.standard_error if state.noise_tested or state.noisy else None,
+        )
+
+    @property
+    def scales(self) -> np.ndarray:
+        return self._space.units
+
+    @property
+    def expected_cost(self) -> int:
+        return expected_length(self._setup.task)[1]
+
+    def described(self) -> dict[str, Json]:
+        setup = self._setup
+        spread = setup.scales.first if self._spread_given else []
+        shape = np.zeros(0) if setup.shape is None else setup.shape
+        return {"round size": setup.size, "std or cov": sketch(np.append(spread, shape))}

@@ -1,0 +1,106 @@
+"""Rounds that run every realisation at one point, and the best point that they have shown."""
+
+import numpy as np
+
+from jaxenopt.optimisation.surrogate.forecast import Forecast
+from jaxenopt.optimisation.surrogate.rounds import simulate, values_at, walls_of
+from jaxenopt.optimisation.surrogate.setup import Setup
+from jaxenopt.optimisation.surrogate.state import Rounds, State
+
+_MOSTLY = 0.7  # If a round has more failures than this by chance, a point with gaps may be best.
+_CLEARLY = 2 * np.sqrt(2)  # Standard errors of one value, for a difference between two.
+
+
+def _gaps(setup: Setup, state: State, values: np.ndarray) -> np.ndarray:
+    """The realisations that count and can succeed, but have no value."""
+    return np.isnan(values[:, 0]) & state.known & (setup.weights > 0)
+
+
+def measures_at(
+    setup: Setup, state: State, forecast: Forecast | None, point: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """The measures of a point's values. The models fill the gaps."""
+    measured = np.isfinite(values[:, 0])
+    if forecast is None or not _gaps(setup, state, values).any():
+        return setup.measured(values, measured)
+    expected = forecast.outputs(point)
+    expected += (values - expected)[measured].sum(0) / max(measured.sum(), 1)
+    return setup.measured(np.where(measured[:, None], values, expected), state.known)
+
+
+def is_feasible(setup: Setup, state: State, values: np.ndarray, measures: np.ndarray) -> bool:
+    """Whether simulations of every realisation that has a weight show the constraints to hold."""
+    shown = not setup.task.constraints or np.isfinite(values[setup.active]).all()
+    return bool(shown and (measures[1:] <= state.slacks).all())
+
+
+def _rank(
+    setup: Setup, state: State, values: np.ndarray, measures: np.ndarray
+) -> tuple[float, ...]:
+    """Less is better: first by feasibility, then by how far from it, then by the objective."""
+    sizes = np.abs([measure.bound for measure in setup.measures[1:]]) + state.slacks
+    excess = np.maximum(measures[1:] - state.slacks, 0) / np.where(sizes > 0, sizes, 1)
+    return not is_feasible(setup, state, values, measures), excess.sum(), measures[0]
+
+
+def consider(
+    setup: Setup,
+    state: State,
+    forecast: Forecast | None,
+    point: np.ndarray,
+    values: np.ndarray,
+    runs: int = 1,
+) -> bool:
+    """Make this the best point if it is, and say whether.
+
+    Under noise the later point wins unless it is clearly worse, so that luck does not choose.
+    """
+    measures = measures_at(setup, state, forecast, point, values)
+    noise = forecast.scatter(point)[0] if forecast and state.noisy else 0.0
+    *standing, value = _rank(setup, state, values, measures)
+    old = _rank(setup, state, state.best_values, state.best_measures)
+    if (*standing, value - _CLEARLY * noise) >= old:
+        return False
+    first = measures_at(setup, state, forecast, setup.start, state.first_values)
+    state.gained = (*standing, value + _CLEARLY * noise) < _rank(
+        setup, state, state.first_values, first
+    )
+    state.best, state.best_values, state.best_measures = point, values, measures
+    state.best_runs = runs
+    return True
+
+
+def refresh_best(setup: Setup, state: State, forecast: Forecast) -> None:
+    """Fill the best point's gaps from the latest models, and find its value's standard error."""
+    state.best_measures = measures_at(setup, state, forecast, state.best, state.best_values)
+    model, slopes = forecast.models[0], forecast.slopes(state.best)[0]
+    gaps = _gaps(setup, state, state.best_values)
+    noise = state.noisy * model.noise * np.linalg.norm(slopes * ~gaps) / np.sqrt(state.best_runs)
+    state.standard_error = float(np.hypot(noise, model.doubt(slopes * gaps, state.best)))
+
+
+def score(setup: Setup, state: State, forecast: Forecast, runs: int, spare: float) -> Rounds[bool]:
+    """Run every realisation at the centre, and say whether that is now the best point.
+
+    Up to `spare` more simulations may go to failures that would keep it from being so.
+    """
+    point, everyone = state.centre, np.arange(setup.task.count)
+    yield from simulate(setup, state, "score", np.tile(everyone, runs), point)
+    state.unscored = 0
+    for last_try in (False, False, True):
+        values = values_at(state, point)
+        gaps = _gaps(setup, state, values)
+        if not gaps.any():
+            break
+        walled = (walls_of(state).explained & (state.memory.points == point).all(1)).any()
+        most = 1 - setup.task.min_success
+        if walled or np.isnan(values[setup.active]).all() or gaps.sum() > max(most * len(gaps), 1):
+            return False
+        usual = state.failure_rate * len(setup.active) > _MOSTLY
+        if last_try or gaps.sum() > spare or (usual and not setup.task.constraints):
+            if not usual:
+                return False
+            break
+        spare -= gaps.sum()
+        yield from simulate(setup, state, "repeat", everyone[gaps], point)
+    return consider(setup, state, forecast, point, values, runs)

@@ -1,0 +1,102 @@
+"""What stays the same from step to step: the task, the options, and the sizes of rounds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxenopt._checks import whole_number
+from jaxenopt._types import Numbers, PyTree
+from jaxenopt.optimisation.surrogate import likeness, sizes
+from jaxenopt.optimisation.surrogate.measures import Measure, measures_of
+from jaxenopt.optimisation.task.scales import Scales
+from jaxenopt.optimisation.task.spread import given_root
+from jaxenopt.optimisation.task.task import Task
+
+FIRST_SPREAD = 0.09  # A share of each control's range.
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The surrogate method, set up for one task."""
+
+    task: Task
+    start: np.ndarray
+    scales: Scales
+    shape: np.ndarray | None  # A root of the correlations of perturbations and steps.
+    size: int | None
+    earlier: int  # How many simulations the record begins with.
+    weights: np.ndarray
+    measures: list[Measure]
+    likeness: list[np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        task: Task,
+        start: PyTree,
+        *,
+        std: PyTree = None,
+        cov: Numbers | None = None,
+        size: int | None = None,
+        earlier: int = 0,
+    ) -> "Setup":
+        """Mistakes are refused here, before any simulation."""
+        count = task.count
+        if max(count, task.controls.size) > sizes.MOST:
+            raise ValueError(
+                f"The surrogate method takes up to {sizes.MOST} controls and realisations, but "
+                f"here are {task.controls.size} and {count}. Use fewer, or method='enopt'."
+            )
+        if task.budget is not None and task.budget < (least := 2 * count + max(count, 2)):
+            raise ValueError(
+                f"A budget of {task.budget} is too small for one step: the start and the result "
+                f"take {count} simulations each, and perturbations some more. Raise it to {least}."
+            )
+        if callable(std):
+            raise TypeError("The surrogate method adapts its own spread. Give std as numbers.")
+        flat = np.clip(task.checked_start(start)[0], *task.bounds).astype(float)
+        root, spread, shape = given_root(task, std, cov), None, None
+        if root is not None:
+            root = np.asarray(root, float)
+            spread = root if root.ndim == 1 else np.linalg.norm(root, axis=1)
+            shape = None if root.ndim == 1 else root / np.where(spread > 0, spread, 1)[:, None]
+        with np.errstate(over="ignore"):
+            scales = Scales.of(np, flat, task.bounds, spread)
+        if spread is not None:
+            scales = scales._replace(first=np.where(scales.width > 0, spread / FIRST_SPREAD, 0))
+        weights = np.asarray(task.weights, float)
+        return cls(
+            task,
+            flat,
+            scales,
+            shape,
+            None if size is None else whole_number("size", size, 2),
+            earlier,
+            weights / weights.sum(),
+            measures_of(task),
+            likeness.of_realisations(task.evaluator.xs, count),
+        )
+
+    @property
+    def active(self) -> np.ndarray:
+        """The realisations that have a weight."""
+        return np.flatnonzero(self.weights > 0)
+
+    def weights_of(self, known: np.ndarray) -> np.ndarray:
+        """The weights, shared among these realisations."""
+        return self.weights * known / (self.weights @ known)
+
+    def measured(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """The measures of `(M, outputs)` values, on these realisations."""
+        values = np.where(known[:, None], values, values[known].mean(0))
+        return np.array([m(values[:, m.column], self.weights_of(known))[0] for m in self.measures])
+
+    def round_size(self, spent: int) -> int:
+        """The perturbed simulations of the round after so many."""
+        return self.size or sizes.round_size(self.task, len(self.active), spent)
+
+    @property
+    def closing_rounds(self) -> int:
+        """How often all realisations are run at the end. A constraint may take several tries."""
+        rounds = (self.task.budget or np.inf) / self.task.count
+        return 1 + bool(self.task.constraints) * ((rounds >= 8) + (rounds >= 16))

@@ -1,0 +1,200 @@
+"""The surrogate method's `init`, `step` and `terminate`.
+
+A step explores around the centre, fits the models to all that is in memory, and moves to the best
+point that they promise within the trust region. Now and then it scores that point.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.optimisation.record.entries import Simulated
+from jaxenopt.optimisation.surrogate import memory, radius, scoring, search
+from jaxenopt.optimisation.surrogate.exploration import Exploration, explore
+from jaxenopt.optimisation.surrogate.forecast import Forecast, fit
+from jaxenopt.optimisation.surrogate.rounds import units_of, values_at, walls_of
+from jaxenopt.optimisation.surrogate.setup import Setup
+from jaxenopt.optimisation.surrogate.sizes import memory_size
+from jaxenopt.optimisation.surrogate.space import Space
+from jaxenopt.optimisation.surrogate.state import Rounds, State
+from jaxenopt.optimisation.task.constraints import slack
+from jaxenopt.status import Status
+
+_SCORE_EVERY = 5  # Rounds' worth of all realisations.
+
+
+class Allowance(NamedTuple):
+    """What the limits leave a step."""
+
+    explored: int  # Its perturbed simulations.
+    closing: int  # At the end of the run, the rounds of scoring to come, with its own. Before, 0.
+    runs: int  # Of each realisation, in a closing score.
+    left: float  # The share of the run.
+    spare: float  # The simulations that are left after its exploration, besides those reserved.
+
+
+def allowance(setup: Setup, state: State) -> Allowance:
+    task, count, closing = setup.task, setup.task.count, setup.closing_rounds
+    budget, steps = task.budget or math.inf, task.steps or math.inf
+    runs = max(int(min(budget / 10, 8) / count), 1) if state.noisy else 1
+    repeats = math.ceil(1.5 * state.failure_rate * count * closing)
+    reserve = min(count * (closing - 1 + runs) + repeats, max(budget // 3, count))
+    spare, size = budget - state.evaluations - reserve, setup.round_size(state.evaluations)
+    left = min(spare / (budget - count - reserve) if task.budget else 1, 1 - state.steps / steps)
+    if spare < 1.5 * size:
+        size = int(spare) if spare > 1 else 0
+        closing = int(min(closing, max((budget - state.evaluations - size) // (count * runs), 1)))
+    else:
+        closing = int(steps - state.steps) if steps - state.steps <= closing else 0
+    return Allowance(size, closing, runs, max(left, 0), spare - size)
+
+
+def can_go_on(setup: Setup, state: State) -> bool:
+    """Whether the limits allow another step."""
+    budget, steps = setup.task.budget or math.inf, setup.task.steps or math.inf
+    return budget - state.evaluations >= setup.task.count and state.steps < steps
+
+
+def init(setup: Setup, earlier: Simulated, space: Space) -> Rounds[State]:
+    """Score the start, as far as earlier simulations have not."""
+    task, start, nothing = setup.task, setup.start, np.zeros(0)
+    there = (earlier.points == start).all(1) & np.isfinite(earlier.values[:, 0])
+    lacking = np.setdiff1d(np.arange(task.count), earlier.indices[there])
+    columns = np.repeat(start[:, None].astype(task.controls.dtype), len(lacking), 1)
+    new = yield "start", Pairs(columns, indices=lacking)  # type: ignore[arg-type]
+    failures = int(np.isnan(new.values[:, 0]).sum())
+    state = State(
+        memory=memory.joined(earlier, new),
+        centre=start,
+        origin=start,
+        ranges=setup.scales.first,
+        prices=np.zeros(len(setup.measures) - 1),
+        best=start,
+        best_values=nothing,
+        best_measures=np.full(len(setup.measures), np.nan),
+        first_values=nothing,
+        slacks=np.zeros(len(setup.measures) - 1),
+        known=np.zeros(task.count, bool),
+        recent=np.array([task.count, task.count - failures], float),
+        chance=np.array([task.count - failures, 0]),
+        evaluations=len(lacking),
+        failures=failures,
+    )
+    state.first_values, state.best_values = values_at(state, start), values_at(state, start)
+    state.known = np.isfinite(state.first_values[:, 0])
+    if not state.known[setup.active].any():
+        state.status = Status.FAILED
+        return state
+    state.best_measures = setup.measured(state.first_values, state.known)
+    sizes = np.abs(state.first_values[state.known]).mean(0)[1:]
+    pairs = zip(task.constraints, sizes, strict=True)
+    state.slacks = np.array([slack(c, side, size) for c, size in pairs for side in c.sides])
+    if state.recent[1] < task.min_success * state.recent[0]:
+        state.status = Status.TOO_MANY_FAILURES
+    elif not space.size:
+        state.status = Status.NO_SPREAD
+    elif len(earlier.ids):
+        _take_up(setup, state, space)
+    return state
+
+
+def _take_up(setup: Setup, state: State, space: Space) -> None:
+    """Begin at the best feasible point that earlier simulations have run on every realisation."""
+    points, runs = np.unique(state.memory.points, axis=0, return_counts=True)
+    for point in points[runs >= setup.task.count][-2000:]:
+        if space.holds(point) and np.isfinite(values := values_at(state, point)).all():
+            scoring.consider(setup, state, None, point, values)
+    state.centre = state.origin = state.best
+    room = memory_size(setup.task)
+    state.memory = memory.trimmed(state.memory, room, 0, state.centre, units_of(state))
+    state.known[state.memory.indices[np.isfinite(state.memory.values[:, 0])]] = True
+
+
+def step(
+    setup: Setup, state: State, space: Space, random: np.random.Generator
+) -> Rounds[Forecast | None]:
+    """Explore, fit, move and perhaps score. It returns the models, if it came to fitting them."""
+    allowed, exploration = allowance(setup, state), None
+    spread = radius.spread(setup, state, allowed.left)
+    if allowed.explored:
+        exploration = yield from explore(setup, state, space, random, allowed.explored, spread)
+        if not exploration.telling:
+            return None
+    elif not state.responded:
+        return None
+    forecast = fit(setup, state, units_of(state))
+    scoring.refresh_best(setup, state, forecast)
+    too_wide = exploration is not None and _learn_from(setup, state, forecast, exploration, spread)
+    search.judge_last_step(setup, state, forecast, exploration, spread)
+
+    due = (
+        state.unscored >= _SCORE_EVERY * setup.task.count and allowed.spare >= 4 * setup.task.count
+    )
+    converged = search.has_converged(setup, state, forecast, space)
+    early = (due or too_wide or converged) and allowed.spare >= setup.task.count
+    walls = exploration.walls if exploration else walls_of(state)
+    search.move(setup, state, forecast, space, walls, _caution(setup, state, allowed, early))
+    if not (early or allowed.closing):
+        return forecast
+
+    improved = False
+    if state.noisy or (state.centre != state.best).any():
+        left = (setup.task.budget or math.inf) - state.evaluations
+        last = allowed.closing == 1 or converged
+        runs = max(int(min(allowed.runs if last else 1, left // setup.task.count)), 1)
+        spare = left - setup.task.count * (runs + (max(allowed.closing, 1) - 1))
+        improved = yield from scoring.score(setup, state, forecast, runs, spare)
+        scoring.refresh_best(setup, state, forecast)
+    feasible = scoring.is_feasible(setup, state, state.best_values, state.best_measures)
+    if converged and feasible and search.is_as_promised(setup, state, forecast):
+        state.status = Status.CONVERGED
+    elif too_wide and not improved and not allowed.closing:
+        radius.narrow(setup, state)
+    elif not improved and np.isnan(values_at(state, state.centre)[state.known]).any():
+        state.centre, state.promised, state.radius = state.origin, 0.0, state.radius / 2
+    return forecast
+
+
+def _learn_from(
+    setup: Setup, state: State, forecast: Forecast, exploration: Exploration, spread: float
+) -> bool:
+    """Take what the round shows without a step. Return whether the ranges may be far too wide."""
+    _, indices, points, _ = state.memory
+    rises = (memory.screened(state.memory) - state.first_values[indices])[:, 0]
+    rises = rises[(np.abs(points - setup.start) > 1e-5 * state.ranges).any(1)]
+    rises, model = rises[np.isfinite(rises)], forecast.models[0]
+    if setup.task.count == 1 and state.noise_tested and not state.noisy:
+        for point, values in zip(exploration.points, exploration.values, strict=True):
+            scoring.consider(setup, state, forecast, point, values[None])
+    if state.gained or len(rises) < 2:
+        return False
+    if (state.centre == setup.start).all():
+        state.response = float(np.abs(rises).mean())
+    if state.noisy and model.noise > 0.8 * model.scale and len(state.memory.ids) > 15:
+        radius.widen_spread(setup, state, spread)  # The noise drowns all that they change.
+        return False
+    roomy = (state.ranges > setup.scales.least).any() and not state.least_spread
+    return bool(roomy and len(rises) >= 4 and rises.min() > 3 * state.noisy * model.noise)
+
+
+def _caution(setup: Setup, state: State, allowed: Allowance, early: bool) -> float:
+    """How many standard deviations a step should stay inside the constraints."""
+    if allowed.closing != 1:
+        return 1.5 if allowed.closing or early else 0.0
+    return 1.5 if scoring.is_feasible(setup, state, state.best_values, state.best_measures) else 4.0
+
+
+def terminate(setup: Setup, state: State, idle: bool) -> None:
+    """Count the step, and end the run if it was the last. An `idle` step ran nothing."""
+    state.steps += 1
+    if state.status != Status.OK or (can_go_on(setup, state) and not idle):
+        return
+    feasible = scoring.is_feasible(setup, state, state.best_values, state.best_measures)
+    if not state.responded and state.recent[1] >= 0.5 * state.recent[0]:
+        state.status = Status.NO_RESPONSE
+    elif not state.gained and feasible and state.steps >= 5:
+        state.status = Status.NO_PROGRESS
+    else:
+        state.status = Status.STEPS_DONE if state.steps == setup.task.steps else Status.BUDGET_SPENT

@@ -1,0 +1,58 @@
+"""`smooth_covariance`."""
+
+import numpy as np
+
+from jaxenopt._checks import finite_array, non_negative, non_negative_scalar
+from jaxenopt._types import Numbers, PyTree
+from jaxenopt.evaluation.controls import Controls
+
+
+def smooth_covariance(
+    start: PyTree, *, std: PyTree, length: float, axis: int = 0, times: Numbers | None = None
+) -> np.ndarray:
+    """A `cov=` for schedules, under which either method perturbs and moves them smoothly in time.
+
+    Each array in `start` has time along `axis`. Two entries of one schedule correlate by Matérn's
+    5/2 function of the time between them, which is 0.52 at `length`. Other entries are independent.
+
+    Args:
+        start: The controls: a table with a row for each period, a dict of schedules, or any pytree.
+            If your controls are a flat vector, pass it reshaped to its periods and wells.
+        std: The spread of the perturbations: one number, or like `start`.
+        length: The time over which a schedule may change, in periods or in the units of `times`.
+        axis: The axis of time.
+        times: The time of each period, if they are not evenly spaced.
+
+    Returns:
+        The covariance of the flattened controls.
+
+    Examples:
+        >>> print(eo.smooth_covariance(np.zeros(3), std=10, length=2).round())
+        [[100.  83.  52.]
+         [ 83. 100.  83.]
+         [ 52.  83. 100.]]
+    """
+    from scipy.linalg import block_diag
+
+    controls = Controls.like(start)
+    spreads = non_negative("std", controls.broadcast("std", std)).astype(float)
+    if not non_negative_scalar("length", length):
+        raise ValueError("length must be above 0. For independent controls, give std= instead.")
+    blocks = []
+    for shape in controls.shapes:
+        if shape and not -len(shape) <= axis < len(shape):
+            raise ValueError(
+                f"Controls of shape {shape} have no axis {axis}. Name the axis of time."
+            )
+        places = np.indices(shape).reshape(len(shape), -1) if shape else np.zeros((1, 1), int)
+        periods, others = places[axis if shape else 0], np.delete(places, axis if shape else 0, 0)
+        if times is not None and shape:
+            moments = finite_array("times", times)
+            if moments.shape != (shape[axis],):
+                raise ValueError(f"times must hold {shape[axis]} numbers, one for each period.")
+            periods = moments[periods]
+        r = np.sqrt(5) * np.abs(periods[:, None] - periods) / length
+        blocks.append(
+            (1 + r + r**2 / 3) * np.exp(-r) * (others[..., None] == others[:, None]).all(0)
+        )
+    return block_diag(*blocks) * np.outer(spreads, spreads)

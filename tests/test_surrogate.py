@@ -1,0 +1,235 @@
+"""The surrogate method: its model, its choice as the default, failures, noise and earlier runs."""
+
+import io
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from bowl_run import XS, bowl
+from helpers import central_difference
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import jaxenopt as eo
+from jaxenopt.optimisation.surrogate.model import Hyperparameters, Model
+
+BOX = {"lower": -1, "upper": 1}
+
+
+def test_the_model_is_the_gaussian_process_that_the_manual_states():
+    random = np.random.default_rng(0)
+    indices, points = np.arange(18) % 3, random.normal(size=(18, 2))
+    values = np.sin(points @ [1, 2]) + indices * points[:, 0]
+    like = np.array([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 1]])
+    model = Model([like], indices, points, values, np.ones(2))
+    logarithms = Hyperparameters.prior(2, 2)[0] + random.normal(0, 0.5, 9)
+    levels = np.array([values[indices == m].mean() for m in range(3)])
+    changes, extent = values - levels[indices], np.sqrt(points.var(0).sum())
+
+    def covariance(logarithms, ms, us, ns, vs):
+        _, smooth, rough, a, b, c, d, *relevance = np.exp(logarithms)
+        r = np.linalg.norm((us[:, None] - vs) * relevance / extent, axis=-1)
+        s, own = np.sqrt(5) * r / rough, like[np.ix_(ms, ns)]
+        smooth_part = (a + b * own) * np.exp(-((r / smooth) ** 2) / 2)
+        return (
+            smooth_part + (c + d * own) * (1 + s + s**2 / 3) * np.exp(-s) + 10 * (ms[:, None] == ns)
+        )
+
+    def of_data(logarithms):
+        k = covariance(logarithms, indices, points, indices, points) + np.exp(
+            logarithms[0]
+        ) * np.eye(18)
+        return k, changes @ np.linalg.solve(k, changes) / 18
+
+    def misfit(logarithms):
+        return -stats.multivariate_normal(cov=np.multiply(*of_data(logarithms))).logpdf(changes)
+
+    slopes = [central_difference(misfit, logarithms, e, 1e-4) for e in np.eye(9)]
+    assert_allclose(
+        model._misfit_gradient(*model._condition(logarithms)), slopes, rtol=2e-3, atol=1e-3
+    )
+    model._condition(logarithms)
+    (k, variance), point, weights = (
+        of_data(logarithms),
+        np.array([0.3, -0.2]),
+        np.array([0.2, 0.3, 0.5]),
+    )
+    there = np.arange(3), np.tile(point, (3, 1))
+    cross = covariance(logarithms, *there, indices, points)
+    predicted, gradient = model.predict(point)
+    assert_allclose(predicted, levels + cross @ np.linalg.solve(k, changes), atol=1e-4)
+    posterior = covariance(logarithms, *there, *there) - cross @ np.linalg.solve(k, cross.T)
+    assert_allclose(
+        model.doubt(weights, point) ** 2, variance * weights @ posterior @ weights, rtol=1e-3
+    )
+    slopes = [
+        central_difference(lambda u: weights @ model.predict(u)[0], point, e) for e in np.eye(2)
+    ]
+    assert_allclose(gradient(weights), slopes, rtol=1e-5)
+
+
+def test_three_controls_are_found_in_24_simulations():
+    simulator = eo.Simulator(lambda u: ((u - 0.5) ** 2).sum())
+    ends = [
+        eo.minimize(simulator, None, [0.1] * 3, key=k, budget=24, **BOX).controls for k in range(20)
+    ]
+    assert (np.abs(np.subtract(ends, 0.5)).max(1) < 0.05).sum() >= 18
+    assert simulator.evaluations <= 20 * 24
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({}, "surrogate"),
+        ({"budget": 50_000}, "enopt"),
+        ({"start": np.zeros(400)}, "enopt"),
+        ({"std": 0.1}, "enopt"),
+        ({"backtracks": 1}, "enopt"),
+        ({"std": 0.1, "constraints": eo.OutputConstraint(0, upper=9)}, "surrogate"),
+    ],
+)
+def test_the_default_method(options, expected):
+    run = eo.AskTell(XS, **{"start": np.zeros(2), "budget": 400} | options)
+    run.tell([1, 2, 3, 4])
+    assert run.result().method == expected
+
+
+def test_a_jax_loss_keeps_to_enopt_unless_asked():
+    def run(**options):
+        return eo.minimize(lambda x, u: ((u - x) ** 2).sum(), XS, np.zeros(2), budget=60, **options)
+
+    assert run().method == run(callback=print).method == "enopt"
+    assert_allclose(run(method="surrogate").controls, [0.4, -0.2], atol=0.005)
+    with pytest.raises(TypeError, match="not under jit"):
+        jax.jit(lambda: run(method="surrogate"))()
+    with pytest.raises(TypeError, match="reg= is no option of method='surrogate'"):
+        run(method="surrogate", reg=0.1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_books_are_true_and_the_best_point_was_run_on_every_realisation(dtype):
+    seen, lower, upper = [], np.array([-1, -0.1, 0.3], dtype), np.array([1, 1, 0.3], dtype)
+    simulator = eo.Simulator(lambda x, u: seen.append(u) or bowl(x, u[:2]))
+    best = eo.minimize(
+        simulator, XS, np.array([-1, 1, 0.3], dtype), lower=lower, upper=upper, budget=101
+    )
+    seen = np.array(seen)
+    assert 95 < len(seen) == best.evaluations <= 101 and seen.dtype == best.controls.dtype == dtype
+    assert ((lower <= seen) & (seen <= upper)).all()
+    assert (seen == best.controls).all(1).sum() == len(XS)
+    assert_allclose(best.value, np.mean([bowl(x, best.controls[:2]) for x in XS]), rtol=1e-6)
+    assert_allclose(best.controls, [0.4, -0.1, 0.3], atol=0.005)
+    assert (np.diff(best.history.best_value) <= 0).all() and best.standard_error == 0
+
+
+@pytest.mark.parametrize(
+    ("options", "objective"),
+    [
+        ({"weights": [6, 0, 1, 1]}, lambda v: v @ [6, 0, 1, 1] / 8),
+        ({"risk": eo.mean_std(2.0)}, lambda v: v.mean(-1) + 2 * v.std(-1)),
+        ({"risk": eo.cvar(0.5)}, lambda v: np.sort(v)[..., 2:].mean(-1)),
+    ],
+    ids=["weights", "mean_std", "cvar"],
+)
+def test_weights_and_risk_need_no_features(options, objective):
+    places, grid = {"a": -0.6, "b": -0.5, "c": -0.3, "d": 0.9}, np.linspace(-1, 1, 2001)
+    xs, simulator = (
+        np.array(list(places.values())),
+        eo.Simulator(lambda x, u: (u[0] - places[x]) ** 2),
+    )
+    best = eo.minimize(simulator, list(places), [-1.0], budget=80, **BOX, **options)
+    assert_allclose(best.controls, grid[objective((grid[:, None] - xs) ** 2).argmin()], atol=0.005)
+    assert_allclose(best.value, objective((best.controls - xs) ** 2))
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_it_learns_to_keep_out_of_a_region_that_crashes(key):
+    xs = np.random.default_rng(0).normal(0.6, 0.05, (6, 4))
+    simulator = eo.Simulator(lambda x, u: bowl(x, u) if u.sum() < 1 else 1 / 0)
+    best = eo.minimize(simulator, xs, np.zeros(4), key=key, budget=240, **BOX)
+    optimum = xs.mean(0) - (xs.mean(0).sum() - 1) / 4
+    gain = bowl(xs.mean(0), 0) - bowl(xs.mean(0), optimum)
+    assert bowl(xs.mean(0), best.controls) - bowl(xs.mean(0), optimum) < 0.03 * gain
+    assert (best.status, best.missing) == (eo.Status.BUDGET_SPENT, 0) and best.failures < 60
+
+
+def test_a_realisation_that_always_fails_is_left_out():
+    simulator = eo.Simulator(lambda x, u: np.nan if x[0] == 0.9 else bowl(x, u))
+    best = eo.minimize(simulator, XS, np.zeros(2), budget=100, **BOX)
+    assert_allclose(best.controls, np.delete(XS, 2, 0).mean(0), atol=0.005)
+    assert best.missing == 1
+
+
+@pytest.mark.parametrize("count", [1, 8])
+def test_a_noisy_value_is_unbiased_and_its_standard_error_is_true(method, count):
+    xs, scores = np.random.default_rng(0).normal(0.4, 0.1, (count, 2)), []
+    for key in range(12):
+        random = np.random.default_rng(key)
+        simulator = eo.Simulator(lambda x, u, random=random: bowl(x, u) + 0.03 * random.normal())
+        best = eo.minimize(simulator, xs, [-0.5, -0.5], key=key, budget=160, **BOX, **method)
+        truth = np.mean([bowl(x, best.controls) for x in xs])
+        scores.append((best.value - truth) / best.standard_error)
+    assert abs(np.mean(scores)) < 0.9 and 0.5 < np.std(scores) < 1.7
+
+
+def test_tolerance_stops_a_converged_run_and_a_tighter_one_carries_it_on(method, tmp_path):
+    options = {"budget": 1000, "checkpoint": tmp_path / "run.npz", **BOX, **method}
+    best = eo.minimize(eo.Simulator(bowl), XS, [-0.8, 0.8], tolerance=1e-2, **options)
+    assert best.status == eo.Status.CONVERGED and best.evaluations < 500
+    assert bowl([0.4, -0.2], best.controls) < 1e-2 * bowl([0.4, -0.2], [-0.8, 0.8])
+    again = eo.minimize(eo.Simulator(bowl), XS, [-0.8, 0.8], tolerance=1e-2, **options)
+    further = eo.minimize(eo.Simulator(bowl), XS, [-0.8, 0.8], tolerance=1e-4, **options)
+    assert best.evaluations == again.evaluations < further.evaluations
+
+
+def test_earlier_simulations_save_new_ones_also_through_a_file():
+    xs, start = np.random.default_rng(0).normal(0.4, 0.2, (5, 6)), np.zeros(6)
+    first = eo.minimize(eo.Simulator(bowl), xs, start, budget=80, method="enopt", **BOX)
+    table = pd.read_csv(io.StringIO(first.simulations.to_csv()))
+    simulator = eo.Simulator(bowl)
+    warm = eo.minimize(simulator, xs, start, budget=20, earlier=table[::-1], key=1, **BOX)
+    cold = eo.minimize(eo.Simulator(bowl), xs, start, budget=20, key=1, **BOX)
+    gaps = [bowl(xs.mean(0), run.controls) for run in (warm, first, cold)]
+    assert gaps[0] < 0.2 * min(gaps[1:])
+    assert warm.evaluations == simulator.evaluations <= 20
+    assert (warm.simulations.purpose == "earlier").sum() == len(table)
+    assert "start" not in set(warm.simulations.purpose)
+    for broken, message in [
+        (table.drop(columns="u[3]"), r"no column for the control 'u\[3\]'"),
+        (table.assign(realisation=7), "realisation 7"),
+        (table.drop(columns="value"), "In earlier"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            eo.minimize(simulator, xs, start, earlier=broken)
+
+
+def test_its_memory_and_its_stored_state_stop_growing(tmp_path):
+    sizes, run = [], eo.AskTell(XS, np.zeros(2), budget=900, checkpoint=tmp_path / "run.npz", **BOX)
+    while not run.done:
+        run.tell([bowl(x, u) + np.sin(1e3 * u[0]) / 100 for x, u in run.ask()])
+        sizes.append(sum(array.size for array in run._run.record.steps[-1].state.values()))
+    assert max(sizes[len(sizes) // 3 :]) <= max(sizes[: len(sizes) // 3])
+
+
+def test_a_smooth_covariance_gives_smooth_schedules(method):
+    """Only each well's total matters, so nothing but the covariance keeps a schedule smooth."""
+    xs, start = np.random.default_rng(0).normal(size=(6, 12, 2)), np.zeros((12, 2))
+    simulator = eo.Simulator(
+        lambda x, u: ((u.mean(0) - [0.4, -0.3]) ** 2).sum() + (u * x).mean() / 50
+    )
+
+    def run(**spread):
+        return eo.minimize(simulator, xs, start, budget=200, **BOX, **spread, **method).controls
+
+    jagged, smooth = run(std=0.1), run(cov=eo.smooth_covariance(start, std=0.1, length=6))
+    assert np.abs(np.diff(smooth, 2, 0)).mean() < 0.25 * np.abs(np.diff(jagged, 2, 0)).mean()
+    assert_allclose(smooth.mean(0), [0.4, -0.3], atol=0.05)
+
+
+def test_the_smooth_covariance_is_matern_within_each_schedule():
+    start = {"b": np.zeros((2, 3)), "a": 0.0}
+    cov = eo.smooth_covariance(start, std={"b": 2, "a": 3}, length=5, axis=1, times=[0, 5, 50])
+    near = 4 * (1 + 5**0.5 + 5 / 3) * np.exp(-(5**0.5))
+    assert_allclose(cov[:2], [[9, 0, 0, 0, 0, 0, 0], [0, 4, near, 0, 0, 0, 0]], atol=1e-6)
+    assert_array_equal(cov[1:4, 1:4], cov[4:, 4:])
