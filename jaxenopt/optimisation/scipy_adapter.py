@@ -25,6 +25,7 @@ from jaxenopt.optimisation.enopt.options import NAMES, Options
 from jaxenopt.optimisation.enopt.scores import Scores
 from jaxenopt.optimisation.enopt.setup import Setup, ensemble_of
 from jaxenopt.optimisation.enopt.state import state_before_start
+from jaxenopt.optimisation.task.scales import Scales
 from jaxenopt.optimisation.task.task import Task, refuse_unknown, split_options
 from jaxenopt.sampling.frame import Frame
 from jaxenopt.simulators.simulator import Simulator
@@ -38,6 +39,8 @@ _OPTIONS = (
     "reg", "sampling", "weights", "x_mean", "min_success",
 )  # fmt: skip
 _SPREAD = 0.01  # Of a control's range. SciPy's line searches need Jacobians that fit the values.
+
+_MOST_FAILED_POINTS = 25  # In a row. After that the simulator is at fault, and not the points.
 
 
 def _perturb(
@@ -63,6 +66,14 @@ def _estimate_jacobian(
     )
     result, status = estimator.finish(perturbations.ensemble, perturbations.blocks, values)
     return result.gradient / frame.unit[None], status
+
+
+def _ranges(scales: Scales, start: np.ndarray, task: Task) -> np.ndarray:
+    """SciPy's methods keep to one scale, so bounds far from a start of some size are set aside."""
+    scales = Scales(*map(np.asarray, scales))
+    room = np.minimum(start - task.bounds.lower, task.bounds.upper - start)
+    formal: np.ndarray = scales.is_implausible(room) & (start != 0)
+    return np.where(formal, scales.guess, scales.first)
 
 
 def _all_outputs(outputs: Outputs) -> Array:
@@ -125,7 +136,10 @@ class ScipyAdapter:
             task.evaluator.select = None if isinstance(loss, Simulator) else _all_outputs
             self._setup = setup = Setup.of(task, Options(**own))
             inner = compiled(lambda: state_before_start(setup, start))().inner
-            ranges, given_spread = np.asarray(inner.ranges), np.asarray(spread.spreads(inner.root))
+            ranges, given_spread = (
+                _ranges(inner.scales, self.start[np.argsort(self._order)], task),
+                np.asarray(spread.spreads(inner.root)),
+            )
             self._ranges = np.where(ranges > 0, ranges, 1)[self._order]
             self._spread = given_spread if "std" in given else _SPREAD * ranges * (given_spread > 0)
             self._perturb = jax.jit(functools.partial(_perturb, setup, single_key(key)))
@@ -136,9 +150,9 @@ class ScipyAdapter:
         if not isinstance(loss, Simulator):
             self._evaluate = jax.jit(self._evaluate)
         self._latest: list[Scores] = []
-        self._scores: dict[bytes, list[Scores]] = {}
+        self._scores: dict[bytes, list[Scores] | EvaluationError] = {}
         self._jacobians: dict[bytes, np.ndarray] = {}
-        self.evaluations = self.failures = 0
+        self.evaluations = self.failures = self._failed_points = 0
 
     def _point(self, u: PyTree) -> np.ndarray:
         """The flat point of SciPy's vector, or of controls like the start."""
@@ -161,38 +175,73 @@ class ScipyAdapter:
             )
         return results
 
+    def _score(self, point: np.ndarray) -> list[Scores]:
+        count = self._task.count
+        (result,) = self._run(call(pairs_at, (), point, np.arange(count)))
+        nobody = jnp.zeros(count, bool)
+        before = self._latest or [Scores(jnp.zeros(count), nobody, nobody)] * result.shape[1]
+        self._latest = [s.updated(v, ~nobody) for s, v in zip(before, result.T, strict=True)]
+        return self._latest
+
     def _scored(self, point: np.ndarray) -> list[Scores]:
         if point.tobytes() not in self._scores:
-            count = self._task.count
-            (result,) = self._run(call(pairs_at, (), point, np.arange(count)))
-            nobody = jnp.zeros(count, bool)
-            before = self._latest or [Scores(jnp.zeros(count), nobody, nobody)] * result.shape[1]
-            self._latest = [s.updated(v, ~nobody) for s, v in zip(before, result.T, strict=True)]
-            self._scores[point.tobytes()] = self._latest
-        return self._scores[point.tobytes()]
+            try:
+                self._scores[point.tobytes()], self._failed_points = self._score(point), 0
+            except EvaluationError as error:
+                self._scores[point.tobytes()] = error
+                self._failed_points += 1
+        if isinstance(scores := self._scores[point.tobytes()], EvaluationError):
+            raise scores
+        return scores
 
     def values(self, u: PyTree) -> np.ndarray:
-        """The robust objective, then the robust constraints."""
+        """The robust objective, then the robust constraints. A failed point raises an error."""
         with jax.enable_x64(True):
             return np.array([self._setup.value(scores) for scores in self._scored(self._point(u))])
+
+    def _trial_values(self, u: PyTree) -> np.ndarray | None:
+        """As `values`, but None at a failed point, while there is a sound one to back off to."""
+        try:
+            return self.values(u)
+        except EvaluationError:
+            if not self._latest or self._failed_points > _MOST_FAILED_POINTS:
+                raise
+            return None
+
+    def _missing(self, u: PyTree) -> int:
+        """How many realisations that have a weight failed at this point."""
+        measured = np.all([scores.measured for scores in self._scored(self._point(u))], 0)
+        return int((~measured & (np.asarray(self._task.weights) > 0)).sum())
+
+    def _jacobian(self, point: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        frame = Frame(*on_device((point, spread)))
+        baseline = [jnp.where(s.measured, s.values, jnp.nan) for s in self._scored(point)]
+        perturbations, lists = self._perturb(frame, jnp.stack(baseline))
+        jacobian, status = self._estimate_jacobian(frame, perturbations, self._run(*lists))
+        if frame.lost or int(status) in (Status.FAILED, Status.NO_SPREAD):
+            raise EvaluationError("The perturbations gave no Jacobian. Raise std or size.")
+        return np.array(jacobian)[:, self._order]
 
     def jacobian(self, u: PyTree) -> np.ndarray:
         """The ensemble gradients of `values`, one in each row."""
         point = self._point(u)
         if point.tobytes() not in self._jacobians:
             with jax.enable_x64(True):
-                frame = Frame(*on_device((point, self._spread)))
-                baseline = [jnp.where(s.measured, s.values, jnp.nan) for s in self._scored(point)]
-                perturbations, lists = self._perturb(frame, jnp.stack(baseline))
-                jacobian, status = self._estimate_jacobian(frame, perturbations, self._run(*lists))
-                if frame.lost or int(status) in (Status.FAILED, Status.NO_SPREAD):
-                    raise EvaluationError("The perturbations gave no Jacobian. Raise std or size.")
-            self._jacobians[point.tobytes()] = np.array(jacobian)[:, self._order]
+                self._scored(point)
+                failures = self.failures
+                try:
+                    jacobian = self._jacobian(point, self._spread)
+                except EvaluationError:  # Nearer ones may keep out of a region that crashes.
+                    if self.failures == failures:
+                        raise
+                    jacobian = self._jacobian(point, self._spread / 30)
+            self._jacobians[point.tobytes()] = jacobian
         return self._jacobians[point.tobytes()].copy()
 
     def fun(self, u: PyTree) -> float:
-        """The robust objective."""
-        return float(self.values(u)[0])
+        """The robust objective. It is infinite at a point that fails, so SciPy backs off."""
+        values = self._trial_values(u)
+        return np.inf if values is None else float(values[0])
 
     def jac(self, u: PyTree) -> np.ndarray:
         """Its ensemble gradient."""
@@ -211,9 +260,14 @@ class ScipyAdapter:
         """The `NonlinearConstraint` that keeps the loss's other outputs within these limits."""
         from scipy.optimize import NonlinearConstraint
 
-        return NonlinearConstraint(
-            lambda u: self.values(u)[1:], lower, upper, jac=lambda u: self.jacobian(u)[1:]
-        )
+        def outputs(u: np.ndarray) -> np.ndarray:
+            values = self._trial_values(u)
+            if values is None:  # The objective rejects the point, so these need only be finite.
+                with jax.enable_x64(True):
+                    values = np.array(list(map(self._setup.value, self._latest)))
+            return values[1:]
+
+        return NonlinearConstraint(outputs, lower, upper, jac=lambda u: self.jacobian(u)[1:])
 
     def minimize(
         self, *constraints: PyTree, method: str = "SLSQP", **keywords: PyTree
@@ -224,15 +278,23 @@ class ScipyAdapter:
             *constraints: From `constraints`, or SciPy's `LinearConstraint`s and
                 `NonlinearConstraint`s of the controls, the latter with a `jac`.
             method: A method of SciPy's that takes gradients.
-            **keywords: Passed on, such as `options={"maxiter": 20}`.
+            **keywords: Passed on, such as `options={"maxiter": 20}`. A `callback` gets your units.
 
         Returns:
-            SciPy's result: `x` in the form of `start`, `fun` in your units,
-            `success`, `status`, `message` and `nit`, with `evaluations` and `failures`.
+            SciPy's result: `x` in the form of `start`, `fun` in your units, `success`, `status`,
+            `message` and `nit`, with `evaluations` and `failures`. `success` is true only if every
+            constraint holds at `x`, to 1e-5 of its change over the controls' ranges, and no
+            realisation that a constraint depends on failed there.
         """
-        from jaxenopt.optimisation.scipy_scaling import scaled_minimize
+        from jaxenopt.optimisation.scipy_scaling import Scaled
 
-        result = scaled_minimize(self, self._ranges, constraints, method=method, **keywords)
-        result.x = self._task.controls.present(self._point(result.x))
-        result.update(evaluations=self.evaluations, failures=self.failures)
+        def present(u: np.ndarray) -> PyTree:
+            return self._task.controls.present(self._point(u))
+
+        result = Scaled(self, self._ranges, constraints, present).minimize(method, **keywords)
+        simulated = len(self.values(result.x)) > 1 and any(hasattr(c, "fun") for c in constraints)
+        if simulated and (missing := self._missing(result.x)):
+            message = f"{missing} realisations failed at x, so it is not known to be feasible"
+            result.update(success=False, message=message)
+        result.update(x=present(result.x), evaluations=self.evaluations, failures=self.failures)
         return result

@@ -1,56 +1,146 @@
 """SciPy's tolerances are absolute, so it is given a problem in which everything is of size one."""
 
-from collections.abc import Sequence
-from typing import Any
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy import optimize, sparse
 
+from jaxenopt._types import PyTree
+
+_SLACK = 1e-5  # Ten times SLSQP's tolerance, which it allows itself when it ends.
+
+
+class Problem(Protocol):
+    """What is needed of a `ScipyAdapter`."""
+
+    start: np.ndarray
+
+    @property
+    def bounds(self) -> optimize.Bounds: ...
+
+    def fun(self, u: np.ndarray) -> float: ...
+
+    def jac(self, u: np.ndarray) -> np.ndarray: ...
+
+
+def _dense(matrix: PyTree) -> np.ndarray:
+    """SciPy refuses a mix of sparse and dense Jacobians, and the ensemble's are dense."""
+    return np.atleast_2d(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
 
 def _row_sizes(jacobian: np.ndarray) -> np.ndarray:
-    sizes = np.linalg.norm(np.atleast_2d(jacobian), axis=1)
+    sizes = np.linalg.norm(jacobian, axis=1)
     return np.where(sizes > 0, sizes, 1)
 
 
-def _scaled_constraint(constraint: Any, start: np.ndarray, ranges: np.ndarray) -> Any:
-    if isinstance(constraint, optimize.LinearConstraint):
-        matrix = constraint.A.toarray() if sparse.issparse(constraint.A) else constraint.A
-        sizes = _row_sizes(matrix * ranges)
-        limits = ((limit - matrix @ start) / sizes for limit in (constraint.lb, constraint.ub))
-        return optimize.LinearConstraint(matrix * ranges / sizes[:, None], *limits)
-    if not isinstance(constraint, optimize.NonlinearConstraint) or not callable(constraint.jac):
-        raise TypeError(
-            "A constraint must be a LinearConstraint, or a NonlinearConstraint with a function "
-            f"as its jac, but got {constraint!r:.60}."
+class Scaled:
+    """A problem over z, where u = start + ranges · z."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        ranges: np.ndarray,
+        constraints: Sequence[PyTree],
+        present: Callable[[np.ndarray], PyTree],
+    ) -> None:
+        self._problem, self._ranges, self._present = problem, ranges, present
+        self._constraints = list(map(self._constraint, constraints))
+        self._level = problem.fun(problem.start)
+        (self._size,) = _row_sizes(problem.jac(problem.start)[None] * ranges)
+        self._sound, self._highest = np.zeros_like(ranges), 0.0
+
+    def _u(self, z: np.ndarray) -> np.ndarray:
+        return self._problem.start + self._ranges * z
+
+    def _nearest_sound(self, z: np.ndarray) -> np.ndarray:
+        """Some methods ask for slopes at a failed point, which they are about to reject."""
+        return self._u(z if np.isfinite(self._problem.fun(self._u(z))) else self._sound)
+
+    def _constraint(self, given: PyTree) -> PyTree:
+        start, ranges = self._problem.start, self._ranges
+        if isinstance(given, optimize.LinearConstraint):
+            matrix = _dense(given.A)
+            sizes = _row_sizes(matrix * ranges)
+            lower, upper = ((limit - matrix @ start) / sizes for limit in (given.lb, given.ub))
+            matrix = matrix * ranges / sizes[:, None]
+            return optimize.LinearConstraint(matrix, lower, upper, given.keep_feasible)
+        if not isinstance(given, optimize.NonlinearConstraint) or not callable(given.jac):
+            raise TypeError(
+                "A constraint must be a LinearConstraint, or a NonlinearConstraint with a function "
+                f"as its jac, but got {given!r:.60}."
+            )
+        sizes = _row_sizes(_dense(given.jac(start)) * ranges)
+        if not sizes.size:
+            raise ValueError(
+                "The loss returns no constraints. Return [objective, constraint, ...]."
+            )
+        return optimize.NonlinearConstraint(
+            lambda z: given.fun(self._u(z)) / sizes,
+            np.asarray(given.lb) / sizes,
+            np.asarray(given.ub) / sizes,
+            jac=lambda z: _dense(given.jac(self._nearest_sound(z))) * ranges / sizes[:, None],
+            keep_feasible=given.keep_feasible,
         )
-    sizes = _row_sizes(constraint.jac(start) * ranges)
-    if not sizes.size:
-        raise ValueError("The loss returns no constraints. Return [objective, constraint, ...].")
-    return optimize.NonlinearConstraint(
-        lambda z: constraint.fun(start + ranges * z) / sizes,
-        np.asarray(constraint.lb) / sizes,
-        np.asarray(constraint.ub) / sizes,
-        jac=lambda z: np.atleast_2d(constraint.jac(start + ranges * z)) * ranges / sizes[:, None],
-    )
 
+    def _fun(self, z: np.ndarray) -> float:
+        """At a failed point it is high but finite, which every method's search can interpolate."""
+        value = (self._problem.fun(self._u(z)) - self._level) / self._size
+        if not np.isfinite(value):
+            return self._highest + (1 + 10 * bool(self._constraints)) * np.linalg.norm(
+                z - self._sound
+            )
+        self._sound, self._highest = z.copy(), max(self._highest, value)
+        return value
 
-def scaled_minimize(
-    problem: Any, ranges: np.ndarray, constraints: Sequence[Any], **keywords: Any
-) -> optimize.OptimizeResult:
-    """Minimise a `ScipyAdapter` over z, where u = start + ranges · z."""
-    start, bounds = problem.start, problem.bounds
-    scaled = [_scaled_constraint(constraint, start, ranges) for constraint in constraints]
-    (size,), level = _row_sizes(problem.jac(start) * ranges), problem.fun(start)
-    result = optimize.minimize(
-        lambda z: (problem.fun(start + ranges * z) - level) / size,
-        np.zeros_like(start),
-        jac=lambda z: problem.jac(start + ranges * z) * ranges / size,
-        bounds=optimize.Bounds((bounds.lb - start) / ranges, (bounds.ub - start) / ranges),
-        constraints=scaled,
-        **keywords,
-    )
-    x = np.clip(start + ranges * result.x, bounds.lb, bounds.ub)
-    kept = {
-        name: result[name] for name in ("success", "status", "message", "nit") if name in result
-    }
-    return optimize.OptimizeResult(x=x, fun=problem.fun(x), **kept)
+    def _excess(self, z: np.ndarray) -> float:
+        """By how much the most broken constraint is broken."""
+        excesses = [0.0]
+        for constraint in self._constraints:
+            values = constraint.fun(z) if hasattr(constraint, "fun") else constraint.A @ z
+            excesses.append(np.max(np.maximum(constraint.lb - values, values - constraint.ub)))
+        return max(excesses)
+
+    def _in_users_units(self, callback: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """SciPy knows the two forms of a callback by their parameters' names."""
+
+        def report(state: optimize.OptimizeResult) -> optimize.OptimizeResult:
+            u, counts = self._u(state.x), {n: state[n] for n in ("nit", "status") if n in state}
+            return optimize.OptimizeResult(x=self._present(u), fun=self._problem.fun(u), **counts)
+
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            return lambda intermediate_result: callback(
+                intermediate_result=report(intermediate_result)
+            )
+        return lambda z, *state: callback(self._present(self._u(z)), *map(report, state))
+
+    def minimize(self, method: str, **keywords: PyTree) -> optimize.OptimizeResult:
+        """SciPy's result, in the user's units."""
+        problem, bounds = self._problem, self._problem.bounds
+        if keywords.get("callback") is not None:
+            keywords["callback"] = self._in_users_units(keywords["callback"])
+        with np.errstate(over="ignore"):
+            limits = [(limit - problem.start) / self._ranges for limit in (bounds.lb, bounds.ub)]
+        found = optimize.minimize(
+            self._fun,
+            np.zeros_like(self._ranges),
+            method=method,
+            jac=lambda z: problem.jac(self._nearest_sound(z)) * self._ranges / self._size,
+            bounds=optimize.Bounds(
+                *(np.where(abs(a) < 1e12, a, np.copysign(np.inf, a)) for a in limits)
+            ),
+            constraints=self._constraints,
+            **keywords,
+        )
+        result = optimize.OptimizeResult(
+            {name: found[name] for name in ("success", "status", "message", "nit") if name in found}
+        )
+        z = found.x
+        if not np.isfinite(problem.fun(self._u(z))):
+            z = self._sound
+            result.update(success=False, message="The search ended where the simulations fail")
+        elif result.success and self._excess(z) > _SLACK:
+            result.update(success=False, message="The search ended at a point that is not feasible")
+        x = np.clip(self._u(z), bounds.lb, bounds.ub)
+        return optimize.OptimizeResult(x=x, fun=problem.fun(x), **result)
