@@ -30,11 +30,14 @@ from jaxenopt.optimisation.minimize import maximize, minimize
 from jaxenopt.optimisation.record.loading import load_run
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.scipy_adapter import ScipyAdapter
+from jaxenopt.optimisation.task.constraints import OutputConstraint
 from jaxenopt.optimisation.task.risk import cvar, mean_std
+from jaxenopt.optimisation.task.smoothness import smooth_covariance
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.covariance import cross_covariance
 from jaxenopt.regression.pseudo_inverse import pinv
 from jaxenopt.sampling.gaussian import Gaussian
+from jaxenopt.simulators.command import Command
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
 from jaxenopt.studies.results import best_reg, load_study, save_study
@@ -43,12 +46,14 @@ from jaxenopt.studies.seeds import estimates, seed_keys
 
 __all__ = [
     "AskTell",
+    "Command",
     "Ensemble",
     "Estimate",
     "Estimator",
     "EvaluationError",
     "Gaussian",
     "History",
+    "OutputConstraint",
     "Pairs",
     "Problem",
     "Result",
@@ -85,6 +90,7 @@ __all__ = [
     "save_study",
     "seed_keys",
     "simplex_gradient",
+    "smooth_covariance",
     "stosag",
     "study",
     "two_sided",

@@ -1,5 +1,6 @@
 """What a simulator is asked to run, and what it reports."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -53,4 +54,4 @@ def faults(outputs: Outputs, needs: Needs) -> list[str | None]:
 
 def summary(error: str) -> str:
     """A whole error without its traceback."""
-    return error.partition("\n\nTraceback (most recent call last)")[0]
+    return re.split(r"\n\n[ +]*(?:Exception Group )?Traceback \(most recent call last\)", error)[0]

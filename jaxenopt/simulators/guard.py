@@ -72,13 +72,13 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _in_full(error: BaseException) -> str:
-    """The error's one line, and then its traceback from the user's function down."""
+def traceback_of(error: BaseException) -> str:
+    """Its traceback, from the user's function down."""
     frames = error.__traceback__
-    while frames and frames.tb_next and frames.tb_frame.f_code.co_filename == __file__:
+    while frames and frames.tb_next and frames.tb_frame.f_globals.get("__package__") == __package__:
         frames = frames.tb_next
     lines = traceback.format_exception(type(error), error, frames)
-    return f"{describe(error)}\n\n{''.join(lines).rstrip()}"
+    return "".join(lines).rstrip()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,7 +107,7 @@ class Call:
         except (BadResult, Explained) as error:
             message = str(error)
         except (Exception, SystemExit) as error:
-            message = _in_full(error)
+            message = f"{describe(error)}\n\n{traceback_of(error)}"
         return Outcome(outputs, message, time.perf_counter() - started)
 
     def _result(self) -> PyTree:

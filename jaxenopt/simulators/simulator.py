@@ -90,7 +90,11 @@ class Simulator(BlackBox):
 
     def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None:
         """Run the pairs, and `report` each as soon as it has ended."""
+        self._dispatch(batch, functools.partial(self._call, batch), report)
 
+    def _dispatch(
+        self, batch: Batch, call: Callable[[np.ndarray], Call], report: Callable[[Finished], object]
+    ) -> None:
         def receive(
             attempt: _Attempt, ending: Outcome | Lost, salvaged: bool = False
         ) -> list[tuple[_Attempt, Call]]:
@@ -112,11 +116,11 @@ class Simulator(BlackBox):
                 report(Finished(rows[~again], kept, errors, seconds, number))
             if salvaged or not again.any():
                 return []
-            return [((rows[again], number + 1, seconds), self._call(batch, rows[again]))]
+            return [((rows[again], number + 1, seconds), call(rows[again]))]
 
         def first_attempts() -> Iterator[tuple[_Attempt, Call]]:
             for rows in self._calls(batch.indices):
-                yield (rows, 1, 0.0), self._call(batch, rows)
+                yield (rows, 1, 0.0), call(rows)
 
         salvage = functools.partial(receive, salvaged=True)
         dispatch(self._executor, first_attempts(), receive, salvage)

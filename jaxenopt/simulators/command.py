@@ -1,0 +1,198 @@
+"""`Command`: a simulator that is a program, which reads and writes files."""
+
+import dataclasses
+import hashlib
+import inspect
+import itertools
+import os
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from jaxenopt._checks import one_of
+from jaxenopt._parallel import ExecutorLike
+from jaxenopt._storage import PathLike, prepare_folder
+from jaxenopt._types import PyTree
+from jaxenopt.evaluation.outputs import BadResult, Needs, outputs_of
+from jaxenopt.simulators.batch import Batch, Finished, faults
+from jaxenopt.simulators.folders import Lease, close_folder, fresh_folder, remove_unfinished
+from jaxenopt.simulators.guard import Call, Explained, describe, traceback_of
+from jaxenopt.simulators.process import Abandoned, end_of_logs, run_program
+from jaxenopt.simulators.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One simulation, wherever the executor puts it."""
+
+    arguments: tuple[str, ...]
+    write: Callable[..., object]
+    read: Callable[[Path], PyTree]
+    root: Path
+    keep: str
+    timeout: float | None
+    env: dict[str, str | None]
+    number: int = 0
+    name: str = ""  # Tells this simulation from any other with its number.
+    needs: Needs = tuple
+    lease: Lease | None = None
+
+    def __call__(self, *pair: PyTree) -> PyTree:
+        with self.lease.job() if self.lease else nullcontext(False) as watching:
+
+            def wanted() -> bool:
+                return not (watching and self.lease) or self.lease.path.exists()  # type: ignore[union-attr]
+
+            label = f"{self.name}\n{self.lease.path.name if self.lease else ''}"
+            folder, keep = fresh_folder(self.root, self.number, label), self.keep == "all"
+            if self.name and not keep:
+                remove_unfinished(self.root, self.number, self.name)
+            try:
+                return self._simulate(folder, pair, wanted)
+            except Abandoned:
+                raise Explained(f"It was stopped, as its run has let go of {self.root}.") from None
+            except Exception:
+                keep = self.keep != "none"
+                raise
+            finally:
+                close_folder(folder, keep)
+
+    def _simulate(
+        self, folder: Path, pair: tuple[PyTree, ...], wanted: Callable[[], bool]
+    ) -> PyTree:
+        def failure(what: str, error: BaseException | None = None) -> Explained:
+            where = f"Folder: {folder}" + (" (removed)" if self.keep == "none" else "")
+            text = "\n".join(filter(None, [what, where, end_of_logs(folder)]))
+            return Explained(text if error is None else f"{text}\n\n{traceback_of(error)}")
+
+        if not wanted():
+            raise Abandoned
+        if len(pair) == 1 and not _takes(self.write, 2):
+            pair = None, *pair
+        program, stage = Path(self.arguments[0]).name, "write"
+        try:
+            self.write(folder, *pair)
+            stage = f"Starting {program}"
+            merged = {**os.environ, **self.env}
+            env = {name: value for name, value in merged.items() if value is not None}
+            if ending := run_program(self.arguments, folder, env, self.timeout, wanted):
+                raise failure(f"{program} {ending}.")
+            stage = f"{program} ended with exit code 0, but read"
+            result = self.read(folder)
+            fault = faults(outputs_of(result), self.needs)[0]
+        except Explained:
+            raise
+        except BadResult as error:
+            fault = str(error)
+        except (Exception, SystemExit) as error:
+            raise failure(f"{stage} raised {describe(error)}", error) from None
+        if fault:
+            raise failure(f"{stage} {fault.removeprefix('It ')}")
+        return result
+
+
+def _takes(function: Callable[..., object], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature to look at.
+        pass
+    return True
+
+
+def _checked_arguments(arguments: Sequence[PathLike | float]) -> tuple[str, ...]:
+    if isinstance(arguments, str | bytes | os.PathLike) or not len(arguments):
+        raise TypeError(
+            'Command runs no shell, so it needs a list, such as ["flow", "CASE.DATA"], '
+            f"and not {arguments!r:.60}."
+        )
+    return tuple(str(a) if isinstance(a, int | float) else os.fsdecode(a) for a in arguments)
+
+
+class Command(Simulator):
+    """A program as a loss. Each simulation gets a new folder, named for its id in the record.
+
+    `write` puts the program's input there, the program runs there with its output going to
+    stdout.log and stderr.log, and `read` gives the result. An exit code other than 0 is a failure.
+    A later attempt at simulation 12 gets folder `12.2`, and never sees an earlier one's files.
+
+    Args:
+        arguments: The program and its arguments. No shell reads them.
+        write: `write(folder, x, u)`, where the folder is a `pathlib.Path`.
+        read: `read(folder)`, giving a number, a vector or a dict of outputs.
+        folder: Where the simulations' folders go.
+        keep: Which folders stay afterwards: `"failed"`, `"all"` or `"none"`.
+        timeout: The seconds that the program may take. Then it is ended, with all that it started.
+        retries: How often to run a failed simulation again.
+        env: Environment variables to add to this process's. None removes one.
+        executor: A `concurrent.futures` executor or a Dask client, for parallel runs.
+        objectives: The length of the vector that `read` returns, for use under jit or vmap.
+
+    Raises:
+        FileNotFoundError: There is no such program.
+    """
+
+    def __init__(
+        self,
+        arguments: Sequence[PathLike | float],
+        *,
+        write: Callable[..., object],
+        read: Callable[[Path], PyTree],
+        folder: PathLike = "runs",
+        keep: str = "failed",
+        timeout: float | None = None,
+        retries: int | None = 0,
+        env: Mapping[str, object] | None = None,
+        executor: ExecutorLike | None = None,
+        objectives: int | None = None,
+    ) -> None:
+        options = {"timeout": timeout, "retries": retries, "objectives": objectives}
+        super().__init__(self._run_one, executor=executor, **options)  # type: ignore[arg-type]
+        if not callable(write) or not (_takes(write, 3) or _takes(write, 2)):
+            raise TypeError("write must be a function of (folder, x, u).")
+        if not callable(read) or not _takes(read, 1):
+            raise TypeError("read must be a function of the folder alone.")
+        variables = {name: None if v is None else str(v) for name, v in (env or {}).items()}
+        program, *rest = _checked_arguments(arguments)
+        found, root = self._find(program, variables.get("PATH")), Path(folder).absolute()
+        keep = one_of("keep", keep, ("failed", "all", "none"))
+        self._job = _Job((found, *rest), write, read, root, keep, timeout, variables)
+        self._numbers = itertools.count()
+
+    def _find(self, program: str, path: str | None) -> str:
+        """The program as the jobs should name it. They run in other folders, or elsewhere."""
+        if found := shutil.which(program, path=path):
+            on_path = not os.path.dirname(program) and os.path.isabs(found)
+            return program if on_path else os.path.abspath(found)
+        remote = self._executor is not None and hasattr(self._executor, "_client")
+        if remote and self._executor.submit(shutil.which, program, os.X_OK, path).result():  # type: ignore[union-attr]
+            return program
+        if os.path.dirname(program) and os.path.exists(program):
+            raise PermissionError(f"{program} is not an executable file. Try chmod +x on it.")
+        raise FileNotFoundError(
+            f"There is no program {program!r}. Install it, add its folder to PATH, or give its "
+            "whole path. Its arguments must be separate items of the list."
+        )
+
+    def _run_one(self, *pair: PyTree) -> PyTree:
+        return dataclasses.replace(self._job, number=next(self._numbers))(*pair)
+
+    def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None:
+        prepare_folder(self._job.root)
+        ids = [next(self._numbers) for _ in batch.indices] if batch.ids is None else batch.ids
+
+        def call(rows: np.ndarray) -> Call:
+            pair = batch.points[rows].tobytes() + batch.indices[rows].astype(np.int64).tobytes()
+            name = hashlib.sha256(pair).hexdigest()
+            job = dataclasses.replace(
+                self._job, number=int(ids[rows[0]]), name=name, needs=batch.needs, lease=lease
+            )
+            return Call(job, self._arguments(batch, rows))
+
+        with Lease.taken(self._job.root) as lease:
+            self._dispatch(batch, call, report)
