@@ -2,11 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: study test lint docs notebooks run-notebooks
+.PHONY: study flow test lint docs notebooks run-notebooks
 
 # Options go in ARGS, as in: make study ARGS="--seeds 1000000"
 study: $(VENV)/.base
 	$(BIN)/jaxenopt study $(ARGS)
+
+# Optimises a waterflood in OPM Flow, and writes its report. Made again, it resumes.
+flow:
+	@command -v flow >/dev/null || { echo "OPM Flow is missing. On Debian or Ubuntu, install it" \
+	    "with: sudo apt-get install libopm-simulators-bin"; exit 1; }
+	@$(MAKE) --no-print-directory --silent $(VENV)/.with-cases
+	$(BIN)/python -m examples.opm_waterflood
+	$(BIN)/jaxenopt report results/flow/run.npz
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto $(ARGS)

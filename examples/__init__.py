@@ -1,1 +1,1 @@
-"""Two real problems. Run each from the top of the checkout: `python -m examples.wake_steering`."""
+"""Robust problems. Run each from the checkout: `python -m examples.wake_steering`."""
