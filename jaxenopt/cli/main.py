@@ -6,10 +6,9 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from jaxenopt._version import __version__
-from jaxenopt.cli import figures, study
+from jaxenopt.cli import figures, report, study
 from jaxenopt.cli.cache import program_cache
 
 
@@ -21,6 +20,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     study.add_command(commands)
     figures.add_commands(commands)
+    report.add_command(commands)
     for command in commands.choices.values():
         command.add_argument(
             "--no-cache",
@@ -32,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"jaxenopt: warning: {message}", file=sys.stderr)
 
 

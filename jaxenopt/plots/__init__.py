@@ -2,6 +2,7 @@
 
 from jaxenopt.plots.descent import convergence, rastrigin_descent
 from jaxenopt.plots.paper import experiment_elements, sample_points
+from jaxenopt.plots.run import run_controls, run_failures, run_outcomes, run_progress
 from jaxenopt.plots.study import study_errors
 from jaxenopt.plots.style import estimator_style
 
@@ -10,6 +11,10 @@ __all__ = [
     "estimator_style",
     "experiment_elements",
     "rastrigin_descent",
+    "run_controls",
+    "run_failures",
+    "run_outcomes",
+    "run_progress",
     "sample_points",
     "study_errors",
 ]
