@@ -1,21 +1,22 @@
-"""jaxenopt's defaults beside ropt on two real simulators, at 20 and 40 simulations a realisation.
+"""jaxenopt beside ropt on three real simulators, within a budget of simulations a realisation.
 
-A score is the best robust objective evaluated within the budget, and simulations are counted in
-the simulator. The waterflood needs Python 3.12 or later.
+A score is the robust objective of the point returned, and simulations are counted in the
+simulator. The waterflood needs Python 3.12 or later, and `flow` needs OPM Flow.
 """
 
 import argparse
 import contextlib
 import importlib
 import statistics
+import tempfile
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from benchmarks import timing
 
-SEEDS = {"wake_steering": 10, "waterflood": 5}
-BUDGETS = (20, 40)
+SEEDS = {"wake_steering": 10, "waterflood": 5, "flow": 5}
 # Perturbations for each realisation, their spread, and a factor on the objective.
 ROPT_SETTINGS = [
     (5, 0.005, 1),
@@ -25,8 +26,27 @@ ROPT_SETTINGS = [
     (1, 0.05, 0.1),
     (5, 0.02, 0.1),
 ]
-# Of those, the best on the waterflood at each budget. The rest take a quarter of an hour more.
-WATERFLOOD_BEST = [(1, 0.05, 1), (5, 0.02, 0.1)]
+# For the slow cases: ropt's default, and its best on the waterflood at a budget of 20.
+ROPT_FEW = [(5, 0.005, 1), (1, 0.05, 1)]
+
+
+def flow_case() -> SimpleNamespace:
+    """The example's waterflood with no constraints, as a loss."""
+    import pandas as pd
+
+    import jaxenopt as eo
+    from examples import opm_waterflood as case
+
+    def losses(fields: np.ndarray, us: np.ndarray) -> np.ndarray:
+        rates = [pd.DataFrame(u.reshape(3, 4), *case.START.axes) for u in us]
+        with tempfile.TemporaryDirectory() as folder:
+            flow = eo.Command(
+                case.FLOW, write=case.write, read=case.read, env=case.ENV, folder=folder
+            )
+            return np.array([-flow(x, u)["npv"] for x, u in zip(fields, rates, strict=True)])
+
+    bounds = {"LOWER": np.zeros(12), "UPPER": np.full(12, 150.0), "START": np.full(12, 75.0)}
+    return SimpleNamespace(REALISATIONS=np.array(case.FIELDS), losses=losses, **bounds)
 
 
 class BudgetSpent(Exception):
@@ -37,7 +57,8 @@ class Counted:
     """A case's simulator, which counts its runs and fails a share of them at random."""
 
     def __init__(self, name: str, failing: float = 0.0, seed: int = 0) -> None:
-        self.case: Any = importlib.import_module(f"examples.{name}")
+        self.case: ModuleType | SimpleNamespace
+        self.case = flow_case() if name == "flow" else importlib.import_module(f"examples.{name}")
         self.runs, self._failing, self._random = 0, failing, np.random.default_rng(seed)
 
     def __call__(self, xs: np.ndarray, us: np.ndarray) -> np.ndarray:
@@ -52,34 +73,22 @@ class Counted:
         return float(self.case.losses(xs, np.tile(u, (len(xs), 1))).mean())
 
 
-def run_jaxenopt(
-    name: str, seed: int, estimator: str | None, failing: float, budgets: tuple[int, ...] = BUDGETS
-) -> list[float]:
+def run_jaxenopt(name: str, each: int, seed: int, method: str | None, failing: float) -> float:
     import jaxenopt as eo
 
-    scores = []
-    for each in budgets:
-        simulator = Counted(name, failing, seed)
-        case = simulator.case
-        budget = each * len(case.REALISATIONS)
-        best = eo.minimize(
-            eo.Simulator(simulator, batched=True),
-            case.REALISATIONS,
-            case.START,
-            key=seed,
-            lower=case.LOWER,
-            upper=case.UPPER,
-            budget=budget,
-            estimator=estimator,
-            progress=False,
-        )
-        if not simulator.runs == best.evaluations <= budget:
-            raise RuntimeError(f"{simulator.runs} simulations ran, on a budget of {budget}.")
-        scores.append(simulator.robust(best.controls))
-    return scores
+    simulator = Counted(name, failing, seed)
+    case, budget = simulator.case, each * len(simulator.case.REALISATIONS)
+    options = {"lower": case.LOWER, "upper": case.UPPER, "budget": budget, "method": method}
+    loss = eo.Simulator(simulator, batched=True)
+    best = eo.minimize(loss, case.REALISATIONS, case.START, key=seed, progress=False, **options)
+    if not simulator.runs == best.evaluations <= budget:
+        raise RuntimeError(f"{simulator.runs} simulations ran, on a budget of {budget}.")
+    return simulator.robust(best.controls)
 
 
-def run_ropt(name: str, seed: int, perturbations: int, spread: float, scale: float) -> list[float]:
+def run_ropt(
+    name: str, each: int, seed: int, perturbations: int, spread: float, scale: float
+) -> float:
     from ropt.evaluation import EvaluationBatchResult
     from ropt.workflow import BasicOptimizer
 
@@ -99,14 +108,14 @@ def run_ropt(name: str, seed: int, perturbations: int, spread: float, scale: flo
             # Perturbations are of use only if the budget leaves room to score a point after them.
             if (
                 rows.any()
-                and simulator.runs + rows.sum() + m * (rows is not unperturbed) > max(BUDGETS) * m
+                and simulator.runs + rows.sum() + m * (rows is not unperturbed) > each * m
             ):
                 raise BudgetSpent
             if rows.any():
                 xs = case.REALISATIONS[context.realizations[rows]]
                 values[rows] = simulator(xs, case.LOWER + width * scaled[rows])
                 if rows is unperturbed:
-                    scored.append((simulator.runs, values[rows].mean()))
+                    scored.append(values[rows].mean())
         return EvaluationBatchResult(objectives=scale * values[:, None])
 
     variables = {"variable_count": len(width), "lower_bounds": 0, "upper_bounds": 1, "seed": seed}
@@ -120,45 +129,38 @@ def run_ropt(name: str, seed: int, perturbations: int, spread: float, scale: flo
     }
     with contextlib.suppress(BudgetSpent):
         BasicOptimizer(config, evaluate).run((case.START - case.LOWER) / width)
-    return [min(value for runs, value in scored if runs <= each * m) for each in BUDGETS]
+    return min(scored)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=SEEDS, default=list(SEEDS))
-    parser.add_argument("--all-ropt", action="store_true", help="on the waterflood too")
+    parser.add_argument("--each", type=int, default=20, help="simulations a realisation")
+    parser.add_argument("--only", default="", help="the rows whose names hold this text")
+    parser.add_argument("--all-ropt", action="store_true", help="on the slow cases too")
     options = parser.parse_args()
     timing.describe_machine()
     with timing.process_pool() as pool:
         for name in options.cases:
-            methods: dict[str, Any] = {
-                "jaxenopt": (run_jaxenopt, None, 0),
-                "jaxenopt, stosag": (run_jaxenopt, "stosag", 0),
-                "jaxenopt, kernel_stosag": (
-                    run_jaxenopt,
-                    "kernel_stosag",
-                    0,
-                    BUDGETS[: 1 + (name != "waterflood")],
-                ),
-            }
-            if name == "wake_steering":
-                methods["jaxenopt, 10% failing"] = run_jaxenopt, None, 0.1
-            every = options.all_ropt or name != "waterflood"
-            for setting in ROPT_SETTINGS if every else WATERFLOOD_BEST:
+            methods: dict[str, Any] = {"jaxenopt, defaults": (run_jaxenopt, None, 0)}
+            if quick := name == "wake_steering":
+                methods["defaults, 10% failing"] = run_jaxenopt, None, 0.1
+            if name != "flow":
+                methods["jaxenopt, EnOpt"] = run_jaxenopt, "enopt", 0
+            for setting in ROPT_SETTINGS if options.all_ropt or quick else ROPT_FEW:
                 methods[f"ropt {setting}"] = run_ropt, *setting
             jobs = {
-                label: [pool.submit(run, name, seed, *rest) for seed in range(SEEDS[name])]
+                label: [pool.submit(run, name, options.each, i, *rest) for i in range(SEEDS[name])]
                 for label, (run, *rest) in methods.items()
+                if options.only in label
             }
             simulator = Counted(name)
             print(f"{name} starts at {simulator.robust(simulator.case.START):.3f}.", end=" ")
-            print(f"Median [best, worst] of {SEEDS[name]} seeds at budgets of {BUDGETS}:")
+            print(f"Median [best, worst] of {SEEDS[name]} seeds:")
             for label, runs in jobs.items():
-                columns = zip(*(run.result() for run in runs), strict=True)
-                cells = (
-                    f"{statistics.median(c):.3f} [{min(c):.3f}, {max(c):.3f}]" for c in columns
-                )
-                print(f"  {label:26}", *cells, sep="  ", flush=True)
+                scores = [run.result() for run in runs]
+                cell = f"{statistics.median(scores):.3f} [{min(scores):.3f}, {max(scores):.3f}]"
+                print(f"  {label:24}{cell}", flush=True)
 
 
 if __name__ == "__main__":
