@@ -9,7 +9,6 @@ import pytest
 from bowl_run import XS, bowl
 from helpers import central_difference
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
 
 import jaxenopt as eo
 from jaxenopt.optimisation.surrogate.model import Hyperparameters, Model
@@ -32,20 +31,20 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states():
         r = np.linalg.norm((us[:, None] - vs) * relevance / extent, axis=-1)
         s, own = np.sqrt(5) * r / rough, like[np.ix_(ms, ns)]
         smooth_part = (a + b * own) * np.exp(-((r / smooth) ** 2) / 2)
-        return (
-            smooth_part + (c + d * own) * (1 + s + s**2 / 3) * np.exp(-s) + 10 * (ms[:, None] == ns)
-        )
+        level = 1e5 * (ms[:, None] == ns)  # All but a flat prior.
+        return smooth_part + (c + d * own) * (1 + s + s**2 / 3) * np.exp(-s) + level
 
     def of_data(logarithms):
         k = covariance(logarithms, indices, points, indices, points) + np.exp(
             logarithms[0]
         ) * np.eye(18)
-        return k, changes @ np.linalg.solve(k, changes) / 18
+        return k, changes @ np.linalg.solve(k, changes) / (18 - 3)
 
     def misfit(logarithms):
-        return -stats.multivariate_normal(cov=np.multiply(*of_data(logarithms))).logpdf(changes)
+        k, variance = of_data(logarithms)
+        return (np.linalg.slogdet(k)[1] + (18 - 3) * np.log(variance)) / 2
 
-    slopes = [central_difference(misfit, logarithms, e, 1e-4) for e in np.eye(9)]
+    slopes = [central_difference(misfit, logarithms, e, 1e-2) for e in np.eye(9)]
     assert_allclose(
         model._misfit_gradient(*model._condition(logarithms)), slopes, rtol=2e-3, atol=1e-3
     )

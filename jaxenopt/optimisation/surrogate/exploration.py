@@ -7,6 +7,7 @@ from scipy import special
 
 from jaxenopt.optimisation.surrogate import radius
 from jaxenopt.optimisation.surrogate.crashes import Walls
+from jaxenopt.optimisation.surrogate.memory import rows_of
 from jaxenopt.optimisation.surrogate.rounds import simulate, walls_of
 from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.space import Space
@@ -104,7 +105,7 @@ def explore(
     crashed = _count_failures(setup, state, values, walls)
     if twin is not None:
         _test_noise(state, indices, values, twin, nudge)
-        sound[twin] = False
+        sound[twin], twin_id = False, state.memory.ids[twin - count]
     if crashed or not sound.any():
         radius.retreat(setup, state)
     else:
@@ -113,5 +114,8 @@ def explore(
             radius.widen_spread(setup, state, spread)
         elif share < 0.1:
             state.least_spread *= 0.9
+    if twin is not None and not state.noisy:
+        # It repeats another, so it would tell the model nothing but to prefer a nugget of zero.
+        state.memory = rows_of(state.memory, state.memory.ids != twin_id)
     telling = sound.any() and not crashed and state.responded and state.status == Status.OK
     return Exploration(indices[sound], points[sound], values[sound], walls, bool(telling))

@@ -1,10 +1,10 @@
 """A Gaussian process of one output over (realisation, controls). docs/surrogate.md derives it.
 
-    cov((m, u), (n, v)) = σ² [Σₖ Bₖ[m, n] · kₖ(|u − v| / ℓₖ) + level · δₘₙ + nugget]
+    cov((m, u), (n, v)) = σ² [Σₖ Bₖ[m, n] · kₖ(|u − v| / ℓₖ) + nugget]
 
 The kernels k are a smooth and a rough one. Each Bₖ is a weighted sum of the likenesses between
-realisations. The equations are those of Rasmussen and Williams, Gaussian Processes for Machine
-Learning, sections 2.2 and 5.4.
+realisations. Each realisation also has a level, with a flat prior. The equations are those of
+Rasmussen and Williams, Gaussian Processes for Machine Learning, sections 2.7 and 5.4.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,6 @@ from scipy import linalg
 from jaxenopt.optimisation.surrogate.kernels import gaussian, matern, squared_distances
 
 _KERNELS = gaussian, matern
-_LEVEL = 10.0  # A wide prior for each realisation's own offset.
 _GRID = 2**24  # Data are rounded, so that their last digits, and so their units, change nothing.
 
 
@@ -59,6 +58,7 @@ class Model:
         count = len(likeness[0])
         self._likeness = np.array([np.ones((count, count)), *likeness])
         self._indices, self._members = indices, np.eye(count)[indices]
+        self._seen = np.unique(indices)
         self._centre = points.mean(0)
         self._units = units * (np.sqrt((points / units).var(0).sum()) or 1)
         self._points = np.round((points - self._centre) / self._units * _GRID) / _GRID
@@ -92,22 +92,26 @@ class Model:
     def _condition(
         self, logarithms: np.ndarray
     ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]], list[np.ndarray]]:
-        """Factorise the covariance K, find α = K⁻¹y and σ², and return the parts of K."""
+        """Factorise the covariance K, find the levels β, α and σ², and return the parts of K."""
         self._theta = theta = Hyperparameters.of(logarithms, len(self._units))
         self._mixes = np.tensordot(theta.shares, self._likeness, 1)
         stretched, n = self._points * theta.relevance, len(self._indices)
         squares = squared_distances(stretched, stretched)
         kernels = self._kernels(squares)
         mixes = [mix[self._indices][:, self._indices] for mix in self._mixes]
-        covariance = _LEVEL * (self._indices[:, None] == self._indices)
-        for mix, (values, _) in zip(mixes, kernels, strict=True):
-            covariance += mix * values
+        covariance = np.add(*(mix * k for mix, (k, _) in zip(mixes, kernels, strict=True)))
         covariance[np.diag_indices(n)] += theta.nugget + 1e-12 * n * covariance.diagonal().max()
         self._factor = linalg.cholesky(
             covariance.T, lower=True, overwrite_a=True, check_finite=False
         )
-        self._alpha = linalg.cho_solve((self._factor, True), self._changes, check_finite=False)
-        self._variance = self._changes @ self._alpha / n
+        # H says which realisation each simulation has. Then α = K⁻¹(y − Hβ), by least squares.
+        given = np.column_stack([self._members[:, self._seen], self._changes])
+        solved = linalg.cho_solve((self._factor, True), given, check_finite=False)
+        self._spread_of_levels = np.linalg.inv(given[:, :-1].T @ solved[:, :-1])
+        self._to_levels = solved[:, :-1]
+        self._beta = self._spread_of_levels @ (self._changes @ self._to_levels)
+        self._alpha = solved[:, -1] - self._to_levels @ self._beta
+        self._variance = max(self._changes @ self._alpha, 1e-300) / max(n - len(self._seen), 1)
         return squares, kernels, mixes
 
     def _misfit_gradient(
@@ -116,11 +120,15 @@ class Model:
         kernels: list[tuple[np.ndarray, np.ndarray]],
         mixes: list[np.ndarray],
     ) -> np.ndarray:
-        """Of minus the log evidence by the logarithms: ½ tr(W ∂K), with W = K⁻¹ − ααᵀ/σ²."""
+        """Of minus the log evidence by the logarithms: ½ tr(W ∂K).
+
+        W = K⁻¹ − K⁻¹H (HᵀK⁻¹H)⁻¹ HᵀK⁻¹ − ααᵀ/σ².
+        """
         theta, members = self._theta, self._members
         triangle = linalg.lapack.dpotri(self._factor, lower=True, overwrite_c=True)[0]
         w = triangle + triangle.T
         w[np.diag_indices(len(w))] /= 2
+        w -= self._to_levels @ self._spread_of_levels @ self._to_levels.T
         w -= np.outer(self._alpha, self._alpha / self._variance)
         by_mix = [members.T @ (w * values) @ members for values, _ in kernels]
         by_squares = [w * mix * slopes for mix, (_, slopes) in zip(mixes, kernels, strict=True)]
@@ -145,7 +153,7 @@ class Model:
         """Each realisation's value, and a function from weights to the gradient of their sum."""
         steps = self._steps(point)
         parts = list(zip(self._mixes, self._kernels((steps**2).sum(1)), strict=True))
-        changes = _LEVEL * self._alpha @ self._members
+        changes = np.bincount(self._seen, self._beta, len(self._levels))
         changes += sum(mix @ ((k * self._alpha) @ self._members) for mix, (k, _) in parts)
 
         def gradient(weights: np.ndarray) -> np.ndarray:
@@ -162,17 +170,18 @@ class Model:
         """The standard deviation of a weighted sum at `point`, or of its change from `other`."""
 
         def correlations(steps: np.ndarray) -> np.ndarray:
-            squares = (steps**2).sum(1)
-            return np.array([*(k for k, _ in self._kernels(squares)), np.ones(len(steps))])
+            return np.array([k for k, _ in self._kernels((steps**2).sum(1))])
 
-        mixes = weights @ np.array([*self._mixes, _LEVEL * np.eye(len(weights))])
+        mixes, of_levels = weights @ self._mixes, weights[self._seen] * (other is None)
         with_data, own = correlations(self._steps(point)), np.ones(len(mixes))
         if other is not None:
             with_data -= correlations(self._steps(other))
             own = 2 - 2 * correlations((self._steps(point) - self._steps(other))[:1])[:, 0]
         shared = (mixes[:, self._indices] * with_data).sum(0)
         explained = linalg.solve_triangular(self._factor, shared, lower=True, check_finite=False)
+        of_levels = of_levels - shared @ self._to_levels
         variance = own @ mixes @ weights - explained @ explained
+        variance += of_levels @ self._spread_of_levels @ of_levels
         return float(self.scale * np.sqrt(self._variance * max(variance, 0)))
 
 
