@@ -1,16 +1,18 @@
 """The paper's three estimates of a cross-covariance."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import finite_array
 from jaxenopt._jax.programs import call
+from jaxenopt._labels import aligned, labels_along
+from jaxenopt._types import Numbers
 from jaxenopt.regression.fit import centered
 
 
-def cross_covariance(values: Any, us: Any, *, mean: Any = None, baseline: Any = None) -> Array:
+def cross_covariance(
+    values: Numbers, us: Numbers, *, mean: Numbers | None = None, baseline: Numbers | None = None
+) -> Array:
     """Estimate the covariance of f(u) with u.
 
     | Given | Estimate |
@@ -18,6 +20,8 @@ def cross_covariance(values: Any, us: Any, *, mean: Any = None, baseline: Any = 
     | neither | Σ f(uₙ)(uₙ − ū)ᵀ / (N − 1) |
     | `mean` | Σ f(uₙ)(uₙ − μ)ᵀ / N, which is usually noisier |
     | `mean` and `baseline` | Σ (f(uₙ) − f(μ))(uₙ − μ)ᵀ / N |
+
+    Pandas arguments are matched by their labels.
 
     Args:
         values: f at each member: `(N,)` or `(N, objectives)`.
@@ -32,7 +36,14 @@ def cross_covariance(values: Any, us: Any, *, mean: Any = None, baseline: Any = 
         >>> print(eo.cross_covariance([1, 5], [[0], [2]]))
         [4.]
     """
-    values, us = finite_array("values", values), finite_array("us", us)
+    values = aligned("values", values, labels_along(us))
+    mean = aligned("mean", mean, labels_along(us, -1))
+    if getattr(values, "ndim", 0) == 2:
+        baseline = aligned("baseline", baseline, labels_along(values, 1))
+    return _checked(finite_array("values", values), finite_array("us", us), mean, baseline)
+
+
+def _checked(values: Array, us: Array, mean: Numbers | None, baseline: Numbers | None) -> Array:
     if us.ndim != 2 or values.ndim not in (1, 2) or len(values) != len(us):
         raise ValueError(
             "Expected values of shape (N,) or (N, objectives) and us of shape (N, d), "
@@ -59,7 +70,7 @@ def _cross_covariance(
     return jnp.matmul(values.T, anomalies, precision="highest") / divisor
 
 
-def _shaped(name: str, value: Any, shape: tuple[int, ...]) -> Array | None:
+def _shaped(name: str, value: Numbers | None, shape: tuple[int, ...]) -> Array | None:
     array = None if value is None else finite_array(name, value)
     if array is not None and array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, but has shape {array.shape}.")

@@ -1,47 +1,82 @@
 """The Gaussian distribution of controls or uncertain parameters."""
 
-from typing import Any
+import copy
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxenopt._checks import finite_array, is_traced, non_negative, single_key, whole_number
+from jaxenopt._checks import finite_array, non_negative, single_key, whole_number
 from jaxenopt._jax.programs import call
+from jaxenopt._labels import Labels, aligned, is_pandas, labels_along
+from jaxenopt._types import KeyLike, PyTree
 from jaxenopt.sampling.roots import covariance_root
 from jaxenopt.sampling.schemes import check_scheme, side_by_side, standard_normal
+from jaxenopt.sampling.structure import (
+    Flat,
+    Structure,
+    in_brief,
+    is_tree,
+    library,
+    matched,
+    restored,
+)
 
 
 @jax.tree_util.register_pytree_node_class
 class Gaussian:
     """The distribution N(mean, C). It is a pytree, and samples are differentiable in it.
 
+    Pandas arguments are matched by their labels. Samples are arrays, in the order of `mean`.
+
     Args:
-        mean: A vector of d numbers. Samples take its dtype.
-        std: The standard deviation: one number, or one for each control.
-        cov: In place of `std`: a variance, d variances, or a d × d matrix, which may be singular.
+        mean: A vector of d numbers, or a pytree of arrays. Samples take its form and its dtype.
+        std: The standard deviation: one number, or one for each control. For a pytree, it may
+            also be one for each leaf or branch.
+        cov: In place of `std`: variances, or a d × d matrix, which may be singular. For a pytree,
+            its rows are in the order of `jax.tree.leaves`.
 
     Attributes:
         root: The d standard deviations, or a d × d matrix R with R Rᵀ = C.
+        labels: The controls' pandas labels, if they have any.
 
     Examples:
         >>> controls = eo.Gaussian([0.0, 1.0], std=0.1)
         >>> controls.sample(jax.random.key(0), 20).shape
         (20, 2)
+        >>> eo.Gaussian({"rates": [1.0, 2.0], "depth": 9.0}, std=0.1).sample(0, 20)["depth"].shape
+        (20,)
     """
 
-    mean: Any
-    root: Any
+    mean: PyTree
+    root: Flat
+    labels: Labels | None = None
 
-    def __init__(self, mean: Any, *, std: Any = None, cov: Any = None) -> None:
+    def __init__(self, mean: PyTree, *, std: PyTree = None, cov: PyTree = None) -> None:
         if (std is None) == (cov is None):
             raise TypeError("Give exactly one of std= and cov=.")
-        mean = finite_array("mean", mean)
-        name = "std" if cov is None else "cov"
-        spread = finite_array(name, std if cov is None else cov)
+        name, spread = ("std", std) if cov is None else ("cov", cov)
+        structure = Structure.of("mean", mean) if is_tree(mean, 1) else None
+        if structure is None:
+            self.labels = labels_along(mean) or labels_along(spread)
+            if self.labels and isinstance(spread, Mapping):
+                spread = type(mean)(spread)
+            spread = aligned(name, spread, self.labels, self.labels)
+        else:
+            mean, spread = structure.flatten("mean", mean), matched(name, spread, mean)
+            if is_pandas(spread):
+                spread = aligned(name, spread, structure.names, structure.names)
+            elif cov is None or is_tree(cov, 2):
+                spread = structure.broadcast(name, spread)
+        mean, spread = finite_array("mean", mean), finite_array(name, spread)
         if mean.ndim > 1 or mean.size == 0:
-            raise ValueError(f"mean must be a vector of shape (d,), but has shape {mean.shape}.")
+            raise ValueError(
+                f"mean must be a vector of shape (d,), but has shape {mean.shape}. "
+                "Put an array of any other shape in a dict."
+            )
         d = len(mean) if mean.ndim else max(spread.shape, default=1)
         shapes = [(), (d,)] if cov is None else [(), (d,), (d, d)]
         if spread.shape not in shapes:
@@ -49,35 +84,36 @@ class Gaussian:
                 f"{name} has shape {spread.shape}, but the mean has {d} entries. "
                 f"Give it one of the shapes {shapes}."
             )
-        self.mean = _library(mean).broadcast_to(mean, (d,))
+        self.mean = restored(structure, library(mean).broadcast_to(mean, (d,)))
         if spread.ndim == 2:
             self.root = covariance_root(spread)
         else:
-            xp, spread = _library(spread), non_negative(name, spread)
+            xp, spread = library(spread), non_negative(name, spread)
             spread = xp.where(spread < 0, np.nan, spread) if cov is None else xp.sqrt(spread)
             self.root = xp.broadcast_to(spread, (d,))
 
     @property
-    def std(self) -> Any:
-        """The standard deviation of each control."""
-        return self.root if self.root.ndim == 1 else (self.root**2).sum(1) ** 0.5
+    def std(self) -> PyTree:
+        """The standard deviation of each control, in the form of `mean`."""
+        std = self.root if self.root.ndim == 1 else (self.root**2).sum(1) ** 0.5
+        return restored(structure_of(self), std)
 
     @property
-    def cov(self) -> Any:
+    def cov(self) -> Flat:
         """The d × d covariance matrix."""
-        root, xp = self.root, _library(self.root)
+        root, xp = self.root, library(self.root)
         with jax.default_matmul_precision("highest"):
             return xp.diag(root**2) if root.ndim == 1 else root @ root.T
 
     def sample(
         self,
-        key: Any,
+        key: KeyLike,
         shape: int | tuple[int, ...],
         *,
         center: bool = True,
         sampling: str = "random",
-        dtype: Any = None,
-    ) -> Array:
+        dtype: DTypeLike | None = None,
+    ) -> PyTree:
         """Draw an ensemble, with a member in each row.
 
         Args:
@@ -91,30 +127,69 @@ class Gaussian:
             dtype: Overrides the dtype of `mean`.
 
         Returns:
-            An array of shape `(N, d)` or `(M, K, d)`.
+            An array of shape `(N, d)` or `(M, K, d)`, or a pytree whose leaves lead with N or
+            (M, K).
         """
         counts = shape if isinstance(shape, tuple | list) else (shape,)
         if len(counts) not in (1, 2):
             raise ValueError(f"shape must be N or (M, K), but got {shape}.")
         members, *groups = (whole_number("The number of members", count) for count in counts)
-        dtype = jax.dtypes.canonicalize_dtype(self.mean.dtype if dtype is None else dtype)
-        arrays = (_library(a).asarray(a, dtype) for a in (self.mean, self.root))
-        check_scheme(sampling, len(self.mean), members, center)
+        mean = flattened(self).mean
+        dtype = jax.dtypes.canonicalize_dtype(mean.dtype if dtype is None else dtype)
+        arrays = (library(a).asarray(a, dtype) for a in (mean, self.root))
+        check_scheme(sampling, len(mean), members, center)
         static = members, tuple(groups), sampling, bool(center)
-        return call(_sample, static, single_key(key), *arrays)
+        return restored(structure_of(self), call(_sample, static, single_key(key), *arrays))
 
     def __repr__(self) -> str:
         spread = f"std={self.root}" if np.ndim(self.root) < 2 else "cov=..."
-        return f"Gaussian(mean={self.mean}, {spread})"
+        return f"Gaussian(mean={in_brief(self.mean)}, {spread})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
-        return (self.mean, self.root), None
+    def tree_flatten(self) -> tuple[tuple[PyTree, Flat], Labels | None]:
+        return (self.mean, self.root), self.labels
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Any, Any]) -> "Gaussian":
+    def tree_unflatten(cls, labels: Labels | None, leaves: tuple[PyTree, Flat]) -> "Gaussian":
         gaussian = object.__new__(cls)  # JAX rebuilds pytrees from leaves that no check would pass.
-        gaussian.mean, gaussian.root = leaves
+        (gaussian.mean, gaussian.root), gaussian.labels = leaves, labels
         return gaussian
+
+
+def structure_of(gaussian: Gaussian) -> Structure | None:
+    """That of its mean, or None for a vector."""
+    return None if hasattr(gaussian.mean, "shape") else Structure.of("mean", gaussian.mean)
+
+
+def flattened(gaussian: Gaussian) -> Gaussian:
+    """The same distribution, of vectors."""
+    if (structure := structure_of(gaussian)) is None:
+        return gaussian
+    return Gaussian.tree_unflatten(None, (structure.flatten("mean", gaussian.mean), gaussian.root))
+
+
+def with_root(gaussian: Gaussian, root: Flat) -> Gaussian:
+    """The same mean, with another spread."""
+    changed = copy.copy(gaussian)
+    changed.root = root
+    return changed
+
+
+def scaled(gaussian: Gaussian, factor: float | Array) -> Gaussian:
+    """The same mean, with every standard deviation multiplied."""
+    xp = library(gaussian.root, factor)
+    return with_root(gaussian, xp.asarray(gaussian.root, xp.asarray(factor).dtype) * factor)
+
+
+def in_order(gaussian: Gaussian, labels: Labels | None) -> Gaussian:
+    """The distribution of vectors, with its controls in this order if both have labels."""
+    flat = flattened(gaussian)
+    if labels is None or gaussian.labels is None:
+        return flat
+    import pandas  # The labels came from it, so it is loaded.
+
+    places = pandas.Series(range(len(flat.mean)), list(gaussian.labels))
+    order = aligned("cov", places, labels).to_numpy()
+    return Gaussian.tree_unflatten(labels, (flat.mean[order], flat.root[order]))
 
 
 def _sample(
@@ -141,11 +216,6 @@ def shifted_and_scaled(z: Array, mean: Array, root: Array) -> Array:
     """Standard normal columns made into those of N(mean, R Rᵀ)."""
     z = root[:, None] * z if root.ndim == 1 else jnp.matmul(root, z, precision="highest")
     return mean[:, None] + z
-
-
-def _library(array: Any) -> Any:
-    """NumPy for concrete arrays, so that float64 settings survive while x64 is off."""
-    return jnp if is_traced(array) else np
 
 
 def times_covariance(rows: Array, gaussian: Gaussian) -> Array:
