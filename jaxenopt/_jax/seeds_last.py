@@ -43,7 +43,7 @@ def _uses(program: Jaxpr) -> dict[Var, float]:
     for result in program.outvars:
         if isinstance(result, Var):
             uses[result] += 1
-    for equation in reversed(program.eqns):
+    for equation in reversed([step for step in program.eqns if step.outvars]):
         name, result = equation.primitive.name, equation.outvars[0]
         for atom in {atom for atom in equation.invars if isinstance(atom, Var)}:
             share = numbers_in(result) / max(numbers_in(atom), 1)
