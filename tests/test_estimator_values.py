@@ -165,3 +165,15 @@ def test_the_cost_of_a_plain_function_is_counted():
     result = eo.estimate(forward, lambda x, u: 2 * u.sum(), *ensemble(eo.stosag))
     assert_allclose(result.gradient, [2, 2, 2], rtol=1e-6)
     assert result.evaluations == 4
+
+
+@pytest.mark.parametrize(("estimator", "order"), [(eo.paired, 1), (eo.stosag, 3)], ids=repr)
+def test_the_orders_of_the_cross_forms_errors(estimator, order):
+    xs, steps = np.random.default_rng(0).normal(size=(2, 6, 2))
+
+    def error(spread):
+        us = spread * (steps - steps.mean(0))
+        found = estimator(lambda x, u: x[0] + jnp.exp(u).sum(), xs, us, precondition="cross")
+        return np.linalg.norm(found - np.cov(us.T) @ np.ones(2))
+
+    assert_allclose(error(1e-2) / error(1e-3), 10**order, rtol=0.05)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxenopt as eo
 from benchmarks.kernel_stosag import coverage
+from jaxenopt._jax.jaxprs import widest
 from jaxenopt.regression.gaussian_process import ByFeatures, ByKernels
 
 HERMITE = eo.problems.hermite([3, 5])
@@ -83,3 +84,31 @@ def test_the_units_of_controls_and_parameters_do_not_matter():
         lambda x, u: smooth_loss(x / units[:2], u / units), xs * units[:2], us * units
     )
     assert_allclose(found * units, eo.kernel_stosag(smooth_loss, xs, us))
+
+
+def test_integers_inform_it_as_floats_do_and_indices_and_keys_do_not():
+    xs, us = ensemble(eo.stosag, n=30)
+    counts = np.round(3 * xs).astype(int)
+
+    def run(**others):
+        def loss(x, u):
+            return smooth_loss(x["counts"].astype(float), u)
+
+        return eo.kernel_stosag(loss, {"counts": counts} | others, us, mean_model=False)
+
+    expected = eo.kernel_stosag(smooth_loss, counts.astype(float), us, mean_model=False)
+    keys = eo.seed_keys(0, 30)
+    assert_allclose(run(index=np.arange(30), key=keys, old=jax.random.key_data(keys)), expected)
+    assert not np.allclose(run(flag=xs[:, 0] > 0), expected)
+
+
+def test_its_memory_is_linear_in_d_or_it_refuses():
+    xs, us = (jax.ShapeDtypeStruct((10, d), float) for d in (2, 100_000))
+
+    def run(xs, us, **options):
+        return eo.kernel_stosag(lambda x, u: x[0] * (u**2).sum(), xs, us, **options)
+
+    with pytest.raises(ValueError, match=r"149\.0 GiB\. Pass mean_model=False"):
+        jax.eval_shape(run, xs, us)
+    program = jax.make_jaxpr(functools.partial(run, mean_model=False))(xs, us)
+    assert widest(program.eqns) <= 100 * 100_000

@@ -1,22 +1,24 @@
 """Checks the arguments of a direct call, and lays them out for the estimator's halves."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxenopt._checks import finite_array, is_traced, one_of, real_array
+from jaxenopt._types import Numbers
 from jaxenopt.estimators.definition import Definition
 from jaxenopt.sampling.gaussian import Gaussian
 
 
 def control_columns(
-    estimator: Definition, us: Any, mask: Any, realisations: int
+    estimator: Definition, members: Numbers, mask: Numbers | None, realisations: int
 ) -> tuple[Array, Array | None]:
     """`us` and `mask` with members on the last axis."""
-    us = real_array("us", us)
+    us = real_array("us", members)
     name = estimator.name
     if mask is not None and estimator.groups != "any":
         raise TypeError(f"{name} takes no mask=. Use generalized_stosag for unequal groups.")
@@ -38,20 +40,20 @@ def control_columns(
         )
     if mask is None:
         return _in_columns(us), None
-    xp: Any = jnp if is_traced(us, mask) else np
-    mask = _checked_mask(mask, us.shape)
+    xp: ModuleType = jnp if is_traced(us, mask) else np
+    used = _checked_mask(mask, us.shape)
     # Padding may be anything, even NaN, so a real point of its group stands in for it.
-    first = us[xp.arange(len(us)), xp.argmax(mask, 1)]
-    return _in_columns(xp.where(mask[..., None], us, first[:, None])), mask.T
+    first = us[xp.arange(len(us)), xp.argmax(used, 1)]
+    return _in_columns(xp.where(used[..., None], us, first[:, None])), used.T
 
 
-def _in_columns(us: Any) -> Array:
+def _in_columns(us: Array) -> Array:
     us = finite_array("us", us)
     return us.astype(jax.dtypes.canonicalize_dtype(us.dtype)).T
 
 
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
-    mask = real_array("mask", mask) != 0
+def _checked_mask(given: Numbers, shape: tuple[int, ...]) -> Array:
+    mask = real_array("mask", given) != 0
     if mask.shape != shape[:2]:
         raise ValueError(f"mask must have shape {shape[:2]} to match us, but has {mask.shape}.")
     if not is_traced(mask) and (mask.sum(1) < 2).any():
@@ -62,17 +64,17 @@ def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     return mask
 
 
-def checked_mean(mean: Any, controls: Array) -> Array:
+def checked_mean(given: Numbers, controls: Array) -> Array:
     """A given μ, as a vector."""
-    d, mean = len(controls), finite_array("mean", mean)
+    d, mean = len(controls), finite_array("mean", given)
     if mean.shape not in ((), (d,)):
         raise ValueError(f"mean must have shape ({d},) to match us, but has shape {mean.shape}.")
     return mean.astype(controls.dtype) * np.ones(d, controls.dtype)
 
 
-def checked_baseline(baseline: Any, realisations: int, dtype: Any) -> Array:
+def checked_baseline(given: Numbers, realisations: int, dtype: DTypeLike) -> Array:
     """A known ℓ(X, μ) as `(objectives, M)`."""
-    baseline = real_array("baseline", baseline)
+    baseline = real_array("baseline", given)
     if baseline.ndim not in (1, 2) or len(baseline) != realisations:
         raise ValueError(
             f"baseline is ℓ(X, μ), so it must have shape ({realisations},) or "
@@ -81,7 +83,9 @@ def checked_baseline(baseline: Any, realisations: int, dtype: Any) -> Array:
     return baseline.astype(dtype).reshape(realisations, -1).T
 
 
-def preconditioner(precondition: str | None, cov: Any, d: int) -> list[Gaussian]:
+def preconditioner(
+    precondition: str | None, cov: Gaussian | Numbers | None, d: int
+) -> list[Gaussian]:
     """The covariances to multiply the gradient by."""
     one_of("precondition", precondition, (None, "once", "twice", "cross"))
     times = {"once": 1, "twice": 2}.get(precondition or "", 0)

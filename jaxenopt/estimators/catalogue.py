@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 from jaxenopt._checks import one_of
+from jaxenopt._labels import is_pandas
 from jaxenopt._types import PyTree
 from jaxenopt.estimators import groups, kernel, members
 from jaxenopt.estimators.estimator import Estimator
@@ -24,7 +25,7 @@ AnyEstimator = Estimator | PlainFunction
 EstimatorLike = str | Callable[..., PyTree]  # A name, an `Estimator`, or a plain function.
 
 
-def resolve(estimator: Any, name: str | None = None) -> AnyEstimator:
+def resolve(estimator: EstimatorLike, name: str | None = None) -> AnyEstimator:
     """The estimator, renamed if `name` is given."""
     if estimator is members.ensemble_gradient:
         estimator = "ensemble_gradient"
@@ -46,10 +47,14 @@ def resolve(estimator: Any, name: str | None = None) -> AnyEstimator:
     name = name or str(getattr(inner, "__name__", type(inner).__name__))
     if not isinstance(inner, Estimator):
         return PlainFunction(name, estimator)
-    if set(estimator.keywords) <= set(inner.setting_names()):
-        return dataclasses.replace(
-            inner, name=name, settings=inner.settings_with(estimator.keywords)
-        )
+    options = getattr(estimator, "keywords", {})
+    if set(options) <= set(inner.setting_names()):
+        if labelled := [option for option, value in options.items() if is_pandas(value)]:
+            raise TypeError(
+                f"Here the labels of {labelled[0]}= cannot be matched with the realisations'. "
+                f"Pass an array in their order, such as {labelled[0]}.loc[xs.index].to_numpy()."
+            )
+        return dataclasses.replace(inner, name=name, settings=inner.settings_with(options))
     return PlainFunction(name, estimator, inner.groups)
 
 

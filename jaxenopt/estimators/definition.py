@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,34 @@ _PLANNED = Memo(512)
 
 
 class Combined(NamedTuple):
-    """What a second half returns when it has more to tell than the gradient."""
+    """What an estimator's second half returns when it has more to tell than the gradient.
+
+    Attributes:
+        gradient: `ensemble.regress(...)`, or an array of shape `(objectives, d)`.
+        standard_error: Of shape `(objectives, d)`. `estimate` passes it on.
+        baseline: An approximation of ℓ(X, μ), of shape `(objectives, M)`.
+
+    Examples:
+        >>> @eo.define_estimator(lambda e: (eo.Pairs(e.controls, wants="slopes"),))
+        ... def mean_slope(e, pairs, values):
+        ...     error = values[0].std(-1, ddof=1) / values[0].shape[-1] ** 0.5
+        ...     return eo.Combined(values[0].mean(-1), standard_error=error)
+        >>> result = eo.estimate(mean_slope, lambda x, u: x * u[0], [1.0, 3.0], [[0.0], [1.0]])
+        >>> print(result.gradient, result.standard_error)
+        [2.] [1.]
+    """
 
     gradient: Fit | Array
     standard_error: Array | None = None
     baseline: Array | None = None
+
+
+class Solved(NamedTuple):
+    """A `Combined` whose regression has been solved."""
+
+    gradient: Array
+    standard_error: Array | None
+    baseline: Array | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -45,12 +68,12 @@ class Definition:
     baseline: bool = False
     groups: Literal["two", "any"] | None = None
     regularised: bool = True
-    settings: Any = None  # A pytree dataclass with the defaults of the estimator's own options.
+    settings: PyTree = None  # A dataclass with the defaults of the estimator's own options.
 
     def setting_names(self) -> list[str]:
         return [] if self.settings is None else [f.name for f in dataclasses.fields(self.settings)]
 
-    def settings_with(self, options: dict[str, Any]) -> Any:
+    def settings_with(self, options: Mapping[str, PyTree]) -> PyTree:
         """The estimator's own options, with these changed."""
         if unknown := sorted(set(options) - set(self.setting_names())):
             known = list(inspect.signature(self).parameters)[3:] if callable(self) else []
@@ -64,7 +87,7 @@ class Definition:
         if precondition == "cross" and not self.regularised:
             raise TypeError(f"{self.name} is no plain regression, so it has no 'cross' form.")
 
-    def is_ours(self, settings: Any) -> bool:
+    def is_ours(self, settings: PyTree) -> bool:
         """Whether the halves run the library's code alone, and so always compute the same."""
         functions = self.pairs, self.combine
         if not all(str(getattr(f, "__module__", "")).startswith("jaxenopt.") for f in functions):
@@ -103,7 +126,7 @@ class Definition:
         if self.is_ours(ensemble.settings):
             leaves, structure = jax.tree.flatten(given)
             types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-            key: Any = self.pairs, structure, jax.dtypes.canonicalize_dtype(float), *types
+            key: PyTree = self.pairs, structure, jax.dtypes.canonicalize_dtype(float), *types
             blocks = _PLANNED.once(key, lambda: jax.eval_shape(self.pairs, given))
         else:  # JAX remembers the shapes of a function that it has met.
             blocks = jax.eval_shape(lambda e: self.pairs(e), given)
@@ -128,9 +151,16 @@ class Definition:
     def combined(self, ensemble: Ensemble, blocks: Blocks, values: Values) -> Combined:
         """The second half, whose regression may be left to solve."""
         result = self.combine(ensemble, blocks, values)
-        return result if isinstance(result, Combined) else Combined(result)
+        result = result if isinstance(result, Combined) else Combined(result)
+        shape, error = (len(values[0]), len(ensemble.controls)), result.standard_error
+        if error is not None and jnp.shape(error) != shape:
+            raise ValueError(
+                f"The standard_error of {self.name} must have the shape (objectives, d) = {shape}, "
+                f"but has {jnp.shape(error)}."
+            )
+        return result
 
-    def finish(self, ensemble: Ensemble, blocks: Blocks, values: Values) -> tuple[Any, Array]:
+    def finish(self, ensemble: Ensemble, blocks: Blocks, values: Values) -> tuple[Solved, Array]:
         """The second half, solved, and its status. Without an answer, the gradient is NaN."""
         result = self.combined(ensemble, blocks, values)
         fit, rank, full_rank = result.gradient, jnp.int32(1), jnp.int32(1)
@@ -161,7 +191,8 @@ class Definition:
             ((rank < full_rank).any(), Status.RANK_DEFICIENT),
         )
         unusable = ~valid | (full_rank <= 0).any()
-        return result._replace(gradient=jnp.where(unusable, jnp.nan, gradient)), status
+        gradient = jnp.where(unusable, jnp.nan, gradient)
+        return Solved(gradient, result.standard_error, result.baseline), status
 
 
 def baseline_pairs(mean: Array, realisations: int) -> Pairs:

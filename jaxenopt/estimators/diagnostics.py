@@ -1,22 +1,26 @@
 """`estimate`: any estimator's gradient, with its status and cost."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxenopt._checks import finite_array, is_traced
-from jaxenopt.estimators.catalogue import resolve
+from jaxenopt._types import Loss, PyTree
+from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.estimator import Estimator
+from jaxenopt.estimators.flattening import Options, flat_call, with_names
 from jaxenopt.estimators.functions import PlainFunction, count_calls
 from jaxenopt.estimators.outcome import Estimate, no_answer
 from jaxenopt.evaluation.evaluator import BlackBox
-from jaxenopt.evaluation.realisations import as_arrays
+from jaxenopt.evaluation.realisations import as_arrays, columns_of, in_one_order
+from jaxenopt.sampling.structure import restored
 from jaxenopt.status import Status, first_status, readable
 
 
-def estimate(estimator: Any, loss: Any, xs: Any, us: Any = None, **options: Any) -> Estimate:
+def estimate(
+    estimator: EstimatorLike, loss: Loss, xs: PyTree, us: PyTree = None, **options: PyTree
+) -> Estimate:
     """Run an estimator, leaving failed evaluations out, and report how it went.
 
     Numerical trouble comes back as a status, under jit too. The one exception is a `Simulator`
@@ -26,7 +30,7 @@ def estimate(estimator: Any, loss: Any, xs: Any, us: Any = None, **options: Any)
         estimator: An estimator, its name, or your own function of `(loss, xs, us)`.
         loss: `loss(x, u)`.
         xs: The realisations. Leave them out for a function of the controls alone.
-        us: The members.
+        us: The members. If they are a pytree, your own function gets them as vectors.
         **options: Passed to the estimator.
 
     Examples:
@@ -38,10 +42,11 @@ def estimate(estimator: Any, loss: Any, xs: Any, us: Any = None, **options: Any)
     if us is None:
         xs, us = None, xs
     if isinstance(estimator, functools.partial) and isinstance(estimator.func, Estimator):
-        estimator, options = estimator.func, estimator.keywords | options
+        options = estimator.keywords | options
+        estimator = estimator.func
     found = resolve(estimator)
     if isinstance(found, PlainFunction):
-        result = _from_function(found.with_options(options), loss, xs, us)
+        result = _from_function(found, loss, xs, us, options)
     else:
         result = found.run(True, loss, xs, us, options)
     concrete = not is_traced(result.status)
@@ -50,19 +55,25 @@ def estimate(estimator: Any, loss: Any, xs: Any, us: Any = None, **options: Any)
     return result
 
 
-def _from_function(run: PlainFunction, loss: Any, xs: Any, us: Any) -> Estimate:
-    us = finite_array("us", us)
+def _from_function(
+    function: PlainFunction, loss: Loss, xs: PyTree, us: PyTree, options: Options
+) -> Estimate:
+    flat = flat_call(loss, xs, us, options, bool(function.groups))
+    run, us, error = function.with_options(flat.options), finite_array("us", flat.us), None
     if isinstance(loss, BlackBox):
         before = loss.evaluations, loss.failures
-        gradient = jax.block_until_ready(run(loss, xs, us))
+        gradient = jax.block_until_ready(run(flat.loss, xs, us))
         evaluations, failures = loss.evaluations - before[0], loss.failures - before[1]
+        error = loss.first_error if failures else None
         if is_traced(gradient):
-            evaluations = count_calls(run, loss, xs, us)
+            evaluations = count_calls(run, flat.loss, xs, us)
     else:
+        xs = in_one_order(xs)[0]
+        named = with_names(flat.loss, 0, columns_of(xs))
         xs, us = jax.tree.map(jnp.asarray, (as_arrays(xs), us))
-        gradient, evaluations, failures = run(loss, xs, us), count_calls(run, loss, xs, us), 0
+        gradient, evaluations, failures = run(named, xs, us), count_calls(run, named, xs, us), 0
     status = first_status(
         (~jnp.isfinite(gradient).all(), Status.FAILED), (failures > 0, Status.SOME_FAILED)
     )
-    error = loss.first_error if failures else None
+    gradient = restored(flat.structure, gradient)
     return Estimate(gradient, readable(status), evaluations, failures, first_error=error)

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._jax.barrier import stored
+from jaxenopt._types import PyTree
 from jaxenopt.regression.fit import Fit, centered, shifted
 
 
@@ -31,10 +31,10 @@ class Ensemble:
     mean: Array
     realisations: int = field(metadata={"static": True})
     baseline: Array | None = None
-    xs: Any = None
-    reg: Any = 0.0
-    settings: Any = None
-    truncate: Any = 0.0
+    xs: PyTree = None
+    reg: Array | float = 0.0
+    settings: PyTree = None
+    truncate: Array | float = 0.0
     mask: Array | None = None  # (K, M): which points of each group exist.
     bounds: tuple[Array, Array] | None = None  # The caller clips every pair to these.
     # If the caller dealt out its realisations: the index of each among so many.

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,21 @@ from jaxenopt._checks import is_traced, is_tracing, one_of
 from jaxenopt._jax.blocks import blockwise
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import replicated
+from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.estimators import arguments
-from jaxenopt.estimators.definition import Blocks, Definition, Values, baseline_pairs
+from jaxenopt.estimators.definition import Blocks, Combined, Definition, Values, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.flattening import Options, flat_call
+from jaxenopt.estimators.functions import note_preconditioned
 from jaxenopt.estimators.outcome import Estimate, gradient_or_raise
 from jaxenopt.evaluation.binding import bind, for_caller, precision_for
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.pairs import Pairs, count_pairs
+from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
 from jaxenopt.regression.solver import known_damping
 from jaxenopt.sampling.gaussian import Gaussian, times_covariance
+from jaxenopt.sampling.structure import restored
 from jaxenopt.status import Status, first_status, readable
 
 
@@ -32,12 +37,13 @@ class Estimator(Definition):
 
     All take the same options, and ignore `reg`, `mean`, `baseline` or `x_mean` if their equation
     has no use for it. Outside jit, a gradient that is not finite raises `EvaluationError`. Under
-    jit it is NaN, and `estimate` says why.
+    jit it is NaN, and `estimate` says why. Pandas arguments are matched by their labels.
 
     Args:
         loss: `loss(x, u)`, giving a scalar or a vector of objectives: JAX code or a `Simulator`.
         xs: M realisations: an array or a pytree that leads with an axis of M. None means `loss(u)`.
-        us: The members, `(N, d)`, or `(M, K, d)` for the grouped estimators.
+        us: The members, `(N, d)`, or `(M, K, d)` for the grouped estimators. Or a pytree whose
+            leaves lead with N or (M, K), which the loss then gets, one member at a time.
         reg: The Tikhonov λ, relative to the largest singular value.
         truncate: Drop the singular values below this fraction of the largest.
         mean: μ, where the baseline is run and points are mirrored. By default, the mean of `us`.
@@ -49,10 +55,11 @@ class Estimator(Definition):
         cov: The known C_u: a `Gaussian`, a variance, d variances or a matrix.
 
     Returns:
-        The gradient, `(d,)` or `(objectives, d)`, in the dtype of `us`.
+        The gradient, `(d,)` or `(objectives, d)`, in the dtype of `us`. For a pytree, it is one
+        too, whose leaves lead with the objectives if there are several.
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: PyTree, **kwargs: PyTree) -> None:
         super().__init__(*args, **kwargs)
         _, *shared, _ = inspect.signature(self._record).parameters.values()
         own = [
@@ -69,42 +76,50 @@ class Estimator(Definition):
     def __repr__(self) -> str:
         return f"<estimator {self.name}>"
 
-    def __call__(self, loss: Any, xs: Any, us: Any, **options: Any) -> Any:
+    def __call__(self, loss: Loss, xs: PyTree, us: PyTree, **options: PyTree) -> PyTree:
         return gradient_or_raise(self.run(False, loss, xs, us, options))
 
-    def run(self, diagnose: bool, loss: Any, xs: Any, us: Any, options: Any) -> Estimate:
+    def run(self, diagnose: bool, loss: Loss, xs: PyTree, us: PyTree, options: Options) -> Estimate:
         """The estimate. To `diagnose` is to leave failed pairs out, and to find the rank."""
+        loss, us, options, structure = flat_call(loss, xs, us, options, bool(self.groups))
         with precision_for(loss, us, xs, options):
             record = functools.partial(self._record, diagnose, loss, xs, us, **options)
             # A simulator wants its pairs in as few batches as can be.
             estimate = (
                 blockwise(record) if is_tracing() and not isinstance(loss, BlackBox) else record()
             )
-        return for_caller(estimate)
+        estimate = for_caller(estimate)
+        if structure is not None:
+            parts = estimate.gradient, estimate.standard_error
+            gradient, error = jax.tree.map(functools.partial(restored, structure), parts)
+            estimate = dataclasses.replace(estimate, gradient=gradient, standard_error=error)
+        if options.get("precondition"):
+            note_preconditioned(estimate.gradient)
+        return estimate
 
     def _record(
         self,
         diagnose: bool,
-        loss: Any,
-        xs: Any,
-        us: Any,
+        loss: Loss,
+        xs: PyTree,
+        us: PyTree,
         *,
-        reg: Any = 0.0,
-        truncate: Any = 0.0,
-        mean: Any = None,
-        baseline: Any = None,
-        x_mean: Any = None,
-        mask: Any = None,
+        reg: Numbers = 0.0,
+        truncate: Numbers = 0.0,
+        mean: PyTree = None,
+        baseline: Numbers | None = None,
+        x_mean: PyTree = None,
+        mask: Numbers | None = None,
         precondition: str | None = None,
-        cov: Any = None,
-        **settings: Any,
+        cov: Gaussian | Numbers | None = None,
+        **settings: PyTree,
     ) -> Estimate:
         skip_failures, tracing = diagnose or isinstance(loss, BlackBox), is_tracing()
         us, mean, baseline, mask = replicated((us, mean, baseline, mask))
         evaluate = bind(loss, xs, x_mean, skip_failures=skip_failures)
         count = evaluate.count
-        controls, mask = arguments.control_columns(self, us, mask, count)
-        reg, truncate = checked_regularisation(reg, truncate)
+        controls, used = arguments.control_columns(self, us, mask, count)
+        damping, cutoff = checked_regularisation(reg, truncate)
         covariances = arguments.preconditioner(precondition, cov, len(controls))
         self.check_form(precondition)
         ensemble = Ensemble(
@@ -112,13 +127,13 @@ class Estimator(Definition):
             arguments.checked_mean(0.0 if mean is None else mean, controls),
             count,
             xs=evaluate.xs,
-            reg=reg.astype(controls.dtype),
+            reg=damping.astype(controls.dtype),
             settings=self.settings_with(settings),
-            truncate=truncate.astype(controls.dtype),
-            mask=mask,
+            truncate=cutoff.astype(controls.dtype),
+            mask=used,
             skip_failures=skip_failures,
             # Outside jit, one program serves every λ.
-            damped=known_damping(reg) if tracing else None,
+            damped=known_damping(damping) if tracing else None,
             ranked=diagnose,
             cross_form=precondition == "cross",
         )
@@ -126,7 +141,7 @@ class Estimator(Definition):
         if self.baseline and baseline is not None:
             known = arguments.checked_baseline(baseline, count, controls.dtype)
             ensemble = dataclasses.replace(ensemble, baseline=known)
-        found: list[Any]
+        found: list[PyTree]
         if self.is_ours(ensemble.settings):
             *found, cost = evaluate.compiled(_evaluate, (self, mean is None), planned, ensemble)
         else:
@@ -191,10 +206,10 @@ def _conclude(
     sound = (status == jnp.int32(Status.OK)) | (status == jnp.int32(Status.RANK_DEFICIENT))
     status = first_status((sound & (failures > 0), Status.SOME_FAILED), default=status)
     baseline = None if baseline is None else baseline.T
-    return Estimate(gradient, status, None, failures, baseline, error)
+    return Estimate(gradient, status, 0, failures, baseline, error)
 
 
-def _conclude_scalar(*given: Any) -> Estimate:
+def _conclude_scalar(*given: PyTree) -> Estimate:
     """As `_conclude`, with no axis of objectives."""
     full = _conclude(*given)
     gradient, error = jax.tree.map(lambda rows: rows[0], (full.gradient, full.standard_error))
@@ -208,12 +223,13 @@ def define_estimator(
     baseline: bool = False,
     groups: Literal["two", "any"] | None = None,
     regularised: bool = True,
-    settings: Any = None,
-) -> Callable[[Callable[..., Any]], Estimator]:
+    settings: PyTree = None,
+) -> Callable[[Callable[[Ensemble, Blocks, Values], Combined | Fit | Array]], Estimator]:
     """Decorate a second half to make an `Estimator`.
 
     The decorated `combine(ensemble, pairs, values)` gets the blocks as they were really evaluated,
-    and their values. It returns `ensemble.regress(...)`, or an `(objectives, d)` gradient.
+    and their values. It returns `ensemble.regress(...)`, or an `(objectives, d)` gradient, or
+    either of them in a `Combined`, beside a standard error.
 
     Args:
         pairs: The first half: from an `Ensemble` to a tuple of `Pairs`.

@@ -2,18 +2,29 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from jaxenopt._jax.jaxprs import numbers_in
+from jaxenopt._jax.keys import keys_as_words
 from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._types import Loss, PyTree
 
 _MARK = "jaxenopt evaluation"
+_preconditioned: ContextVar[list[PyTree] | None] = ContextVar("preconditioned", default=None)
+
+
+def note_preconditioned(result: PyTree) -> None:
+    """Tell `PlainFunction.is_preconditioned`, if it is listening, that this is no gradient."""
+    if (seen := _preconditioned.get()) is not None:
+        seen.append(result)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +32,7 @@ class PlainFunction:
     """An estimator that evaluates the loss by itself."""
 
     name: str
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     groups: str | None = None
 
     def takes(self, option: str) -> bool:
@@ -36,11 +47,22 @@ class PlainFunction:
     def regularised(self) -> bool:
         return self.takes("reg")
 
-    def with_options(self, options: dict[str, Any]) -> "PlainFunction":
+    def with_options(self, options: Mapping[str, PyTree]) -> "PlainFunction":
         """The same estimator with these options fixed."""
         return PlainFunction(self.name, functools.partial(self.function, **options), self.groups)
 
-    def __call__(self, loss: Any, xs: Any, us: Any, **offered: Any) -> Array:
+    def is_preconditioned(self, loss: Loss, xs: PyTree, us: Array, **offered: PyTree) -> bool:
+        """Whether it returns, unchanged, what an estimator gave it under `precondition=`."""
+        seen: list[PyTree] = []
+        token = _preconditioned.set(seen)
+        try:
+            options = {name: value for name, value in offered.items() if self.takes(name)}
+            result = self.function(loss, xs, us, **options)
+        finally:
+            _preconditioned.reset(token)
+        return any(result is each for each in seen)
+
+    def __call__(self, loss: Loss, xs: PyTree, us: Array, **offered: PyTree) -> Array:
         """Call it with those of the offered options that it takes."""
         options = {name: value for name, value in offered.items() if self.takes(name)}
         gradient = jnp.asarray(one_matrix_at_a_time(self.function)(loss, xs, us, **options))
@@ -53,27 +75,27 @@ class PlainFunction:
         return gradient
 
 
-def count_calls(run: Callable[..., Any], loss: Any, *arguments: Any) -> int:
+def count_calls(run: Callable[..., Array], loss: Loss, *arguments: PyTree) -> int:
     """How many pairs `run(loss, *arguments)` evaluates, found by tracing it.
 
     Each call of the loss leaves a marked scalar in the program. vmap widens it and scan repeats
     it, so the count is the total size of the marks. The dearer branch of a cond is counted.
     """
 
-    def marked(*inputs: Any) -> Any:
-        leaves = jax.tree.leaves(jax.lax.stop_gradient(inputs))
+    def marked(*inputs: PyTree) -> PyTree:
+        leaves = jax.tree.leaves(jax.lax.stop_gradient(keys_as_words(inputs)))
         checkpoint_name(sum(jnp.sum(leaf).astype(jnp.float32) for leaf in leaves), _MARK)
         return loss(*inputs)
 
     return _count_marks(jax.make_jaxpr(lambda *inputs: run(marked, *inputs))(*arguments))
 
 
-def _count_marks(jaxpr: Any) -> int:
+def _count_marks(jaxpr: Jaxpr | ClosedJaxpr) -> int:
     total = 0
     for equation in jaxpr.eqns:
         kind, parameters = equation.primitive.name, equation.params
         if kind == "name" and parameters["name"] == _MARK:
-            total += equation.outvars[0].aval.size
+            total += numbers_in(equation.outvars[0])
         inner = [_count_marks(p) for p in jax.tree.leaves(dict(parameters)) if hasattr(p, "eqns")]
         if kind == "while" and any(inner):
             raise ValueError(

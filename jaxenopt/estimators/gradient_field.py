@@ -31,10 +31,10 @@ def _process(
 ) -> ByFeatures | ByKernels:
     """The process with the kernel (ũ·ũ′)(a + b·k + c·k² + e·k_level), and one for the curvature."""
     (p, n), d = x.shape, len(steps)
-    ones, eye = jnp.ones((1, n), x.dtype), jnp.eye(d, dtype=x.dtype)
+    ones = jnp.ones((1, n), x.dtype)
     of_level = jnp.stack([level, 0.2**0.5 * level**2])
     if d * (3 + p * (p + 3) // 2) + len(bends) < n:
-        first, second = np.triu_indices(p)
+        (first, second), eye = np.triu_indices(p), jnp.eye(d, dtype=x.dtype)
         twice = np.where(first == second, 1, 2**0.5).astype(x.dtype)[:, None]
         parts = ones, x, x[first] * x[second] * twice, of_level
         bases = [(part[:, None] * steps[None]).reshape(-1, n) for part in parts]

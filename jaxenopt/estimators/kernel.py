@@ -1,12 +1,14 @@
 """Kernel StoSAG, which is this project's own and not the paper's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxenopt._jax.keys import is_key
+from jaxenopt._types import Numbers, PyTree
 from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import define_estimator
@@ -14,19 +16,35 @@ from jaxenopt.estimators.gradient_field import fit_field
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.fit import root_or_zero, standardised
 
+_MOST_BYTES = 2**31  # Of the mean model's points, which grow as d².
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _KernelSettings:
     mean_model: bool = field(default=True, metadata={"static": True})
-    features: Any = None
+    features: Numbers | Callable[[PyTree], PyTree] | None = None
+
+
+def _is_data(leaf: Array) -> bool:
+    """Whether it holds real numbers, and not random keys of either kind."""
+    legacy_key = leaf.dtype == jnp.uint32 and leaf.shape[1:][-1:] == (2,)
+    return not (is_key(leaf) or legacy_key or jnp.iscomplexobj(leaf))
+
+
+def _unless_index(e: Ensemble, leaf: Array) -> Array:
+    """Zeros in place of the integers 0, 1, …, M − 1, which only number the realisations."""
+    if leaf.ndim != 1 or not jnp.issubdtype(leaf.dtype, jnp.integer):
+        return leaf
+    places = jnp.arange(e.realisations) if e.slots is None else e.slots
+    return jnp.where((leaf.astype(places.dtype) == places).all(), 0, leaf)
 
 
 def _features(e: Ensemble) -> Array:
-    """`(p, M)` numbers that describe the realisations. Indices describe nothing."""
+    """`(p, M)` numbers that describe the realisations."""
     given = e.settings.features
     if given is None:
-        leaves = [x for x in jax.tree.leaves(e.xs) if jnp.issubdtype(x.dtype, jnp.floating)]
+        leaves = [_unless_index(e, x) for x in jax.tree.leaves(e.xs) if _is_data(x)]
     elif not callable(given):
         leaves = [e.for_each_realisation("features", jnp.asarray(given))]
     elif e.xs is None:
@@ -45,6 +63,12 @@ def _pairs(e: Ensemble) -> Blocks:
     _features(e)  # Refuses a wrong shape before anything is evaluated.
     if not e.settings.mean_model:
         return (Pairs(e.controls),)
+    d = len(e.controls)
+    if (needed := d * (2 * d + 1) * e.controls.dtype.itemsize) > _MOST_BYTES:
+        raise ValueError(
+            f"With {d:,} controls, kernel_stosag's {2 * d + 1:,} points for the mean model would "
+            f"take {needed / 2**30:,.1f} GiB. Pass mean_model=False, whose memory is linear in d."
+        )
     # At √3 spreads, a central difference blurs a cubic as the Gaussian does.
     steps = jnp.diag(3**0.5 * _spreads(e))
     star = jnp.concatenate([steps, -steps, jnp.zeros_like(steps[:, :1])], 1)
@@ -77,7 +101,8 @@ def kernel_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
     is given. `estimate` also returns a `standard_error`, which is for these M realisations.
 
     `mean_model=False` skips g₀ and its 2d + 1 evaluations. `features=` describes the realisations
-    in place of x: an array with M rows, or a function of one x.
+    in place of x: an array with M rows, or a function of one x. Integers in x count as numbers,
+    except the indices 0, 1, …, M − 1. Random keys are ignored.
 
     Examples:
         >>> loss, us = lambda x, u: x**2 + 3 * u[0], [[0.0], [1.0], [-1.0]]

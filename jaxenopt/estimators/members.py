@@ -1,12 +1,11 @@
 """The paper's estimators that take one ensemble of controls, `us` of shape `(N, d)`."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._jax.barrier import stored
 from jaxenopt._jax.xla import inner_products
+from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import define_estimator
@@ -89,7 +88,12 @@ def stosag(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     return e.regress(values[0] - e.paired_baseline, pairs[0].controls)
 
 
-@define_estimator(lambda e: (Pairs(e.controls), Pairs(2 * e.mean[:, None] - e.controls)))
+def mirror_pairs(e: Ensemble) -> Blocks:
+    """ℓ(X, μ + Ũ) and ℓ(X, μ − Ũ)."""
+    return Pairs(e.controls), Pairs(2 * e.mean[:, None] - e.controls)
+
+
+@define_estimator(mirror_pairs)
 def mirrored(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
     """Each member against its reflection: ½ [ℓ(X, μ + Ũ) − ℓ(X, μ − Ũ)] Ũ⁺.
 
@@ -163,7 +167,7 @@ def simplex(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     return e.regress(values[0] - e.paired_baseline, steps, center=False)
 
 
-def ensemble_gradient(f: Any, us: Any, *, reg: Any = 0.0, **options: Any) -> Any:
+def ensemble_gradient(f: Loss, us: PyTree, *, reg: Numbers = 0.0, **options: PyTree) -> PyTree:
     """The ensemble gradient of a function with no uncertainty: f(U) Ũ⁺.
 
     It tends to the mean gradient of f under the members' Gaussian, not to the gradient at a point.
@@ -177,8 +181,14 @@ def ensemble_gradient(f: Any, us: Any, *, reg: Any = 0.0, **options: Any) -> Any
 
 
 def simplex_gradient(
-    f: Any, us: Any, *, reg: Any = 0.0, mean: Any = None, baseline: Any = None, **options: Any
-) -> Any:
+    f: Loss,
+    us: PyTree,
+    *,
+    reg: Numbers = 0.0,
+    mean: PyTree = None,
+    baseline: Numbers | None = None,
+    **options: PyTree,
+) -> PyTree:
     """The simplex gradient: [f(U) − f(μ)] (U − μ)⁺, measured from a point and not centred.
 
     `mean` is that point, and `baseline` is f there if it is known. It costs N + 1 evaluations,

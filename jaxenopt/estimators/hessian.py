@@ -1,0 +1,108 @@
+"""`ensemble_hessian`: a regression of second differences on the members' outer products."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._types import Loss, Numbers, PyTree
+from jaxenopt.estimators.definition import Blocks, Values
+from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.estimator import define_estimator
+from jaxenopt.estimators.flattening import flat_call
+from jaxenopt.estimators.members import mirror_pairs
+from jaxenopt.estimators.outcome import gradient_or_raise
+from jaxenopt.regression.fit import Fit, centered, root_or_zero
+from jaxenopt.regression.pseudo_inverse import pinv
+from jaxenopt.regression.solver import solve
+
+_MOST_FEATURES = 2**22  # Numbers in the design. A larger one is solved through its Gram matrix.
+
+
+def _by_entries(e: Ensemble, steps: Array, bends: Array, kept: Array | None) -> Array:
+    """Regress on the d(d + 1)/2 distinct entries, weighted so that their norm is Frobenius's."""
+    d, n = steps.shape
+    first, second = np.triu_indices(d)
+    weights = np.where(first == second, 1, 2**0.5).astype(steps.dtype)
+    products = steps[first] * steps[second] * weights[:, None]
+    design, responses = centered(products, kept), centered(bends, kept)
+    fit = Fit(design, responses, n - 1, n - 1, jnp.abs(products).max(1), centred=True)
+    entries = solve(fit, e.reg, damped=e.damped)[0] / weights[None]
+    place = np.zeros((d, d), np.int32)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return entries[:, place]
+
+
+def _by_members(e: Ensemble, steps: Array, bends: Array, kept: Array | None) -> Array:
+    """The same fit, as a weighted sum of the members' outer products."""
+    n = steps.shape[1]
+    gram = centered(centered((steps.T @ steps) ** 2, kept).T, kept)
+    top = one_matrix_at_a_time(jnp.linalg.eigvalsh)(gram)[-1]
+    damped = gram + e.reg**2 * top * jnp.eye(n, dtype=gram.dtype)
+    inverse = pinv(damped, truncate=n * float(jnp.finfo(gram.dtype).eps))
+    weights = centered(centered(bends, kept) @ inverse, kept)
+    hessians = jnp.einsum("on,in,jn->oij", weights, steps, steps)
+    return (hessians + hessians.swapaxes(1, 2)) / 2
+
+
+@define_estimator(mirror_pairs, baseline=True)
+def hessian(e: Ensemble, pairs: Blocks, values: Values) -> Array:
+    steps = pairs[0].controls - e.mean[:, None]
+    spreads = root_or_zero((steps**2).mean(1))
+    units = jnp.where(spreads > 0, spreads, 1)
+    bends = (values[0] - e.paired_baseline) + (values[1] - e.paired_baseline)
+    # The fit has an intercept, without which it would not tend to the mean Hessian. μ itself is
+    # one more member, which settles the intercept if the others all lie on one ellipsoid.
+    steps, bends = (jnp.pad(a, ((0, 0), (1, 0))) for a in (steps / units[:, None], bends))
+    (d, n), kept = steps.shape, e.usable(bends)
+    entries = d * (d + 1) // 2
+    fit = _by_members if entries > n and entries * n > _MOST_FEATURES else _by_entries
+    with jax.default_matmul_precision("highest"):
+        hessians = fit(e, steps, bends, kept) / jnp.outer(units, units)[None]
+    hessians = hessians if kept is None else jnp.where(kept[1:].any(), hessians, jnp.nan)
+    return hessians.reshape(len(hessians), -1)
+
+
+def ensemble_hessian(
+    loss: Loss,
+    xs: PyTree,
+    us: PyTree,
+    *,
+    reg: Numbers = 0.0,
+    mean: PyTree = None,
+    baseline: Numbers | None = None,
+) -> Array:
+    """Estimate the loss's Hessian by u, averaged over the realisations and the members' Gaussian.
+
+    With ũₙ = uₙ − μ, it fits ũₙᵀ H ũₙ to ℓ(xₙ, μ + ũₙ) + ℓ(xₙ, μ − ũₙ) − 2 ℓ(xₙ, μ). StoSAG's
+    baseline takes out each realisation's level, and the mirror point takes out its slope. That
+    costs 2N evaluations, and M more unless `baseline=` is given.
+
+    It is exact for a loss that is quadratic in (x, u), once N ≥ d(d + 1)/2. Two members that
+    mirror each other count as one. With fewer, it gives the smallest Hessian that fits, with each
+    control measured in units of its spread.
+
+    Args:
+        loss: `loss(x, u)`, giving a scalar or a vector of objectives: JAX code or a `Simulator`.
+        xs: M realisations, as for an `Estimator`. None means `loss(u)`.
+        us: The members, `(N, d)` or a pytree, with N a multiple of M.
+        reg: The Tikhonov λ, relative to the largest singular value of the fit's design.
+        mean: μ. By default, the mean of `us`.
+        baseline: ℓ(X, μ) if it is known. Pass its `mean` too.
+
+    Returns:
+        A symmetric matrix, `(d, d)` or `(objectives, d, d)`. A pytree's controls come in the order
+        of `jax.tree.leaves`.
+
+    Examples:
+        >>> loss = lambda x, u: (u[0] - x) ** 2
+        >>> print(eo.ensemble_hessian(loss, [5.0, 7.0], [[0.0], [1.0]]).round(3))
+        [[2.]]
+    """
+    if xs is None and baseline is not None and np.shape(baseline)[:1] != (1,):  # type: ignore[arg-type]
+        baseline = [baseline]
+    flat = flat_call(loss, xs, us, {"reg": reg, "mean": mean, "baseline": baseline}, False)
+    entries = gradient_or_raise(hessian.run(False, flat.loss, xs, flat.us, flat.options), "Hessian")
+    d = round(entries.shape[-1] ** 0.5)
+    return entries.reshape(*entries.shape[:-1], d, d)
