@@ -69,3 +69,62 @@ def test_trouble_is_never_quiet():
         eo.blurred(jnp.log)(KEY, 0.0)
     with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
         assert eo.blurred(eo.Simulator(lambda u: 1 / int(u > 0)))(KEY, 0.0) == 1
+
+
+def test_second_derivatives_are_exact_for_a_quadratic():
+    a, u, std = np.array([[2.0, 0.5], [0.5, 1.0]]), np.array([1.0, -0.5]), np.array([0.3, 0.1])
+
+    def value(u, std):
+        return eo.blurred(lambda u: u @ a @ u / 2, std=std, size=18)(KEY, u)
+
+    (by_u, mixed), (_, by_std) = jax.jit(jax.hessian(value, (0, 1)))(u, std)
+    assert_allclose([by_u, mixed, by_std], [a, 0 * a, np.diag(np.diag(a))], atol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "entries"), [(4, 2), (12, 2), (2**14, 4)])
+def test_second_derivatives_are_those_of_blurred_rastrigin(size, entries):
+    """The sizes fit a constant, a plane and a quadratic. The first two entries are u."""
+    point, sampling = np.array([0.1, -0.35, 0.08, 0.2]), "sobol" if entries > 2 else "random"
+
+    def value(point, key):
+        smooth = eo.blurred(eo.problems.rastrigin, std=point[2:], size=size, sampling=sampling)
+        return smooth(key, point[:2])
+
+    keys, block = eo.seed_keys(0, 2**18 // size), np.s_[:entries, :entries]
+    found = jax.jit(jax.vmap(jax.hessian(value), (None, 0)))(point, keys).mean(0)
+    exact = jax.jit(jax.hessian(lambda p: eo.problems.blurred_rastrigin(p[:2], std=p[2:])))(point)
+    assert_allclose(found[block], exact[block], atol=0.06 * np.abs(exact[block]).max())
+
+
+def test_a_gradient_through_a_loop_of_gradient_steps():
+    smooth = eo.blurred(lambda u: u**2, std=0.5, size=10, sampling="mirrored")
+
+    def descend(start):
+        def step(u, key):
+            return u - 0.1 * jax.grad(smooth, 1)(key, u), None
+
+        return jax.lax.scan(step, start, eo.seed_keys(0, 3))[0]
+
+    def total(u):
+        return jax.lax.map(lambda key: smooth(key, u), eo.seed_keys(0, 3)).sum()
+
+    assert_allclose(jax.jit(jax.grad(descend))(1.0), 0.8**3)
+    assert_allclose(jax.jit(jax.grad(jax.grad(total)))(1.0), 6)
+
+
+def test_reverse_over_reverse_reaches_a_simulator_and_the_other_arguments():
+    smooth = eo.blurred(eo.Simulator(lambda u: 3 * u**2), std=0.5, size=12)
+    assert_allclose(jax.jit(jax.grad(jax.grad(smooth, 1), 1))(KEY, 0.7), 6)
+    scaled = eo.blurred(lambda u, c: c * u**2, std=0.5, size=12)
+    assert_allclose(jax.jit(jax.grad(jax.grad(jax.grad(scaled, 2), 1), 1))(KEY, 0.7, 3.0), 2)
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
+@pytest.mark.parametrize("wrap", [jax.jit, lambda f: lambda v: jax.lax.map(f, v[None])[0]])
+def test_a_third_derivative_is_refused(derivative, wrap):
+    for value in (
+        lambda u: eo.blurred(jnp.sin, size=9)(KEY, u),
+        lambda std: eo.blurred(jnp.sin, std=std, size=9)(KEY, 0.3),
+    ):
+        with pytest.raises(NotImplementedError, match="up to the second order"):
+            jax.eval_shape(derivative(derivative(derivative(wrap(value)))), jnp.float64(0.5))

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, single_key, whole_number
 from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt.blurring.curvature import second_order_weights
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.evaluation.binding import bind, for_caller, precision_for
 from jaxenopt.evaluation.controls import Controls
@@ -59,7 +60,12 @@ def blurred(
 
     The result is `smooth(key, u, *args)`. Its value estimates E f(u + std·ε), and its derivative
     by u is the ensemble gradient from the same evaluations. Its derivative by `std` follows from
-    Stein's lemma, and those by `args` from autodiff. Second derivatives by u are zero.
+    Stein's lemma, and those by `args` from autodiff.
+
+    Second derivatives by u and `std` come from the same evaluations too. For a quadratic of up to
+    30 entries they are exact, once `size` is three times the (d + 1)(d + 2)/2 terms of one. They
+    are noisier than the first, with a bias that falls as 1/`size`, and `reg` does not act on them.
+    A third derivative raises `NotImplementedError`.
 
     All entries of u are regressed on together, so keep `size` above their number, and use `vmap`
     for a function that acts on each entry apart.
@@ -108,7 +114,11 @@ def blurred(
         by_spread = curved @ (draws**2 - 1).T / (count - 1)
         # These terms are zero, and carry the derivatives.
         moved, widened = ((a - b) / frame.unit for a, b in zip(live, frame, strict=True))
-        total = mean + slopes @ moved + by_spread @ widened
+        weights = second_order_weights(
+            jnp.concatenate([moved, widened]), draws.T, kept.astype(dtype)
+        )
+        second = jnp.where(kept[None], columns - mean[:, None], 0) @ weights
+        total = mean + slopes @ moved + by_spread @ widened + second
         sound = ~frame.lost & (frame.spread >= 0).all()
         return (total * jnp.where(sound, 1, jnp.nan).astype(dtype)).reshape(values.shape[1:])
 
