@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import finite_array
+from jaxenopt.problems.origin import ClosedForm
 from jaxenopt.problems.problem import Problem
 from jaxenopt.sampling.gaussian import Gaussian
 
@@ -34,7 +35,7 @@ def bilinear(a: Any = None, b: Any = None) -> Problem:
         loss,
         uncertain=Gaussian(np.zeros(len(by_x)), std=0.5),
         controls=Gaussian(np.zeros(len(by_u)), std=0.1),
-        truth=by_u,
+        truth=ClosedForm(lambda uncertain, controls: by_u),
         name="bilinear",
         ensemble_mean=lambda xs: lambda u: loss(xs.mean(0), u),
     )

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import whole_number
+from jaxenopt._types import PyTree
+from jaxenopt.problems.origin import ClosedForm, sum_of
 from jaxenopt.problems.problem import Problem
 from jaxenopt.sampling.gaussian import Gaussian
 
@@ -24,13 +26,12 @@ def _horner(coefficients: Any, z: Array) -> Array:
     return total
 
 
-def _mean_slopes(orders: Sequence[int]) -> np.ndarray:
+def _mean_slopes(orders: Sequence[int], mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """E Hₖ′(z) = 2k hₖ₋₁, where hₖ = E Hₖ(z) obeys hₖ₊₁ = 2m hₖ − 2k (1 − 2s²) hₖ₋₁."""
-    variance = _X_STD**2 + _U_STD**2
-    means = [np.ones(5), 2 * _X_MEAN]
+    means = [np.ones_like(mean), 2 * mean]
     for k in range(1, max(orders)):
-        means.append(2 * _X_MEAN * means[k] - 2 * k * (1 - 2 * variance) * means[k - 1])
-    return np.stack([2 * k * means[k - 1] if k else np.zeros(5) for k in orders])
+        means.append(2 * mean * means[k] - 2 * k * (1 - 2 * variance) * means[k - 1])
+    return np.stack([2 * k * means[k - 1] if k else np.zeros_like(mean) for k in orders])
 
 
 def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
@@ -78,11 +79,15 @@ def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
         in_u: Any = sum(weight * moment for weight, moment in zip(weights, moments, strict=True))
         return lambda u: summed(in_u, u)
 
+    def truth(uncertain: PyTree, controls: Gaussian) -> np.ndarray | None:
+        moments = sum_of(uncertain, controls)
+        return moments and shaped(_mean_slopes(degrees, *moments))
+
     return Problem(
         loss,
         uncertain=Gaussian(_X_MEAN, std=_X_STD),
         controls=Gaussian(np.zeros(5), std=_U_STD),
-        truth=shaped(_mean_slopes(degrees)),
+        truth=ClosedForm(truth),
         objectives=[f"hermite{k}" for k in degrees],
         name="hermite",
         gradient=gradient,

@@ -4,6 +4,8 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import whole_number
+from jaxenopt._types import PyTree
+from jaxenopt.problems.origin import ClosedForm, sum_of
 from jaxenopt.problems.problem import Problem
 from jaxenopt.sampling.gaussian import Gaussian
 
@@ -13,6 +15,17 @@ _X_STD, _U_STD = 0.25, 0.1
 def _loss(x: Array, u: Array) -> Array:
     z = x + u
     return (100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2).sum()
+
+
+def _truth(uncertain: PyTree, controls: Gaussian) -> np.ndarray | None:
+    moments = sum_of(uncertain, controls)
+    if moments is None or max(uncertain.root.ndim, controls.root.ndim) > 1:  # Correlations count.
+        return None
+    here, following, variance = moments[0][:-1], moments[0][1:], moments[1][:-1]
+    truth = np.zeros(len(here) + 1)
+    truth[:-1] = 400 * (here**3 + 3 * here * variance - here * following) - 2 * (1 - here)
+    truth[1:] += 200 * (following - here**2 - variance)
+    return truth
 
 
 def rosenbrock(d: int = 10) -> Problem:
@@ -25,14 +38,10 @@ def rosenbrock(d: int = 10) -> Problem:
         (3,)
     """
     mean = np.linspace(-1, 1, whole_number("d", d, 2))
-    variance, here, following = _X_STD**2 + _U_STD**2, mean[:-1], mean[1:]
-    truth = np.zeros(len(mean))
-    truth[:-1] = 400 * (here**3 + 3 * here * variance - here * following) - 2 * (1 - here)
-    truth[1:] += 200 * (following - here**2 - variance)
     return Problem(
         _loss,
         uncertain=Gaussian(np.zeros(len(mean)), std=_X_STD),
         controls=Gaussian(mean, std=_U_STD),
-        truth=truth,
+        truth=ClosedForm(_truth),
         name="rosenbrock",
     )
