@@ -146,7 +146,8 @@ def test_every_part_of_a_problem_is_part_of_its_program(field):
             "x_mean": ("fragile", [slope]),
             "controls": ("stosag", eo.Gaussian([slope / 2], std=1e-6)),
         }[field]
-        errors = eo.study(dataclasses.replace(base, **{field: part}), estimators=name, **SMALL)
+        problem = dataclasses.replace(base, truth=[0], **{field: part})
+        errors = eo.study(problem, estimators=name, **SMALL)
         assert_allclose(errors["bias"], slope, rtol=0.011)
 
 

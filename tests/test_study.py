@@ -149,7 +149,9 @@ def test_the_truth_of_a_fixed_pytree_and_of_each_seeds_ensemble():
 
 
 def test_seeds_that_fail_are_counted_and_reported():
-    problem = dataclasses.replace(SINES, loss=lambda x, u: jnp.log(x[0] + 1) * u[0])
+    problem = dataclasses.replace(
+        SINES, loss=lambda x, u: jnp.log(x[0] + 1) * u[0], truth=SINES.truth.copy()
+    )
     with pytest.warns(RuntimeWarning, match=r"up to \d+ for stosag\. "):
         errors = eo.study(problem, estimators=["stosag", "fragile"], sizes=5, regs=0.1, seeds=200)
     misses = public_estimates(errors, problem, "stosag", 5)[0, 0] - SINES.truth
@@ -163,7 +165,7 @@ def test_a_loss_that_factorises_matrices_runs_on_all_cores():
     def loss(x, u):
         return jnp.linalg.solve((2 + x[0] ** 2) * jnp.eye(40) + u[0] / 100, jnp.ones(40)).sum()
 
-    problem = dataclasses.replace(SINES, loss=loss)
+    problem = dataclasses.replace(SINES, loss=loss, truth=np.zeros(3))
     errors = eo.study(problem, estimators="paired", sizes=20, regs=0.1, seeds=200, chunk_size=4)
     assert_matches_public(errors, problem, ["paired"])
 

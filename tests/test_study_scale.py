@@ -24,7 +24,7 @@ def assert_same(found, expected):
 
 def seeds_saved(path):
     return (
-        min(_storage.load(path, "jaxenopt study checkpoint", 1)[0]["done"]) if path.exists() else 0
+        min(_storage.load(path, "jaxenopt study checkpoint", 2)[0]["done"]) if path.exists() else 0
     )
 
 
@@ -104,5 +104,5 @@ def test_a_stopped_study_resumes(tmp_path, stop):
         output, _ = process.communicate()
     assert "Traceback" not in output
     assert ("resumes" in output) == (stop == signal.SIGINT)
-    seeds = max(_storage.load(path, "jaxenopt study checkpoint", 1)[0]["done"]) + 1001
+    seeds = max(_storage.load(path, "jaxenopt study checkpoint", 2)[0]["done"]) + 1001
     assert_same(small_study.run(seeds, checkpoint=path), small_study.run(seeds))

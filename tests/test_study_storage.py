@@ -1,7 +1,13 @@
 """Checkpoints and saved results."""
 
+import csv
 import dataclasses
+import os
+import resource
 import shutil
+import signal
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -11,6 +17,7 @@ from helpers import DATA
 
 import jaxenopt as eo
 from jaxenopt import _storage
+from jaxenopt.cli.figures import draw_study
 
 SAMPLE = DATA / "study_v1"  # jaxenopt study rosenbrock:3 --seeds 300, with small_study.FLAGS.
 
@@ -22,7 +29,9 @@ def checkpoint(tmp_path):
 
 def test_version_1_results_open_whole():
     saved = eo.load_study(SAMPLE)
-    xarray.testing.assert_allclose(saved, small_study.run(300), rtol=1e-4)
+    xarray.testing.assert_allclose(
+        saved, small_study.run(300).drop_vars("rmse_by_batch"), rtol=1e-4
+    )
     assert (saved.attrs["seeds"], saved.attrs["problem"]) == (300, "rosenbrock")
 
 
@@ -68,10 +77,10 @@ def test_a_damaged_checkpoint_is_left_alone(checkpoint, damage):
 
 
 def test_newer_formats_ask_for_an_upgrade(checkpoint, tmp_path):
-    _storage.save(checkpoint, "jaxenopt study checkpoint", 2, {}, {})
+    _storage.save(checkpoint, "jaxenopt study checkpoint", 3, {}, {})
     with pytest.raises(ValueError, match="Upgrade"):
         small_study.run(checkpoint=checkpoint)
-    eo.save_study(eo.load_study(SAMPLE).assign_attrs(format_version=2), tmp_path)
+    eo.save_study(eo.load_study(SAMPLE).assign_attrs(format_version=3), tmp_path)
     with pytest.raises(ValueError, match="Upgrade"):
         eo.load_study(tmp_path)
     with pytest.raises(FileExistsError, match="another study"):
@@ -93,3 +102,107 @@ def test_the_best_reg_is_picked_after_averaging_over_the_controls():
         means = np.abs(errors[score].values).mean(-1)
         np.testing.assert_allclose(best[score], means.min(-1))
         np.testing.assert_array_equal(best[f"{score}_reg"], errors["reg"].values[means.argmin(-1)])
+
+
+def test_version_2_files_open_whole_and_extend(tmp_path):
+    """They are from jaxenopt study rosenbrock:3 --seeds 100 --spreads 1 2, with these options."""
+    options = {"sizes": [4], "regs": [0.1], "spreads": [1, 2]}
+    path = shutil.copy(DATA / "study_v2" / "checkpoint.npz", tmp_path)
+    for found, seeds in (
+        (eo.load_study(DATA / "study_v2"), 100),
+        (small_study.run(150, checkpoint=path, **options), 150),
+    ):
+        xarray.testing.assert_allclose(found, small_study.run(seeds, **options), 1e-4, 1e-4)
+    with pytest.raises(ValueError, match="spreads was"):
+        small_study.run(checkpoint=path, **options | {"spreads": [1, 3]})
+
+
+def test_compare_needs_half_of_the_seeds_to_be_newer_than_version_1(checkpoint):
+    for old in (SAMPLE, small_study.run(599, checkpoint=checkpoint)):
+        with pytest.raises(ValueError, match="version 1 is too old"):
+            eo.compare(old, "stosag", "fragile")
+    found, fresh = (
+        eo.compare(small_study.run(3000, checkpoint=path), "stosag", "fragile")
+        for path in (checkpoint, None)
+    )
+    np.testing.assert_allclose(found["difference"], fresh["difference"], rtol=1e-4)
+    np.testing.assert_allclose(found["difference_se"], fresh["difference_se"], rtol=0.2)
+
+
+def test_a_second_study_on_one_checkpoint_is_refused(checkpoint, tmp_path):
+    (link := tmp_path / "link.npz").symlink_to(checkpoint)
+    refusals = []
+
+    class Intruding(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            for path in (checkpoint, link)[len(refusals) :]:
+                with pytest.raises(OSError, match="in use by another") as refusal:
+                    small_study.run(checkpoint=path, overwrite=True)
+                refusals.append(refusal)
+            return super().submit(*arguments)
+
+    with Intruding(1) as pool:
+        first = small_study.run(checkpoint=checkpoint, executor=pool)
+    assert len(refusals) == 2
+    xarray.testing.assert_identical(small_study.run(checkpoint=link), first)
+    assert set(tmp_path.iterdir()) == {checkpoint, link}
+
+
+@contextmanager
+def files_of_at_most(size):
+    """It stands for a full disk."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+WRITERS = {
+    "results": lambda errors, folder: eo.save_study(errors, folder, overwrite=True),
+    "figures": draw_study,
+    "checkpoint": lambda _, folder: small_study.run(checkpoint=folder / "checkpoint.npz"),
+}
+
+
+@pytest.mark.parametrize(
+    ("writer", "size"), [("results", 4096), ("figures", 40_000), ("checkpoint", 4096)]
+)
+def test_a_full_disk_is_an_os_error_that_leaves_everything_as_it_was(writer, size, checkpoint):
+    folder, errors = checkpoint.parent, small_study.run()
+    for name in ("study.nc", "errors.csv", "rmse.pdf", "rmse.png"):
+        (folder / name).write_text("old")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    with pytest.raises(OSError, match=r"Cannot write .*intact"), files_of_at_most(size):
+        WRITERS[writer](errors, folder)
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_modes_and_links_survive(checkpoint, tmp_path):
+    (folder := tmp_path / "links").mkdir()
+    names = ["checkpoint.npz", "study.nc", "errors.csv", "rmse.png"]
+    for name in names:
+        (tmp_path / name).touch()
+        (tmp_path / name).chmod(0o640)
+        (folder / name).symlink_to(tmp_path / name)
+    sizes = [os.path.getsize(tmp_path / name) for name in names]
+    for write in WRITERS.values():
+        write(eo.load_study(SAMPLE), folder)
+    for name, size in zip(names, sizes, strict=True):
+        status = (tmp_path / name).stat()
+        assert (folder / name).is_symlink() and status.st_mode & 0o777 == 0o640
+        assert status.st_size > size
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+1", "-1", "@SUM(A1)", "\t=1", " =1", "a\r=1", 'a",=1'])
+def test_no_name_becomes_a_formula(name, tmp_path):
+    errors = eo.load_study(SAMPLE).assign_coords(objective=[name], estimator=[name, "fragile"])
+    eo.save_study(errors, tmp_path)
+    with (tmp_path / "errors.csv").open(newline="") as file:
+        rows = list(csv.reader(file))
+    assert [len(row) for row in rows] == [8] * 9
+    assert not any(cell.strip().startswith(tuple("=+-@")) for row in rows for cell in row)
+    assert eo.load_study(tmp_path)["objective"] == name

@@ -4,44 +4,63 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxenopt import _storage
 from jaxenopt._checks import typed_key
+from jaxenopt._jax.keys import keys_as_words
 from jaxenopt._jax.programs import compiled
 from jaxenopt._locks import exclusively
+from jaxenopt._types import Json, PyTree
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.problems.flat import known_truth
+from jaxenopt.studies.batches import Batches
 from jaxenopt.studies.seeds import estimates
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import ProblemEvaluator
 from jaxenopt.studies.tally import Tally
 from jaxenopt.studies.truth import Truth
 
-_KIND, _VERSION = "jaxenopt study checkpoint", 1
+_KIND, _VERSION = "jaxenopt study checkpoint", 2
+_SETTINGS_OF_VERSION_1 = {"spreads": None, "group_size": 2, "blurred_truth": True}
+
+
+class Done(NamedTuple):
+    """How many seeds of a case are done, and their sums."""
+
+    seeds: int
+    tally: Tally
+    batches: Batches
 
 
 @dataclass
 class Progress:
-    """The truth, and at each size the number of seeds done, with their tally."""
+    """The truth, and what is done of each of the settings' cases."""
 
     truth: Truth
-    sizes: list[tuple[int, Tally]]
+    cases: list[Done]
+    unbatched: list[int]  # The seeds of each case that came from a file of version 1.
 
     @property
     def done(self) -> list[int]:
-        return [done for done, _ in self.sizes]
+        return [case.seeds for case in self.cases]
 
     @property
     def sums(self) -> Tally:
-        """The tallies, stacked on a first axis of sizes."""
-        return Tally(*map(np.stack, zip(*(tally for _, tally in self.sizes), strict=True)))
+        """The tallies, stacked on a first axis of cases."""
+        return Tally(*map(np.stack, zip(*(case.tally for case in self.cases), strict=True)))
+
+    @property
+    def batches(self) -> Batches:
+        """The batches, stacked likewise."""
+        return Batches(*map(np.stack, zip(*(case.batches for case in self.cases), strict=True)))
 
 
-def _sketch(array: Any) -> np.ndarray:
+def _sketch(array: np.ndarray) -> np.ndarray:
     """Two sums that change if the array does, and the scale to compare them on."""
     flat = np.nan_to_num(np.ravel(array).astype(float), posinf=0, neginf=0)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -51,9 +70,10 @@ def _sketch(array: Any) -> np.ndarray:
 def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
     """Numbers that stand for the settings that are code, which has no other lasting name."""
     problem, size = settings.problem, max(settings.sizes)
-    drawing: dict[str, Any] = settings.drawing | {"dtype": "float64"}
+    drawing: dict[str, Json] = settings.drawing | {"dtype": "float64"}
+    truths = [known_truth(problem, factor) for factor in settings.truth_factors]
 
-    def probe(key: jax.Array) -> dict[str, Any]:
+    def probe(key: jax.Array) -> dict[str, PyTree]:
         xs, us = problem.draw(key, size, **drawing)
         evaluator = ProblemEvaluator(problem, xs, 1)
         members = -(-size // evaluator.count) * evaluator.count
@@ -66,14 +86,14 @@ def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
                 problem.x_mean,
             ),
             "the loss": values - values[:, :1],
-            "the truth": np.asarray(() if problem.truth is None else problem.truth, float),
+            "the truth": [np.zeros(0) if truth is None else truth for truth in truths],
         }
         for estimator in settings.estimators:
             if estimator is not BUILT_IN.get(estimator.name):
                 parts[f"the estimator {estimator.name}"] = estimates(
                     key, problem, estimator, size=size, reg=settings.regs[0], **drawing
                 )
-        return {name: jax.tree.leaves(part) or [0.0] for name, part in parts.items()}
+        return {name: jax.tree.leaves(keys_as_words(part)) or [0.0] for name, part in parts.items()}
 
     key = typed_key(0)
     parts = jax.device_get(compiled(probe, key)(key))
@@ -100,20 +120,30 @@ class Checkpoint:
             "settings": self._settings.described(),
             "fingerprint": {name: part.tolist() for name, part in self._fingerprint.items()},
             "done": progress.done,
+            "unbatched": progress.unbatched,
             "truth_draws": progress.truth.draws,
         }
         arrays = {f"sum_{name}": array for name, array in progress.sums._asdict().items()}
+        arrays |= {f"batch_{name}": array for name, array in progress.batches._asdict().items()}
         arrays |= {"truth": progress.truth.value, "truth_se": progress.truth.error}
         _storage.save(self.path, _KIND, _VERSION, header, arrays)
 
     def load(self, seeds: int) -> Progress:
         header, arrays = _storage.load(self.path, _KIND, _VERSION)
         try:
-            _storage.check_same(self.path, header["settings"], self._settings.described())
+            stored = _SETTINGS_OF_VERSION_1 | header["settings"]
+            _storage.check_same(self.path, stored, self._settings.described())
             self._check_fingerprint(header["fingerprint"])
-            sums = (arrays[f"sum_{name}"] for name in Tally._fields)
+            if header["version"] == 1:
+                arrays = self._upgraded(arrays)
+            tallies = map(Tally, *(arrays[f"sum_{name}"] for name in Tally._fields))
+            batches = map(Batches, *(arrays[f"batch_{name}"] for name in Batches._fields))
             truth = Truth(arrays["truth"], arrays["truth_se"], header["truth_draws"])
-            progress = Progress(truth, list(zip(header["done"], map(Tally, *sums), strict=True)))
+            progress = Progress(
+                truth,
+                list(map(Done, header["done"], tallies, batches)),
+                header["done" if header["version"] == 1 else "unbatched"],
+            )
         except KeyError as error:
             raise _storage.damaged(self.path, _KIND, f"it lacks {error}") from None
         if max(progress.done) > seeds:
@@ -121,7 +151,13 @@ class Checkpoint:
             raise _storage.made_otherwise(self.path, held)
         return progress
 
-    def _check_fingerprint(self, stored: dict[str, Any]) -> None:
+    def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Version 1 has one spread and no batches, which will hold only the seeds to come."""
+        empty, cases = Batches.empty(self._settings, len(arrays["truth"])), len(arrays["sum_count"])
+        batches = {f"batch_{name}": np.stack([a] * cases) for name, a in empty._asdict().items()}
+        return arrays | batches | {name: arrays[name][None] for name in ("truth", "truth_se")}
+
+    def _check_fingerprint(self, stored: dict[str, Json]) -> None:
         for name in ["the controls", "the uncertainty", "the loss", *stored, *self._fingerprint]:
             then, now = np.array(stored.get(name, [])), self._fingerprint.get(name, np.zeros(0))
             # The draws are float32 numbers, which round differently on other machines.

@@ -4,11 +4,13 @@ import json
 import platform
 import warnings
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxenopt._types import Json
 from jaxenopt._version import __version__
+from jaxenopt.studies.batches import jackknife
 from jaxenopt.studies.checkpoint import Progress
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.tally import Tally
@@ -16,8 +18,10 @@ from jaxenopt.studies.tally import Tally
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 1
-_AXES = ("objective", "estimator", "size", "reg", "control")
+FORMAT_VERSION = 2
+PULLS = "rmse_by_batch"
+_AXES = ("sampling", "spread", "objective", "estimator", "size", "reg", "control", "batch")
+_CASE = ("sampling", "spread", "size")
 
 
 def _root(array: np.ndarray) -> np.ndarray:
@@ -30,7 +34,7 @@ def _error_of_root(variance: np.ndarray, root: np.ndarray) -> np.ndarray:
 
 
 def _statistics(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
-    """Axes: size, estimator, reg, objective, control. Without two finite seeds, all are NaN."""
+    """Axes: those of a case, and then a tally's. Without two finite seeds, all are NaN."""
     count = np.where(sums.count > 1, sums.count, np.nan)
     n = count[..., None]
     bias, square, cube, fourth = (a / n for a in (sums.error, sums.square, sums.cube, sums.fourth))
@@ -51,7 +55,7 @@ def _statistics(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def _attributes(settings: Settings, seeds: int, truth_draws: int) -> dict[str, Any]:
+def _attributes(settings: Settings, seeds: int, truth_draws: int) -> dict[str, Json]:
     versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     versions |= {"jaxenopt": __version__, "python": platform.python_version()}
     described = settings.described()
@@ -60,42 +64,66 @@ def _attributes(settings: Settings, seeds: int, truth_draws: int) -> dict[str, A
         "seeds": seeds,
         "truth_draws": truth_draws,
         "settings": json.dumps(described),
-        **{name: described[name] for name in ("problem", "sampling", "dtype", "truth_over")},
+        **{name: described[name] for name in ("problem", "dtype", "truth_over", "group_size")},
+        "sampling": ",".join(settings.schemes),
+        "blurred_truth": int(settings.blurred_truth),  # netCDF has no booleans.
         **{f"{name}_version": version for name, version in versions.items()},
     }
 
 
 def to_dataset(
-    settings: Settings, progress: Progress, evaluations: np.ndarray, seeds: int
+    settings: Settings,
+    progress: Progress,
+    evaluations: np.ndarray,
+    seeds: int,
+    control_names: list[str] | None,
 ) -> "xarray.Dataset":
     """The result of a finished study."""
     import xarray
 
-    sums, truth, problem = progress.sums, progress.truth, settings.problem
-    variables: dict[str, Any] = {}
-    statistics = _statistics(sums, truth.error) | {"failures": seeds - sums.count.astype(np.int64)}
-    for name, array in statistics.items():
-        variables[name] = _AXES[: array.ndim], array.transpose(3, 1, 0, 2, *range(4, array.ndim))
+    def by_case(array: np.ndarray) -> np.ndarray:
+        return array.reshape(len(settings.schemes), len(settings.factors), -1, *array.shape[1:])
+
+    sums, truth, problem = Tally(*map(by_case, progress.sums)), progress.truth, settings.problem
+    statistics = _statistics(sums, truth.error[:, None, None, None])
+    statistics["failures"] = seeds - sums.count.astype(np.int64)
+    tallied = (*_CASE, "estimator", "reg", "objective", "control")
+    variables = {name: (tallied[: array.ndim], array) for name, array in statistics.items()}
     variables["evaluations"] = ("estimator", "size"), evaluations
-    if settings.truth_over == "ensemble":
-        axes: tuple[str, ...] = ("size", "objective", "control")
-        truths = sums.truth / seeds, np.sqrt(sums.truth_variance / seeds)
+    if settings.truth_over == "ensemble":  # It does not depend on the scheme.
+        axes: tuple[str, ...] = ("spread", "size", "objective", "control")
+        truths = sums.truth[0] / seeds, np.sqrt(sums.truth_variance[0] / seeds)
     else:
-        axes, truths = ("objective", "control"), (truth.value, truth.error)
-    variables |= {"truth": (axes, truths[0]), "truth_se": (axes, truths[1])}
-    count = len(truth.value)
+        axes, truths = ("spread", "objective", "control"), (truth.value, truth.error)
+    if 2 * max(progress.unbatched) <= seeds:  # A few seeds cannot speak for the tails of many.
+        pulls = [
+            jackknife(case.batches, case.tally.count.swapaxes(1, 2)) for case in progress.cases
+        ]
+        batched = (*_CASE, "estimator", "objective", "reg", "control", "batch")
+        variables[PULLS] = batched, by_case(np.stack(pulls))
+    count = truth.value.shape[1]
     unnamed = [problem.name] if count == 1 else [f"{problem.name}{i}" for i in range(count)]
     objectives = unnamed if problem.objectives is None else list(map(str, problem.objectives))
-    labels = objectives, settings.names, settings.sizes, settings.regs, range(settings.controls)
-    coordinates = dict(zip(_AXES, map(list, labels), strict=True))
-    errors = xarray.Dataset(variables, coordinates, _attributes(settings, seeds, truth.draws))
+    labels = settings.schemes, settings.factors, objectives, settings.names, settings.sizes
+    coordinates = zip(
+        _AXES, map(list, (*labels, settings.regs, range(settings.controls))), strict=False
+    )
+    errors = xarray.Dataset(variables, dict(coordinates), _attributes(settings, seeds, truth.draws))
+    errors = errors.transpose(*_AXES, missing_dims="ignore")
+    errors = errors.assign(truth=(axes, truths[0]), truth_se=(axes, truths[1]))
+    unasked = {"sampling": isinstance(settings.sampling, str), "spread": settings.spreads is None}
+    errors = errors.squeeze([axis for axis in unasked if unasked[axis]], drop=True)
+    if control_names is not None:
+        errors = errors.assign_coords(control_name=("control", control_names))
     errors["angle"].attrs["units"] = errors["angle_se"].attrs["units"] = "degrees"
     return errors
 
 
 def warn_of_trouble(errors: "xarray.Dataset") -> None:
     """Say so if seeds failed, or if the truth is too rough for the errors measured."""
-    failures = errors["failures"].max(("objective", "size", "reg"))
+    failures = errors["failures"].max(
+        [axis for axis in errors["failures"].dims if axis != "estimator"]
+    )
     if failures.any():
         counts = zip(errors["estimator"].values, failures.values, strict=True)
         listed = ", ".join(f"{count} for {name}" for name, count in counts if count)

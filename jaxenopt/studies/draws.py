@@ -11,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxenopt._jax.barrier import stored_in_order
+from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.catalogue import is_ours
 from jaxenopt.estimators.kernel import kernel_stosag
 from jaxenopt.problems.problem import Problem, fast_key
-from jaxenopt.sampling.gaussian import Gaussian, shifted_and_scaled
+from jaxenopt.sampling.gaussian import Gaussian, flattened, shifted_and_scaled, structure_of
 from jaxenopt.sampling.normals import normals
 from jaxenopt.sampling.schemes import side_by_side
+from jaxenopt.sampling.structure import restored
 from jaxenopt.studies.moments import by_moments
 from jaxenopt.studies.settings import Settings
 
@@ -36,6 +39,7 @@ def program_sizes(settings: Settings) -> dict[int, int]:
         _all_gaussian(settings.problem)
         and (settings.sampling, settings.truth_over) == ("random", "distribution")
         and settings.realisations is None
+        and settings.points <= 2
         and all(is_ours(e) and e.combine is not kernel_stosag.combine for e in settings.estimators)
         and by_moments(settings.controls, settings.regs, settings.dtype)
     )
@@ -48,22 +52,36 @@ def program_sizes(settings: Settings) -> dict[int, int]:
     return hosts
 
 
+def _as_x(problem: Problem, vectors: Array) -> PyTree:
+    return restored(structure_of(problem.uncertain), vectors)
+
+
 def draw(settings: Settings, size: int, key: Array, distinct: Array | None) -> tuple[PyTree, Array]:
     """`xs` and `us` at this size, or those of the size `distinct`, repeated up to this one."""
     problem = settings.problem
     if distinct is None:
-        return problem.draw(key, size, grouped=settings.grouped, **settings.drawing)
+        return problem.draw(key, size, grouped=settings.points > 1, **settings.drawing)
 
     def columns(gaussian: Gaussian, center: bool, stream: Array | int) -> Array:
+        gaussian = flattened(gaussian)
         mean, root = (jnp.asarray(a, settings.dtype) for a in (gaussian.mean, gaussian.root))
         z = normals(fast_key(key, stream, distinct), (len(mean), size), mean.dtype, distinct)
         return shifted_and_scaled(z - z.mean(1, keepdims=True) if center else z, mean, root)
 
-    xs = None if problem.uncertain is None else columns(problem.uncertain, False, 0).T
-    if not settings.grouped:
+    xs = (
+        None
+        if problem.uncertain is None
+        else _as_x(problem, columns(problem.uncertain, False, 0).T)
+    )
+    if settings.points == 1:
         return xs, columns(problem.controls, settings.center, 1).T
     members = functools.partial(columns, problem.controls, settings.center)
     return xs, side_by_side(members, jnp.arange(1, 3, dtype=distinct.dtype)).T
+
+
+def members_last(draws: PyTree) -> PyTree:
+    """The same arrays, stored with their first axis innermost."""
+    return jax.tree.map(lambda a: a if is_key(a) else stored_in_order(a.T).T, draws)
 
 
 def stand_ins(settings: Settings, size: int, key: Array) -> tuple[PyTree, Array]:
@@ -74,7 +92,7 @@ def stand_ins(settings: Settings, size: int, key: Array) -> tuple[PyTree, Array]
     count = problem.realisation_count(size, settings.realisations)
 
     def blank(gaussian: Gaussian, *shape: int) -> Array:
-        return jax.lax.full((*shape, len(gaussian.mean)), 0, np.dtype(settings.dtype))
+        return jax.lax.full((*shape, len(gaussian.root)), 0, np.dtype(settings.dtype))
 
-    xs = None if problem.uncertain is None else blank(problem.uncertain, count)
-    return xs, blank(problem.controls, size, *[2] * settings.grouped)
+    xs = None if problem.uncertain is None else _as_x(problem, blank(problem.uncertain, count))
+    return xs, blank(problem.controls, size, *[settings.points] * (settings.points > 1))

@@ -19,7 +19,7 @@ def _users_part(settings: Settings, key: Array) -> list[PyTree]:
     """Calls each function of the user's that a seed calls, at every shape that it meets."""
     problem, met = settings.problem, set()
     ours = [estimator for estimator in settings.estimators if is_ours(estimator)]
-    results = [problem.controls, *(estimator.settings for estimator in ours)]
+    results = [jax.tree.leaves(problem.controls), *(estimator.settings for estimator in ours)]
     if isinstance(problem.uncertain, Gaussian):
         results.append(problem.uncertain)
     for size in settings.sizes:
@@ -47,7 +47,11 @@ def _users_part(settings: Settings, key: Array) -> list[PyTree]:
 
 
 def study_identity(settings: Settings) -> Hashable:
-    """It differs between two studies unless their seeds are the same function of their keys."""
+    """It differs between two studies unless their seeds are the same function of their keys.
+
+    The scheme is left for the caller to add, and a program takes the spread as an argument.
+    """
     halves = [(e.pairs, e.combine) if is_ours(e) else None for e in settings.estimators]
     traced = Snapshot(lambda key: _users_part(settings, key), typed_key(0)).identity
-    return traced, *halves, repr(settings.described() | {"key": None})
+    free = dict.fromkeys(("key", "sampling", "spreads", "blurred_truth"))
+    return traced, *halves, repr(settings.described() | free)

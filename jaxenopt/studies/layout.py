@@ -36,7 +36,7 @@ def working_bytes(settings: Settings, shapes: Shapes, size: int) -> int:
     d, objectives = settings.controls, shapes.objectives
     members = max(size, settings.problem.realisation_count(size, settings.realisations))
     numbers = (14 + 3 * objectives) * d + 12 * objectives + 3 * shapes.realisation
-    return 8 * members * (numbers + 2 * shapes.widest)
+    return 4 * max(settings.points, 2) * members * (numbers + 2 * shapes.widest)
 
 
 def _result_bytes(settings: Settings, shapes: Shapes) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxenopt import _storage
 from jaxenopt._locks import exclusively
 from jaxenopt.studies.dataset import FORMAT_VERSION
+from jaxenopt.studies.selection import VARIANTS, checked_study, with_axes
 
 if TYPE_CHECKING:
     import xarray
@@ -21,7 +22,8 @@ _SCORES = ("rmse", "bias", "std", "angle")
 def _over_controls(errors: "xarray.Dataset") -> "xarray.Dataset":
     """The mean of a standard error bounds that of the mean, however the controls correlate."""
     names = [*_SCORES, *(f"{score}_se" for score in _SCORES)]
-    return abs(errors[names]).mean("control", skipna=False)
+    scores = with_axes(checked_study(errors, *names)[names], "reg", "control")
+    return abs(scores).mean("control", skipna=False)
 
 
 def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
@@ -31,7 +33,7 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
 
     Returns:
         `rmse`, `bias` (a magnitude), `std` and `angle`, each with its `_se` and its `_reg`, over
-        (objective, estimator, size), and `evaluations`.
+        (objective, estimator, size) and any spread or sampling, and `evaluations`.
     """
     mean, best = _over_controls(errors), errors[["evaluations"]]
     for score in _SCORES:
@@ -41,29 +43,10 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
     return best
 
 
-def _rounded(number: float, digits: int) -> str:
-    return f"{float(f'{number:.{digits}g}'):g}"
-
-
-def best_reg_table(errors: "xarray.Dataset") -> str:
-    """The RMS errors at the best λ, as text."""
-    best = best_reg(errors)
-    lines = [f"RMS error ± standard error (best λ), from {errors.attrs['seeds']:,} seeds"]
-    for objective in best["objective"].values:
-        rows = [[str(objective), *(f"N = {size}" for size in best["size"].values)]]
-        for estimator in best["estimator"].values:
-            at = {"objective": objective, "estimator": estimator}
-            scores = best.sel(at)
-            has_reg = (errors["rmse"].sel(at).diff("reg") != 0).any() or errors.sizes["reg"] == 1
-            columns = (scores[name].values for name in ("rmse", "rmse_se", "rmse_reg"))
-            cells = [
-                f"{_rounded(rmse, 3)}±{_rounded(se, 1)}" + (f" ({reg:g})" if has_reg else "")
-                for rmse, se, reg in zip(*columns, strict=True)
-            ]
-            rows.append([str(estimator), *cells])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines += ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
-    return "\n".join(lines)
+def _short(number: float) -> float:
+    """A number that prints with at most 15 digits, and as 1 and not 1.0."""
+    rounded = float(f"{number:.15g}")
+    return int(rounded) if rounded.is_integer() and abs(rounded) < 1e15 else rounded
 
 
 def save_study(
@@ -72,15 +55,19 @@ def save_study(
     """Write `study.nc`, the whole dataset, and `errors.csv`, its means over the controls."""
     folder = Path(folder)
     _storage.prepare_folder(folder)
-    table = _over_controls(errors)[list(_COLUMNS)].to_dataframe(list(_KEYS))
+    keys = (*(axis for axis in VARIANTS if axis in checked_study(errors).coords), *_KEYS)
+    table = with_axes(_over_controls(errors), *keys)[list(_COLUMNS)].to_dataframe(list(keys))
     rows = [
-        [*names, *(float(f"{number:.15g}") for number in (reg, *row))]
+        [
+            *(_short(name) if isinstance(name, float) else name for name in names),
+            *map(_short, (reg, *row)),
+        ]
         for (*names, reg), row in zip(table.index, table[list(_COLUMNS)].values, strict=True)
     ]
     # HDF5 crashes the process when a write fails, so it only ever writes to memory.
     contents = {
         folder / DATASET_NAME: bytes(errors.to_netcdf(engine="h5netcdf")),
-        folder / TABLE_NAME: _storage.csv_bytes([_KEYS + _COLUMNS, *rows]),
+        folder / TABLE_NAME: _storage.csv_bytes([keys + _COLUMNS, *rows]),
     }
     with exclusively(folder / DATASET_NAME, patience=10):
         if not overwrite:

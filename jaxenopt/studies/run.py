@@ -4,7 +4,7 @@ import functools
 import importlib
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, nullcontext
 from typing import TYPE_CHECKING, Any
@@ -12,50 +12,60 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from threadpoolctl import threadpool_limits
 
 from jaxenopt._checks import whole_number
 from jaxenopt._jax.programs import PROGRAMS
 from jaxenopt._parallel import checked_executor, core_count, progress_bar, slot_count
 from jaxenopt._storage import PathLike
+from jaxenopt._types import KeyLike
 from jaxenopt.problems.hermite import hermite
 from jaxenopt.problems.problem import Problem
+from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.studies import layout, schedule
-from jaxenopt.studies.checkpoint import Checkpoint, Progress
+from jaxenopt.studies.batches import Batches
+from jaxenopt.studies.checkpoint import Checkpoint, Done, Progress
 from jaxenopt.studies.dataset import to_dataset, warn_of_trouble
 from jaxenopt.studies.identity import study_identity
 from jaxenopt.studies.settings import (
     PAPER_ESTIMATORS,
     PAPER_REGS,
     PAPER_SIZES,
+    Named,
     checked_settings,
 )
 from jaxenopt.studies.shapes import count_evaluations, trace_shapes
+from jaxenopt.studies.suitability import check_gradients, without_unsuited
 from jaxenopt.studies.tally import Tally
 from jaxenopt.studies.truth import distribution_truth
-from jaxenopt.studies.worker import Job, Task, Worker, run_remotely
+from jaxenopt.studies.worker import Job, Sums, Task, Worker, run_remotely
 
 if TYPE_CHECKING:
     import xarray
 
 _SECONDS_BETWEEN_SAVES = 2.0
+_SHARE_FOR_SAVING = 0.02  # Of the time. A large checkpoint is saved less often.
 _MOST_SEEDS = 2**32 - 2**16  # Seeds have 32-bit indices, and the truth's draws take the last.
 
 
 def study(
     problem: Problem | None = None,
     *,
-    estimators: Any = PAPER_ESTIMATORS,
+    estimators: Named | Iterable[Named] = PAPER_ESTIMATORS,
     sizes: Sequence[int] = PAPER_SIZES,
     regs: Sequence[float] = PAPER_REGS,
     seeds: int = 10_000,
-    key: Any = 0,
-    sampling: str = "random",
+    key: KeyLike = 0,
+    spreads: Sequence[float] | None = None,
+    sampling: str | Sequence[str] = "random",
+    group_size: int = 2,
     center: bool = True,
     realisations: int | None = None,
     truth_over: str = "distribution",
+    blurred_truth: bool = True,
     truth_draws: int | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     memory: int | None = None,
     chunk_size: int | None = None,
     workers: int | None = None,
@@ -72,18 +82,24 @@ def study(
     Args:
         problem: A `Problem`. By default, `problems.hermite()`.
         estimators: Names, estimators, or your own functions of `(loss, xs, us)`, which are given
-            `reg`, `mean` and `x_mean` if they take them. A dict gives them names.
-        sizes: The ensemble sizes N. For a grouped estimator, the number of two-point groups.
+            `reg`, `mean` and `x_mean` if they take them. A dict gives them names. By default the
+            paper's ten, less any that the problem cannot run.
+        sizes: The ensemble sizes N. For a grouped estimator, the number of groups.
         regs: The values of the Tikhonov λ.
         seeds: How many ensembles to draw at each size.
         key: An integer or a JAX key.
-        sampling: A scheme of `Gaussian.sample`, for the controls.
+        spreads: Factors on the controls' spread. They add a `spread` axis, and share their draws.
+        sampling: A scheme of `Gaussian.sample`, for the controls. A list adds a `sampling` axis.
+        group_size: The points in each group of `generalized_stosag`, `hybrid` and `average_lls`.
         center: Whether the controls are centred on their mean.
         realisations: M, if it is not to follow the size.
         truth_over: `"distribution"` of x, or each seed's own `"ensemble"`.
+        blurred_truth: Whether the truth is averaged over u too, at each spread. If not, it is the
+            gradient at the controls' mean.
         truth_draws: Exact gradients to average where there is no closed form: in all, or for each
             member if the truth is over the ensemble.
-        dtype: The estimators' precision, whatever JAX's default. Sums are always float64.
+        dtype: The estimators' precision, whatever JAX's default. Sums are always float64. A loss
+            that only runs with 32 bits is given them.
         memory: The bytes that the arrays may take in each process. By default, 1 GiB.
         chunk_size: Seeds in one compiled call. By default it follows from `memory`.
         workers: Local threads. By default one for each core, or for each GPU.
@@ -97,6 +113,7 @@ def study(
         control), and `angle`, in degrees, lacks the control. Each has a standard error, such as
         `rmse_se`. `failures` counts the seeds left out because their estimate was not finite,
         `evaluations` is what one objective's gradient costs, and `truth` has its `truth_se`.
+        `rmse_by_batch` is for `compare`.
 
     Examples:
         >>> errors = eo.study(eo.problems.hermite(1), estimators=["stosag"], sizes=[10], regs=[0])
@@ -110,8 +127,9 @@ def study(
     threads = layout.default_threads(jax.local_devices(), core_count())
     threads = threads if workers is None else whole_number("workers", workers)
     with jax.enable_x64(True):
+        problem = hermite() if problem is None else problem
         settings = checked_settings(
-            hermite() if problem is None else problem,
+            problem,
             estimators=estimators,
             sizes=sizes,
             regs=regs,
@@ -122,25 +140,38 @@ def study(
             truth_over=truth_over,
             truth_draws=truth_draws,
             dtype=dtype,
+            spreads=spreads,
+            group_size=group_size,
+            blurred_truth=blurred_truth,
         )
         shapes = trace_shapes(settings)
         layout.allocate(settings, shapes, jax.default_backend(), threads, memory, chunk)
+        settings = without_unsuited(settings) if estimators is PAPER_ESTIMATORS else settings
+        check_gradients(settings)
         identity = study_identity(settings)
         evaluations = PROGRAMS.once((identity, "costs"), lambda: count_evaluations(settings)).copy()
         file = None if checkpoint is None else Checkpoint(checkpoint, settings)
     with file.held() if file else nullcontext():
         state = file.load(seeds) if file and file.path.exists() and not overwrite else None
         if state is None:
-            nothing = [(0, Tally.empty(settings, shapes.objectives))] * len(settings.sizes)
+            sums = (kind.empty(settings, shapes.objectives) for kind in (Tally, Batches))
+            nothing, cases = Done(0, *sums), len(settings.cases)  # type: ignore[arg-type]
             with jax.enable_x64(True):
-                state = Progress(distribution_truth(settings, shapes, threads), nothing)
+                truth = distribution_truth(settings, shapes, threads)
+            state = Progress(truth, [nothing] * cases, [0] * cases)
         brief = schedule.is_brief(settings, shapes, evaluations, seeds)
         job = Job(settings, shapes, state.truth.value, brief, memory, chunk)
         work = schedule.seed_work(settings, shapes, evaluations)
         _advance(state, seeds, job, Worker(job, identity, threads), work, executor, file, progress)
-    errors = to_dataset(settings, state, evaluations, seeds)
+    errors = to_dataset(settings, state, evaluations, seeds, _names(problem.controls))
     warn_of_trouble(errors)
     return errors
+
+
+def _names(controls: Gaussian) -> list[str] | None:
+    if structure := structure_of(controls):
+        return structure.names
+    return None if controls.labels is None else list(map(str, controls.labels))
 
 
 def _advance(
@@ -153,7 +184,9 @@ def _advance(
     file: Checkpoint | None,
     show: bool | None,
 ) -> None:
-    """Bring every size up to `seeds`, saving on the way and however it ends."""
+    """Bring every case up to `seeds`, saving on the way and however it ends."""
+    places = [case.size_index for case in job.settings.cases]
+    work, layouts = [work[i] for i in places], [worker.allocation.layouts[i] for i in places]
 
     def seeds_done() -> int:
         return round(np.average(state.done, weights=work))
@@ -169,7 +202,7 @@ def _advance(
             # An error here comes again, and is raised, in the first task that needs the program.
             for prepare in worker.preparations() if min(state.done) < seeds else ():
                 compilers.submit(prepare)
-            submit: Callable[[Task], Future[Tally]] = functools.partial(pool.submit, worker)  # type: ignore[call-arg]
+            submit: Callable[[Task], Future[Sums]] = functools.partial(pool.submit, worker)  # type: ignore[call-arg]
         else:
             slots = slot_count(executor) or 64
             payload, study_id = cloudpickle.dumps(job), uuid.uuid4().hex
@@ -180,12 +213,18 @@ def _advance(
         bar = stack.enter_context(
             progress_bar(show, total=seeds, initial=seeds_done(), unit="seed")
         )
-        tasks = schedule.tasks(state.done, seeds, work, worker.allocation.layouts, slots)
-        for task, tally in stack.enter_context(closing(schedule.in_order(submit, tasks, slots))):
+        tasks = schedule.tasks(state.done, seeds, work, layouts, slots)
+        for task, (tally, batches) in stack.enter_context(
+            closing(schedule.in_order(submit, tasks, slots))
+        ):
             # One assignment, so that Ctrl-C cannot part a tally from its count.
-            state.sizes[task.size_index] = task.stop, state.sizes[task.size_index][1].plus(tally)
+            old = state.cases[task.case]
+            state.cases[task.case] = Done(
+                task.stop, old.tally.plus(tally), old.batches.plus(batches)
+            )
             bar.update(seeds_done() - bar.n)
             importlib.import_module("xarray")  # The result needs it, and this thread has time.
-            if file and time.monotonic() > save_at:
+            if file and (now := time.monotonic()) > save_at:
                 file.save(state)
-                save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
+                pause = (time.monotonic() - now) / _SHARE_FOR_SAVING
+                save_at = now + max(_SECONDS_BETWEEN_SAVES, pause)

@@ -5,21 +5,21 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
-from typing import Any
+
+import numpy as np
 
 from jaxenopt._jax.xla import LITTLE_WORK
 from jaxenopt.studies.layout import Layout, working_bytes
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
-from jaxenopt.studies.tally import Tally
-from jaxenopt.studies.worker import Task
+from jaxenopt.studies.worker import Sums, Task
 
 _TASK_WORK = 2**31  # About a fifth of a second on one core.
 _HEAD_START = 12  # Tasks.
 _TRIAL_SEEDS = 2000
 
 
-def seed_work(settings: Settings, shapes: Shapes, evaluations: Any) -> list[float]:
+def seed_work(settings: Settings, shapes: Shapes, evaluations: np.ndarray) -> list[float]:
     """A rough cost of one seed at each size, in bytes passed through a core."""
     solving = 64 * len(settings.estimators) * len(settings.regs) * shapes.objectives
     closed_form = settings.problem.ensemble_mean is not None
@@ -34,27 +34,27 @@ def seed_work(settings: Settings, shapes: Shapes, evaluations: Any) -> list[floa
 def tasks(
     done: Sequence[int], seeds: int, work: Sequence[float], layouts: Sequence[Layout], slots: int
 ) -> Iterator[Task]:
-    """The tasks that remain, in order of their first seed, so that all sizes advance together.
+    """The tasks that remain, in order of their first seed, so that all cases advance together.
 
-    The costliest size has a head start, which fills the cores while the other sizes are traced.
+    The costliest case has a head start, which fills the cores while the others are traced.
     """
 
-    def at_size(index: int) -> Iterator[Task]:
+    def of_case(index: int) -> Iterator[Task]:
         chunk, first = layouts[index].chunk, done[index]
         fair_share = (seeds - first) / (4 * slots)
         length = chunk * max(1, round(min(_TASK_WORK / work[index], fair_share) / chunk))
         return (Task(index, i, min(i + length, seeds)) for i in range(first, seeds, length))
 
-    each = list(map(at_size, range(len(done))))
+    each = list(map(of_case, range(len(done))))
     head_start = itertools.islice(each[work.index(max(work))], _HEAD_START)
     return itertools.chain(head_start, heapq.merge(*each, key=lambda task: task.start))
 
 
 def in_order(
-    submit: Callable[[Task], Future[Tally]], remaining: Iterator[Task], slots: int
-) -> Generator[tuple[Task, Tally], None, None]:
-    """Each task with its tally. A fixed order makes the sums repeatable, and resuming simple."""
-    pending: deque[tuple[Task, Future[Tally]]] = deque()
+    submit: Callable[[Task], Future[Sums]], remaining: Iterator[Task], slots: int
+) -> Generator[tuple[Task, Sums], None, None]:
+    """Each task with its sums. A fixed order makes the sums repeatable, and resuming simple."""
+    pending: deque[tuple[Task, Future[Sums]]] = deque()
     window = 16 + 4 * slots  # Enough to go on while one task compiles.
     try:
         while True:
@@ -69,10 +69,11 @@ def in_order(
             future.cancel()
 
 
-def is_brief(settings: Settings, shapes: Shapes, evaluations: Any, seeds: int) -> bool:
+def is_brief(settings: Settings, shapes: Shapes, evaluations: np.ndarray, seeds: int) -> bool:
     """Whether the study is over sooner unoptimised than its programs would be optimised.
 
     A large study is never so, lest a trial on a few seeds compile programs that are then useless.
+    The spreads do not count, so that another one needs no other program.
     """
     numbers = sum(seed_work(settings, shapes, evaluations)) + shapes.work * evaluations.sum()
     return bool(numbers * max(seeds, _TRIAL_SEEDS) <= LITTLE_WORK)

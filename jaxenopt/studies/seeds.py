@@ -1,18 +1,22 @@
 """Estimates over a batch of seeds, through the public estimators."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxenopt._checks import single_key, typed_key, whole_number
 from jaxenopt._jax.blocks import blockwise
+from jaxenopt._jax.fallbacks import in_either_width
 from jaxenopt._jax.programs import call, run
-from jaxenopt.estimators.catalogue import resolve
+from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
+from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.functions import PlainFunction
+from jaxenopt.problems.flat import flat_problem
 from jaxenopt.problems.problem import Problem, checked_problem
+from jaxenopt.sampling.gaussian import structure_of
+from jaxenopt.sampling.structure import restored
 
 
 def keys_at(key: Array, indices: Array) -> Array:
@@ -20,7 +24,7 @@ def keys_at(key: Array, indices: Array) -> Array:
     return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
 
 
-def seed_keys(key: Any, seeds: int) -> Array:
+def seed_keys(key: KeyLike, seeds: int) -> Array:
     """The keys of a study's first seeds: seed i has `jax.random.fold_in(key, i)`.
 
     Examples:
@@ -31,7 +35,7 @@ def seed_keys(key: Any, seeds: int) -> Array:
     return call(keys_at, (), single_key(key), indices)
 
 
-def one_for_each_group(xs: Any, count: int, size: int) -> Any:
+def one_for_each_group(xs: PyTree, count: int, size: int) -> PyTree:
     """M realisations repeated, so that each of `size` groups has its own."""
     if size % count:
         raise ValueError(
@@ -41,26 +45,28 @@ def one_for_each_group(xs: Any, count: int, size: int) -> Any:
     return xs if size == count else jax.tree.map(lambda x: x[np.arange(size) % count], xs)
 
 
-def loss_and_realisations(problem: Problem, xs: Any) -> tuple[Any, Any]:
+def loss_and_realisations(problem: Problem, xs: PyTree) -> tuple[Loss, PyTree]:
     """A loss of (x, u) and its ensemble, with a dummy realisation if the problem has none."""
+    loss = in_either_width(problem.loss)
     if problem.uncertain is not None:
-        return problem.loss, xs
-    return lambda _, u: problem.loss(u), jnp.zeros(1, jnp.float32) if xs is None else xs
+        return loss, xs
+    return lambda _, u: loss(u), jnp.zeros(1, jnp.float32) if xs is None else xs
 
 
 def estimates(
-    keys: Any,
+    keys: KeyLike,
     problem: Problem,
-    estimator: Any,
+    estimator: EstimatorLike,
     *,
     size: int,
-    reg: Any = 0.0,
+    reg: Numbers = 0.0,
     realisations: int | None = None,
     sampling: str = "random",
     center: bool = True,
-    dtype: Any = None,
-    **options: Any,
-) -> Array:
+    dtype: DTypeLike | None = None,
+    group_size: int = 2,
+    **options: PyTree,
+) -> PyTree:
     """One estimate for each key, from fresh draws. It is a pure function, for jit, vmap and grad.
 
     It maps the public estimator over the keys. `study` shares more work between estimators.
@@ -69,16 +75,18 @@ def estimates(
         keys: A batch of JAX keys. `seed_keys` gives those of a study.
         problem: A `Problem`.
         estimator: An estimator, its name, or your own function of `(loss, xs, us)`.
-        size: N, or the number of two-point groups for a grouped estimator.
+        size: N, or the number of groups for a grouped estimator.
         reg: The Tikhonov λ.
         realisations: M, if it is not to follow `size`.
         sampling: A scheme of `Gaussian.sample`, for the controls.
         center: Whether the controls are centred.
         dtype: Overrides the dtype of the controls' mean.
+        group_size: The points in each group, for an estimator that takes any number.
         **options: Passed to the estimator.
 
     Returns:
         An array of shape `(seeds, d)` or `(seeds, objectives, d)`, with NaN for a failed seed.
+        If the controls are a pytree, so is this.
 
     Examples:
         >>> eo.estimates(eo.seed_keys(0, 50), eo.problems.hermite(3), eo.stosag, size=10).shape
@@ -87,7 +95,7 @@ def estimates(
     keys, found = typed_key(keys), resolve(estimator)
     if keys.ndim > 1:
         raise ValueError(f"keys must be a flat batch, but has shape {keys.shape}.")
-    checked_problem(problem)
+    structure, problem = structure_of(checked_problem(problem).controls), flat_problem(problem)
 
     def one(key: Array) -> Array:
         xs, us = problem.draw(
@@ -98,6 +106,7 @@ def estimates(
             sampling=sampling,
             center=center,
             dtype=dtype,
+            group_size=group_size if found.groups == "any" else 2,
         )
         loss, xs = loss_and_realisations(problem, xs)
         if found.groups:
@@ -110,8 +119,9 @@ def estimates(
 
     # The draws belong inside the blocks, or all seeds' ensembles would be in memory at once.
     if not keys.ndim:
-        return one(keys)
+        return restored(structure, one(keys))
     try:
-        return run(jax.vmap(lambda key: blockwise(lambda: one(key))), keys)
+        gradients = run(jax.vmap(lambda key: blockwise(lambda: one(key))), keys)
     except (TypeError, IndexError):  # The loss may branch on values that only jit hides.
-        return jax.vmap(one)(keys)
+        gradients = jax.vmap(one)(keys)
+    return restored(structure, gradients)

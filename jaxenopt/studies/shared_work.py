@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._jax.barrier import stored_in_order
+from jaxenopt._jax.fallbacks import in_either_width, jacobian
 from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt.estimators.definition import Blocks, Definition, baseline_pairs
+from jaxenopt._types import Loss, PyTree
+from jaxenopt.estimators.catalogue import AnyEstimator
+from jaxenopt.estimators.definition import Blocks, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction, count_calls
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs
@@ -25,16 +28,17 @@ from jaxenopt.studies.settings import Settings
 class ProblemEvaluator(JaxEvaluator):
     """Uses a problem's closed forms, and evaluates a block once however many estimators ask."""
 
-    def __init__(self, problem: Problem, xs: Any, crossed_block: int) -> None:
+    def __init__(self, problem: Problem, xs: PyTree, crossed_block: int) -> None:
         loss, xs = loss_and_realisations(problem, xs)
         super().__init__(loss, xs, problem.x_mean, crossed_block=crossed_block)
         self.loss, self._problem = loss, problem
         self._known: list[tuple[Pairs, Array]] = []
 
-    def slopes(self, x: Any, u: Array) -> Array:
+    def slopes(self, x: PyTree, u: Array) -> Array:
         if self._problem.gradient is None:
-            return super().slopes(x, u)
-        return jnp.atleast_2d(one_matrix_at_a_time(self._problem.gradient)(x, u)).astype(u.dtype)
+            return one_matrix_at_a_time(functools.partial(jacobian, self._objectives))(x, u)
+        gradient = one_matrix_at_a_time(in_either_width(self._problem.gradient))
+        return jnp.atleast_2d(gradient(x, u)).astype(u.dtype)
 
     def crossed(self, controls: Array) -> Array:
         if (ensemble_mean := self._problem.ensemble_mean) is None:
@@ -42,7 +46,8 @@ class ProblemEvaluator(JaxEvaluator):
 
         @one_matrix_at_a_time
         def mean_loss(u: Array) -> Array:
-            return jnp.ravel(ensemble_mean(self.xs)(u)).astype(u.dtype)
+            value = in_either_width(lambda xs, u: ensemble_mean(xs)(u))(self.xs, u)
+            return jnp.ravel(value).astype(u.dtype)
 
         return jax.vmap(mean_loss, -1, -1)(controls)
 
@@ -69,21 +74,22 @@ class Seed:
     def __init__(
         self,
         settings: Settings,
-        xs: Any,
+        xs: PyTree,
         us: Array,
         crossed_block: int,
         copies: Array | None = None,
     ) -> None:
         self._settings, self._crossed_block, self._copies = settings, crossed_block, copies
-        self._regs: Any = np.array(settings.regs, settings.dtype)
+        self._regs: PyTree = np.array(settings.regs, settings.dtype)
         xs, controls = loss_and_realisations(settings.problem, xs)[1], us.T
-        self._bare = {False: self._unevaluated(xs, controls[:, 0] if us.ndim == 3 else controls)}
-        self.evaluator = self._bare[False][0]
-        if us.ndim == 3:
+        # By the points in a group. Members are groups of one.
+        self._bare = {1: self._unevaluated(xs, controls[:, 0] if us.ndim == 3 else controls)}
+        self.evaluator = self._bare[1][0]
+        for points in sorted(set(map(settings.points_for, settings.estimators)) - {1}):
             each = one_for_each_group(xs, self.evaluator.count, len(us))
-            self._bare[True] = self._unevaluated(each, controls)
+            self._bare[points] = self._unevaluated(each, controls[:, :points])
 
-    def _unevaluated(self, xs: Any, controls: Array) -> tuple[ProblemEvaluator, Ensemble]:
+    def _unevaluated(self, xs: PyTree, controls: Array) -> tuple[ProblemEvaluator, Ensemble]:
         problem = self._settings.problem
         evaluator = ProblemEvaluator(problem, xs, self._crossed_block)
         mean = jnp.asarray(problem.controls.mean, controls.dtype)
@@ -91,34 +97,43 @@ class Seed:
         return evaluator, ensemble
 
     @functools.cached_property
-    def _inputs(self) -> dict[bool, tuple[ProblemEvaluator, Ensemble]]:
-        """The evaluator and the ensemble, with its baseline, for groups and for members."""
-        inputs: dict[bool, tuple[ProblemEvaluator, Ensemble]] = {}
-        for grouped, (evaluator, ensemble) in self._bare.items():
-            if grouped and evaluator.count == self.evaluator.count:
-                baseline = inputs[False][1].baseline
+    def _inputs(self) -> dict[int, tuple[ProblemEvaluator, Ensemble]]:
+        """The evaluator and the ensemble, with its baseline, for each size of group."""
+        inputs: dict[int, tuple[ProblemEvaluator, Ensemble]] = {}
+        for points, (evaluator, ensemble) in self._bare.items():
+            if points > 1 and evaluator.count == self.evaluator.count:
+                baseline = inputs[1][1].baseline
             else:
                 baseline = evaluator.values(baseline_pairs(ensemble.mean, evaluator.count))
-            inputs[grouped] = evaluator, dataclasses.replace(ensemble, baseline=baseline)
-        if True in inputs:  # The members are the first points of the groups.
-            evaluator, groups = inputs[True]
-            values = evaluator.values(Pairs(groups.controls))[:, 0]
-            self.evaluator.remember(Pairs(inputs[False][1].controls), values)
+            inputs[points] = evaluator, dataclasses.replace(ensemble, baseline=baseline)
+        *smaller, largest = inputs
+        for points in smaller:  # They are the first points of the largest groups.
+            (own, ensemble), (evaluator, groups) = inputs[points], inputs[largest]
+            values = evaluator.values(Pairs(groups.controls))
+            own.remember(
+                Pairs(ensemble.controls), values[:, :points] if points > 1 else values[:, 0]
+            )
         return inputs
 
-    def planned_pairs(self, estimator: Definition) -> Blocks:
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a gradient: `(objectives, d)`."""
+        ensemble = self._inputs[1][1]
+        return len(ensemble.baseline), len(ensemble.controls)  # type: ignore[arg-type]
+
+    def planned_pairs(self, estimator: Estimator) -> Blocks:
         """The shapes of the estimator's pairs. It refuses a size that does not suit."""
-        evaluator, ensemble = self._bare[bool(estimator.groups)]
+        evaluator, ensemble = self._bare[self._settings.points_for(estimator)]
         return estimator.planned_pairs(
             dataclasses.replace(ensemble, settings=estimator.settings), evaluator
         )
 
-    def outcome(self, estimator: Definition | PlainFunction) -> Fit | Array:
+    def outcome(self, estimator: AnyEstimator) -> Fit | Array:
         """A regression to solve, or gradients of shape `(regs or 1, objectives, d)`."""
-        evaluator, ensemble = self._inputs[bool(estimator.groups)]
+        evaluator, ensemble = self._inputs[self._settings.points_for(estimator)]
         if isinstance(estimator, PlainFunction):
 
-            def gradient(reg: Array) -> Any:
+            def gradient(reg: Array) -> PyTree:
                 return jnp.atleast_2d(
                     self._call(estimator, evaluator.loss, evaluator.xs, ensemble.controls.T, reg)
                 )
@@ -136,15 +151,15 @@ class Seed:
             if not estimator.regularised:
                 return result[None]
 
-            def gradient(reg: Array) -> Any:
+            def gradient(reg: Array) -> PyTree:
                 changed = dataclasses.replace(ensemble, reg=reg)
                 return estimator.combined(changed, blocks, values).gradient
 
         return jax.vmap(gradient)(self._regs if estimator.regularised else self._regs[:1])
 
-    def cost(self, estimator: Definition | PlainFunction) -> int:
+    def cost(self, estimator: AnyEstimator) -> int:
         """The pairs that the estimator would evaluate for one objective, ℓ(X, μ) included."""
-        evaluator, ensemble = self._bare[bool(estimator.groups)]
+        evaluator, ensemble = self._bare[self._settings.points_for(estimator)]
         if isinstance(estimator, PlainFunction):
             return count_calls(
                 lambda *arguments: self._call(estimator, *arguments),
@@ -156,7 +171,18 @@ class Seed:
         ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
         return estimator.cost(ensemble, evaluator) + estimator.baseline * evaluator.count
 
-    def _call(self, function: PlainFunction, loss: Any, xs: Any, us: Array, reg: Array) -> Array:
+    def is_preconditioned(self, function: PlainFunction) -> bool:
+        """Whether the function gives a covariance times the gradient."""
+        evaluator, ensemble = self._bare[self._settings.points_for(function)]
+        us, offered = ensemble.controls.T, self._offered(jnp.asarray(self._regs[0]))
+        return function.is_preconditioned(evaluator.loss, evaluator.xs, us, **offered)
+
+    def _offered(self, reg: Array) -> dict[str, PyTree]:
         problem = self._settings.problem
-        mean = jnp.asarray(problem.controls.mean, us.dtype)
-        return function(loss, xs, us, reg=reg, mean=mean, x_mean=problem.x_mean)
+        mean = jnp.asarray(problem.controls.mean, self._settings.dtype)
+        return {"reg": reg, "mean": mean, "x_mean": problem.x_mean}
+
+    def _call(
+        self, function: PlainFunction, loss: Loss, xs: PyTree, us: Array, reg: Array
+    ) -> Array:
+        return function(loss, xs, us, **self._offered(reg))

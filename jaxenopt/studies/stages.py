@@ -18,7 +18,8 @@ from jaxenopt._jax.batching import Level, in_blocks
 from jaxenopt._jax.blocks import batched
 from jaxenopt._jax.frozen import trace
 from jaxenopt.regression.fit import Fit
-from jaxenopt.studies.draws import draw
+from jaxenopt.studies.batches import batch_count
+from jaxenopt.studies.draws import draw, members_last
 from jaxenopt.studies.exact import ensemble_truth
 from jaxenopt.studies.layout import Layout
 from jaxenopt.studies.moments import Moments, at, gradient_rows, reduce_fits
@@ -26,6 +27,16 @@ from jaxenopt.studies.seeds import keys_at
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import Seed
 from jaxenopt.studies.tally import Tally, tally_errors
+
+
+class Spreads(NamedTuple):
+    """Factors on the controls' spread. They are arguments, so that one program serves them all."""
+
+    members: Array | float = 1.0
+    truth: Array | float = 1.0
+
+
+_AS_GIVEN = Spreads()
 
 
 class Reduced(NamedTuple):
@@ -36,19 +47,37 @@ class Reduced(NamedTuple):
     truth: tuple[Array, Array] | None  # With its variance, if each seed has its own.
 
 
+def _check_shapes(outcomes: dict[str, Fit | Array], shape: tuple[int, int]) -> None:
+    """A gradient of another shape would be broadcast, and meet the wrong truth."""
+    for name, outcome in outcomes.items():
+        fit = isinstance(outcome, Fit)
+        found = (len(outcome[1]), len(outcome[0])) if fit else jnp.shape(outcome)[1:]  # type: ignore[arg-type]
+        if found != shape:
+            raise ValueError(
+                f"The estimator {name} must give a gradient for each objective, of shape {shape}, "
+                f"but gave {found}."
+            )
+
+
 def reduce_seed(
-    settings: Settings, size: int, crossed_block: int, distinct: Array | None, key: Array
+    settings: Settings,
+    size: int,
+    crossed_block: int,
+    distinct: Array | None,
+    spreads: Spreads,
+    key: Array,
 ) -> Reduced:
     """The first stage, for one seed."""
-    xs, us = jax.tree.map(lambda a: stored_in_order(a.T).T, draw(settings, size, key, distinct))
+    xs, us = members_last(draw(settings.with_spread(spreads.members), size, key, distinct))
     seed = Seed(settings, xs, us, crossed_block, None if distinct is None else size // distinct)
     outcomes = {estimator.name: seed.outcome(estimator) for estimator in settings.estimators}
+    _check_shapes(outcomes, seed.shape)
     fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Fit)}
     moments, gradients = reduce_fits(fits, settings.regs, settings.dtype)
     gradients |= {name: g for name, g in outcomes.items() if not isinstance(g, Fit)}
     truth = None
     if settings.truth_over == "ensemble":
-        truth = ensemble_truth(settings, seed.evaluator, size, key)
+        truth = ensemble_truth(settings, seed.evaluator, size, spreads.truth, key)
     return Reduced(moments, gradients, truth)
 
 
@@ -59,14 +88,20 @@ def chunk_keys(chunk: int, key: Array, start: Array) -> Array:
 
 
 def first_stage(
-    settings: Settings, size: int, shared: bool, layout: Layout, keys: Array, distinct: Array
+    settings: Settings,
+    size: int,
+    shared: bool,
+    layout: Layout,
+    keys: Array,
+    distinct: Array,
+    spreads: Spreads = _AS_GIVEN,
 ) -> Reduced:
     """`reduce_seed` for a chunk of seeds, a block at a time.
 
     If the program is `shared` between sizes, `distinct` says which it is to run now.
     """
     one = functools.partial(
-        reduce_seed, settings, size, layout.crossed_block, distinct if shared else None
+        reduce_seed, settings, size, layout.crossed_block, distinct if shared else None, spreads
     )
     if layout.block == 1:
         return jax.lax.map(lambda key: one(typed_key(key)), keys)
@@ -81,8 +116,11 @@ def first_stage(
 
 def second_stage(
     names: tuple[str, ...], reduced: Reduced, regs: Array, truth: Array, count: Array, total: Tally
-) -> Tally:
-    """`total` plus the first `count` seeds of a chunk, in float64 whatever the first stage's."""
+) -> tuple[Tally, tuple[Array, Array]]:
+    """`total` plus the first `count` seeds of a chunk, and those seeds' sums by batch.
+
+    They are in float64, whatever the first stage's precision.
+    """
     reduced = jax.tree.map(
         lambda array: stored_in_order(jnp.moveaxis(array, 0, -1).astype(jnp.float64)), reduced
     )
@@ -105,15 +143,18 @@ def second_stage(
         for k in objectives
     ]
 
-    def tally_row(row: Array) -> tuple[Array, Array]:
-        gradients = jax.lax.switch(row[0], [source for _, source in sources], row[1])
-        return tally_errors(gradients, at(truths, row[2]), valid)
+    batches = batch_count(len(names) * len(regs) * truth.size)
 
-    powers, angles = (
-        jnp.moveaxis(sums.reshape(len(names), len(truths), *sums.shape[1:]), (2, 3), (0, 2))
+    def tally_row(row: Array) -> tuple[Array, ...]:
+        gradients = jax.lax.switch(row[0], [source for _, source in sources], row[1])
+        return tally_errors(gradients, at(truths, row[2]), valid, batches)
+
+    *tallied, squares, seeds = (
+        sums.reshape(len(names), len(truths), *sums.shape[1:])
         for sums in jax.lax.map(tally_row, np.array(rows, np.int32))
     )
+    powers, angles = (jnp.moveaxis(sums, (2, 3), (0, 2)) for sums in tallied)
     known = (
         jnp.where(valid[None, None] & jnp.isfinite(a), a, 0).sum(-1) for a in (truths, variances)
     )
-    return total.plus(Tally(angles[0], *powers, *angles[1:], *known))
+    return total.plus(Tally(angles[0], *powers, *angles[1:], *known)), (squares, seeds)

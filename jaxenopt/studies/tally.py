@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._jax.barrier import stored, stored_in_order
+from jaxenopt.studies.batches import dealt
 from jaxenopt.studies.settings import Settings
 
 # arctan(t)/t as a polynomial in t² on [0, 1], good to 1e-12. XLA's own arctan does not vectorise.
@@ -65,10 +66,10 @@ def _angles(along: Array, across: Array, truth_is_zero: Array) -> Array:
     return jnp.where(along < 0, np.pi - acute, acute)
 
 
-def tally_errors(gradients: Array, truth: Array, valid: Array) -> tuple[Array, Array]:
-    """For one objective's `(regs, d, seeds)` gradients, the sums of a `Tally`.
+def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> tuple[Array, ...]:
+    """For one objective's `(regs, d, seeds)` gradients, the sums of a `Tally`, then `Batches`.
 
-    They are those of the errors' powers 1 to 4, and of the angles' powers 0 to 2.
+    The tally's are those of the errors' powers 1 to 4, and of the angles' powers 0 to 2.
     """
     truth = stored_in_order(truth[None])
     length = stored_in_order(jnp.sqrt(_total(truth**2)))
@@ -79,9 +80,10 @@ def tally_errors(gradients: Array, truth: Array, valid: Array) -> tuple[Array, A
     counted = stored_in_order(finite.astype(along.dtype))  # Booleans make slower loops.
     errors = stored_in_order(jnp.where(counted[:, None] > 0, gradients - truth, 0))
     angles = stored_in_order(jnp.where(counted > 0, _angles(along, across, length == 0), 0))
+    by_batch = dealt(errors**2, batches), dealt(counted, batches)
     # Choosing the factors by the power makes one loop of several sums.
     power, errors, squares = np.arange(1, 5).reshape(4, 1, 1, 1), errors[None], errors[None] ** 2
     of_errors = jnp.where(power % 2 == 1, errors, squares) * jnp.where(power > 2, squares, 1)
     order, angles = np.arange(3).reshape(3, 1, 1), angles[None]
     of_angles = jnp.where(order > 0, angles, counted[None]) * jnp.where(order > 1, angles, 1)
-    return stored((of_errors.sum(-1), of_angles.sum(-1)))
+    return stored((of_errors.sum(-1), of_angles.sum(-1), *by_batch))

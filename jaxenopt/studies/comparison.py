@@ -1,0 +1,115 @@
+"""`compare`: whether one estimator's RMS error is really below another's."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from jaxenopt._storage import PathLike
+from jaxenopt.estimators.catalogue import EstimatorLike, resolve
+from jaxenopt.studies.dataset import PULLS
+from jaxenopt.studies.results import load_study
+from jaxenopt.studies.selection import checked_study, with_axes
+
+if TYPE_CHECKING:
+    import xarray
+
+Side: TypeAlias = EstimatorLike | Mapping[str, str | float]
+
+
+def _label(errors: "xarray.Dataset", axis: str, wanted: str | float) -> int:
+    """The place of a label on its axis."""
+    known = errors[axis].values.tolist()
+    for place, label in enumerate(known):
+        numbers = not isinstance(label, str) and not isinstance(wanted, str)
+        if np.isclose(label, wanted, rtol=1e-6, atol=0) if numbers else label == wanted:
+            return place
+    raise ValueError(f"The study has no {axis} {wanted!r}. Choose from {known}.")
+
+
+def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
+    """At the best λ there is: the mean RMS error, and all that can move it."""
+    import xarray
+
+    rmse = errors["rmse"].mean("control", skipna=False)
+    best = rmse.fillna(np.inf).argmin("reg")
+    picked = errors[["rmse", "bias", PULLS]].isel(reg=best)
+    # A truth from autodiff is the same for every seed, so no batch shows its error.
+    shared = errors.attrs.get("truth_over") != "ensemble"
+    slope = picked["bias"] / picked["rmse"].where(picked["rmse"] != 0, 1)
+    parts = {
+        "rmse": rmse.isel(reg=best),
+        "best_reg": picked["reg"],
+        "by_batch": picked[PULLS].mean("control", skipna=False),
+        "by_truth": slope * errors["truth_se"] * shared,
+    }
+    return xarray.Dataset({name: part.reset_coords(drop=True) for name, part in parts.items()})
+
+
+def difference(first: "xarray.Dataset", second: "xarray.Dataset") -> "xarray.Dataset":
+    """Of two results of `scored`, with its standard error."""
+    change = first - second
+    variance = (change["by_batch"] ** 2).sum("batch", skipna=False)
+    variance = variance + abs(change["by_truth"]).mean("control", skipna=False) ** 2
+    return change["rmse"].to_dataset(name="difference").assign(difference_se=variance**0.5)
+
+
+def _side(errors: "xarray.Dataset", side: Side, reg: float | None) -> "xarray.Dataset":
+    chosen: dict[str, str | float] = {} if reg is None else {"reg": reg}
+    if isinstance(side, Mapping):
+        chosen |= side
+    else:
+        chosen["estimator"] = side if isinstance(side, str) else resolve(side).name
+    errors = with_axes(errors, "reg", "control", *chosen)
+    places = {axis: _label(errors, axis, label) for axis, label in chosen.items()}
+    kept = {
+        axis: [place] if axis in ("reg", "control") else place for axis, place in places.items()
+    }
+    return scored(errors.isel(kept))
+
+
+def compare(
+    errors: "xarray.Dataset | PathLike",
+    first: Side,
+    second: Side,
+    *,
+    reg: float | Sequence[float | None] | None = None,
+) -> "xarray.Dataset":
+    """The first estimator's RMS error less the second's, with its standard error.
+
+    The estimators of a study share their draws, so a difference is often known far better than
+    either `rmse_se` suggests. The RMS errors are averaged over the controls, as in `best_reg`.
+
+    Args:
+        errors: The result of `study`, a selection of it, or the folder of a saved one.
+        first: An estimator or its name. Or a dict of labels, to compare along other axes too:
+            `{"estimator": "stosag", "sampling": "sobol"}`.
+        second: The same.
+        reg: One of the study's λ for both, or a pair with one for each. None means the best.
+
+    Returns:
+        `difference`, which is negative where the first is better, `difference_se`, and the λ used,
+        `first_reg` and `second_reg`. They are over objective and size, and any spread or sampling.
+        `difference` ± 1.96 `difference_se` is a 95% interval.
+
+    Examples:
+        >>> errors = eo.study(eo.problems.hermite(1), estimators=["paired", "stosag"], sizes=[10])
+        >>> found = eo.compare(errors, "stosag", "paired")
+        >>> print((found.difference + 1.96 * found.difference_se).item() < 0)
+        True
+    """
+    study = load_study(errors) if isinstance(errors, str | os.PathLike) else errors
+    study = checked_study(study, "rmse", "bias", "truth_se")
+    if PULLS not in study:
+        raise ValueError(
+            f"This study lacks {PULLS}, which compare needs. A study or a checkpoint of format "
+            "version 1 is too old to hold it. Run the study again with overwrite, or extend its "
+            "checkpoint to twice the seeds that it had in that version."
+        )
+    regs = list(reg) if isinstance(reg, Sequence | np.ndarray) else [reg, reg]
+    if len(regs) != 2:
+        raise ValueError(f"reg must be one λ, or a pair with one for each side, but got {reg!r}.")
+    one, other = (_side(study, *side) for side in zip((first, second), regs, strict=True))
+    found = difference(one, other).assign(first_reg=one["best_reg"], second_reg=other["best_reg"])
+    return found.assign_attrs({k: v for k, v in study.attrs.items() if k == "seeds"})
