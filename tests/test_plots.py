@@ -2,10 +2,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from helpers import DATA
+from matplotlib.colors import rgb_to_hsv, to_rgb
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
 from jaxenopt.cli.main import main
+from jaxenopt.estimators.catalogue import BUILT_IN
 
 
 @pytest.fixture(autouse=True)
@@ -48,3 +50,40 @@ def test_sample_points_are_the_estimators_own_pairs():
 def test_the_elements_of_the_experiment_are_hermite_polynomials():
     z, curve = eo.plots.experiment_elements().axes[0].lines[2].get_xydata().T
     assert_allclose(curve, (4 * z**2 - 2) / 14, rtol=0.02)
+
+
+@pytest.mark.parametrize("drop", [False, True])
+@pytest.mark.parametrize(
+    "selection",
+    [{"estimator": "fragile"}, {"objective": "rosenbrock", "reg": 1.0}, {"control": 1}],
+    ids=str,
+)
+def test_a_selection_is_drawn_beside_the_error_of_guessing_zero(selection, drop):
+    errors = eo.load_study(DATA / "study_v1")
+    kept = errors.sel({axis: [label] for axis, label in selection.items()})
+    lines = eo.plots.study_errors(errors.sel(selection, drop=drop)).axes[0].lines
+    assert_allclose(lines[0].get_ydata().astype(float), kept["rmse"].values[0, 0].mean(-1).min(-1))
+    assert_allclose(lines[-1].get_ydata(), np.abs(kept["truth"].values).mean())
+
+
+def test_one_size_is_drawn_against_the_spread():
+    errors = eo.load_study(DATA / "study_v2").sel(size=4)
+    (axes,) = eo.plots.study_errors(errors, against="spread").axes
+    assert_allclose(axes.lines[0].get_xdata().astype(float), [1, 2])
+    assert_allclose(
+        axes.lines[0].get_ydata().astype(float), errors["rmse"].values[:, 0, 0, 0].mean(-1)
+    )
+    assert_allclose(axes.lines[-1].get_ydata(), np.abs(errors["truth"].values).mean((1, 2)))
+    titles = [axes.get_title() for axes in eo.plots.study_errors(errors).axes]
+    assert titles == ["rosenbrock, spread ×1", "rosenbrock, spread ×2"]
+
+
+def test_estimators_have_the_papers_colours_and_markers_of_their_own():
+    hues = {"average_lls": 0, "decorrelated": 30, "fragile": 48, "hybrid": 280}
+    hues |= dict.fromkeys(["stosag", "two_sided", "mirrored", "generalized_stosag"], 215)
+    for name, hue in hues.items():
+        found = 360 * rgb_to_hsv(to_rgb(eo.plots.estimator_style(name)["color"]))[0]
+        assert abs((found - hue + 180) % 360 - 180) < 12, name
+    names = set(BUILT_IN) - {"ensemble_gradient"}
+    assert len({eo.plots.estimator_style(name)["marker"] for name in names}) == len(names)
+    assert "plots" in dir(eo)

@@ -1,17 +1,20 @@
 """Figures of a study's errors."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from jaxenopt._checks import one_of
 from jaxenopt.plots.style import GREY, estimator_style, panels
 from jaxenopt.studies.results import best_reg
+from jaxenopt.studies.selection import VARIANTS, checked_study, shown_objectives, with_axes
 
 _SCORES = {
     "rmse": "RMS error",
@@ -19,9 +22,14 @@ _SCORES = {
     "std": "Standard deviation",
     "angle": "Angle to the truth (°)",
 }
-_ABSCISSAE = {"size": "Ensemble size N", "evaluations": "Evaluations of the loss"}
-_PAPER_OBJECTIVES = ["hermite2", "hermite3", "hermite5"]
-_MOST_PANELS = 9
+_ABSCISSAE = {
+    "size": "Ensemble size N",
+    "evaluations": "Evaluations of the loss",
+    "spread": "Factor on the spread",
+}
+_CASES = {"sampling": "{}", "spread": "spread ×{:g}", "size": "N = {}"}
+_MOST_SIZES = 3  # With a panel each, in a figure against the spread.
+_ZERO: dict[str, Any] = {"color": GREY, "linestyle": (0, (6, 3)), "linewidth": 1, "zorder": 0.9}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -35,36 +43,56 @@ def _label(name: str, evaluations: np.ndarray, sizes: np.ndarray) -> str:
     return name
 
 
-def _chosen(errors: xarray.Dataset, objectives: Sequence[str] | None) -> list[str]:
-    known = [str(name) for name in errors["objective"].values]
-    if objectives is None:
-        return _PAPER_OBJECTIVES if set(_PAPER_OBJECTIVES) <= set(known) else known[:_MOST_PANELS]
-    listed = [objectives] if isinstance(objectives, str) else objectives
-    return [one_of("objective", name, known) for name in listed]
+def _zero_guess(panel: xarray.Dataset, score: str) -> xarray.DataArray:
+    """The score of always answering zero, which is where a large λ takes an estimator."""
+    size = abs(panel["truth"]).mean("control")
+    return 90.0 * (size > 0) if score == "angle" else size * (score != "std")
 
 
-def _draw_curve(axes: Any, x: Any, y: Any, error: Any, lost: Any, style: dict[str, Any]) -> None:
-    """Resolved values with their error bars, and the rest as upper bounds."""
-    resolved = np.where(lost, np.nan, y)
-    axes.errorbar(x, resolved, np.nan_to_num(error), linewidth=1.3, elinewidth=0.8, **style)
-    if lost.any():
-        bound, colour = np.where(lost, y + 2 * error, y), style["color"]
+def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> tuple[bool, bool]:
+    """Draw it, and say whether it has upper bounds, and whether it has the line for zero."""
+    bounds = []
+    for name in panel["estimator"].values:
+        curve, style = panel.sel(estimator=name), estimator_style(str(name))
+        x, y, error = (curve[variable].values for variable in (against, score, f"{score}_se"))
+        lost = (y < 3 * error) & (score == "bias")
+        resolved = np.where(lost, np.nan, y)
+        axes.errorbar(x, resolved, np.nan_to_num(error), linewidth=1.3, elinewidth=0.8, **style)
+        if lost.any():
+            bounds.append((x, np.where(lost, y + 2 * error, y), lost, style["color"]))
+    zero = _zero_guess(panel, score)
+    if has_zero := bool((zero > 0).any()):
+        if against == "spread" and zero.size > 1:
+            axes.plot(panel["spread"].values, zero.values, **_ZERO)
+        else:
+            axes.axhline(float(zero.mean()), **_ZERO)
+    for x, bound, lost, colour in bounds:
         axes.plot(x, bound, color=colour, linestyle=":", linewidth=0.8, zorder=1)
         axes.plot(x[lost], bound[lost], "v", color=colour, fillstyle="none", markersize=5)
+    axes.set(xlabel=_ABSCISSAE[against], xscale="log")
+    if (panel[score] > 0).any():
+        axes.set_yscale("log", nonpositive="mask")
+    axes.grid(alpha=0.25)
+    return bool(bounds), has_zero
 
 
-def _power_of_ten(value: float, _: int) -> str:
-    exponent = round(np.log10(value))
-    return f"{value:g}" if -3 <= exponent <= 4 else f"10{str(exponent).translate(_SUPERSCRIPTS)}"
+def _tick_label(value: float, _: float) -> str:
+    exponent = int(np.floor(np.log10(value) + 1e-9))
+    if -3 <= exponent <= 4:
+        return f"{value:g}"
+    factor = f"{value / 10.0**exponent:g}×"
+    return f"{factor * (factor != '1×')}10{str(exponent).translate(_SUPERSCRIPTS)}"
 
 
-def _thin_ticks(axes: Any) -> None:
-    """Over several decades, minor ticks and typeset labels take most of the drawing time."""
+def _thin_ticks(axes: Axes) -> None:
+    """A few plain labels. Minor ticks and typeset labels would take most of the drawing time."""
     for axis in (axes.xaxis, axes.yaxis):
-        low, high = axis.get_view_interval()
-        if axis.get_scale() == "log" and high > 30 * low:
+        if axis.get_scale() == "log":
+            low, high = axis.get_view_interval()
+            steps = (1,) if high > 200 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
+            axis.set_major_locator(LogLocator(subs=steps))
             axis.set_minor_locator(NullLocator())
-            axis.set_major_formatter(_power_of_ten)
+            axis.set_major_formatter(_tick_label)
 
 
 def study_errors(
@@ -76,48 +104,71 @@ def study_errors(
 ) -> Figure:
     """Each estimator's score at its best λ, with bars of one standard error.
 
-    A bias within three standard errors of zero is drawn as an upper bound, two above its value.
+    A bias within three standard errors of zero is drawn as an upper bound, two above its value. A
+    grey line shows the score of always guessing zero. Every objective has a panel for each scheme
+    and each spread. Against the spread, it has one for each of at most three sizes instead.
 
     Args:
-        errors: The result of `study`.
+        errors: The result of `study`, or a selection of it, such as `errors.sel(reg=0.1)`.
         score: `"rmse"`, `"bias"`, `"std"` or `"angle"`.
-        against: `"size"` or `"evaluations"`.
-        objectives: One for each panel. By default the paper's orders 2, 3 and 5, or the first nine.
+        against: `"size"`, `"evaluations"` or `"spread"`.
+        objectives: By default the paper's orders 2, 3 and 5, or the first nine.
     """
     one_of("score", score, _SCORES)
     one_of("abscissa", against, _ABSCISSAE)
-    chosen = _chosen(errors, objectives)
-    best = best_reg(errors.sel(objective=list(dict.fromkeys(chosen)))).sortby("size")
-    sizes, costs = best["size"].values, best["evaluations"].transpose("estimator", "size").values
-    figure, all_axes = panels(len(chosen), 3.4 if len(chosen) > 1 else 6, 4.6)
-    legend, any_lost = {}, False
-    for axes, objective in zip(all_axes, chosen, strict=True):
-        panel = best.sel(objective=objective).transpose("estimator", "size")
-        names, scores, bars = (panel[name].values for name in ("estimator", score, f"{score}_se"))
-        for name, y, error, cost in zip(map(str, names), scores, bars, costs, strict=True):
-            style, lost = estimator_style(name), (y < 3 * error) & (score == "bias")
-            _draw_curve(axes, sizes if against == "size" else cost, y, error, lost, style)
-            label = _label(name, cost, sizes)
-            legend[label], any_lost = Line2D([], [], **style), any_lost or lost.any()
-        axes.set_title(objective, y=1)  # Left to itself, it measures every tick at every drawing.
-        axes.set(xlabel=_ABSCISSAE[against], xscale="log")
-        if (scores > 0).any():
-            axes.set_yscale("log", nonpositive="mask")
-        axes.grid(alpha=0.25)
+    if against == "spread" and "spread" not in checked_study(errors).coords:
+        raise ValueError("This study has only one spread. Run it with spreads=[...].")
+    variants = [axis for axis in VARIANTS if axis in checked_study(errors, "truth").coords]
+    errors = with_axes(errors, "objective", "estimator", "size", "reg", "control", *variants)
+    chosen = shown_objectives(errors, objectives)
+    errors = errors.sel(objective=chosen)
+    best = best_reg(errors).assign(truth=errors["truth"])
+    best = best.sortby([axis for axis in ("size", "spread") if axis in best.dims])
+    sizes = best["size"].values
+    apart = {axis: best[axis].values for axis in variants if axis != against}
+    if against == "spread":
+        apart["size"] = sizes[:: -int(np.ceil(len(sizes) / _MOST_SIZES))][::-1]
+    cases = [dict(zip(apart, case, strict=True)) for case in itertools.product(*apart.values())]
+    count = len(cases) * len(chosen)
+    columns = min(count, 2 if len(chosen) == 2 or (len(chosen), count) == (1, 4) else 3)
+    height = 4.6 if count == columns or len(cases) == 1 else 3.4
+    figure, all_axes = panels(count, 3.4 if count > 1 else 6, height, columns)
+    shown, first = [], dict(zip(chosen, all_axes, strict=False))
+    for axes, (case, objective) in zip(all_axes, itertools.product(cases, chosen), strict=True):
+        if axes is not first[objective]:
+            axes.sharey(first[objective])
+        shown.append(_draw_panel(axes, best.sel(case | {"objective": objective}), score, against))
+        title = ", ".join([objective, *(_CASES[axis].format(at) for axis, at in case.items())])
+        # Left to itself, a title measures every tick at every drawing.
+        axes.set_title(title, y=1, fontsize=10 if case else None, parse_math=False)
+    for axes in all_axes:
         _thin_ticks(axes)
-    for axes in all_axes[::3]:
-        axes.set_ylabel(f"{_SCORES[score]} at the best λ")
+    regs = errors["reg"].values
+    at_reg = "at the best λ" if len(regs) > 1 else f"at λ = {regs[0]:g}" * bool(regs[0] >= 0)
+    for axes in all_axes[::columns]:
+        axes.set_ylabel(f"{_SCORES[score]} {at_reg}")
+    costs = best["evaluations"].transpose("estimator", "size").values
+    legend = {
+        _label(name, cost, sizes): Line2D([], [], **estimator_style(name))
+        for name, cost in zip(map(str, best["estimator"].values), costs, strict=True)
+    }
+    any_lost, any_zero = np.any(shown, 0)
+    if any_zero:  # Each seed's own truth scatters, which adds to the RMS error of a fixed guess.
+        bound = score == "rmse" and errors.attrs.get("truth_over") == "ensemble"
+        legend["guessing zero" + " (at least)" * bound] = Line2D([], [], **_ZERO)
     if any_lost:
         marker = Line2D([], [], color=GREY, marker="v", fillstyle="none", linestyle=":")
         legend["lost in noise: upper bound"] = marker
+    notes = [f"{errors.attrs['seeds']:,} seeds."] if "seeds" in errors.attrs else []
+    notes += ["The truth is unblurred."] * (not errors.attrs.get("blurred_truth", 1))
     figure.legend(
         legend.values(),
         legend,
         loc="outside lower center",
-        ncols=min(len(legend), len(all_axes[:3]) + 2),
+        ncols=min(len(legend), columns + 2),
         frameon=False,
         fontsize=9,
-        title=f"{errors.attrs['seeds']:,} seeds. Bars are one standard error.",
+        title=" ".join([*notes, "Bars are one standard error."]),
         title_fontsize=9,
     )
     return figure

@@ -1,5 +1,6 @@
 """One look for all figures, and one style for each estimator."""
 
+import io
 import zlib
 from pathlib import Path
 from typing import Any
@@ -9,20 +10,22 @@ from matplotlib.figure import Figure
 
 from jaxenopt import _storage
 
-# Paul Tol's muted colours, which suit colour-blind readers. Markers tell them apart in grey too.
+# The colours that the paper's text names, so that it can be read beside these figures: StoSAG's
+# variants blue, decorrelation orange, fragile gold, hybrid purple and average LLS red. Every
+# estimator has a marker of its own, for colour-blind readers and for print in grey.
 _STYLES = {
-    "average_gradient": ("#000000", "o", "--"),
-    "plain": ("#332288", "s", "-"),
-    "fragile": ("#CC6677", "D", "-"),
-    "paired": ("#999933", "X", "-"),
-    "stosag": ("#117733", "o", "-"),
-    "two_sided": ("#88CCEE", "^", "-"),
-    "mirrored": ("#882255", "P", "-."),
-    "hybrid": ("#DDCC77", "<", "-."),
-    "average_lls": ("#888888", ">", "-"),
-    "decorrelated": ("#AA4499", "p", "-."),
-    "generalized_stosag": ("#44AA99", "h", "-."),
-    "kernel_stosag": ("#EE7733", "*", "-"),
+    "average_gradient": ("#000000", "x", "--"),
+    "plain": ("#228833", "s", "-"),
+    "fragile": ("#DDB310", "D", "-"),
+    "paired": ("#8C564B", "X", "-"),
+    "stosag": ("#1F5FBF", "o", "-"),
+    "two_sided": ("#6CB4F0", "^", "--"),
+    "mirrored": ("#0A2472", "P", "-."),
+    "hybrid": ("#8E44AD", "<", "-."),
+    "average_lls": ("#D62728", ">", "-"),
+    "decorrelated": ("#FF7F0E", "p", "-."),
+    "generalized_stosag": ("#3D8FE0", "h", ":"),
+    "kernel_stosag": ("#E0409A", "*", "-"),
 }
 PALETTE = ("#0077BB", "#CC3311", "#009988", "#EE3377", "#33BBEE")  # For all else.
 BLUE, ORANGE, GREY = PALETTE[0], "#EE7733", "#888888"
@@ -40,9 +43,11 @@ def estimator_style(name: str) -> dict[str, Any]:
     return {"color": colour, "marker": marker, "linestyle": line, "markersize": size}
 
 
-def panels(count: int, width: float, height: float, **options: Any) -> tuple[Figure, list[Any]]:
-    """A figure with up to three panels a row, each of this size in inches."""
-    columns = min(count, 3)
+def panels(
+    count: int, width: float, height: float, columns: int = 3, **options: Any
+) -> tuple[Figure, list[Any]]:
+    """A figure with up to so many panels a row, each of this size in inches."""
+    columns = min(count, columns)
     rows = -(-count // columns)
     size = columns * width + 0.6, rows * height
     figure, axes = plt.subplots(
@@ -54,15 +59,18 @@ def panels(count: int, width: float, height: float, **options: Any) -> tuple[Fig
 
 
 def save_figure(figure: Figure, *paths: Path) -> None:
-    """Write the figure in print quality, and close it."""
+    """Write the figure in print quality, to all these files or to none, and close it."""
     if engine := figure.get_layout_engine():  # Lay it out once, and not again for each file.
         engine.execute(figure)
         figure.set_layout_engine(None)
-    with plt.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
-        for path in paths:
-            with _storage.replacing(path) as temporary:
-                quick: dict[str, Any] = (
-                    {"pil_kwargs": {"compress_level": 3}} if path.suffix == ".png" else {}
-                )
-                figure.savefig(temporary, dpi=300, **quick)
-    plt.close(figure)
+
+    def drawn(kind: str) -> bytes:
+        quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+        figure.savefig(buffer := io.BytesIO(), format=kind, dpi=300, **quick)
+        return buffer.getvalue()
+
+    try:
+        with plt.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
+            _storage.write_together({path: drawn(path.suffix[1:].lower()) for path in paths})
+    finally:
+        plt.close(figure)
