@@ -1,5 +1,6 @@
 import shutil
 
+import matplotlib.pyplot as plt
 import pytest
 import small_study
 from helpers import DATA
@@ -21,7 +22,7 @@ def test_a_study_of_the_users_problem_and_estimator(tmp_path, capsys):
     command = f"study {file}:problem --estimators {file}:doubled --sizes 3 --seeds 1e1 --out {out}"
     assert main(command.split()) == 0
     printed = capsys.readouterr()
-    assert "doubled  2±" in printed.out
+    assert "doubled  2.00±0.00*" in printed.out
     assert "10/10 [" in printed.err
     assert eo.load_study(out)["bias"].values == pytest.approx(2)
     assert {"errors.csv", "rmse.pdf", "bias.png"} <= {path.name for path in out.iterdir()}
@@ -53,6 +54,9 @@ def test_plot_redraws_a_saved_study(tmp_path, capsys):
         ("study --regs -1", "negative"),
         ("study --memory 1KB", "memory budget"),
         ("study bilinear --sizes 3 --out file/out", "Cannot write to the folder"),
+        ("study hermite:x", "Write hermite:3"),
+        ("study --sampling sobol,sobel", "Unknown sampling scheme 'sobel'"),
+        ("study --spreads 0,1", "no perturbation"),
         ("study hermit", "Unknown problem"),
         ("study missing.py:problem", "no file missing.py"),
         ("study file:problem", "raised NameError"),
@@ -67,3 +71,42 @@ def test_mistakes_get_one_line(command, message, tmp_path, monkeypatch, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_options_are_read_as_people_type_them(tmp_path, monkeypatch):
+    calls = []
+
+    def record(problem, **options):
+        calls.append(options | {"objectives": problem.objectives, "name": problem.name})
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("jaxenopt.cli.study.study", record)
+    monkeypatch.chdir(tmp_path)
+    for command in (
+        "Hermite:3 --estimators StoSAG,two-sided Average-LLS --sizes 10,1e2 5 --regs 0,0.1",
+        "hermite:2,5 --sampling Sobol,latin-hypercube random --spreads 0.1, 1 --group-size 3",
+        "--unblurred-truth --sampling sobol rosenbrock:3",
+    ):
+        assert main(["study", *command.split()]) == 130
+    expected = [
+        {"objectives": ["hermite3"], "sizes": [10, 100, 5], "regs": [0, 0.1], "sampling": "random"},
+        {"sampling": ["sobol", "latin_hypercube", "random"], "spreads": [0.1, 1], "group_size": 3},
+        {"name": "rosenbrock", "sampling": "sobol", "blurred_truth": False},
+    ]
+    for call, options in zip(calls, expected, strict=True):
+        assert {name: call[name] for name in options} == options
+    assert calls[0]["estimators"] == ["stosag", "two_sided", "average_lls"]
+    assert calls[1]["objectives"] == ["hermite2", "hermite5"]
+
+
+def test_a_study_of_spreads_gets_figures_against_them(tmp_path, monkeypatch):
+    def touch(figure, *paths):
+        plt.close(figure)
+        for path in paths:
+            path.touch()
+
+    monkeypatch.setattr("jaxenopt.plots.style.save_figure", touch)
+    for sample in ("study_v2", "study_v1"):
+        shutil.copy(DATA / sample / "study.nc", tmp_path)
+        assert main(["plot", str(tmp_path)]) == 0
+        assert (tmp_path / "rmse_by_spread.png").exists() == (sample == "study_v2")

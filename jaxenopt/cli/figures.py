@@ -1,18 +1,25 @@
 """The commands that draw. They import matplotlib late, so that `--help` is quick."""
 
 import argparse
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxenopt import _storage
-from jaxenopt.studies.results import best_reg_table, load_study
+from jaxenopt.cli.words import separated
+from jaxenopt.studies.results import load_study
+from jaxenopt.studies.table import summary_table
+
+if TYPE_CHECKING:
+    import xarray
 
 _STUDY_FIGURES = {
     "rmse": ("rmse", "size"),
     "bias": ("bias", "size"),
     "rmse_by_evaluations": ("rmse", "evaluations"),
 }
+_SPREAD_FIGURES = {"rmse_by_spread": ("rmse", "spread"), "bias_by_spread": ("bias", "spread")}
 
 
 def add_commands(commands: Any) -> None:
@@ -21,7 +28,9 @@ def add_commands(commands: Any) -> None:
     plot = commands.add_parser("plot", help=summary, description=f"{summary.capitalize()}.")
     plot.set_defaults(run=_plot)
     plot.add_argument("folder", type=Path, metavar="DIR", help="the --out of `jaxenopt study`")
-    plot.add_argument("--objectives", nargs="+", metavar="NAME", help="one for each panel")
+    plot.add_argument(
+        "--objectives", action=separated(str), nargs="+", metavar="NAME", help="one for each panel"
+    )
 
     summary = "draw the paper's figure of descent on Rastrigin"
     draw = commands.add_parser("rastrigin", help=summary, description=f"D{summary[1:]}.")
@@ -36,14 +45,19 @@ def add_commands(commands: Any) -> None:
     draw.add_argument("--key", type=int, default=0, help="the seed of the ensemble (default: 0)")
 
 
-def draw_study(errors: Any, folder: Path, objectives: Sequence[str] | None = None) -> None:
+def draw_study(
+    errors: "xarray.Dataset", folder: Path, objectives: Sequence[str] | None = None
+) -> None:
     """Write a study's figures as PDF and PNG."""
     from jaxenopt.plots.study import study_errors
     from jaxenopt.plots.style import save_figure
 
-    for name, (score, against) in _STUDY_FIGURES.items():
+    wanted = _STUDY_FIGURES | (_SPREAD_FIGURES if errors.sizes.get("spread", 1) > 1 else {})
+    for name, (score, against) in wanted.items():
         figure = study_errors(errors, score, against=against, objectives=objectives)
         save_figure(figure, folder / f"{name}.pdf", folder / f"{name}.png")
+    for name, kind in itertools.product(_SPREAD_FIGURES.keys() - wanted, ("pdf", "png")):
+        (folder / f"{name}.{kind}").unlink(missing_ok=True)  # They are of a study that is gone.
 
 
 def _plot(options: argparse.Namespace) -> None:
@@ -51,7 +65,7 @@ def _plot(options: argparse.Namespace) -> None:
     folder = options.folder if options.folder.is_dir() else options.folder.parent
     _storage.prepare_folder(folder)
     draw_study(errors, folder, options.objectives)
-    print(f"{best_reg_table(errors)}\n\nWrote figures to {folder}.")
+    print(f"{summary_table(errors, options.objectives)}\nWrote figures to {folder}.")
 
 
 def _rastrigin(options: argparse.Namespace) -> None:

@@ -3,13 +3,16 @@
 import functools
 import runpy
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from jaxenopt import problems
+from jaxenopt._types import PyTree
+from jaxenopt.cli.words import plain_name
 from jaxenopt.problems.problem import Problem
+from jaxenopt.studies.settings import Named
 
-_PROBLEMS: dict[str, Any] = {
+_PROBLEMS: dict[str, Callable[..., Problem]] = {
     "hermite": problems.hermite,
     "bilinear": problems.bilinear,
     "rosenbrock": problems.rosenbrock,
@@ -17,7 +20,7 @@ _PROBLEMS: dict[str, Any] = {
 
 
 @functools.cache
-def _run_file(path: Path) -> dict[str, Any]:
+def _run_file(path: Path) -> dict[str, PyTree]:
     # Its neighbours can be imported, as by a script. Its own functions go to workers by value.
     sys.path.insert(0, str(path.parent))
     try:
@@ -31,7 +34,7 @@ def forget_files() -> None:
     _run_file.cache_clear()
 
 
-def _from_file(word: str) -> Any:
+def _from_file(word: str) -> PyTree:
     file, _, name = word.rpartition(":")
     path = Path(file).resolve()
     if not path.is_file():
@@ -42,22 +45,38 @@ def _from_file(word: str) -> Any:
     return defined[name]
 
 
+def looks_like_a_problem(word: str) -> bool:
+    """Whether `find_problem` would know what to do with it."""
+    return ":" in word or plain_name(word) in _PROBLEMS
+
+
+def _built_in(name: str, argument: str) -> Problem:
+    numbers = [int(part) for part in argument.split(",") if part.strip().isdecimal()]
+    allowed = {"hermite": len(numbers), "rosenbrock": 1}.get(name, 0)
+    if not 0 < len(numbers) == allowed == len(argument.split(",")):
+        raise ValueError(
+            f"{name} does not take {argument!r}. Write hermite:3 or hermite:2,3,5 for the orders, "
+            "rosenbrock:20 for the number of controls, or bilinear."
+        )
+    return _PROBLEMS[name](numbers[0] if len(numbers) == 1 else numbers)
+
+
 def find_problem(word: str) -> Problem:
-    """A built-in problem, `rosenbrock:D`, or `FILE.py:NAME` for one or a function that makes it."""
-    name, _, dimension = word.partition(":")
-    if name == "rosenbrock" and dimension.isdecimal():
-        return problems.rosenbrock(int(dimension))
-    if word not in _PROBLEMS and ":" not in word:
+    """A built-in problem, such as `hermite:3`, or `FILE.py:NAME` for one or for what makes it."""
+    name, colon, argument = word.partition(":")
+    if not looks_like_a_problem(word):
         raise ValueError(
             f"Unknown problem {word!r}. Choose from {', '.join(_PROBLEMS)}, or write FILE.py:NAME."
         )
-    found = _PROBLEMS.get(word) or _from_file(word)
+    if colon and plain_name(name) in _PROBLEMS and not Path(name).is_file():
+        return _built_in(plain_name(name), argument)
+    found = _from_file(word) if colon else _PROBLEMS[plain_name(name)]
     problem = found() if callable(found) else found
     if not isinstance(problem, Problem):
         raise TypeError(f"{word} must be an eo.Problem, but is {problem!r:.60}.")
     return problem
 
 
-def find_estimator(word: str) -> Any:
+def find_estimator(word: str) -> Named:
     """A built-in estimator's name, or `FILE.py:NAME`."""
-    return {word.rpartition(":")[2]: _from_file(word)} if ":" in word else word
+    return {word.rpartition(":")[2]: _from_file(word)} if ":" in word else plain_name(word)

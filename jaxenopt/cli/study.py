@@ -3,7 +3,7 @@
 import argparse
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -11,17 +11,20 @@ from typing import Any
 import jax
 
 from jaxenopt.cli.figures import draw_study
-from jaxenopt.cli.loading import find_estimator, find_problem, forget_files
+from jaxenopt.cli.loading import find_estimator, find_problem, forget_files, looks_like_a_problem
+from jaxenopt.cli.words import plain_name, separated, split
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.sampling.schemes import SCHEMES
 from jaxenopt.studies import results
 from jaxenopt.studies.run import study
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SIZES
+from jaxenopt.studies.table import summary_table
 
 _CHECKPOINT_NAME = "checkpoint.npz"
 _PASSED_ON = (
-    "sizes", "regs", "seeds", "key", "sampling", "center", "realisations", "truth_over",
-    "truth_draws", "dtype", "memory", "chunk_size", "workers", "overwrite",
+    "sizes", "regs", "seeds", "key", "center", "realisations", "truth_over", "truth_draws",
+    "dtype", "memory", "chunk_size", "workers", "overwrite", "spreads", "group_size",
+    "blurred_truth",
 )  # fmt: skip
 
 
@@ -40,7 +43,14 @@ def _bytes(text: str) -> int:
     return int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
 
 
-def _spaced(values: Any) -> str:
+class _Schemes(tuple[str, ...]):
+    """The choices to show. The study checks them, once the words have been split."""
+
+    def __contains__(self, word: object) -> bool:
+        return True
+
+
+def _spaced(values: Sequence[float]) -> str:
     return " ".join(f"{value:g}" for value in values)
 
 
@@ -50,13 +60,15 @@ def add_command(commands: Any) -> None:
         "study",
         help="measure the estimators' errors over many seeds",
         description="Measure the estimators' errors over many seeds. The defaults are the paper's "
-        "experiment. The same command resumes after an interruption, and more --seeds extend it.",
+        "experiment. The same command resumes after an interruption, and more --seeds extend it. "
+        "Lists may have spaces or commas between their values.",
     )
     parser.set_defaults(run=_run)
     # fmt: off
     add = parser.add_argument
-    add("problem", nargs="?", default="hermite",
-        help="hermite (default), bilinear, rosenbrock, rosenbrock:D, or your own FILE.py:NAME")
+    add("problem", nargs="?",
+        help="hermite (default), hermite:ORDERS, bilinear, rosenbrock, rosenbrock:D, or your own "
+        "FILE.py:NAME")
     add("--out", type=Path, default=Path("results"), metavar="DIR",
         help="the folder for tables, figures and progress (default: results)")
     add("--overwrite", action="store_true", help="replace the study that DIR holds")
@@ -65,20 +77,28 @@ def add_command(commands: Any) -> None:
     add = parser.add_argument_group("what to measure").add_argument
     add("--seeds", type=_count, default=10_000, help="default: 10000; the paper has 1000000")
     add("--key", type=int, default=0, help="the seed of all random draws (default: 0)")
-    add("--sizes", type=_count, nargs="+", default=PAPER_SIZES, metavar="N",
+    add("--sizes", action=separated(_count), nargs="+", default=PAPER_SIZES, metavar="N",
         help=f"ensemble sizes (default: {_spaced(PAPER_SIZES)})")
-    add("--regs", type=float, nargs="+", default=PAPER_REGS, metavar="REG",
+    add("--regs", action=separated(float), nargs="+", default=PAPER_REGS, metavar="REG",
         help=f"Tikhonov parameters (default: {_spaced(PAPER_REGS)})")
-    add("--estimators", nargs="+", default=PAPER_ESTIMATORS, metavar="NAME",
+    add("--estimators", action=separated(str), nargs="+", default=PAPER_ESTIMATORS, metavar="NAME",
         help=f"from {', '.join(BUILT_IN)}, or FILE.py:NAME (default: the paper's ten)")
-    add("--sampling", choices=SCHEMES, default="random", metavar="SCHEME",
-        help=f"of the controls: {', '.join(SCHEMES)} (default: random)")
+    add("--spreads", action=separated(float), nargs="+", metavar="FACTOR",
+        help="factors on the controls' spread (default: only the problem's own)")
+    add("--sampling", choices=_Schemes(SCHEMES), nargs="+", default=["random"], metavar="SCHEME",
+        help=f"of the controls, one or more of {', '.join(SCHEMES)} (default: random)")
+    add("--group-size", type=_count, default=2, metavar="K",
+        help="points a realisation for generalized_stosag, hybrid and average_lls (default: 2)")
     add("--no-center", dest="center", action="store_false", help="leave the controls uncentred")
     add("--realisations", type=_count, metavar="M", help="default: as many as members")
-    add("--truth-over", choices=("distribution", "ensemble"), default="distribution",
+    add("--truth-over", type=plain_name, choices=("distribution", "ensemble"),
+        default="distribution",
         help="average the truth over all x (default), or over each seed's own")
+    add("--unblurred-truth", dest="blurred_truth", action="store_false",
+        help="take the truth at the controls' mean, and not averaged over their spread")
     add("--truth-draws", type=_count, metavar="COUNT", help="for a truth found by autodiff")
-    add("--dtype", choices=("float64", "float32"), default="float64", help="default: float64")
+    add("--dtype", type=plain_name, choices=("float64", "float32"), default="float64",
+        help="default: float64")
 
     add = parser.add_argument_group("how to run it, which changes only the rounding").add_argument
     add("--memory", type=_bytes, metavar="AMOUNT", help="for arrays, such as 4GB (default: 1GB)")
@@ -108,15 +128,24 @@ def _cluster(address: str | None) -> Iterator[Any]:
 def _run(options: argparse.Namespace) -> None:
     started, checkpoint = time.monotonic(), options.out / _CHECKPOINT_NAME
     forget_files()
+    # In `--sampling sobol rosenbrock`, the last word is the problem.
+    if (
+        options.problem is None
+        and options.sampling[1:]
+        and looks_like_a_problem(options.sampling[-1])
+    ):
+        options.problem = options.sampling.pop()
+    schemes, chosen = list(map(plain_name, split(options.sampling))), options.estimators
     with jax.enable_x64(True):  # So that constants in the user's file keep their precision.
-        problem = find_problem(options.problem)
-        estimators = [find_estimator(word) for word in options.estimators]
+        problem = find_problem(options.problem or "hermite")
+        estimators = chosen if chosen is PAPER_ESTIMATORS else list(map(find_estimator, chosen))
     if not options.overwrite and not checkpoint.exists():
         results.refuse_existing(options.out)
     with _cluster(options.scheduler) as executor:
         errors = study(
             problem,
             estimators=estimators,
+            sampling=schemes[0] if len(schemes) == 1 else schemes,
             executor=executor,
             checkpoint=checkpoint,
             progress=not options.quiet,
@@ -125,5 +154,5 @@ def _run(options: argparse.Namespace) -> None:
     results.save_study(errors, options.out, overwrite=True)
     draw_study(errors, options.out)
     if not options.quiet:
-        print(results.best_reg_table(errors))
-        print(f"\nWrote tables and figures to {options.out} in {time.monotonic() - started:.0f} s.")
+        print(summary_table(errors))
+        print(f"Wrote tables and figures to {options.out} in {time.monotonic() - started:.0f} s.")
