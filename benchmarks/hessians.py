@@ -38,11 +38,12 @@ def main() -> None:
 
         batch = jax.jit(jax.vmap(jax.hessian(value), (None, 0)))
         each = np.concatenate([batch(POINT, eo.seed_keys(k, 100_000 // size)) for k in range(20)])
-        noise = share(exact + each.std(0) / len(each) ** 0.5, exact)
-        print(
-            f"Rastrigin, blurred by u and std, size {size}, mean of {len(each)} keys: "
-            f"{share(each.mean(0), exact):.2%} ± {noise:.2%}"
+        mean, noisy = each.mean(0), exact + each.std(0) / len(each) ** 0.5
+        by_u, by_all = (
+            f"{share(mean[:n, :n], exact[:n, :n]):.1%} ± {share(noisy[:n, :n], exact[:n, :n]):.1%}"
+            for n in (2, 4)
         )
+        print(f"Rastrigin, blurred, size {size}, mean over keys: by u {by_u}, with std {by_all}")
 
 
 if __name__ == "__main__":

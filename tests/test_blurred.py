@@ -63,6 +63,8 @@ def test_training_through_a_threshold():
 def test_trouble_is_never_quiet():
     with pytest.raises(ValueError, match="negative"):
         eo.blurred(jnp.sum, std=-1)
+    with pytest.raises(ValueError, match="size=9 or more"):
+        jax.eval_shape(jax.hessian(eo.blurred(jnp.sin, size=8, sampling="sobol"), 1), KEY, 0.0)
     with pytest.raises(ValueError, match="Rounding"):
         eo.blurred(jnp.sum, std=1e-6)(KEY, np.float32([1e3]))
     with pytest.raises(eo.EvaluationError, match="of 50 evaluations failed"):
@@ -81,10 +83,13 @@ def test_second_derivatives_are_exact_for_a_quadratic():
     assert_allclose([by_u, mixed, by_std], [a, 0 * a, np.diag(np.diag(a))], atol=1e-9)
 
 
-@pytest.mark.parametrize(("size", "entries"), [(4, 2), (12, 2), (2**14, 4)])
-def test_second_derivatives_are_those_of_blurred_rastrigin(size, entries):
+@pytest.mark.parametrize(
+    ("size", "sampling", "entries"),
+    [(4, "random", 2), (12, "random", 2), (12, "mirrored", 2), (2**14, "sobol", 4)],
+)
+def test_second_derivatives_are_those_of_blurred_rastrigin(size, sampling, entries):
     """The sizes fit a constant, a plane and a quadratic. The first two entries are u."""
-    point, sampling = np.array([0.1, -0.35, 0.08, 0.2]), "sobol" if entries > 2 else "random"
+    point = np.array([0.1, -0.35, 0.08, 0.2])
 
     def value(point, key):
         smooth = eo.blurred(eo.problems.rastrigin, std=point[2:], size=size, sampling=sampling)

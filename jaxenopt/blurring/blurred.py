@@ -64,7 +64,8 @@ def blurred(
 
     Second derivatives by u and `std` come from the same evaluations too. For a quadratic of up to
     30 entries they are exact, once `size` is three times the (d + 1)(d + 2)/2 terms of one. They
-    are noisier than the first, with a bias that falls as 1/`size`, and `reg` does not act on them.
+    are noisier than the first, and `reg` does not act on them. At small sizes, `"mirrored"`
+    sampling suits them best, and schemes other than it and `"random"` bias them.
     A third derivative raises `NotImplementedError`.
 
     All entries of u are regressed on together, so keep `size` above their number, and use `vmap`
@@ -115,7 +116,7 @@ def blurred(
         # These terms are zero, and carry the derivatives.
         moved, widened = ((a - b) / frame.unit for a, b in zip(live, frame, strict=True))
         weights = second_order_weights(
-            jnp.concatenate([moved, widened]), draws.T, kept.astype(dtype)
+            jnp.concatenate([moved, widened]), draws.T, kept.astype(dtype), sampling
         )
         second = jnp.where(kept[None], columns - mean[:, None], 0) @ weights
         total = mean + slopes @ moved + by_spread @ widened + second

@@ -5,7 +5,9 @@ mean of f then changes by a weighted sum of its values at the same points z. The
 a polynomial fit, whose mean is known exactly, and from Stein's lemma for what the fit leaves.
 """
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -19,75 +21,122 @@ from jaxenopt.regression.pseudo_inverse import pinv
 
 _MEMBERS_A_TERM = 3  # With fewer, a fit adds more noise than it takes out.
 _MOST_TERMS = 600
+_FEWEST, _BALANCED = 4, 20  # Points in all, and points for each control.
+
+
+def _degree(n: int, d: int) -> int:
+    """Of the polynomial that n points can afford."""
+    most = min(n // _MEMBERS_A_TERM, _MOST_TERMS)
+    return sum(math.comb(d + degree, d) <= most for degree in (1, 2))
 
 
 def _polynomial(z: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """The `(n, terms)` to fit, and the `(terms, 2d)` slopes of their means' quadratic part."""
-    n, d = z.shape
-    terms, most = [jnp.ones((n, 1), z.dtype)], min(n // _MEMBERS_A_TERM, _MOST_TERMS)
-    terms += [z] if d + 1 <= most else []
-    slopes = jnp.zeros((sum(term.shape[1] for term in terms), 2 * d), z.dtype)
-    if (d + 1) * (d + 2) // 2 > most:
-        return jnp.concatenate(terms, 1), slopes
+    (n, d), degree = z.shape, _degree(*z.shape)
+    terms = jnp.concatenate([jnp.ones((n, 1), z.dtype), z[:, : d * (degree > 0)]], 1)
+    slopes = jnp.zeros((terms.shape[1], 2 * d), z.dtype)
+    if degree < 2:
+        return terms, slopes
     i, j = np.triu_indices(d)
     of_i, of_j = (np.eye(d, dtype=z.dtype)[index] for index in (i, j))
     # The mean of zᵢzⱼ gains aᵢaⱼ, and bᵢ² too if i = j.
     by_a, by_b = of_i * a[j][:, None] + of_j * a[i][:, None], 2 * of_i * of_j * b[None]
     quadratic = jnp.concatenate([by_a, by_b], 1)
-    return jnp.concatenate([*terms, z[:, i] * z[:, j]], 1), jnp.concatenate([slopes, quadratic])
+    return jnp.concatenate([terms, z[:, i] * z[:, j]], 1), jnp.concatenate([slopes, quadratic])
 
 
-def _density_slopes(z: Array, a: Array, b: Array) -> Array:
+def _centring_gain(n: int, degree: int, power: int) -> float:
+    """The share of a Hermite term of this power that a point's residual shows, after centring.
+
+    Centring gives two points the correlation ρ, so the fit to the others knows a little of it.
+    """
+    rho = -1 / (n - 1)
+    seen = (math.comb(power, j) * rho ** (power - j) * (1 - rho) ** j for j in range(degree + 1))
+    return 1 - sum(seen) if power > degree else 1.0
+
+
+def _density_slopes(z: Array, a: Array, b: Array, sampling: str) -> Array:
     """The `(n, 2d)` slopes of the quadratic part of each point's ratio of densities."""
-    score = jnp.concatenate([z, z**2 - 1], 1)
-    along, a, b = score @ jnp.concatenate([a, b]), a[None], b[None]
-    of_log = jnp.concatenate([-a - 2 * z * b, -2 * z * a + (1 - 3 * z**2) * b], 1)
-    return along[:, None] * score + of_log
+    q, a, b = z**2 - 1, a[None], b[None]
+    moved, widened = (z * a).sum(1, keepdims=True), (q * b).sum(1, keepdims=True)
+    second, third, fourth = (  # Its Hermite terms, each by a and by b.
+        jnp.concatenate(parts, 1)
+        / (_centring_gain(len(z), _degree(*z.shape), power) if sampling == "random" else 1)
+        for power, parts in {
+            2: (moved * z - a, q * b),
+            3: (widened * z - 2 * z * b, moved * q - 2 * z * a),
+            4: (jnp.zeros_like(z), widened * q + (2 - 4 * z**2) * b),
+        }.items()
+    )
+    return second + third + fourth
 
 
-def _weight_slopes(change: Array, z: Array, kept: Array) -> Array:
+def _weight_slopes(sampling: str, change: Array, z: Array, kept: Array) -> Array:
     """The `(n, 2d)` slopes of the weights, which are linear in the change (a, b)."""
     varies = jnp.tile(z.any(0), 2).astype(z.dtype)  # A control with no spread shows nothing.
-    a, b = jnp.split(change * varies, 2)
+    (a, b), n = jnp.split(change * varies, 2), len(z)
     terms, exact = _polynomial(z, a, b)
     terms = terms * kept[:, None]
     inverse = pinv(terms).T
     fitted = inverse @ exact
-    # Each point meets the fit to the others. Its own residual would be too small, and so biased.
-    freedom = jnp.maximum(1 - (terms * inverse).sum(1), 1e-3)
-    rest = (_density_slopes(z, a, b) - fitted) * (kept / (freedom * kept.sum()))[:, None]
+    rest = (_density_slopes(z, a, b, sampling) - fitted) * kept[:, None]
+    # A point's own residual is too small. So it meets the fit without it and its mirror image.
+    freedom = 1 - (terms * inverse).sum(1, keepdims=True)
+    if sampling == "mirrored":
+        twin = np.r_[np.roll(np.arange(n - n % 2), n // 2), n - n % 2 : n]
+        paired = (kept * kept[twin] * (twin != np.arange(n)).astype(z.dtype))[:, None]
+        shared = (terms * inverse[twin]).sum(1, keepdims=True) * paired
+        rest -= fitted[twin] * paired
+        other = jnp.where(paired > 0, freedom[twin], 1)
+        rest, freedom = other * rest + shared * rest[twin], freedom * other - shared**2
+    rest /= jnp.maximum(freedom, 1e-3) * kept.sum()
     return (fitted + rest - inverse @ (terms.T @ rest)) * varies[None]
+
+
+def _check_size(n: int, d: int, sampling: str) -> None:
+    """Schemes that balance their points against each other bias all but a full quadratic fit."""
+    if sampling in ("random", "mirrored"):
+        least, other = _FEWEST, ""
+    else:
+        quadratic = _MEMBERS_A_TERM * math.comb(d + 2, 2)
+        least, other = min(quadratic, _BALANCED * (d + 1)), " Or use sampling='mirrored'."
+    if n < least:
+        raise ValueError(
+            f"A second derivative of blurred needs size={least} or more here, but got {n}.{other}"
+        )
 
 
 # The change is always zero, so the weights and their slopes are too. This operation returns such a
 # constant as it is, and carries its derivative, so only a second derivative pays for the fit. It
 # is a primitive because a reversed `scan` drops the rules of `jax.custom_jvp`.
 _constant_p = Primitive("blurred_order")
-_constant_p.def_impl(lambda constant, *_, order: constant)
-_constant_p.def_abstract_eval(lambda constant, *_, order: constant)
-mlir.register_lowering(_constant_p, lambda _, constant, *rest, order: [constant])
+_constant_p.def_impl(lambda constant, *_, **__: constant)
+_constant_p.def_abstract_eval(lambda constant, *_, **__: constant)
+mlir.register_lowering(_constant_p, lambda _, constant, *rest, **__: [constant])
 
 
-def second_order_weights(change: Array, z: Array, kept: Array) -> Array:
+def second_order_weights(change: Array, z: Array, kept: Array, sampling: str) -> Array:
     """The weight of each of the `(n, d)` points' values, for a `(2d,)` change that is zero."""
     blank = jnp.zeros_like(kept) * jax.lax.stop_gradient(change[0] + z[0, 0])  # Typed as they are.
-    return _constant_p.bind(blank, change, z, kept, order=0)
+    return _constant_p.bind(blank, change, z, kept, order=0, sampling=sampling)
 
 
 def _derivative(
-    primals: Sequence[Array], tangents: Sequence[Array], *, order: int
+    primals: Sequence[Array], tangents: Sequence[Array], *, order: int, sampling: str
 ) -> tuple[Array, Array | ad.Zero]:
     (constant, change, z, kept), step = primals, tangents[1]
-    same = _constant_p.bind(*primals, order=order)
+    bind = functools.partial(_constant_p.bind, sampling=sampling)
+    same = bind(*primals, order=order)
     if isinstance(step, ad.Zero):
         return same, ad.Zero(jax.typeof(same).to_tangent_aval())
     if order == 0:
         blank = jnp.broadcast_to(constant[..., None], (*constant.shape, change.shape[-1]))
-        slopes = _constant_p.bind(blank, change, z, kept, order=1)
+        slopes = bind(blank, change, z, kept, order=1)
         return same, (slopes * step[..., None, :]).sum(-1)
     if order == 1:
-        ones = _constant_p.bind(constant[..., 0, :] + 1, change, z, kept, order=2)
-        slopes_of = _weight_slopes
+        _check_size(z.shape[-2], z.shape[-1], sampling)
+        ones = bind(constant[..., 0, :] + 1, change, z, kept, order=2)
+        slopes_of: Callable[..., Array] = functools.partial(_weight_slopes, sampling)
         for _ in step.shape[:-1]:
             slopes_of = jax.vmap(slopes_of)
         with jax.default_matmul_precision("highest"):
@@ -99,13 +148,13 @@ def _derivative(
 
 
 def _batched(
-    axis: PyTree, arrays: Sequence[Array], axes: Sequence[int | None], *, order: int
+    axis: PyTree, arrays: Sequence[Array], axes: Sequence[int | None], **given: int | str
 ) -> tuple[Array, int | None]:
     if all(place is None for place in axes):
-        return _constant_p.bind(*arrays, order=order), None
-    given = zip(arrays, axes, strict=True)
-    fronted = (batching.bdim_at_front(a, at, axis.size, axis.explicit_mesh_axis) for a, at in given)
-    return _constant_p.bind(*fronted, order=order), 0
+        return _constant_p.bind(*arrays, **given), None
+    pairs = zip(arrays, axes, strict=True)
+    fronted = (batching.bdim_at_front(a, at, axis.size, axis.explicit_mesh_axis) for a, at in pairs)
+    return _constant_p.bind(*fronted, **given), 0
 
 
 ad.primitive_jvps[_constant_p] = _derivative
