@@ -6,10 +6,12 @@ from types import ModuleType
 from jaxenopt import problems
 from jaxenopt._version import __version__
 from jaxenopt.blurring.blurred import blurred
+from jaxenopt.estimators.definition import Combined
 from jaxenopt.estimators.diagnostics import estimate
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator, define_estimator
 from jaxenopt.estimators.groups import average_lls, generalized_stosag, hybrid, two_sided
+from jaxenopt.estimators.hessian import ensemble_hessian
 from jaxenopt.estimators.kernel import kernel_stosag
 from jaxenopt.estimators.members import (
     average_gradient,
@@ -40,12 +42,14 @@ from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.simulators.command import Command
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
+from jaxenopt.studies.comparison import compare
 from jaxenopt.studies.results import best_reg, load_study, save_study
 from jaxenopt.studies.run import study
 from jaxenopt.studies.seeds import estimates, seed_keys
 
 __all__ = [
     "AskTell",
+    "Combined",
     "Command",
     "Ensemble",
     "Estimate",
@@ -65,12 +69,14 @@ __all__ = [
     "average_lls",
     "best_reg",
     "blurred",
+    "compare",
     "cross_covariance",
     "cvar",
     "decorrelated",
     "define_estimator",
     "enopt",
     "ensemble_gradient",
+    "ensemble_hessian",
     "estimate",
     "estimates",
     "fragile",
@@ -95,6 +101,10 @@ __all__ = [
     "study",
     "two_sided",
 ]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), "plots"})
 
 
 def __getattr__(name: str) -> ModuleType:

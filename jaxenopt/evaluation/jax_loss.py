@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, is_tracing, on_device
 from jaxenopt._jax.barrier import stored
+from jaxenopt._jax.fallbacks import jacobian
 from jaxenopt._jax.frozen import Frozen, trace
 from jaxenopt._jax.jaxprs import nested_bytes, shape_of
 from jaxenopt._jax.lapack import one_matrix_at_a_time
@@ -105,7 +106,7 @@ class JaxEvaluator(Evaluator):
 
     def slopes(self, x: PyTree, u: Array) -> Array:
         """The `(objectives, d)` derivatives of the loss."""
-        return one_matrix_at_a_time(jax.jacrev(self._objectives, 1))(x, u)
+        return one_matrix_at_a_time(functools.partial(jacobian, self._objectives))(x, u)
 
     def weigh(self, weights: Array) -> None:
         self._weights = weights
