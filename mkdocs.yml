@@ -3,15 +3,26 @@ theme:
   name: readthedocs
 nav:
   - index.md
-  - estimators.md
-  - kernel-stosag.md
-  - studies.md
-  - optimising.md
-  - simulators.md
-  - performance.md
-  - paper.md
-  - architecture.md
-  - api.md
+  - Optimisation:
+      - optimising.md
+      - constraints.md
+      - simulators.md
+      - programs.md
+      - checkpoints.md
+      - surrogate.md
+      - enopt.md
+      - everest.md
+  - Gradients:
+      - estimators.md
+      - kernel-stosag.md
+      - studies.md
+      - paper.md
+  - Reference:
+      - performance.md
+      - compatibility.md
+      - formats.md
+      - architecture.md
+      - api.md
 validation:
   anchors: warn
 plugins:

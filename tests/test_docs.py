@@ -38,3 +38,18 @@ def test_cited_tests_exist():
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"::: jaxenopt\.(\w+)", TEXTS["api.md"]))
     assert set(eo.__all__) - listed == {"__version__"}
+    for module in (eo.plots, eo.problems):
+        inner = re.findall(rf"::: {module.__name__}\.(?:\w+\.)?(\w+)", TEXTS["api.md"])
+        assert set(inner) == set(module.__all__)
+
+
+def test_the_readme_and_the_site_list_every_page():
+    pages, site = set(TEXTS) - {"README.md"}, (ROOT / "mkdocs.yml").read_text(encoding="utf-8")
+    assert set(re.findall(r"\| \[.*\]\(docs/(.*\.md)\)", TEXTS["README.md"])) == pages
+    assert set(re.findall(r"- (.*\.md)", site)) == pages
+
+
+def test_the_table_of_endings_has_every_status_of_a_run():
+    of_estimates = {"SOME_FAILED", "RANK_DEFICIENT"}
+    listed = set(re.findall(r"`([A-Z_]+)`", TEXTS["optimising.md"]))
+    assert set(eo.Status.__members__) - listed == of_estimates
