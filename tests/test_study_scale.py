@@ -64,7 +64,8 @@ def test_a_spawned_pool_runs_a_lambda_and_a_forking_one_is_refused():
 @pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::UserWarning:distributed")
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     seeds, saved_at_kill = 400_000, []
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "dask"}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options["local_directory"] = tmp_path / "dask"
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,

@@ -1,5 +1,7 @@
 """Summaries of a study's dataset, and the files that keep it."""
 
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -64,15 +66,22 @@ def save_study(
         ]
         for (*names, reg), row in zip(table.index, table[list(_COLUMNS)].values, strict=True)
     ]
-    # HDF5 crashes the process when a write fails, so it only ever writes to memory.
     contents = {
-        folder / DATASET_NAME: bytes(errors.to_netcdf(engine="h5netcdf")),
+        folder / DATASET_NAME: _netcdf(errors),
         folder / TABLE_NAME: _storage.csv_bytes([keys + _COLUMNS, *rows]),
     }
     with exclusively(folder / DATASET_NAME, patience=10):
         if not overwrite:
             refuse_existing(folder)
         _storage.write_together(contents)
+
+
+def _netcdf(errors: "xarray.Dataset") -> bytes:
+    """HDF5 crashes the process when a write fails, so it only ever writes to memory."""
+    # While a Dask client is open, xarray would ask its scheduler to lock that memory, and fail.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        return bytes(errors.to_netcdf(engine="h5netcdf"))
 
 
 def refuse_existing(folder: Path) -> None:
