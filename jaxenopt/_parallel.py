@@ -23,7 +23,7 @@ def is_closed_client(executor: Executor) -> bool:
 
 
 def _gives_futures(executor: ExecutorLike) -> bool:
-    """PyTreething but a subclass of `Executor` shows it only when it is given a job."""
+    """Anything but a subclass of `Executor` shows it only when it is given a job."""
     if isinstance(executor, Executor):
         return True
     if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):

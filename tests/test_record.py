@@ -176,3 +176,18 @@ def test_an_optimiser_that_cannot_work_is_refused_with_the_reason(optimizer, nam
         with pytest.raises(TypeError, match=f"optax's {name} .* Use another"):
             bowl_run.run(loss, optimizer=optimizer)
     assert simulator.evaluations == 0
+
+
+@pytest.mark.parametrize("kind", ["jax", "simulator", "batched"])
+def test_random_keys_are_realisations_like_any_other(tmp_path, method, kind):
+    def loss(x, u):
+        return ((u - x["centre"] - 0.1 * jax.random.normal(x["key"], (2,))) ** 2).sum()
+
+    xs = {"key": eo.seed_keys(0, 4), "centre": np.array(XS)}
+    given = {"jax": loss, "simulator": eo.Simulator(loss)}
+    given["batched"] = eo.Simulator(jax.jit(jax.vmap(loss)), batched=True)
+    options = {"lower": -1, "upper": 1, "budget": 40, "checkpoint": tmp_path / "run.npz", **method}
+    best = eo.minimize(given[kind], xs, np.zeros(2), **options)
+    assert_allclose(best.value, jax.vmap(loss, (0, None))(xs, best.controls).mean())
+    with pytest.raises(ValueError, match="other settings"):
+        eo.minimize(given[kind], xs | {"key": eo.seed_keys(1, 4)}, np.zeros(2), **options)

@@ -17,6 +17,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
 
 from jaxenopt._jax.jaxprs import as_function, is_program, opened, rewritten, with_inputs
+from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
 Result = TypeVar("Result")
@@ -30,7 +31,7 @@ _known: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
 def _contents(value: Array | np.ndarray) -> Hashable:
-    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if isinstance(value, Array) and is_key(value):
         return value.dtype, _contents(jax.random.key_data(value))
     array = np.asarray(value)
     data = array.tobytes()

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxenopt._checks import is_traced
+from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.evaluation.realisations import (
@@ -31,7 +32,14 @@ def _is_sequence(xs: PyTree) -> bool:
 
 
 def _on_host(tree: PyTree) -> PyTree:
-    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
+    """NumPy arrays, but for random keys, which NumPy cannot hold."""
+    return (
+        tree if is_traced(tree) else jax.tree.map(lambda a: a if is_key(a) else np.asarray(a), tree)
+    )
+
+
+def _stacked(*rows: PyTree) -> PyTree:
+    return jax.numpy.stack(rows) if is_key(rows[0]) else np.stack(rows)
 
 
 class Realisations:
@@ -92,7 +100,7 @@ class Realisations:
         listed = [self.one(index) for index in indices]
         if self.arrays is None:
             return listed
-        return self._named(jax.tree.map(lambda *rows: np.stack(rows), *listed))
+        return self._named(jax.tree.map(_stacked, *listed))
 
     def _named(self, x: PyTree) -> PyTree:
         if not self.columns or not isinstance(x, np.ndarray):
@@ -122,7 +130,9 @@ class Realisations:
         """A name for the numbers and names in the realisations. Of other objects, only the type."""
         digest = hashlib.sha256()
         for leaf in jax.tree.leaves(self._items if self.arrays is None else self.arrays):
-            if isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf":
+            if is_key(leaf) and self.arrays is not None:
+                digest.update(np.asarray(jax.random.key_data(leaf), "<u4").tobytes())
+            elif isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf":
                 digest.update(np.asarray(leaf, "<f4").tobytes())  # Last digits vary with machines.
             elif isinstance(leaf, np.ndarray) and leaf.dtype.kind in "SU":
                 digest.update(str(leaf.tolist()).encode())

@@ -24,7 +24,7 @@ _Attempt = tuple[np.ndarray, int, float]  # Its rows, its number, and the second
 
 
 class Simulator(BlackBox):
-    """PyTree Python function, usable wherever a loss is.
+    """Any Python function, usable wherever a loss is.
 
     It gets NumPy arrays, in float64 if you gave float64 (outside your own jit). A simulation that
     raises, returns NaN or infinity, or passes `timeout` is a failure: it is left out, counted, and

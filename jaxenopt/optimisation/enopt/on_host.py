@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import on_device
+from jaxenopt._jax.keys import is_key
 from jaxenopt._jax.programs import compiled
 from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
@@ -27,14 +28,10 @@ from jaxenopt.status import Status
 _AT_A_LIMIT = Status.BUDGET_SPENT, Status.STEPS_DONE, Status.NO_PROGRESS
 
 
-def _is_key(leaf: Array) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _stored(state: State) -> dict[str, np.ndarray]:
     """Each leaf by its path, so that a state with more fields can still be filled from them."""
     leaves = jax.tree.leaves_with_path(state)
-    plain = ((path, jax.random.key_data(a) if _is_key(a) else a) for path, a in leaves)
+    plain = ((path, jax.random.key_data(a) if is_key(a) else a) for path, a in leaves)
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in plain}
 
 
@@ -43,7 +40,7 @@ def _restored(blank: State, stored: dict[str, np.ndarray]) -> State:
         found = stored.get(jax.tree_util.keystr(path))
         if found is None:
             return leaf
-        if _is_key(leaf):
+        if is_key(leaf):
             return jax.random.wrap_key_data(on_device(found), impl=jax.random.key_impl(leaf))
         return on_device(found.view(leaf.dtype) if found.dtype.kind == "V" else found)
 
@@ -51,7 +48,7 @@ def _restored(blank: State, stored: dict[str, np.ndarray]) -> State:
 
 
 def _first_steps(setup: Setup, state: State) -> Array:
-    """What the optimiser makes of two fixed gradients. As code, it has no other lasting name."""
+    """What the optimiser makes of two fixed gradients. Code cannot be stored, but these can."""
     gradient = jnp.cos(jnp.arange(setup.task.controls.size, dtype=setup.task.controls.dtype))
     state = state._replace(value=jnp.ones_like(state.value))
     first, memory = optimizer_step(setup, state, gradient)

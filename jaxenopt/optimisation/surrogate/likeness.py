@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 from jaxenopt.optimisation.surrogate.kernels import matern, squared_distances
 
@@ -19,7 +20,7 @@ def _by_features(features: np.ndarray, lengths: tuple[float, ...]) -> list[np.nd
 
 def of_realisations(xs: PyTree, count: int) -> list[np.ndarray]:
     """`(M, M)` correlations: none at all, and those of near neighbours if `xs` is numbers."""
-    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(xs)]
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(xs) if not is_key(leaf)]
     columns = [
         leaf.reshape(count, -1).astype(float) for leaf in leaves if leaf.dtype.kind in "biuf"
     ]
