@@ -83,14 +83,15 @@ def test_three_controls_are_found_in_24_simulations():
         ({}, "surrogate"),
         ({"budget": 50_000}, "enopt"),
         ({"start": np.zeros(400)}, "enopt"),
+        ({"xs": np.arange(1001.0), "budget": None, "steps": 1}, "enopt"),
         ({"std": 0.1}, "enopt"),
         ({"backtracks": 1}, "enopt"),
         ({"std": 0.1, "constraints": eo.OutputConstraint(0, upper=9)}, "surrogate"),
     ],
 )
 def test_the_default_method(options, expected):
-    run = eo.AskTell(XS, **{"start": np.zeros(2), "budget": 400} | options)
-    run.tell([1, 2, 3, 4])
+    run = eo.AskTell(**{"xs": XS, "start": np.zeros(2), "budget": 400} | options)
+    run.tell(np.arange(len(run.ask())))
     assert run.result().method == expected
 
 
