@@ -1,3 +1,6 @@
+import dataclasses
+
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -32,6 +35,32 @@ def test_convergence_shows_the_best_value_against_the_cost():
     assert_allclose(line.get_ydata(), np.minimum.accumulate(best.history.value))
 
 
+@pytest.mark.parametrize("method", ["enopt", "surrogate"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_start_that_lacked_a_realisation_is_not_drawn_as_the_best(sign, method):
+    def simulate(x, u):
+        return np.nan if x == 100 and u[0] == 0 else sign * (x + (u[0] - 1) ** 2)
+
+    run = eo.minimize if sign > 0 else eo.maximize
+    options = {"lower": -2, "upper": 2, "budget": 80, "method": method}
+    best = run(eo.Simulator(simulate), [0.0, 1.0, 2.0, 100.0], [0.0], **options)
+    assert sign * best.history.best_value[0] < sign * best.value
+    for result in (best, dataclasses.replace(best, _record=None)):
+        line, dots = (line.get_ydata() for line in eo.plots.convergence(result).axes[0].lines)
+        assert np.isnan(line[0]) and dots[0] == best.history.value[0]
+        assert (sign * np.diff(line[np.isfinite(line)]) <= 0).all()
+        assert line[-1] == best.value
+
+
+def test_convergence_shows_a_batch_of_maximisations_by_its_median():
+    def run(start):
+        return eo.maximize(lambda u: -((u[0] - 1) ** 2), None, start, steps=5)
+
+    batch = jax.vmap(run)(np.array([[-1.0], [0.0], [3.0]]))
+    line = eo.plots.convergence(batch).axes[0].lines[0]
+    assert_allclose(line.get_ydata(), np.median(batch.history.best_value, 0))
+
+
 def test_only_the_blurred_descents_reach_rastrigins_minimum(tmp_path):
     panels = eo.plots.rastrigin_descent().axes[:3]
     sharp, blurred, ensemble = (np.abs(axes.lines[-1].get_xydata()).max() for axes in panels)
@@ -45,6 +74,12 @@ def test_sample_points_are_the_estimators_own_pairs():
     assert [len(line.get_xdata()) for line in plain.lines[-2:]] == [16, 0]
     assert_allclose(*(line.get_ydata() for line in stosag.lines[-2:]))
     assert stosag.get_title() == "stosag: 8 evaluations"
+
+
+def test_decorrelated_is_drawn_without_increments():
+    stosag, decorrelated = eo.plots.sample_points(["stosag", "decorrelated"], size=4).axes
+    joined = [sum(line.get_linestyle() == "-" for line in a.lines) for a in (stosag, decorrelated)]
+    assert joined == [4, 0]
 
 
 def test_the_elements_of_the_experiment_are_hermite_polynomials():
@@ -86,4 +121,7 @@ def test_estimators_have_the_papers_colours_and_markers_of_their_own():
         assert abs((found - hue + 180) % 360 - 180) < 12, name
     names = set(BUILT_IN) - {"ensemble_gradient"}
     assert len({eo.plots.estimator_style(name)["marker"] for name in names}) == len(names)
+    own = [eo.plots.estimator_style(f"mine{number}") for number in range(50)]
+    for part in ("color", "marker"):
+        assert not {s[part] for s in own} & {eo.plots.estimator_style(n)[part] for n in names}
     assert "plots" in dir(eo)

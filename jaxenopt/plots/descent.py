@@ -20,14 +20,39 @@ from jaxenopt.problems.rastrigin import blurred_rastrigin, rastrigin
 
 _STARTS = np.array([[-3.4, 3.3], [3.6, 2.6], [-2.7, -3.5], [2.2, -3.1], [0.7, 3.7]])
 _RATE, _STEPS = 0.012, 200
+_RUNS = ("-", "o"), ("--", "s"), ("-.", "^"), (":", "D")  # Told apart without their colours.
+
+
+def _sign(result: Result) -> int:
+    """1 if the run minimised, and −1 if it maximised."""
+    if result._record is not None:
+        return -1 if result._record.about["settings"].get("maximize") else 1
+    # A JAX program does not say. But the best mostly improves, and EnOpt's steps never beat it.
+    value, best = np.asarray(result.history.value), np.asarray(result.history.best_value)
+    shortfalls = np.nansum(np.sign(value - best)) if result.method == "enopt" else 0
+    return -1 if shortfalls < np.nansum(np.sign(np.diff(best))) else 1
+
+
+def _best_so_far(result: Result) -> np.ndarray:
+    """A row for each run: its best values, less those that it later gave up for a worse one."""
+    sign, best = _sign(result), np.asarray(result.history.best_value)
+    losses = sign * best.reshape(-1, best.shape[-1])
+    worst_to_come = np.fmax.accumulate(losses[:, ::-1], 1)[:, ::-1]
+    kept = np.fmin.accumulate(np.where(losses >= worst_to_come, losses, np.nan), 1)
+    if len(kept) > 1:  # One run's gap must not blank a whole batch.
+        kept = np.where(np.isnan(kept), worst_to_come, kept)
+    return sign * kept
 
 
 def convergence(results: Result | Mapping[str, Result]) -> Figure:
     """The best robust objective so far against the evaluations, with each step's own as dots.
 
+    The line never gets worse. It leaves out a value that only seemed the best: one that lacked
+    failed realisations, broke a constraint, or was a lucky draw of a noisy loss.
+
     Args:
-        results: A result of `minimize`, or a dict of them by label. A batch from `vmap` is drawn
-            as its median, with a band from the 10th to the 90th percentile.
+        results: A result of `minimize` or `maximize`, or a dict of them by label. A batch from
+            `vmap` is drawn as its median, with a band from the 10th to the 90th percentile.
     """
     figure, (axes,) = panels(1, 5.5, 3.8)
     labelled = results if isinstance(results, Mapping) else {"best so far": results}
@@ -36,16 +61,17 @@ def convergence(results: Result | Mapping[str, Result]) -> Figure:
         colour = (
             estimator_style(label)["color"] if label in BUILT_IN else PALETTE[index % len(PALETTE)]
         )
-        cost, best = (
-            np.reshape(a, (-1, np.shape(a)[-1])) for a in (history.evaluations, history.best_value)
-        )
-        cost, (low, middle, high) = np.median(cost, 0), np.percentile(best, [10, 50, 90], 0)
-        axes.step(cost, middle, where="post", color=colour, label=label)
+        best = _best_so_far(result)
+        cost = np.median(np.reshape(history.evaluations, best.shape), 0)
+        low, middle, high = np.percentile(best, [10, 50, 90], 0)
+        line, marker = _RUNS[index % len(_RUNS)]
+        axes.step(cost, middle, line, where="post", color=colour, label=label)
         if len(best) > 1:
             axes.fill_between(cost, low, high, step="post", color=colour, alpha=0.2, linewidth=0)
         else:
             own = "each step" if len(labelled) == 1 else None
-            axes.plot(cost, np.ravel(history.value), ".", color=colour, alpha=0.5, label=own)
+            dots: dict[str, Any] = {"color": colour, "alpha": 0.5, "markersize": 3.5}
+            axes.plot(cost, np.ravel(history.value), marker, label=own, **dots)
     low, high = axes.dataLim.intervaly
     if low > 0 and high > 100 * low:
         axes.set_yscale("log")

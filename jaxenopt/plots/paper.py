@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 from jaxenopt.estimators.catalogue import AnyEstimator, resolve
 from jaxenopt.estimators.diagnostics import estimate
+from jaxenopt.estimators.members import decorrelated
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, estimator_style, panels
 from jaxenopt.problems.hermite import hermite
 from jaxenopt.sampling.gaussian import Gaussian
@@ -38,7 +39,8 @@ def sample_points(
 ) -> Figure:
     """Where each estimator evaluates the loss, for one parameter x and one control u.
 
-    Lines join the points of one realisation, and open circles mark ℓ(x, μ).
+    Open circles mark ℓ(x, μ). Lines join the points of one realisation whose differences the
+    estimator uses. `decorrelated` has none, since ℓ(x, μ) only tells it where to put its members.
 
     Args:
         estimators: One for each panel. Those that take any group size get three points a group.
@@ -51,7 +53,7 @@ def sample_points(
     for axes, estimator in zip(all_axes, found, strict=True):
         (x, u), colour = _evaluated(estimator, xs, key).T, estimator_style(estimator.name)["color"]
         axes.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
-        for level in np.unique(x):
+        for level in () if estimator is decorrelated else np.unique(x):
             axes.plot(u[x == level], x[x == level], color=colour, linewidth=1, alpha=0.6)
         at_mean = np.abs(u) < 1e-6
         axes.plot(u[~at_mean], x[~at_mean], "o", color=colour, markersize=5)

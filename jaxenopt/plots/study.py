@@ -161,11 +161,12 @@ def study_errors(
         legend["lost in noise: upper bound"] = marker
     notes = [f"{errors.attrs['seeds']:,} seeds."] if "seeds" in errors.attrs else []
     notes += ["The truth is unblurred."] * (not errors.attrs.get("blurred_truth", 1))
+    rows = -(-len(legend) // (columns + 2))
     figure.legend(
         legend.values(),
         legend,
         loc="outside lower center",
-        ncols=min(len(legend), columns + 2),
+        ncols=-(-len(legend) // rows),
         frameon=False,
         fontsize=9,
         title=" ".join([*notes, "Bars are one standard error."]),

@@ -27,6 +27,7 @@ _STYLES = {
     "generalized_stosag": ("#3D8FE0", "h", ":"),
     "kernel_stosag": ("#E0409A", "*", "-"),
 }
+_OWN_COLOURS = "#009988", "#99BB33", "#77772A", "#882255", "#A58FD8"  # Unlike any of those.
 PALETTE = ("#0077BB", "#CC3311", "#009988", "#EE3377", "#33BBEE")  # For all else.
 BLUE, ORANGE, GREY = PALETTE[0], "#EE7733", "#888888"
 
@@ -37,9 +38,10 @@ def estimator_style(name: str) -> dict[str, Any]:
     Your own estimators get theirs from their names, so they too look the same everywhere.
     """
     code = zlib.crc32(name.encode())
-    other = PALETTE[code % 5], "dH8"[code % 3], (0, (3, 1))
+    other = _OWN_COLOURS[code % 5], "d+12"[code % 4], (0, (3, 1))
     colour, marker, line = _STYLES.get(name, other)
-    size = {"kernel_stosag": 9, "stosag": 7.5}.get(name, 4.5)  # StoSAG's kin lie on top of it.
+    # StoSAG is large because its kin lie on top of it, and thin markers need room to be seen.
+    size = 7.5 if name == "stosag" else 9 if marker in "*+12" else 4.5
     return {"color": colour, "marker": marker, "linestyle": line, "markersize": size}
 
 
