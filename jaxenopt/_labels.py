@@ -12,7 +12,8 @@ Labels: TypeAlias = tuple[Hashable, ...]
 def is_pandas(value: object) -> bool:
     """Whether this is a Series or a DataFrame."""
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+    # Another thread may be half way through importing it.
+    return any(isinstance(value, getattr(pandas, kind, ())) for kind in ("Series", "DataFrame"))
 
 
 def labels_along(value: PyTree, axis: int = 0) -> Labels | None:

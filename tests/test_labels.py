@@ -1,5 +1,8 @@
 """Inputs as users have them: pandas objects, dicts of named controls, and None for no bound."""
 
+import sys
+import types
+
 import cloudpickle
 import numpy as np
 import pandas as pd
@@ -112,3 +115,9 @@ def test_a_jax_loss_never_pairs_equal_labels_by_position():
     xs = pd.DataFrame({"east": [1.0], "west": [2.0]})
     with pytest.raises(ValueError, match=r"another order.*xs\[start\.index\]"):
         eo.minimize(lambda x, u: ((u - x) ** 2).sum(), xs, START)
+
+
+def test_a_half_imported_pandas_does_no_harm(monkeypatch):
+    """A study imports it on one thread while others trace the loss."""
+    monkeypatch.setitem(sys.modules, "pandas", types.ModuleType("pandas"))
+    assert_allclose(eo.Gaussian([1.0, 2.0], std=[3.0, 4.0]).std, [3, 4])

@@ -79,8 +79,8 @@ def save_study(
 def _netcdf(errors: "xarray.Dataset") -> bytes:
     """HDF5 crashes the process when a write fails, so it only ever writes to memory."""
     # While a Dask client is open, xarray would ask its scheduler to lock that memory, and fail.
-    dask = sys.modules.get("dask")
-    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+    config = sys.modules.get("dask.config")
+    with config.set(scheduler="synchronous") if config else nullcontext():
         return bytes(errors.to_netcdf(engine="h5netcdf"))
 
 
