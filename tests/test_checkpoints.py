@@ -291,3 +291,20 @@ def test_an_executor_that_cannot_be_used_is_refused_at_once():
     for executor in (closed, ThreadPoolExecutor, Scheduler(), "threads", 4):
         with pytest.raises((TypeError, ValueError), match=r"shut down|concurrent\.futures"):
             eo.Simulator(bowl, executor=executor)
+
+
+@pytest.mark.parametrize("name", ["enopt", "surrogate"])
+def test_a_version_2_file_and_its_log_open_whole_and_are_carried_on(tmp_path, name):
+    """Each sample was left in the middle of a round, with one failure in it."""
+    shutil.copytree(DATA / "run_v2", tmp_path, dirs_exist_ok=True)
+    path = tmp_path / f"{name}.npz"
+    table = eo.load_run(path).simulations
+    sound = table[table.error.isna()]
+    assert list(table.id) == list(range(45)) and list(table.error.dropna().index) == [6]
+    points, xs = sound[["u[0]", "u[1]"]].to_numpy(), np.take(XS, sound.realisation, 0)
+    assert_allclose(sound.value, ((points - xs) ** 2).sum(1))
+    simulator = eo.Simulator(bowl)
+    best = bowl_run.run(simulator, checkpoint=path)
+    assert (best.method, best.evaluations) == (name, 45 + simulator.evaluations)
+    assert best.simulations[:45].equals(table)
+    assert_allclose(best.controls, [0.4, -0.2], atol=0.05)
