@@ -95,9 +95,8 @@ def run_progress(result: Result) -> Figure:
         axes.grid(alpha=0.25)
         _keep_in_view(axes, values[sound])
     each = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 1}
-    all_axes[0].plot(
-        history.evaluations, history.value, label="all realisations, each step", **each
-    )
+    steps = "the model's estimate" if result.method == "surrogate" else "all realisations"
+    all_axes[0].plot(history.evaluations, history.value, label=f"{steps}, each step", **each)
     all_axes[0].step(
         history.evaluations, history.best_value, BLUE, where="post", label="best point"
     )
