@@ -184,5 +184,5 @@ def made_otherwise(path: Path, difference: str) -> ValueError:
     """The error for a file that belongs to other work."""
     return ValueError(
         f"{path} was made with other settings: {difference}. It was left as it is. "
-        "Restore them, choose another path, or ask to overwrite it."
+        "Restore them, choose another path, or pass overwrite=True (--overwrite in the command)."
     )

@@ -1,4 +1,4 @@
-"""Either method recovers from wrong scales, a deaf simulator and penalties, or says why not."""
+"""Either method recovers from wrong scales, rounded controls and penalties, or says why not."""
 
 import re
 import sys

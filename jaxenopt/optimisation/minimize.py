@@ -79,16 +79,16 @@ def minimize(
         lower: Lower bounds: one number, or like `start`, with None for an open side.
         upper: Upper bounds. No evaluation is outside the bounds, and a control whose bounds are
             equal stays fixed.
-        budget: The most pairs of a realisation and a point to evaluate, failed ones too.
+        budget: The most simulations to run. Failed ones count, and retries do not.
         steps: The most steps to take. With no budget either, 100.
         objective: Which output to minimise: its name or index, or weights of either sign, such as
             `{"cost": 1, "yield": -0.1}`. With constraints, it is by default the first output.
         constraints: `OutputConstraint`s, and SciPy's `LinearConstraint`s on the flattened controls,
             in your own order of them. No simulation breaks a linear one, and nor may the start.
         method: `"surrogate"` fits a model to all simulations so far, and needs the fewest.
-            `"enopt"` follows ensemble gradients. The default is the first for constraints and for
-            a `Simulator`, unless the run is very long or wide, or one of the options from `std` to
-            `adapt` is given.
+            `"enopt"` follows ensemble gradients. By default it is the surrogate method with
+            `constraints` or `earlier`, and for a `Simulator` unless the run is very long, has over
+            150 controls, or is given `std`, `cov`, `size` or an option marked "For EnOpt".
         tolerance: Stop once the gain still expected is this share of the gain so far.
         earlier: Simulations that exist already, like `Result.simulations`. They cost no budget.
         std: The spread of the perturbations: one number, or like `start`. EnOpt keeps to it, and
@@ -96,7 +96,7 @@ def minimize(
             is a share of each control's range, and shrinks.
         cov: In place of `std`, the covariance of the flattened controls. A dict's entries count in
             sorted order here, as in JAX, unless this is a DataFrame labelled with their names.
-        size: The perturbed points in a step, or the two-point groups for a grouped estimator.
+        size: The perturbed simulations in a step. For a grouped estimator, the groups of two.
         estimator: For EnOpt: an estimator, its name, or your own function. By default `stosag`, or
             `kernel_stosag` with no mean model if there are realisations enough.
         optimizer: For EnOpt: an optax optimiser, or a learning rate or schedule for `optax.sgd`. It
@@ -110,7 +110,7 @@ def minimize(
         subsample: For EnOpt: work with this many realisations a step, and run all now and then.
         adapt: For EnOpt: learn the covariance as the run goes, by `"cma"` or by the `"gradient"`.
         weights: One for each realisation.
-        risk: `cvar(...)`, `mean_std(...)` or your own `risk(values, weights)`, not the mean.
+        risk: In place of the mean: `cvar(...)`, `mean_std(...)` or your `risk(values, weights)`.
         x_mean: The mean model: one typical realisation, for the estimators that run it.
         min_success: Stop if a smaller share of the recent simulations succeeded.
         checkpoint: A file that keeps every simulation. If it exists, the run resumes, and a larger
@@ -197,8 +197,8 @@ def _optimise(
     if method not in (None, "enopt") or remembering:
         if traced:
             raise TypeError(
-                "The surrogate method, constraints= and earlier= run on the host, and so not under "
-                "jit, vmap or grad. Call them outside, or use method='enopt' with bounds alone."
+                "The surrogate method, constraints= and earlier= do not work under jit, vmap or "
+                "grad. Call them outside, or use method='enopt' with bounds alone."
             )
         on_host = True
     else:

@@ -71,7 +71,8 @@ def _estimate_jacobian(
 def _ranges(scales: Scales, start: np.ndarray, task: Task) -> np.ndarray:
     """SciPy's methods keep to one scale, so bounds far from a start of some size are set aside."""
     scales = Scales(*map(np.asarray, scales))
-    room = np.minimum(start - task.bounds.lower, task.bounds.upper - start)
+    lower, upper = map(np.asarray, task.bounds)
+    room = np.minimum(start - lower, upper - start)
     formal: np.ndarray = scales.is_implausible(room) & (start != 0)
     return np.where(formal, scales.guess, scales.first)
 

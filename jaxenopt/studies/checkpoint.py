@@ -68,7 +68,7 @@ def _sketch(array: np.ndarray) -> np.ndarray:
 
 
 def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
-    """Numbers that stand for the settings that are code, which has no other lasting name."""
+    """Code cannot be stored, so the settings that are code are known by their values on a seed."""
     problem, size = settings.problem, max(settings.sizes)
     drawing: dict[str, Json] = settings.drawing | {"dtype": "float64"}
     truths = [known_truth(problem, factor) for factor in settings.truth_factors]

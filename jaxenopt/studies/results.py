@@ -90,7 +90,7 @@ def refuse_existing(folder: Path) -> None:
         if (folder / name).exists():
             raise FileExistsError(
                 f"{folder / name} holds another study's results. "
-                "Choose another folder, or ask to overwrite it."
+                "Choose another folder, or pass overwrite=True (--overwrite in the command)."
             )
 
 

@@ -1,6 +1,6 @@
 """The default way to turn gradients into steps, and the defaults that go with it.
 
-It knows nothing of the loss's scale or the controls' units. benchmarks/defaults.py tries it.
+It knows nothing of the loss's scale or the controls' units. benchmarks/methods.py tries it.
 """
 
 from typing import NamedTuple

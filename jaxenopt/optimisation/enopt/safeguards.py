@@ -1,4 +1,4 @@
-"""Recovers from a wrong guess at the controls' ranges, from penalties, and from a deaf simulator.
+"""Recovers from wrongly guessed ranges, penalty values, and perturbations that change nothing.
 
 A version 1 checkpoint was made without these, so they can be turned off.
 """

@@ -46,8 +46,8 @@ class Scores(NamedTuple):
     def beaten_by(self, values: Array, ran: Array, risk: Risk, weights: Array) -> Array:
         """Whether the new values are better, on the realisations known here.
 
-        One that failed is charged the worst change of any other, and never an improvement. So no
-        point gains by losing its hard realisations.
+        A realisation that failed is taken to have worsened as much as any other did, and never to
+        have improved. So no point looks better because its hard realisations failed.
         """
         new = self.updated(values, ran)
         common = new.measured & self.known

@@ -32,12 +32,13 @@ class History(NamedTuple):
     Under jit or vmap, a run that ends early repeats its last row. Read the fields by name.
 
     Attributes:
-        controls: μ.
-        value: The robust objective at μ. With `subsample=`, an estimate between full scorings.
-        best_value: The best robust objective so far.
-        gradient: The estimate that led to μ, as the optimiser got it. Zero at the start.
+        controls: The point that the step moved to.
+        value: The robust objective there. With the surrogate method or `subsample=`, it is an
+            estimate unless every realisation was run at that point.
+        best_value: The robust objective of the best point so far.
+        gradient: The estimated gradient that led to this point. Zero at the start.
         std: The spread of the next step's perturbations.
-        evaluations: The pairs evaluated so far.
+        evaluations: The simulations so far.
         failures: How many of them failed.
     """
 
@@ -75,14 +76,14 @@ class Result:
         value: Its robust objective.
         status: A `Status`: why the run ended.
         steps: The steps taken.
-        evaluations: The pairs evaluated, failed ones too.
-        failures: The pairs that failed.
+        evaluations: The simulations that were run, failed ones too.
+        failures: How many of them failed.
         missing: The realisations that failed at `controls`. `value` estimates their losses from
             other points, or leaves them out if they never succeeded.
         history: A `History`.
         first_error: Why the first failed simulation failed, outside jit.
         feasible: Whether simulations of every realisation at `controls` show that all constraints
-            hold. Without an `OutputConstraint` it is true, as no other is ever broken.
+            hold. Bounds and linear constraints always do, so only an `OutputConstraint` can fail.
         standard_error: Of `value`, from a simulator's noise and from `missing`. It is 0 for a
             loss that repeats exactly, and None if the run could not tell.
         method: The method that ran.

@@ -39,7 +39,7 @@ class OutputConstraint:
             limits the mean of the highest tenth, and `lower` that of the lowest.
         tolerance: How far beyond a limit still counts as meeting it, in the output's units. By
             default a millionth of the limit, or a thousandth if `lower` equals `upper`. For a limit
-            of zero, the output's size at the start stands in.
+            of zero, it is that share of the output's size at the start.
 
     Examples:
         >>> simulator = eo.Simulator(lambda x, u: {"gain": u[0], "harm": x * u[0] ** 2})
