@@ -10,26 +10,28 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from jaxenopt._types import PyTree
+
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf has no concrete value, as under jit, vmap or grad."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def is_tracing(*trees: Any) -> bool:
+def is_tracing(*trees: PyTree) -> bool:
     """Whether a leaf is traced, or jit would trace what is computed from concrete ones."""
     if trees and is_traced(trees):
         return True
     return get_opaque_trace_state() != _NO_TRACE and is_traced(jax.device_put(np.False_))
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: PyTree) -> PyTree:
     """The same in JAX arrays. Outside jit, `jnp.asarray` may compile a program for each."""
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: PyTree) -> Array:
         return leaf if isinstance(leaf, Array) else put(leaf)
 
     put = jnp.asarray if is_tracing() else jax.device_put
@@ -100,7 +102,7 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
     return value
 
 
-def typed_key(key: Any) -> Array:
+def typed_key(key: PyTree) -> Array:
     """Typed JAX keys from typed keys, legacy `PRNGKey` arrays or an integer seed."""
     if isinstance(key, int | np.integer):
         # jax.random.key drops the upper half of a seed when x64 is off.
@@ -116,7 +118,7 @@ def typed_key(key: Any) -> Array:
     raise TypeError(f"key must be an integer or made by jax.random.key, not {key!r:.60}.")
 
 
-def single_key(key: Any) -> Array:
+def single_key(key: PyTree) -> Array:
     """As `typed_key`, refusing a batch."""
     key = typed_key(key)
     if key.ndim:

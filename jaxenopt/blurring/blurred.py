@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, single_key, whole_number
 from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.blurring.curvature import second_order_weights
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.evaluation.binding import bind, for_caller, precision_for
@@ -24,8 +24,8 @@ from jaxenopt.status import EvaluationError
 
 
 def _evaluate(
-    f: Any, controls: Controls, points: Array, arguments: tuple[Any, ...]
-) -> tuple[Array, Any]:
+    f: Loss, controls: Controls, points: Array, arguments: tuple[PyTree, ...]
+) -> tuple[Array, PyTree]:
     """f at each row, with members on the first axis, and a simulator's first error."""
     if not isinstance(f, BlackBox):
         one = one_matrix_at_a_time(
@@ -40,7 +40,7 @@ def _evaluate(
     return values[:, 0] if evaluator.scalar else values, evaluator.first_error
 
 
-def _report(failures: Any, size: int, lost: Any, first_error: str | None) -> None:
+def _report(failures: Array, size: int, lost: Array, first_error: str | None) -> None:
     """Under jit there is no way to say it, and trouble shows as NaN."""
     if is_traced(failures, lost):
         return
@@ -54,8 +54,8 @@ def _report(failures: Any, size: int, lost: Any, first_error: str | None) -> Non
 
 
 def blurred(
-    f: Any, *, std: Any = 1.0, size: int = 50, sampling: str = "random", reg: Any = 0.0
-) -> Callable[..., Any]:
+    f: Loss, *, std: PyTree = 1.0, size: int = 50, sampling: str = "random", reg: Numbers = 0.0
+) -> Callable[..., PyTree]:
     """Give a function without a useful derivative one that training can follow.
 
     The result is `smooth(key, u, *args)`. Its value estimates E f(u + std·ε), and its derivative
@@ -91,7 +91,7 @@ def blurred(
     for leaf in jax.tree.leaves(std):
         non_negative("std", leaf)
 
-    def estimate(key: Any, u: Any, arguments: tuple[Any, ...]) -> Array:
+    def estimate(key: KeyLike, u: PyTree, arguments: tuple[PyTree, ...]) -> Array:
         controls = Controls.like(u)
         dtype = controls.dtype
         live = Frame(
@@ -123,7 +123,7 @@ def blurred(
         sound = ~frame.lost & (frame.spread >= 0).all()
         return (total * jnp.where(sound, 1, jnp.nan).astype(dtype)).reshape(values.shape[1:])
 
-    def smooth(key: Any, u: Any, *args: Any) -> Any:
+    def smooth(key: KeyLike, u: PyTree, *args: PyTree) -> PyTree:
         with precision_for(f, u, key, std), jax.default_matmul_precision("highest"):
             value = estimate(key, u, args)
         return for_caller(value)

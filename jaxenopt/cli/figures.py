@@ -4,7 +4,7 @@ import argparse
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxenopt import _storage
 from jaxenopt.cli.words import separated
@@ -22,7 +22,7 @@ _STUDY_FIGURES = {
 _SPREAD_FIGURES = {"rmse_by_spread": ("rmse", "spread"), "bias_by_spread": ("bias", "spread")}
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     """Add `plot` and `rastrigin` to the parser."""
     summary = "redraw the figures of a saved study"
     plot = commands.add_parser("plot", help=summary, description=f"{summary.capitalize()}.")

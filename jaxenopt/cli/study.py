@@ -6,10 +6,10 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import jax
 
+from jaxenopt._parallel import ExecutorLike
 from jaxenopt.cli.figures import draw_study
 from jaxenopt.cli.loading import find_estimator, find_problem, forget_files, looks_like_a_problem
 from jaxenopt.cli.words import plain_name, separated, split
@@ -54,7 +54,7 @@ def _spaced(values: Sequence[float]) -> str:
     return " ".join(f"{value:g}" for value in values)
 
 
-def add_command(commands: Any) -> None:
+def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     """Add `study` to the parser."""
     parser = commands.add_parser(
         "study",
@@ -109,7 +109,7 @@ def add_command(commands: Any) -> None:
 
 
 @contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
+def _cluster(address: str | None) -> Iterator[ExecutorLike | None]:
     if address is None:
         yield None
         return

@@ -73,8 +73,8 @@ def _ranges(scales: Scales, start: np.ndarray, task: Task) -> np.ndarray:
     scales = Scales(*map(np.asarray, scales))
     lower, upper = map(np.asarray, task.bounds)
     room = np.minimum(start - lower, upper - start)
-    formal: np.ndarray = scales.is_implausible(room) & (start != 0)
-    return np.where(formal, scales.guess, scales.first)
+    formal = scales.is_implausible(room) & (start != 0)
+    return np.asarray(np.where(formal, scales.guess, scales.first))
 
 
 def _all_outputs(outputs: Outputs) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from matplotlib.figure import Figure
 
 from jaxenopt._checks import single_key
+from jaxenopt._types import KeyLike, Loss
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.optimisation.minimize import minimize
 from jaxenopt.optimisation.record.result import Result
@@ -81,10 +82,12 @@ def convergence(results: Result | Mapping[str, Result]) -> Figure:
     return figure
 
 
-def _exact_path(objective: Any, start: Array) -> Array:
+def _exact_path(objective: Loss, start: Array) -> Array:
     optimizer = optax.sgd(_RATE)
 
-    def step(carried: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], Array]:
+    def step(
+        carried: tuple[Array, optax.OptState], _: None
+    ) -> tuple[tuple[Array, optax.OptState], Array]:
         u, state = carried
         update, state = optimizer.update(jax.grad(objective)(u), state)
         return (optax.apply_updates(u, update), state), u
@@ -100,7 +103,7 @@ def _ensemble_path(key: Array, start: Array) -> Array:
     ).history.controls
 
 
-def rastrigin_descent(key: Any = 0) -> Figure:
+def rastrigin_descent(key: KeyLike = 0) -> Figure:
     """Five descents on Rastrigin: by its gradient, by the blurred one, and by a real ensemble.
 
     Args:

@@ -1,14 +1,14 @@
 """The paper's explanatory figures."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import norm
 
-from jaxenopt.estimators.catalogue import AnyEstimator, resolve
+from jaxenopt._types import KeyLike
+from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
 from jaxenopt.estimators.diagnostics import estimate
 from jaxenopt.estimators.members import decorrelated
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, estimator_style, panels
@@ -17,11 +17,11 @@ from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.simulators.simulator import Simulator
 
 
-def _evaluated(estimator: AnyEstimator, xs: np.ndarray, key: Any) -> np.ndarray:
+def _evaluated(estimator: AnyEstimator, xs: np.ndarray, key: KeyLike) -> np.ndarray:
     """The `(x, u)` pairs that the estimator really runs, on a loss that records them."""
     pairs = []
 
-    def record(x: Any, u: np.ndarray) -> float:
+    def record(x: np.ndarray, u: np.ndarray) -> float:
         pairs.append((x, u[0]))
         return x + u[0]
 
@@ -32,10 +32,10 @@ def _evaluated(estimator: AnyEstimator, xs: np.ndarray, key: Any) -> np.ndarray:
 
 
 def sample_points(
-    estimators: Sequence[Any] = ("plain", "fragile", "paired", "stosag", "decorrelated"),
+    estimators: Sequence[EstimatorLike] = ("plain", "fragile", "paired", "stosag", "decorrelated"),
     *,
     size: int = 6,
-    key: Any = 0,
+    key: KeyLike = 0,
 ) -> Figure:
     """Where each estimator evaluates the loss, for one parameter x and one control u.
 

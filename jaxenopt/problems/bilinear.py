@@ -1,18 +1,17 @@
 """The paper's linear example."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxenopt._checks import finite_array
+from jaxenopt._types import Numbers
 from jaxenopt.problems.origin import ClosedForm
 from jaxenopt.problems.problem import Problem
 from jaxenopt.sampling.gaussian import Gaussian
 
 
-def bilinear(a: Any = None, b: Any = None) -> Problem:
+def bilinear(a: Numbers | None = None, b: Numbers | None = None) -> Problem:
     """ℓ(x, u) = 1ᵀ(A x + B u), with x ~ N(0, I/4) and u ~ N(0, I/100). Its gradient is 1ᵀB.
 
     Args:

@@ -1,14 +1,13 @@
 """The paper's two-dimensional Rastrigin function, sharp and blurred."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import non_negative, real_array
+from jaxenopt._types import Numbers
 
 
-def blurred_rastrigin(u: Any, *, std: Any = 1.0) -> Array:
+def blurred_rastrigin(u: Numbers, *, std: Numbers = 1.0) -> Array:
     """The mean of `rastrigin` under N(u, std²), in closed form. Leading axes of `u` are a batch.
 
     Examples:
@@ -25,7 +24,7 @@ def blurred_rastrigin(u: Any, *, std: Any = 1.0) -> Array:
     return 20 + (v**2 + blur**2 - 10 * ripple).sum(-1)
 
 
-def rastrigin(u: Any) -> Array:
+def rastrigin(u: Numbers) -> Array:
     """20 + Σᵢ [vᵢ² − 10 cos(2π vᵢ)], with v = (2 u₁, u₂). Its global minimum is 0, at the origin.
 
     Examples:

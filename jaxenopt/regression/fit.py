@@ -1,10 +1,11 @@
 """The regression F Ũ⁺ that most estimators end in. Members are columns, as in the paper."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxenopt._jax.barrier import stored
 
@@ -14,8 +15,8 @@ class Fit(NamedTuple):
 
     design: Array  # Ũ: (d, n), or (d, objectives, n) if each objective has its own.
     responses: Array  # F: (objectives, n).
-    divisor: Any  # Turns F Ũᵀ into a cross-covariance.
-    max_rank: Any  # The most directions that the design can span.
+    divisor: ArrayLike  # Turns F Ũᵀ into a cross-covariance.
+    max_rank: ArrayLike  # The most directions that the design can span.
     magnitudes: Array  # (d,): the size of the controls, which sets the design's rounding.
     power: int = 1  # 2 if λ acts on the covariance's singular values.
     centred: bool = False  # Whether each row of the design sums to zero.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxenopt._checks import finite_array, is_traced, non_negative_scalar
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import replicated, varying, varying_axes
+from jaxenopt._types import Numbers, PyTree
 
 Svd = Callable[[Array], tuple[Array, Array, Array]]
 
@@ -70,7 +71,9 @@ def _filtered(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -> tu
 
 
 @_filtered.defjvp
-def _filtered_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+def _filtered_jvp(
+    method: Method, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> PyTree:
     """The Daleckii-Krein formula: divided differences of the gain replace the SVD's derivative."""
     (matrix, reg, cutoffs), power = primals, method.power
     left, ratio, right, top, resolved = _spectrum(matrix, cutoffs, method)
@@ -122,10 +125,10 @@ def _harmless(matrix: Array, units: Array, rank: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -> Any:
+def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -> PyTree:
     """A loop compiles the SVD once, and runs it again only if the scaling was not harmless."""
 
-    def attempt(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+    def attempt(state: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         inverse, rank = _in_units(matrix, reg, cutoffs, method, units := state[1])
         return ~_harmless(matrix, units, rank), jnp.ones_like(units), (inverse, rank)
 
@@ -137,7 +140,9 @@ def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -
 
 
 @_in_own_units.defjvp
-def _in_own_units_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+def _in_own_units_jvp(
+    method: Method, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> PyTree:
     matrix, reg, cutoffs = jax.lax.stop_gradient(primals)
     units = _own_units(matrix, reg, cutoffs)
     _, rank = _in_units(matrix, reg, cutoffs, method, units)
@@ -154,7 +159,7 @@ def regularised_inverse(
     return invert(matrix, reg, cutoffs, method)
 
 
-def pinv(matrix: Any, *, reg: Any = 0.0, truncate: Any = 0.0) -> Array:
+def pinv(matrix: Numbers, *, reg: Numbers = 0.0, truncate: Numbers = 0.0) -> Array:
     """The Tikhonov-regularised or truncated pseudo-inverse.
 
     Each 1/s of the SVD becomes s / (s² + (λ s₁)²). Unlike `jnp.linalg.pinv`, it drops only what
@@ -185,7 +190,7 @@ def _pinv(damped: bool, matrix: Array, reg: Array, truncate: Array) -> Array:
     return jnp.where((reg < 0) | (truncate > 1), jnp.nan, inverse.T if tall else inverse)
 
 
-def checked_regularisation(reg: Any, truncate: Any) -> tuple[Any, Any]:
+def checked_regularisation(reg: Numbers, truncate: Numbers) -> tuple[Array, Array]:
     """Both options as scalars, if they are in range."""
     truncate = non_negative_scalar("truncate", truncate)
     if not is_traced(truncate) and truncate > 1:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxenopt._jax.barrier import stored
 
@@ -14,7 +15,9 @@ from jaxenopt._jax.barrier import stored
 _SINE = [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(7)]
 
 
-def normals(key: Array, shape: tuple[int, int], dtype: Any, distinct: Array | None = None) -> Array:
+def normals(
+    key: Array, shape: tuple[int, int], dtype: DTypeLike, distinct: Array | None = None
+) -> Array:
     """Independent N(0, 1) draws by the Box-Muller transform.
 
     Three random words give two radii of 32 bits and two angles of 16, and so four draws, whose

@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxenopt._checks import one_of
 from jaxenopt._jax.lapack import one_matrix_at_a_time
@@ -17,14 +17,14 @@ _Shape = tuple[int, int]
 _SOBOL_MAX_CONTROLS = 21201
 
 
-def _mirrored(key: Array, shape: _Shape, dtype: Any) -> Array:
+def _mirrored(key: Array, shape: _Shape, dtype: DTypeLike) -> Array:
     d, n = shape
     half = normals(key, (d, n // 2), dtype)
     both = half[:, None] * np.array([1, -1], dtype)[None, :, None]
     return jnp.pad(both.reshape(d, -1), ((0, 0), (0, n % 2)))
 
 
-def _orthogonal(key: Array, shape: _Shape, dtype: Any) -> Array:
+def _orthogonal(key: Array, shape: _Shape, dtype: DTypeLike) -> Array:
     d, n = shape
     draws = normals(key, shape, dtype)
     offset = draws.mean(1, keepdims=True)
@@ -39,7 +39,7 @@ def _from_fractions(fractions: Array) -> Array:
     return jax.scipy.special.ndtri(jnp.clip(fractions, edge, 1 - edge))
 
 
-def _latin_hypercube(key: Array, shape: _Shape, dtype: Any) -> Array:
+def _latin_hypercube(key: Array, shape: _Shape, dtype: DTypeLike) -> Array:
     order_key, offset_key = jax.random.split(key)
     strata = jnp.broadcast_to(jnp.arange(shape[1], dtype=dtype), shape)
     strata = jax.random.permutation(order_key, strata, axis=1, independent=True)
@@ -47,7 +47,7 @@ def _latin_hypercube(key: Array, shape: _Shape, dtype: Any) -> Array:
     return _from_fractions((strata + offsets) / shape[1])
 
 
-def _sobol(key: Array, shape: _Shape, dtype: Any) -> Array:
+def _sobol(key: Array, shape: _Shape, dtype: DTypeLike) -> Array:
     """SciPy's points under a linear scramble and digital shift, done here to be traceable."""
     from scipy.stats import qmc  # Slow to import, and few callers need it.
 
@@ -65,7 +65,7 @@ def _sobol(key: Array, shape: _Shape, dtype: Any) -> Array:
     return _from_fractions(((scrambled >> 9).astype(dtype) + 0.5) / 2**23)
 
 
-SCHEMES: dict[str, Callable[[Array, _Shape, Any], Array]] = {
+SCHEMES: dict[str, Callable[[Array, _Shape, DTypeLike], Array]] = {
     "random": normals,
     "mirrored": _mirrored,
     "whitened": _orthogonal,
@@ -100,7 +100,9 @@ def side_by_side(draw: Callable[[Array], Array], streams: Array) -> Array:
     return jax.vmap(draw, out_axes=1)(streams)
 
 
-def standard_normal(key: Array, shape: _Shape, dtype: Any, sampling: str, center: bool) -> Array:
+def standard_normal(
+    key: Array, shape: _Shape, dtype: DTypeLike, sampling: str, center: bool
+) -> Array:
     """Draw an ensemble from N(0, I)."""
     check_scheme(sampling, *shape, center)
     draws = SCHEMES[sampling](key, shape, dtype)

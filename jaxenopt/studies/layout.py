@@ -1,7 +1,7 @@
 """How a study's work is batched, from the memory budget and the kind of device."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -89,7 +89,7 @@ def allocate(
     return Allocation(tuple(map(layout, settings.sizes)), threads, share)
 
 
-def default_threads(devices: list[Any], cores: int) -> int:
+def default_threads(devices: list[jax.Device], cores: int) -> int:
     """One for each core of a CPU, which XLA would not fill by itself, or one for each device."""
     return max(cores, len(devices)) if devices[0].platform == "cpu" else len(devices)
 

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import cloudpickle
 import jax
@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from jaxenopt._checks import whole_number
 from jaxenopt._jax.programs import PROGRAMS
-from jaxenopt._parallel import checked_executor, core_count, progress_bar, slot_count
+from jaxenopt._parallel import ExecutorLike, checked_executor, core_count, progress_bar, slot_count
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike
 from jaxenopt.problems.hermite import hermite
@@ -69,7 +69,7 @@ def study(
     memory: int | None = None,
     chunk_size: int | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: ExecutorLike | None = None,
     checkpoint: PathLike | None = None,
     overwrite: bool = False,
     progress: bool | None = None,
@@ -180,7 +180,7 @@ def _advance(
     job: Job,
     worker: Worker,
     work: list[float],
-    executor: Any,
+    executor: ExecutorLike | None,
     file: Checkpoint | None,
     show: bool | None,
 ) -> None:
