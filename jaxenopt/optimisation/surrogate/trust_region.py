@@ -75,17 +75,21 @@ def best_within(
     iterates = [start]
 
     def stop_if_still(x: np.ndarray) -> None:
-        """Rounding in the models can keep SLSQP from seeing that it has converged."""
-        iterates.append(x.copy())
-        if np.abs(x - iterates[-2]).max() < 0.1 / _GRID:
+        """Rounding in the models can keep SLSQP from seeing that it has converged.
+
+        Such a last step is mostly rounding, so it is not kept.
+        """
+        if np.abs(x - iterates[-1]).max() < 0.25 / _GRID:
             raise StopIteration
+        iterates.append(x.copy())
 
     options = {"method": "SLSQP", "jac": True, "options": {"maxiter": 40, "ftol": 1e-8}}
+    # Newer SciPy catches the callback's StopIteration, and returns the step that raised it.
     with warnings.catch_warnings(action="ignore"), suppress(StopIteration):
         found = optimize.minimize(
             objective, start, constraints=constraints, callback=stop_if_still, **options
         )
-        iterates.append(found.x)
+        stop_if_still(found.x)
     solution = move = np.nan_to_num(iterates[-1][:size])
     move = np.round(move / max(np.linalg.norm(move), 1) * _GRID) / _GRID
     # Rounding must not lift a control off its bound.
