@@ -20,6 +20,10 @@ class Walls(NamedTuple):
     offsets: np.ndarray
     explained: np.ndarray  # Which of the simulations failed for being beyond a wall.
 
+    def enclose(self, point: np.ndarray) -> bool:
+        """Whether the point is beyond none of them."""
+        return bool((self.normals @ point <= self.offsets).all())
+
 
 def _misfit(theta: np.ndarray, points: np.ndarray, failed: np.ndarray) -> tuple[float, np.ndarray]:
     """Minus the log posterior of the planes and the log odds of chance, and its gradient."""
@@ -33,8 +37,11 @@ def _misfit(theta: np.ndarray, points: np.ndarray, failed: np.ndarray) -> tuple[
     return misfit + _RIDGE / 2 * (steepness**2).sum(), np.append(pull[:, 0].sum(), slopes)
 
 
-def _planes(points: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, float]:
-    """The planes, as rows (w, b), and the log odds of a failure by chance."""
+def _planes(points: np.ndarray, failed: np.ndarray, suspect: bool) -> tuple[np.ndarray, float]:
+    """The planes, as rows (w, b), and the log odds of a failure by chance.
+
+    If chance is `suspect` already, a plane that parts all failures from all successes is enough.
+    """
     points, d = np.column_stack([points, np.ones(len(points))]), points.shape[1]
     theta = special.logit([failed.mean()])
     least, unexplained = _misfit(theta, points, failed)[0], failed
@@ -49,7 +56,11 @@ def _planes(points: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, float]:
             arguments = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": 60}}
             fits.append(optimize.minimize(_misfit, guess, (points, failed), **arguments))
         best = min(fits, key=lambda fit: fit.fun)
-        unexplained = failed & ((points @ best.x[1:].reshape(-1, d + 1).T).max(1) < -1)
+        odds = (points @ best.x[1:].reshape(-1, d + 1).T).max(1)
+        unexplained = failed & (odds < -1)
+        if suspect and odds[failed].min() > odds[~failed].max() and least - best.fun > 1:
+            theta = best.x
+            break
         # Among failures by chance, some plane can always be found to cut off a few.
         scattered = min(unexplained.sum() / max((failed & ~unexplained).sum(), 1), 1)
         if least - best.fun < (3 + 0.75 * d) * (1 + scattered):
@@ -74,7 +85,10 @@ def find_walls(
             moves[telling & failed].var(0).mean() + (moves[telling & failed] ** 2).mean()
         )
         moves, units = np.round(moves / (length or 1), 5), units * (length or 1)
-        planes, chance = _planes(moves[telling], failed[telling])
+        # Chance would seldom pick the same few realisations again and again.
+        share = telling.sum() / np.isin(indices, indices[~failed]).sum()
+        repeats = (failed & telling).sum() - len(set(indices[telling].tolist()))
+        planes, chance = _planes(moves[telling], failed[telling], share**repeats < 1e-3)
         for *normal, offset in planes:
             odds = moves @ normal + offset
             own = telling & failed & (odds > max(chance + 2, -2))

@@ -21,7 +21,8 @@ def joined(*parts: Simulated) -> Simulated:
 def _penalties(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Which values lie beyond a gulf, as a number that stands for failure does.
 
-    A realisation that is always out there, at changing values, is merely unlike the others.
+    A realisation that is always out there, at changing values, is merely unlike the others. One
+    with a single value may be so too, and the model learns nothing but a level from that value.
     """
     order = np.argsort(values)[: np.isfinite(values).sum()]
     ranked, found = values[order], np.zeros(len(values), bool)
@@ -36,7 +37,8 @@ def _penalties(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
             for index in set(indices[beyond].tolist()):
                 own = beyond[indices[beyond] == index]
                 always = len(own) == (indices[order] == index).sum()
-                found[own] = not (always and np.ptp(values[own]) > 0)
+                unlike = np.ptp(values[own]) > 0 or (len(own) == 1 and not repeated)
+                found[own] = not (always and unlike)
             if found.any():
                 break
     return found

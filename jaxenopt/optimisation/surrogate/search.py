@@ -10,8 +10,10 @@ from jaxenopt.optimisation.surrogate.rounds import units_of, walls_of
 from jaxenopt.optimisation.surrogate.scoring import measures_at
 from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.space import Space
-from jaxenopt.optimisation.surrogate.state import State
+from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, State
 from jaxenopt.optimisation.surrogate.trust_region import best_within
+
+_CLEARANCE = 0.3  # Of the radius.
 
 
 def _merit(state: State, forecast: Forecast, point: np.ndarray) -> float:
@@ -23,7 +25,10 @@ def _merit(state: State, forecast: Forecast, point: np.ndarray) -> float:
 def judge_last_step(
     setup: Setup, state: State, forecast: Forecast, exploration: Exploration | None, spread: float
 ) -> None:
-    """Resize the trust region, and put the centre back if the step now seems to have lost."""
+    """Resize the trust region, and put the centre back if the step now seems to have lost.
+
+    A step back from beyond a wall is meant to lose, and stands.
+    """
     if exploration is None:  # Only the last corrections remain.
         state.radius /= 2
         return
@@ -37,10 +42,19 @@ def judge_last_step(
     if state.steps and (state.promised > 0 or not length):
         ratio = gain / state.promised if state.promised > 0 else 0.5
         radius.update(setup, state, ratio, length, spread if curved else None)
-    if gain < 0:
+    if gain < 0 and (state.promised >= 0 or exploration.walls.enclose(state.origin)):
         state.centre = state.origin
     if _merit(state, forecast, state.best) < _merit(state, forecast, state.centre):
         state.centre = state.best
+
+
+def come_back(state: State, space: Space, walls: Walls) -> None:
+    """If a newly found wall is more than a step behind the centre, go back to the best point."""
+    lengths = np.linalg.norm(walls.normals @ space.basis, axis=1) * np.sqrt(space.size)
+    beyond = (walls.normals @ state.centre - walls.offsets) / np.maximum(lengths, 1e-300)
+    if (beyond > state.radius).any() and walls.enclose(state.best):
+        state.centre, state.fineness = state.best, 1.0
+        state.radius = float(np.clip(beyond.max(), state.radius, max(FIRST_RADIUS, state.radius)))
 
 
 def _prudent(
@@ -67,12 +81,16 @@ def move(
 ) -> None:
     """Step from the centre, staying `caution` standard deviations inside the constraints.
 
-    Any caution also shortens a doubtful step, since its end is about to be scored.
+    Any caution also shortens a doubtful step and keeps it clear of the walls, since its end is
+    about to be scored.
     """
     origin, margins = state.centre, np.zeros(len(state.prices))
+    if caution:
+        across = np.linalg.norm(walls.normals @ space.basis, axis=1)
+        walls = walls._replace(offsets=walls.offsets - _CLEARANCE * state.radius * across)
     point = best_within(forecast, space, walls, origin, state.radius, margins)
     reach = state.radius
-    if caution:
+    if caution and walls.enclose(origin):
         point, reach = _prudent(state, forecast, space, walls, point)
     if caution and len(margins):
         margins = caution * np.hypot(forecast.doubts(point), forecast.scatter(point))[1:]

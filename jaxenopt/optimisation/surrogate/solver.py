@@ -135,6 +135,7 @@ def step(
     converged = search.has_converged(setup, state, forecast, space)
     early = (due or too_wide or converged) and allowed.spare >= setup.task.count
     walls = exploration.walls if exploration else walls_of(state)
+    search.come_back(state, space, walls)
     search.move(setup, state, forecast, space, walls, _caution(setup, state, allowed, early))
     if not (early or allowed.closing):
         return forecast
