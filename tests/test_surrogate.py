@@ -21,14 +21,15 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states():
     indices, points = np.arange(18) % 3, random.normal(size=(18, 2))
     values = np.sin(points @ [1, 2]) + indices * points[:, 0]
     like = np.array([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 1]])
-    model = Model([like], indices, points, values, np.ones(2))
+    stretch = np.array([[1.2, 0.3], [0.3, 0.6]])
+    model = Model([like], indices, points, values, np.ones(2), stretch)
     logarithms = Hyperparameters.prior(2, 2)[0] + random.normal(0, 0.5, 9)
     levels = np.array([values[indices == m].mean() for m in range(3)])
-    changes, extent = values - levels[indices], np.sqrt(points.var(0).sum())
+    changes, extent = values - levels[indices], np.sqrt((points @ stretch).var(0).sum())
 
     def covariance(logarithms, ms, us, ns, vs):
         _, smooth, rough, a, b, c, d, *relevance = np.exp(logarithms)
-        r = np.linalg.norm((us[:, None] - vs) * relevance / extent, axis=-1)
+        r = np.linalg.norm((us[:, None] - vs) @ stretch * relevance / extent, axis=-1)
         s, own = np.sqrt(5) * r / rough, like[np.ix_(ms, ns)]
         smooth_part = (a + b * own) * np.exp(-((r / smooth) ** 2) / 2)
         level = 1e5 * (ms[:, None] == ns)  # All but a flat prior.
@@ -66,6 +67,9 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states():
         central_difference(lambda u: weights @ model.predict(u)[0], point, e) for e in np.eye(2)
     ]
     assert_allclose(gradient(weights), slopes, rtol=1e-5)
+    own = [model.predict(u)[1](np.eye(3)[m]) for m, u in zip(indices, points, strict=True)]
+    ratios = model.gradients_at_data() / own
+    assert_allclose(ratios, ratios[0, 0], rtol=1e-3)
 
 
 def test_three_controls_are_found_in_24_simulations():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxenopt.optimisation.surrogate import radius
+from jaxenopt.optimisation.surrogate import radius, stretch
 from jaxenopt.optimisation.surrogate.crashes import Walls
 from jaxenopt.optimisation.surrogate.memory import rows_of
 from jaxenopt.optimisation.surrogate.rounds import simulate, walls_of
@@ -15,6 +15,7 @@ from jaxenopt.optimisation.surrogate.state import Rounds, State
 from jaxenopt.status import Status
 
 _PROBES = 0.3  # The share of the points beyond a wall that stay there.
+_TURNING = 8.0  # How strongly a realisation avoids the directions that it has been run in.
 
 
 class Exploration(NamedTuple):
@@ -27,11 +28,33 @@ class Exploration(NamedTuple):
     telling: bool  # If not, the next round should be tried before any step.
 
 
-def _perturbed(
-    state: State, space: Space, random: np.random.Generator, count: int, spread: float
+def _unexplored(
+    state: State, space: Space, indices: np.ndarray, moves: np.ndarray, spread: float
 ) -> np.ndarray:
-    """Points around the centre. Only a few pass a wall, by a little, to test it."""
-    moves, walls = spread * space.perturbations(random, count), walls_of(state)
+    """Each move, turned away from the directions that its realisation has lately been run in."""
+    past = np.linalg.lstsq(space.basis, (state.memory.points - state.centre).T)[0].T / spread
+    turned = moves.copy()
+    for row, index in enumerate(indices):
+        own = past[state.memory.indices == index]
+        if len(own) > 1:
+            nearness = 1 / (1 + (own**2).mean(1) / 4) ** 2
+            own = (own - nearness @ own / nearness.sum()) * np.sqrt(nearness)[:, None]
+            gram = own @ own.T + space.size / _TURNING * np.eye(len(own))
+            move = moves[row] - np.linalg.solve(gram, own @ moves[row]) @ own
+            turned[row] = move * np.linalg.norm(moves[row]) / np.linalg.norm(move)
+    return turned
+
+
+def _perturbed(
+    state: State, space: Space, random: np.random.Generator, indices: np.ndarray, spread: float
+) -> np.ndarray:
+    """A point near the centre for each index. Only a few pass a wall, by a little, to test it."""
+    count, walls = len(indices), walls_of(state)
+    moves = spread * space.perturbations(random, count)
+    if len(set(indices.tolist())) > 1:
+        moves = _unexplored(state, space, indices, moves, spread)
+    if state.stretches.size:
+        moves = moves @ stretch.of_moves(state.stretches[0], space.basis / space.units[:, None])
     for normal, room in zip(
         walls.normals, walls.offsets - walls.normals @ state.centre, strict=True
     ):
@@ -94,7 +117,7 @@ def explore(
 ) -> Rounds[Exploration]:
     """Run realisations in turn, each at a point of its own."""
     indices = np.resize(random.permutation(setup.active), count)
-    points = _perturbed(state, space, random, count, spread)
+    points = _perturbed(state, space, random, indices, spread)
     nudge = max(1e-7, 300 * float(np.finfo(setup.task.controls.dtype).eps))
     if (twin := _twin(state, indices)) is not None:
         move = np.linalg.lstsq(space.basis, points[twin] - state.best)[0]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxenopt.optimisation.surrogate import likeness
+from jaxenopt.optimisation.surrogate import likeness, stretch
 from jaxenopt.optimisation.surrogate.measures import Measure
 from jaxenopt.optimisation.surrogate.memory import screened
 from jaxenopt.optimisation.surrogate.model import Model, levels_of
@@ -50,18 +50,25 @@ class Forecast(NamedTuple):
 
 
 def fit(setup: Setup, state: State, units: np.ndarray) -> Forecast:
-    """Fit a model to each output in memory. The state keeps their hyperparameters."""
+    """Fit a model to each output in memory. The state keeps their hyperparameters and stretches."""
     values = screened(state.memory)
     sound = np.isfinite(values[:, 0])
+    if state.least_spread:
+        # Points that the simulator cannot tell apart would teach the model that the loss is flat.
+        rows = np.column_stack([state.memory.indices, values])[sound]
+        sound[sound] = np.isin(np.arange(len(rows)), np.unique(rows, True, axis=0)[1])
     indices, points = state.memory.indices[sound], state.memory.points[sound]
     # Each fit begins where the last ended, and small ones are cheap.
     iterations = int(np.clip(2000 / len(indices), 5, 16)) * (1 if state.tuning.size else 2)
     models, tuning = [], []
     for column, own in enumerate(values[sound].T):
         by_level = likeness.of_levels(levels_of(indices, own, setup.task.count))
-        models.append(Model(setup.likeness + by_level, indices, points, own, units))
+        last = state.stretches[column] if state.stretches.size else None
+        models.append(Model(setup.likeness + by_level, indices, points, own, units, last))
         tuning.append(
             models[-1].fit(state.tuning[column] if state.tuning.size else None, iterations)
         )
     state.tuning = np.array(tuning)
+    if len(indices) > stretch.SIMULATIONS_A_CONTROL * len(units):
+        state.stretches = np.array([stretch.learnt(m.gradients_at_data()) for m in models])
     return Forecast(models, setup.measures, setup.weights_of(state.known))

@@ -54,18 +54,24 @@ class Model:
         points: np.ndarray,
         values: np.ndarray,
         units: np.ndarray,
+        stretch: np.ndarray | None = None,
     ) -> None:
+        """Distances are those of the points in these `units`, times the symmetric `stretch`."""
+        self._stretch = np.eye(len(units)) if stretch is None else stretch
         count = len(likeness[0])
         self._likeness = np.array([np.ones((count, count)), *likeness])
         self._indices, self._members = indices, np.eye(count)[indices]
         self._seen = np.unique(indices)
         self._centre = points.mean(0)
-        self._units = units * (np.sqrt((points / units).var(0).sum()) or 1)
-        self._points = np.round((points - self._centre) / self._units * _GRID) / _GRID
+        self._units = units * (np.sqrt((points / units @ self._stretch).var(0).sum()) or 1)
+        self._points = np.round(self._placed(points) * _GRID) / _GRID
         self._levels = levels_of(indices, values, count)
         changes = values - self._levels[indices]
         self.scale = float(changes.std())
         self._changes = np.round(changes / (self.scale or 1) * _GRID) / _GRID
+
+    def _placed(self, points: np.ndarray) -> np.ndarray:
+        return (points - self._centre) / self._units @ self._stretch
 
     def fit(self, tuning: np.ndarray | None, iterations: int) -> np.ndarray:
         """Climb the posterior of the hyperparameters, from and to their offsets from the prior.
@@ -141,13 +147,21 @@ class Model:
         )
         return gradient.flat() / 2
 
+    def gradients_at_data(self) -> np.ndarray:
+        """Of each simulated realisation at its point, by the points in units, up to one factor."""
+        points, own = self._points * self._theta.relevance, self._indices
+        parts = zip(self._mixes, self._kernels(squared_distances(points, points)), strict=True)
+        pull = self._alpha * sum(mix[own][:, own] * slopes for mix, (_, slopes) in parts)
+        placed = (pull.sum(1)[:, None] * points - pull @ points) * self._theta.relevance
+        return placed @ self._stretch
+
     @property
     def noise(self) -> float:
         """The standard deviation of what no smooth function explains: noise, or roughness."""
         return float(self.scale * np.sqrt(self._variance * self._theta.nugget[0]))
 
     def _steps(self, point: np.ndarray) -> np.ndarray:
-        return ((point - self._centre) / self._units - self._points) * self._theta.relevance
+        return (self._placed(point) - self._points) * self._theta.relevance
 
     def predict(self, point: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """Each realisation's value, and a function from weights to the gradient of their sum."""
@@ -158,9 +172,8 @@ class Model:
 
         def gradient(weights: np.ndarray) -> np.ndarray:
             pull = sum((weights @ mix)[self._indices] * slopes for mix, (_, slopes) in parts)
-            return (
-                2 * self.scale * (pull * self._alpha) @ steps * self._theta.relevance / self._units
-            )
+            placed = (pull * self._alpha) @ steps * self._theta.relevance
+            return 2 * self.scale * placed @ self._stretch / self._units
 
         return self._levels + self.scale * changes, gradient
 

@@ -8,7 +8,7 @@ from jaxenopt.optimisation.surrogate.setup import FIRST_SPREAD, Setup
 from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, State
 from jaxenopt.status import Status
 
-_LEAST_RADIUS, _MOST_RADIUS, _MOST_SPREAD = 0.0135, 0.3, 0.12
+_LEAST_RADIUS, _MOST_RADIUS, _MOST_SPREAD = 0.06, 0.3, 0.12
 _WIDEST_SPREAD = 0.5  # For a simulator that notices nothing less.
 _FINEST = 1e-9
 
@@ -39,7 +39,7 @@ def update(setup: Setup, state: State, ratio: float, length: float, curved: floa
             _widen_ranges(setup, state, 10 if abs(ratio - 1) < 0.1 else 3)
         growth = 1.8 if ratio > 0.7 else 1.4
         state.radius, state.fineness = state.radius * growth, min(state.fineness * growth, 1)
-    if curved and not reached:
+    if curved and not reached and length < 0.15 * curved:
         factor = float(np.clip(10 * length / curved, 0.25, 0.6))
         state.radius, state.fineness = state.radius * factor**0.5, state.fineness * factor
     state.fineness = max(state.fineness, _FINEST)
@@ -72,7 +72,8 @@ def narrow(setup: Setup, state: State) -> None:
     state.centre = state.origin = state.best
     state.radius, state.fineness, state.promised = FIRST_RADIUS, 1.0, 0.0
     near = (np.abs(state.memory.points - state.best) <= state.ranges).all(1)
-    state.memory, state.tuning = rows_of(state.memory, near), np.zeros(0)
+    state.memory = rows_of(state.memory, near)
+    state.tuning = state.stretches = np.zeros(0)
     state.noise_tested = state.noisy
 
 

@@ -27,6 +27,7 @@ class State:
 
     memory: Simulated
     tuning: np.ndarray = field(default_factory=_nothing)  # Each output's hyperparameters.
+    stretches: np.ndarray = field(default_factory=_nothing)  # `(outputs, d, d)`, once learnt.
 
     # The trust region.
     centre: np.ndarray  # Of the next perturbations.
