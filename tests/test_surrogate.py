@@ -11,6 +11,7 @@ from helpers import central_difference
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
+from jaxenopt.optimisation.surrogate import stretch
 from jaxenopt.optimisation.surrogate.model import Hyperparameters, Model
 
 BOX = {"lower": -1, "upper": 1}
@@ -21,15 +22,15 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states():
     indices, points = np.arange(18) % 3, random.normal(size=(18, 2))
     values = np.sin(points @ [1, 2]) + indices * points[:, 0]
     like = np.array([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 1]])
-    stretch = np.array([[1.2, 0.3], [0.3, 0.6]])
-    model = Model([like], indices, points, values, np.ones(2), stretch)
+    skew = np.array([[1.2, 0.3], [0.3, 0.6]])
+    model = Model([like], indices, points, values, np.ones(2), skew)
     logarithms = Hyperparameters.prior(2, 2)[0] + random.normal(0, 0.5, 9)
     levels = np.array([values[indices == m].mean() for m in range(3)])
-    changes, extent = values - levels[indices], np.sqrt((points @ stretch).var(0).sum())
+    changes, extent = values - levels[indices], np.sqrt((points @ skew).var(0).sum())
 
     def covariance(logarithms, ms, us, ns, vs):
         _, smooth, rough, a, b, c, d, *relevance = np.exp(logarithms)
-        r = np.linalg.norm((us[:, None] - vs) @ stretch * relevance / extent, axis=-1)
+        r = np.linalg.norm((us[:, None] - vs) @ skew * relevance / extent, axis=-1)
         s, own = np.sqrt(5) * r / rough, like[np.ix_(ms, ns)]
         smooth_part = (a + b * own) * np.exp(-((r / smooth) ** 2) / 2)
         level = 1e5 * (ms[:, None] == ns)  # All but a flat prior.
@@ -237,3 +238,26 @@ def test_the_smooth_covariance_is_matern_within_each_schedule():
     near = 4 * (1 + 5**0.5 + 5 / 3) * np.exp(-(5**0.5))
     assert_allclose(cov[:2], [[9, 0, 0, 0, 0, 0, 0], [0, 4, near, 0, 0, 0, 0]], atol=1e-6)
     assert_array_equal(cov[1:4, 1:4], cov[4:, 4:])
+
+
+def test_the_stretch_is_a_power_of_the_gradients_covariance():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    sizes = np.array([3.0, 1, 0])
+    gradients = 5 + np.vstack([axes.T, -axes.T]) * np.tile(sizes, 2)[:, None]
+    lengths = (sizes**2 / np.mean(sizes**2) + 0.03) ** 0.275
+    lengths /= np.sqrt(np.mean(lengths**2))
+    found = stretch.learnt(gradients)
+    assert_allclose(found, axes * lengths @ axes.T)
+    along = np.linalg.norm(stretch.of_moves(found, np.eye(3)) @ axes, axis=0)
+    assert_allclose(along / along[0], (lengths / lengths[0]) ** -0.5)
+    assert_array_equal(stretch.learnt(np.ones((4, 3))), np.eye(3))
+
+
+@pytest.mark.parametrize("key", [3, 7, 9])
+def test_one_realisation_that_crashes_on_one_side_makes_a_wall(key):
+    simulator = eo.Simulator(
+        lambda x, u: np.nan if x == 0 and u[0] > 0.3 else 100 * (x == 0) + (u[0] - 0.8) ** 2
+    )
+    best = eo.minimize(simulator, range(5), [0.0], key=key, budget=400, **BOX)
+    assert 0.25 < best.controls[0] <= 0.3 and best.missing == 0
+    assert best.history.best_value.min() > 20

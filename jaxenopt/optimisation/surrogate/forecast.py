@@ -69,6 +69,6 @@ def fit(setup: Setup, state: State, units: np.ndarray) -> Forecast:
             models[-1].fit(state.tuning[column] if state.tuning.size else None, iterations)
         )
     state.tuning = np.array(tuning)
-    if len(indices) > stretch.SIMULATIONS_A_CONTROL * len(units):
+    if stretch.can_learn(len(indices), len(units)):
         state.stretches = np.array([stretch.learnt(m.gradients_at_data()) for m in models])
     return Forecast(models, setup.measures, setup.weights_of(state.known))

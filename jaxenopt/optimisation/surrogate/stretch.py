@@ -6,7 +6,6 @@ of the model's gradients. So the model's lengths are short across a valley and l
 
 import numpy as np
 
-SIMULATIONS_A_CONTROL = 5  # With fewer, the gradients show the path taken more than the loss.
 _POWER, _FLOOR = 0.275, 0.03
 _WIDENING = 1.3  # Of perturbations, which can be larger once they avoid the stiff directions.
 
@@ -16,6 +15,11 @@ def _power(matrix: np.ndarray, power: float, floor: float = 0.0) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     values = (np.maximum(values, 0) / values.mean() + floor) ** power
     return vectors * (values / np.sqrt((values**2).mean())) @ vectors.T
+
+
+def can_learn(simulations: int, d: int) -> bool:
+    """With fewer, the gradients show the path taken more than the loss's d²/2 curvatures."""
+    return simulations > max(5 * d, d**2 / 8)
 
 
 def learnt(gradients: np.ndarray) -> np.ndarray:
