@@ -17,7 +17,7 @@ flow:
 	$(BIN)/jaxenopt report results/flow/run.npz
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n auto $(ARGS)
+	$(BIN)/python -m pytest -q -n auto --dist worksteal $(ARGS)
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

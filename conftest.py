@@ -1,10 +1,12 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import importlib.metadata
 import os
 from pathlib import Path
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each core already runs a test.
 # Compiling is most of the tests' time. The study's kernel asks for its own options.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later ones lack this flag.
@@ -20,6 +22,7 @@ from hypothesis import settings
 
 import jaxenopt as eo
 
+gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 np.set_printoptions(precision=4, suppress=True)

@@ -1,12 +1,21 @@
 import jax
 import pytest
 
+from jaxenopt.studies import schedule
+
 
 @pytest.fixture(autouse=True)
 def _float64():
     jax.config.update("jax_enable_x64", True)
     yield
     jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture(autouse=True)
+def _quick_programs(request, monkeypatch):
+    """A study of few seeds compiles unoptimised, unless its test is about the tuned programs."""
+    if not request.node.get_closest_marker("tuned"):
+        monkeypatch.setattr(schedule, "_TRIAL_SEEDS", 1)
 
 
 @pytest.fixture(autouse=True, scope="module")

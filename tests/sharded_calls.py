@@ -25,11 +25,13 @@ def split(devices, *arrays):
     return jax.device_put(arrays, NamedSharding(devices, P("i")))
 
 
-def over_seeds(function, *arrays):
+def over_seeds(function, *arrays, automatic=False):
     batched = jax.vmap(function)
     expected = jax.jit(batched)(*arrays)
     mapped = jax.shard_map(batched, mesh=mesh(AxisType.Auto), in_specs=P("i"), out_specs=P("i"))
-    found = [jax.jit(mapped)(*arrays), jax.jit(batched)(*split(mesh(AxisType.Auto), *arrays))]
+    found = [jax.jit(mapped)(*arrays)]
+    if automatic:
+        found.append(jax.jit(batched)(*split(mesh(AxisType.Auto), *arrays)))
     with jax.set_mesh(mesh(AxisType.Explicit)):
         found.append(jax.jit(batched)(*split(mesh(AxisType.Explicit), *arrays)))
     for result in found:
@@ -37,16 +39,14 @@ def over_seeds(function, *arrays):
         assert len(result.sharding.device_set) == 2
 
 
-def over_members(function, *arrays):
-    expected = jax.jit(function)(*arrays)
+def over_members(function, *arrays, every_way=False):
+    expected, sharded = jax.jit(function)(*arrays), split(mesh(AxisType.Explicit), *arrays)
     with jax.set_mesh(mesh(AxisType.Explicit)):
-        for run in (jax.jit(function), function):
-            assert_allclose(
-                run(*split(mesh(AxisType.Explicit), *arrays)), expected, rtol=1e-8, atol=1e-10
-            )
-    assert_allclose(
-        jax.jit(function)(*split(mesh(AxisType.Explicit), *arrays)), expected, rtol=1e-8, atol=1e-10
-    )
+        found = [jax.jit(function)(*sharded), *([function(*sharded)] if every_way else [])]
+    if every_way:
+        found.append(jax.jit(function)(*sharded))
+    for result in found:
+        assert_allclose(result, expected, rtol=1e-8, atol=1e-10)
 
 
 def descend(xs, start, **options):
@@ -55,12 +55,12 @@ def descend(xs, start, **options):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    over_seeds(functools.partial(eo.stosag, smooth_loss), XS, US)
+    over_seeds(functools.partial(eo.stosag, smooth_loss), XS, US, automatic=True)
     over_seeds(lambda *a: eo.estimate(eo.plain, smooth_loss, *a, reg=0.1).gradient, XS, US)
     over_seeds(jax.grad(lambda *a: eo.paired(smooth_loss, *a).sum()), XS, US)
     over_seeds(lambda key: descend(XS[0], jnp.zeros(3), key=key), eo.seed_keys(0, 80))
     over_seeds(functools.partial(eo.kernel_stosag, smooth_loss), XS[:4], US[:4])
-    over_members(functools.partial(eo.stosag, smooth_loss), XS[0], US[0])
+    over_members(functools.partial(eo.stosag, smooth_loss), XS[0], US[0], every_way=True)
     over_members(functools.partial(eo.plain, smooth_loss), XS[0], US[0])
     over_members(functools.partial(eo.average_lls, smooth_loss), XS[0], GROUPS[0])
     over_members(

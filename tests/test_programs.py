@@ -97,6 +97,7 @@ CELLS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The loss has a slope")  # `rule` falsifies its derivative.
 @pytest.mark.parametrize("cell", CELLS)
 def test_a_sequence_of_calls_equals_each_with_no_cache(cell):
     def run(notebook):

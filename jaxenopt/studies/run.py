@@ -206,7 +206,7 @@ def _advance(
         else:
             slots = slot_count(executor) or 64
             payload, study_id = cloudpickle.dumps(job), uuid.uuid4().hex
-            submit = functools.partial(executor.submit, run_remotely, payload, study_id)
+            submit = functools.partial(executor.submit, run_remotely, payload, study_id)  # type: ignore[call-arg]
         if file:
             file.save(state)
             stack.callback(file.save, state)
