@@ -102,7 +102,10 @@ def test_a_stopped_study_resumes(tmp_path, stop):
             wait_until(lambda: seeds_saved(path), process)
         finally:
             process.send_signal(stop)
-        output, _ = process.communicate()
+        try:
+            output, _ = process.communicate(timeout=300)
+        finally:
+            process.kill()
     assert "Traceback" not in output
     assert ("resumes" in output) == (stop == signal.SIGINT)
     seeds = max(_storage.load(path, "jaxenopt study checkpoint", 2)[0]["done"]) + 1001
