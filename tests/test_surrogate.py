@@ -106,7 +106,7 @@ def test_a_jax_loss_keeps_to_enopt_unless_asked():
 
     assert run().method == run(callback=print).method == "enopt"
     assert_allclose(run(method="surrogate").controls, [0.4, -0.2], atol=0.005)
-    with pytest.raises(TypeError, match="not under jit"):
+    with pytest.raises(TypeError, match="not work under jit"):
         jax.jit(lambda: run(method="surrogate"))()
     with pytest.raises(TypeError, match="reg= is no option of method='surrogate'"):
         run(method="surrogate", reg=0.1)
