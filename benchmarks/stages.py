@@ -50,9 +50,9 @@ def main() -> None:
         first = compile_tuned(stage, "cpu", *seeds)
         each = least(first, *seeds) / batching.chunk
         print(f"First stage, at each of N = {served}: {1e6 * each:.1f} µs a seed", flush=True)
-    total = Tally.empty(settings, shapes.objectives)
+    total, truth = Tally.empty(settings, shapes.objectives), eo.problems.hermite().truth
     arguments = jax.device_put(
-        (first(*seeds), np.array(settings.regs), settings.problem.truth, batching.chunk, total)
+        (first(*seeds), np.array(settings.regs), truth, batching.chunk, total)
     )
     second = compile_tuned(
         functools.partial(stages.second_stage, tuple(settings.names)), "cpu", *arguments
