@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
+from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
 with jax.core.eval_context():
@@ -108,9 +109,9 @@ def typed_key(key: PyTree) -> Array:
         # jax.random.key drops the upper half of a seed when x64 is off.
         words = np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
         return jax.random.wrap_key_data(on_device(words), impl="threefry2x32")
-    dtype = getattr(key, "dtype", None)
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if is_key(key):
         return key
+    dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.shape[-1:] == (2,):
         return jax.random.wrap_key_data(key, impl="threefry2x32")
     if dtype is not None and dtype.kind in "iu" and key.ndim == 0:

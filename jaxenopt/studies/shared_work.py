@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._jax.barrier import stored_in_order
-from jaxenopt._jax.fallbacks import in_either_width, jacobian
+from jaxenopt._jax.fallbacks import in_either_width
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.estimators.catalogue import AnyEstimator
@@ -36,7 +36,7 @@ class ProblemEvaluator(JaxEvaluator):
 
     def slopes(self, x: PyTree, u: Array) -> Array:
         if self._problem.gradient is None:
-            return one_matrix_at_a_time(functools.partial(jacobian, self._objectives))(x, u)
+            return super().slopes(x, u)
         gradient = one_matrix_at_a_time(in_either_width(self._problem.gradient))
         return jnp.atleast_2d(gradient(x, u)).astype(u.dtype)
 

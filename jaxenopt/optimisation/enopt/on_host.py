@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import on_device
-from jaxenopt._jax.keys import is_key
+from jaxenopt._jax.keys import is_key, keys_as_words
 from jaxenopt._jax.programs import compiled
 from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
@@ -30,8 +30,7 @@ _AT_A_LIMIT = Status.BUDGET_SPENT, Status.STEPS_DONE, Status.NO_PROGRESS
 
 def _stored(state: State) -> dict[str, np.ndarray]:
     """Each leaf by its path, so that a state with more fields can still be filled from them."""
-    leaves = jax.tree.leaves_with_path(state)
-    plain = ((path, jax.random.key_data(a) if is_key(a) else a) for path, a in leaves)
+    plain = jax.tree.leaves_with_path(keys_as_words(state))
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in plain}
 
 
