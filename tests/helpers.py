@@ -1,9 +1,12 @@
 """Data and plain NumPy statements that several test modules share."""
 
 import os
+import resource
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -60,3 +63,16 @@ def wait_until(condition, process=None, seconds=300):
         assert process is None or process.poll() is None, process.stdout.read()
         assert time.monotonic() < deadline
         time.sleep(0.02)
+
+
+@contextmanager
+def file_size_limit(size):
+    """It stands for a full disk."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)

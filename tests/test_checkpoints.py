@@ -3,7 +3,6 @@
 import json
 import multiprocessing
 import os
-import resource
 import shutil
 import signal
 from concurrent.futures import (
@@ -13,14 +12,13 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     ThreadPoolExecutor,
 )
-from contextlib import contextmanager
 
 import bowl_run
 import numpy as np
 import optax
 import pytest
 from bowl_run import XS, bowl
-from helpers import DATA
+from helpers import DATA, file_size_limit
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
@@ -233,18 +231,6 @@ def test_two_writers_are_both_kept_or_the_second_is_refused(path, monkeypatch):
     monkeypatch.setattr(run_module, "_PATIENCE", 0)
     first = bowl_run.run(eo.Simulator(bowl), checkpoint=path, callback=second_run)
     assert first.status == eo.Status.STOPPED
-
-
-@contextmanager
-def file_size_limit(size):
-    previous = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        signal.signal(signal.SIGXFSZ, previous)
 
 
 @pytest.mark.parametrize("told", [0, 1, 4])

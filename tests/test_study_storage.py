@@ -3,17 +3,14 @@
 import csv
 import dataclasses
 import os
-import resource
 import shutil
-import signal
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
 import small_study
 import xarray
-from helpers import DATA
+from helpers import DATA, file_size_limit
 
 import jaxenopt as eo
 from jaxenopt import _storage
@@ -148,19 +145,6 @@ def test_a_second_study_on_one_checkpoint_is_refused(checkpoint, tmp_path):
     assert set(tmp_path.iterdir()) == {checkpoint, link}
 
 
-@contextmanager
-def files_of_at_most(size):
-    """It stands for a full disk."""
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        signal.signal(signal.SIGXFSZ, handler)
-
-
 WRITERS = {
     "results": lambda errors, folder: eo.save_study(errors, folder, overwrite=True),
     "figures": draw_study,
@@ -176,7 +160,7 @@ def test_a_full_disk_is_an_os_error_that_leaves_everything_as_it_was(writer, siz
     for name in ("study.nc", "errors.csv", "rmse.pdf", "rmse.png"):
         (folder / name).write_text("old")
     before = {path: path.read_bytes() for path in folder.iterdir()}
-    with pytest.raises(OSError, match=r"Cannot write .*intact"), files_of_at_most(size):
+    with pytest.raises(OSError, match=r"Cannot write .*intact"), file_size_limit(size):
         WRITERS[writer](errors, folder)
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
