@@ -1,11 +1,11 @@
 """The paper's explanatory figures."""
 
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.stats import norm
 
 from jaxenopt._types import KeyLike
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
@@ -48,7 +48,7 @@ def sample_points(
         key: An integer or a JAX key.
     """
     found = [resolve(estimator) for estimator in estimators]
-    xs = norm.ppf((np.arange(size) + 0.5) / size)
+    xs = np.array([NormalDist().inv_cdf((i + 0.5) / size) for i in range(size)])
     figure, all_axes = panels(len(found), 3.1, 2.7, sharex=True, sharey=True)
     for axes, estimator in zip(all_axes, found, strict=True):
         (x, u), colour = _evaluated(estimator, xs, key).T, estimator_style(estimator.name)["color"]
@@ -63,6 +63,11 @@ def sample_points(
     figure.supxlabel("Control u − μ", fontsize=10)
     figure.supylabel("Uncertain parameter x", fontsize=10)
     return figure
+
+
+def _density(z: np.ndarray, mean: float, std: float) -> list[float]:
+    """SciPy's would add half a second of importing to every command that draws."""
+    return list(map(NormalDist(float(mean), float(std)).pdf, z))
 
 
 def experiment_elements() -> Figure:
@@ -82,9 +87,9 @@ def experiment_elements() -> Figure:
         zip(problem.uncertain.mean, problem.uncertain.std, strict=True)
     ):
         right.fill_between(
-            z, norm.pdf(z, mean, std), color=BLUE, alpha=0.3, label=None if index else "x₁ to x₅"
+            z, _density(z, mean, std), color=BLUE, alpha=0.3, label=None if index else "x₁ to x₅"
         )
-    right.plot(z, norm.pdf(z, 0, problem.controls.std[0]), color=ORANGE, label="each uᵢ")
+    right.plot(z, _density(z, 0, problem.controls.std[0]), color=ORANGE, label="each uᵢ")
     right.set(xlabel="xᵢ or uᵢ", ylabel="Density", ylim=(0, None))
     right.legend(frameon=False)
     return figure
