@@ -29,6 +29,11 @@ def is_tracing(*trees: PyTree) -> bool:
     return get_opaque_trace_state() != _NO_TRACE and is_traced(jax.device_put(np.False_))
 
 
+def has_64_bits() -> bool:
+    """Whether JAX's 64-bit types are turned on in this thread."""
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def on_device(tree: PyTree) -> PyTree:
     """The same in JAX arrays. Outside jit, `jnp.asarray` may compile a program for each."""
 
