@@ -26,6 +26,13 @@ def _horner(coefficients: Any, z: Array) -> Array:
     return total
 
 
+def _even_or_odd(table: np.ndarray, z: Array) -> Array:
+    """`(polynomials, d)` values. Each column has only even or only odd powers, so half suffice."""
+    table = np.pad(table, ((0, len(table) % 2), (0, 0)))[..., None]
+    even, odd = table[::2], table[1::2]
+    return _horner(even + odd, z[None] ** 2) * jnp.where(odd.any(0), z[None], 1)
+
+
 def _mean_slopes(orders: Sequence[int], mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """E Hₖ′(z) = 2k hₖ₋₁, where hₖ = E Hₖ(z) obeys hₖ₊₁ = 2m hₖ − 2k (1 − 2s²) hₖ₋₁."""
     means = [np.ones_like(mean), 2 * mean]
@@ -62,22 +69,21 @@ def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
     def shaped(array: Any) -> Any:
         return array[0] if scalar else array
 
-    def summed(coefficients: Any, z: Array) -> Array:
-        polynomials = _horner(coefficients, z[None])
+    def summed(polynomials: Array) -> Array:
         # Spelled out, the sum leaves XLA's inner loop to the members.
-        return shaped(sum(polynomials[:, i] for i in range(len(z))))
+        return shaped(sum(polynomials[:, i] for i in range(polynomials.shape[1])))
 
     def loss(x: Array, u: Array) -> Array:
-        return summed(table[..., None], x + u)
+        return summed(_even_or_odd(table, x + u))
 
     def gradient(x: Array, u: Array) -> Array:
-        return shaped(_horner(slopes[..., None], (x + u)[None]))
+        return shaped(_even_or_odd(slopes, x + u))
 
     def ensemble_mean(xs: Array) -> Callable[[Array], Array]:
         weights = jnp.asarray(shifted, xs.dtype)[..., None]
         moments = [(xs.T**power).mean(1)[None, None] for power in range(terms)]
         in_u: Any = sum(weight * moment for weight, moment in zip(weights, moments, strict=True))
-        return lambda u: summed(in_u, u)
+        return lambda u: summed(_horner(in_u, u[None]))
 
     def truth(uncertain: PyTree, controls: Gaussian) -> np.ndarray | None:
         moments = sum_of(uncertain, controls)
