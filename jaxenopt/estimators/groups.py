@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxenopt._jax.barrier import stored
 from jaxenopt._jax.xla import inner_products
@@ -12,7 +13,7 @@ from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import define_estimator
 from jaxenopt.estimators.members import own_pairs
-from jaxenopt.regression.fit import Fit, centered
+from jaxenopt.regression.fit import Fit, Products, centered, cross_sums, gram_triangle
 from jaxenopt.regression.solver import solve
 
 
@@ -72,6 +73,12 @@ def generalized_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     return _stacked(e, pairs[0].controls, values[0])
 
 
+def _of_twos(design: Array, u: Array, f: Array, weight: Array) -> Products:
+    """In groups of two, the cross products are half those of `two_sided`, which a study shares."""
+    cross = cross_sums(u[:, 0] - u[:, 1], f[:, 0] - f[:, 1])
+    return Products(gram_triangle(design), cross * (weight / 2))
+
+
 @define_estimator(own_pairs, groups="any")
 def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     """The groups' mean cross-covariance over the covariance of all points: (Σₘ c̄ₘ / M) C̄⁺.
@@ -92,7 +99,11 @@ def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     weights = divisor / (jnp.maximum(freedom, 1) * _live(freedom))
     design = centered(_side_by_side(pairs[0].controls), kept)
     responses = _side_by_side(responses * weights[None, None])
-    return Fit(design, responses, divisor, divisor, e.magnitudes, power=2, centred=True)
+    fit = Fit(design, responses, divisor, divisor, e.magnitudes, power=2, centred=True)
+    if kept is not None or values[0].shape[1] > 2:
+        return fit
+    weight = divisor / values[0].shape[-1]
+    return fit._replace(shortcut=Partial(_of_twos, design, pairs[0].controls, values[0], weight))
 
 
 @jax.tree_util.register_dataclass
@@ -121,10 +132,12 @@ def average_lls(e: Ensemble, pairs: Blocks, values: Values) -> Fit | Array:
     if e.settings.rank_correction:
         responses *= (d / jnp.clip(freedom, 1, d))[None, None]
     if k == 2:  # The pseudo-inverse of one direction needs no SVD.
-        step = stored(anomalies[:, 0])
+        step, change = anomalies[:, 0], responses[:, 0]
+        if e.usable(values[0]) is None and not e.settings.rank_correction:  # As `two_sided` has.
+            step, change = controls[:, 0] - controls[:, 1], values[0][:, 0] - values[0][:, 1]
         squares = (step**2).sum(0, keepdims=True)
-        slopes = responses[:, 0] * stored(1 / jnp.where(squares > 0, squares, jnp.inf))
-        total = inner_products(stored(slopes), step) / (1 + e.reg**2)
+        slopes = change * stored(1 / jnp.where(squares > 0, squares, jnp.inf))
+        total = inner_products(stored(slopes), stored(step)) / (1 + e.reg**2)
     else:
 
         def solve_group(design: Array, responses: Array, rank: Array) -> Array:

@@ -1,5 +1,6 @@
 """The regression F Ũ⁺ that most estimators end in. Members are columns, as in the paper."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxenopt._jax.barrier import stored
+from jaxenopt._jax.barrier import stored, stored_in_order
 
 
 class Fit(NamedTuple):
@@ -20,6 +21,29 @@ class Fit(NamedTuple):
     magnitudes: Array  # (d,): the size of the controls, which sets the design's rounding.
     power: int = 1  # 2 if λ acts on the covariance's singular values.
     centred: bool = False  # Whether each row of the design sums to zero.
+    shortcut: "Callable[[], Products] | None" = None  # To the sums, if its structure gives one.
+
+
+class Products(NamedTuple):
+    """All that a regression needs of its members, unless it is ill-conditioned."""
+
+    gram: Array  # The upper triangle of Ũ Ũᵀ, row after row: (entries, 1 or objectives).
+    cross: Array  # Ũ Fᵀ: (d, objectives).
+
+
+def _by_objective(design: Array) -> Array:
+    return stored_in_order(design.reshape(len(design), -1, design.shape[-1]))
+
+
+def gram_triangle(design: Array) -> Array:
+    """`Products.gram`."""
+    design = _by_objective(design)
+    return jnp.concatenate([(design[i : i + 1] * design[i:]).sum(-1) for i in range(len(design))])
+
+
+def cross_sums(design: Array, responses: Array) -> Array:
+    """`Products.cross`, as sums that fuse with what makes the responses."""
+    return (_by_objective(design) * responses[None]).sum(-1)
 
 
 def _less(array: Array, level: Array) -> Array:

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.barrier import stored, stored_in_order
+from jaxenopt._jax.barrier import stored_in_order
 from jaxenopt._types import PyTree
 from jaxenopt.regression import tridiagonal
-from jaxenopt.regression.fit import Fit
+from jaxenopt.regression.fit import Fit, cross_sums, gram_triangle
 from jaxenopt.regression.solver import solve
 
 Rows = Callable[[Array], Array]
@@ -37,13 +37,6 @@ def by_moments(d: int, regs: tuple[float, ...], dtype: str) -> bool:
     return d <= tridiagonal.MOST_ROWS and min(regs) >= tridiagonal.FIRM_REG[dtype]
 
 
-def _gram_rows(designs: Array) -> Array:
-    """The upper triangles of the Gram matrices of `(d, designs, n)`, row after row."""
-    return jnp.concatenate(
-        [(designs[i : i + 1] * designs[i:]).sum(-1) for i in range(len(designs))]
-    )
-
-
 def _from_rows(rows: Array, d: int) -> Array:
     """Whole matrices `(designs, d, d, seeds)` from the triangles."""
     position = np.zeros((d, d), np.int32)
@@ -53,9 +46,11 @@ def _from_rows(rows: Array, d: int) -> Array:
 
 def _moments(fits: dict[str, Fit]) -> Moments:
     first = next(iter(fits.values()))
-    designs = stored_in_order(first.design.reshape(len(first.design), -1, first.design.shape[-1]))
-    crosses = {name: (designs * fit.responses[None]).sum(-1) for name, fit in fits.items()}
-    return Moments(_gram_rows(designs), crosses, first.power)
+    if len(fits) == 1 and first.shortcut is not None:
+        gram, cross = first.shortcut()
+        return Moments(gram, dict.fromkeys(fits, cross), first.power)
+    crosses = {name: cross_sums(fit.design, fit.responses) for name, fit in fits.items()}
+    return Moments(gram_triangle(first.design), crosses, first.power)
 
 
 def _gradients(fits: dict[str, Fit], regs: np.ndarray) -> dict[str, Array]:
@@ -103,7 +98,7 @@ def gradient_rows(moments: list[Moments], regs: Array) -> list[tuple[list[str], 
             for m, start in zip(alike, starts, strict=False)
             for _ in m.cross
         ]
-        crosses = stored(
+        crosses = stored_in_order(
             jnp.concatenate([c.swapaxes(0, 1) for m in alike for c in m.cross.values()])
         )
 
