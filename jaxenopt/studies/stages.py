@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._jax.barrier import stored, stored_in_order
+from jaxenopt._jax.barrier import stored_in_order
 from jaxenopt._jax.batching import Level, in_blocks
 from jaxenopt._jax.blocks import batched
 from jaxenopt._jax.frozen import trace
@@ -22,7 +22,7 @@ from jaxenopt.studies.batches import batch_count
 from jaxenopt.studies.draws import draw, members_last
 from jaxenopt.studies.exact import ensemble_truth
 from jaxenopt.studies.layout import Layout
-from jaxenopt.studies.moments import Moments, at, gradient_rows, reduce_fits
+from jaxenopt.studies.moments import Moments, Rows, at, gradient_rows, reduce_fits
 from jaxenopt.studies.seeds import keys_at
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import Seed
@@ -114,6 +114,17 @@ def first_stage(
     )
 
 
+def _solved_rows(gradients: dict[str, Array], regs: int) -> list[tuple[list[str], Rows]]:
+    """As `gradient_rows`, for estimators whose gradients the first stage gave."""
+
+    def rows_of(names: list[str]) -> tuple[list[str], Rows]:
+        rows = stored_in_order(jnp.concatenate([gradients[name].swapaxes(0, 1) for name in names]))
+        return names, lambda row: jnp.broadcast_to(at(rows, row), (regs, *rows.shape[2:]))
+
+    lengths = sorted({len(each) for each in gradients.values()})  # 1 if there is no λ.
+    return [rows_of([name for name in gradients if len(gradients[name]) == n]) for n in lengths]
+
+
 def second_stage(
     names: tuple[str, ...], reduced: Reduced, regs: Array, truth: Array, count: Array, total: Tally
 ) -> tuple[Tally, tuple[Array, Array]]:
@@ -121,19 +132,12 @@ def second_stage(
 
     They are in float64, whatever the first stage's precision.
     """
-    reduced = jax.tree.map(
-        lambda array: stored_in_order(jnp.moveaxis(array, 0, -1).astype(jnp.float64)), reduced
-    )
+    reduced = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1).astype(jnp.float64), reduced)
     valid = jnp.arange(jax.tree.leaves(reduced)[0].shape[-1]) < count
     truths, variances = reduced.truth or (truth[..., None], jnp.zeros_like(truth[..., None]))
 
     sources = gradient_rows(reduced.moments, regs)
-    if reduced.gradients:
-        shape = len(regs), *truths.shape[:2], len(valid)
-        each = [jnp.broadcast_to(g, shape).swapaxes(0, 1) for g in reduced.gradients.values()]
-        sources.append(
-            (list(reduced.gradients), functools.partial(at, stored(jnp.concatenate(each))))
-        )
+    sources += _solved_rows(reduced.gradients, len(regs))
     # One loop serves every estimator, so that the tally is compiled once.
     objectives = range(len(truths))
     places = {name: (s, i) for s, (own, _) in enumerate(sources) for i, name in enumerate(own)}

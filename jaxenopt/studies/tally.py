@@ -86,4 +86,4 @@ def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> 
     of_errors = jnp.where(power % 2 == 1, errors, squares) * jnp.where(power > 2, squares, 1)
     order, angles = np.arange(3).reshape(3, 1, 1), angles[None]
     of_angles = jnp.where(order > 0, angles, counted[None]) * jnp.where(order > 1, angles, 1)
-    return stored((of_errors.sum(-1), of_angles.sum(-1), *by_batch))
+    return *stored((of_errors.sum(-1), of_angles.sum(-1))), *by_batch
