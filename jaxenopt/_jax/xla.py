@@ -22,7 +22,7 @@ _TUNED_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_use_fusion_emitters": True,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 2,  # As fast to run as level 3, and sooner compiled.
+    "xla_backend_optimization_level": 1,  # As fast to run as level 3, and sooner compiled.
 }
 # Unoptimised code runs up to thirty times slower, and compiles up to four times as fast.
 _QUICK_OPTIONS: dict[str, bool | int | str] = {
