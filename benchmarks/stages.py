@@ -24,7 +24,7 @@ MEMBER_OPERATIONS = 35 * (7 * 13 + 11) + 2 * (12 * 35 + 11 * 15)
 
 
 def compile_tuned(function: Any, platform: str, *arguments: Any) -> Any:
-    return xla.compile_tuned(Snapshot(function, *arguments), platform, *arguments)
+    return xla.lower_tuned(Snapshot(function, *arguments), platform)()
 
 
 def least(function: Any, *arguments: Any) -> float:

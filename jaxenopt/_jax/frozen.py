@@ -158,7 +158,9 @@ class Snapshot:
 
     def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
         program, results, self._constants = trace(function, *arguments)
-        self.frozen = Frozen(program, results)
+        self.frozen, self.arguments = Frozen(program, results), arguments
+        types = (variable.aval for variable in program.outvars)
+        self.results = results.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
 
     @functools.cached_property
     def identity(self) -> Hashable:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,9 @@ from jax.stages import Compiled
 from jaxenopt._jax.barrier import barriers_kept
 from jaxenopt._jax.frozen import Snapshot
 
-_TUNED_OPTIONS: dict[str, bool | int | str] = {
+Option = bool | int | str
+
+_TUNED_OPTIONS: dict[str, Option] = {
     # These passes would drop barriers, split sums, and spread one chunk over busy cores.
     "xla_disable_hlo_passes": (
         "cse_barrier_expander,tree_reduction_rewriter,cpu-parallel-task-assigner"
@@ -25,7 +27,7 @@ _TUNED_OPTIONS: dict[str, bool | int | str] = {
     "xla_backend_optimization_level": 1,  # As fast to run as level 3, and sooner compiled.
 }
 # Unoptimised code runs up to thirty times slower, and compiles up to four times as fast.
-_QUICK_OPTIONS: dict[str, bool | int | str] = {
+_QUICK_OPTIONS: dict[str, Option] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_emitter_verification_level": 0,
@@ -41,34 +43,40 @@ def inner_products(left: Array, right: Array) -> Array:
     return jnp.einsum("...in,...jn->...ij", left, right, precision="highest")
 
 
-def options_for(work: float) -> dict[str, bool | int | str]:
+def options_for(work: float) -> dict[str, Option]:
     """The compiler's options for a program that will handle so many numbers in all its runs."""
     little = work <= LITTLE_WORK and jax.default_backend() == "cpu"
     return _known(_QUICK_OPTIONS) if little else {}
 
 
-def compile_tuned(
-    function: Snapshot, platform: str, *arguments: Any, quick: bool = False
-) -> Compiled:
-    """The compiled function, for one core or device to run from start to end."""
+def lower_tuned(function: Snapshot, platform: str, quick: bool = False) -> Callable[[], Compiled]:
+    """Lower the function, for one core or device to run from start to end.
+
+    What is returned compiles it, which leaves Python free for other threads.
+    """
     jitted = jax.jit(function.copy())
     if platform != "cpu" or quick:
-        return jitted.lower(*arguments).compile(options_for(0 if quick else math.inf))
+        options = options_for(0 if quick else math.inf)
+        return functools.partial(jitted.lower(*function.arguments).compile, options)
     with barriers_kept():
-        lowered = jitted.lower(*arguments)
-    try:
-        return lowered.compile(_known(_TUNED_OPTIONS))
-    except jax.errors.JaxRuntimeError:  # As on a barrier in a tiny loop. Only speed is lost.
-        return lowered.compile()
+        lowered = jitted.lower(*function.arguments)
+
+    def finish() -> Compiled:
+        try:
+            return lowered.compile(_known(_TUNED_OPTIONS))
+        except jax.errors.JaxRuntimeError:  # As on a barrier in a tiny loop. Only speed is lost.
+            return lowered.compile()
+
+    return finish
 
 
-def _known(options: dict[str, bool | int | str]) -> dict[str, bool | int | str]:
+def _known(options: dict[str, Option]) -> dict[str, Option]:
     """Those that this XLA has."""
     return dict(_accepted(tuple(options.items())))
 
 
 @functools.cache
-def _accepted(options: tuple[tuple[str, bool | int | str], ...]) -> list[tuple[str, Any]]:
+def _accepted(options: tuple[tuple[str, Option], ...]) -> list[tuple[str, Option]]:
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         try:
             jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()

@@ -4,9 +4,9 @@ import functools
 import importlib
 import time
 import uuid
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 import cloudpickle
@@ -26,6 +26,7 @@ from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.studies import layout, schedule
 from jaxenopt.studies.batches import Batches
 from jaxenopt.studies.checkpoint import Checkpoint, Done, Progress
+from jaxenopt.studies.compiling import Compiler, Job
 from jaxenopt.studies.dataset import to_dataset, warn_of_trouble
 from jaxenopt.studies.identity import study_identity
 from jaxenopt.studies.settings import (
@@ -33,13 +34,14 @@ from jaxenopt.studies.settings import (
     PAPER_REGS,
     PAPER_SIZES,
     Named,
+    Settings,
     checked_settings,
 )
-from jaxenopt.studies.shapes import count_evaluations, trace_shapes
+from jaxenopt.studies.shapes import Shapes, count_evaluations, trace_shapes
 from jaxenopt.studies.suitability import check_gradients, without_unsuited
 from jaxenopt.studies.tally import Tally
 from jaxenopt.studies.truth import distribution_truth
-from jaxenopt.studies.worker import Job, Sums, Task, Worker, run_remotely
+from jaxenopt.studies.worker import Span, Sums, Worker, run_remotely
 
 if TYPE_CHECKING:
     import xarray
@@ -151,18 +153,17 @@ def study(
         identity = study_identity(settings)
         evaluations = PROGRAMS.once((identity, "costs"), lambda: count_evaluations(settings)).copy()
         file = None if checkpoint is None else Checkpoint(checkpoint, settings)
+    job = Job(
+        settings, shapes, schedule.is_brief(settings, shapes, evaluations, seeds), memory, chunk
+    )
+    compiler = Compiler(job, identity, threads)
     with file.held() if file else nullcontext():
         state = file.load(seeds) if file and file.path.exists() and not overwrite else None
-        if state is None:
-            sums = (kind.empty(settings, shapes.objectives) for kind in (Tally, Batches))
-            nothing, cases = Done(0, *sums), len(settings.cases)  # type: ignore[arg-type]
-            with jax.enable_x64(True):
-                truth = distribution_truth(settings, shapes, threads)
-            state = Progress(truth, [nothing] * cases, [0] * cases)
-        brief = schedule.is_brief(settings, shapes, evaluations, seeds)
-        job = Job(settings, shapes, state.truth.value, brief, memory, chunk)
-        work = schedule.seed_work(settings, shapes, evaluations)
-        _advance(state, seeds, job, Worker(job, identity, threads), work, executor, file, progress)
+        wanted = executor is None and (state is None or min(state.done) < seeds)
+        with _compiling_ahead(compiler) if wanted else nullcontext():
+            state = state or _start(settings, shapes, threads)
+            work = schedule.seed_work(settings, shapes, evaluations)
+            _advance(state, seeds, compiler, work, executor, file, progress)
     errors = to_dataset(settings, state, evaluations, seeds, _names(problem.controls))
     warn_of_trouble(errors)
     return errors
@@ -174,19 +175,40 @@ def _names(controls: Gaussian) -> list[str] | None:
     return None if controls.labels is None else list(map(str, controls.labels))
 
 
+@contextmanager
+def _compiling_ahead(compiler: Compiler) -> Iterator[None]:
+    """An error in there comes again, and is raised, in the first span that needs the program."""
+    pool = ThreadPoolExecutor(compiler.allocation.threads)
+    try:
+        for prepare in compiler.preparations():
+            pool.submit(prepare)
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start(settings: Settings, shapes: Shapes, threads: int) -> Progress:
+    """The truth, and no seeds."""
+    sizes, cases = (settings, shapes.objectives), len(settings.cases)
+    with jax.enable_x64(True):
+        truth = distribution_truth(settings, shapes, threads)
+    return Progress(
+        truth, [Done(0, Tally.empty(*sizes), Batches.empty(*sizes))] * cases, [0] * cases
+    )
+
+
 def _advance(
     state: Progress,
     seeds: int,
-    job: Job,
-    worker: Worker,
+    compiler: Compiler,
     work: list[float],
     executor: ExecutorLike | None,
     file: Checkpoint | None,
     show: bool | None,
 ) -> None:
     """Bring every case up to `seeds`, saving on the way and however it ends."""
-    places = [case.size_index for case in job.settings.cases]
-    work, layouts = [work[i] for i in places], [worker.allocation.layouts[i] for i in places]
+    places = [case.size_index for case in compiler.job.settings.cases]
+    work, layouts = [work[i] for i in places], [compiler.allocation.layouts[i] for i in places]
 
     def seeds_done() -> int:
         return round(np.average(state.done, weights=work))
@@ -194,33 +216,28 @@ def _advance(
     save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
     with ExitStack() as stack:
         if executor is None:
-            slots = worker.allocation.threads
+            slots = compiler.allocation.threads
             stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
-            pool, compilers = ThreadPoolExecutor(slots), ThreadPoolExecutor(slots)
-            for threads in (pool, compilers):
-                stack.callback(threads.shutdown, cancel_futures=True)
-            # An error here comes again, and is raised, in the first task that needs the program.
-            for prepare in worker.preparations() if min(state.done) < seeds else ():
-                compilers.submit(prepare)
-            submit: Callable[[Task], Future[Sums]] = functools.partial(pool.submit, worker)  # type: ignore[call-arg]
+            executor = pool = ThreadPoolExecutor(slots)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            run: Callable[[Span], Sums] = Worker(compiler, state.truth.value)
         else:
             slots = slot_count(executor) or 64
-            payload, study_id = cloudpickle.dumps(job), uuid.uuid4().hex
-            submit = functools.partial(executor.submit, run_remotely, payload, study_id)  # type: ignore[call-arg]
+            payload = cloudpickle.dumps((compiler.job, state.truth.value))
+            run = functools.partial(run_remotely, payload, uuid.uuid4().hex)
         if file:
             file.save(state)
             stack.callback(file.save, state)
         bar = stack.enter_context(
             progress_bar(show, total=seeds, initial=seeds_done(), unit="seed")
         )
-        tasks = schedule.tasks(state.done, seeds, work, layouts, slots)
-        for task, (tally, batches) in stack.enter_context(
-            closing(schedule.in_order(submit, tasks, slots))
-        ):
+        spans = schedule.spans(state.done, seeds, work, layouts, slots)
+        results = schedule.in_order(functools.partial(executor.submit, run), spans, slots)
+        for span, (tally, batches) in stack.enter_context(closing(results)):
             # One assignment, so that Ctrl-C cannot part a tally from its count.
-            old = state.cases[task.case]
-            state.cases[task.case] = Done(
-                task.stop, old.tally.plus(tally), old.batches.plus(batches)
+            old = state.cases[span.case]
+            state.cases[span.case] = Done(
+                span.stop, old.tally.plus(tally), old.batches.plus(batches)
             )
             bar.update(seeds_done() - bar.n)
             importlib.import_module("xarray")  # The result needs it, and this thread has time.

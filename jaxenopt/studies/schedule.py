@@ -1,4 +1,4 @@
-"""Cuts a study into tasks, keeps an executor fed, and adds up what comes back."""
+"""Cuts a study into spans of seeds, keeps an executor fed, and adds up what comes back."""
 
 import heapq
 import itertools
@@ -12,10 +12,10 @@ from jaxenopt._jax.xla import LITTLE_WORK
 from jaxenopt.studies.layout import Layout, working_bytes
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
-from jaxenopt.studies.worker import Sums, Task
+from jaxenopt.studies.worker import Span, Sums
 
-_TASK_WORK = 2**31  # About a fifth of a second on one core.
-_HEAD_START = 12  # Tasks.
+_SPAN_WORK = 2**31  # About a fifth of a second on one core.
+_HEAD_START = 12  # Spans.
 _TRIAL_SEEDS = 2000
 
 
@@ -31,35 +31,35 @@ def seed_work(settings: Settings, shapes: Shapes, evaluations: np.ndarray) -> li
     ]
 
 
-def tasks(
+def spans(
     done: Sequence[int], seeds: int, work: Sequence[float], layouts: Sequence[Layout], slots: int
-) -> Iterator[Task]:
-    """The tasks that remain, in order of their first seed, so that all cases advance together.
+) -> Iterator[Span]:
+    """The spans that remain, in order of their first seed, so that all cases advance together.
 
     The costliest case has a head start, which fills the cores while the others are traced.
     """
 
-    def of_case(index: int) -> Iterator[Task]:
+    def of_case(index: int) -> Iterator[Span]:
         chunk, first = layouts[index].chunk, done[index]
         fair_share = (seeds - first) / (4 * slots)
-        length = chunk * max(1, round(min(_TASK_WORK / work[index], fair_share) / chunk))
-        return (Task(index, i, min(i + length, seeds)) for i in range(first, seeds, length))
+        length = chunk * max(1, round(min(_SPAN_WORK / work[index], fair_share) / chunk))
+        return (Span(index, i, min(i + length, seeds)) for i in range(first, seeds, length))
 
     each = list(map(of_case, range(len(done))))
     head_start = itertools.islice(each[work.index(max(work))], _HEAD_START)
-    return itertools.chain(head_start, heapq.merge(*each, key=lambda task: task.start))
+    return itertools.chain(head_start, heapq.merge(*each, key=lambda span: span.start))
 
 
 def in_order(
-    submit: Callable[[Task], Future[Sums]], remaining: Iterator[Task], slots: int
-) -> Generator[tuple[Task, Sums], None, None]:
-    """Each task with its sums. A fixed order makes the sums repeatable, and resuming simple."""
-    pending: deque[tuple[Task, Future[Sums]]] = deque()
-    window = 16 + 4 * slots  # Enough to go on while one task compiles.
+    submit: Callable[[Span], Future[Sums]], remaining: Iterator[Span], slots: int
+) -> Generator[tuple[Span, Sums], None, None]:
+    """Each span with its sums. A fixed order makes the sums repeatable, and resuming simple."""
+    pending: deque[tuple[Span, Future[Sums]]] = deque()
+    window = 16 + 4 * slots  # Enough to go on while one span compiles.
     try:
         while True:
-            for task in itertools.islice(remaining, window - len(pending)):
-                pending.append((task, submit(task)))
+            for span in itertools.islice(remaining, window - len(pending)):
+                pending.append((span, submit(span)))
             if not pending:
                 return
             yield pending[0][0], pending[0][1].result()

@@ -16,7 +16,7 @@ from jaxenopt._jax.barrier import stored_in_order
 from jaxenopt._jax.frozen import Snapshot
 from jaxenopt._jax.jaxprs import work
 from jaxenopt._jax.programs import PROGRAMS, configuration
-from jaxenopt._jax.xla import LITTLE_WORK, compile_tuned
+from jaxenopt._jax.xla import LITTLE_WORK, lower_tuned
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import known_truth, with_spread
@@ -123,7 +123,7 @@ class _Autodiff:
         quick = calls * work(program.frozen.program) <= LITTLE_WORK
         return PROGRAMS.once(
             (program.identity, quick, configuration()),
-            lambda: compile_tuned(program, jax.default_backend(), *arguments, quick=quick),
+            lambda: lower_tuned(program, jax.default_backend(), quick)(),
         )
 
     def _mean(
