@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 from jaxenopt._checks import has_64_bits
@@ -43,17 +43,22 @@ def _product(multiplier: int, word: Array) -> tuple[Array, Array]:
 
 def _wide_hash(key: Array, place: int, counter: Array) -> list[Array]:
     """`_hash` in 64-bit lanes, where one product gives both halves. It is a third quicker."""
-    wide, lax = np.uint64, jax.lax
-    keys, counter = key.astype(wide), counter.astype(wide)
-    words = [counter if index == place else wide(0) for index in range(4)]
-    for number in range(10):  # What gathers in the upper halves is never read.
-        first, second = (keys[i] + wide(number * _INCREMENTS[i]) for i in (0, 1))
+    wide, xor = np.uint64, lax.bitwise_xor  # lax's operations are the quickest to trace.
+    first, second = key.astype(wide)
+    words = [counter.astype(wide) if index == place else wide(0) for index in range(4)]
+    for _ in range(10):  # What gathers in the upper halves is never read.
         one, other = (
             lax.mul(wide(factor), lax.bitwise_and(word, wide(2**32 - 1)))
             for factor, word in zip(_MULTIPLIERS, words[::2], strict=True)
         )
         high, other_high = (lax.shift_right_logical(word, wide(32)) for word in (one, other))
-        words = [other_high ^ words[1] ^ first, other, high ^ words[3] ^ second, one]
+        words = [
+            xor(other_high, xor(words[1], first)),
+            other,
+            xor(high, xor(words[3], second)),
+            one,
+        ]
+        first, second = map(lax.add, (first, second), map(wide, _INCREMENTS))
     return words
 
 
@@ -68,7 +73,7 @@ def _hash(key: Array, place: int, counter: Array) -> list[Array]:
     zero = (counter ^ key[0]) * 0  # Typed as the results will be, wherever they are sharded.
     words = [zero + counter if index == place else zero for index in range(4)]
     # Unrolled, the rounds would take XLA minutes to compile.
-    return jax.lax.fori_loop(np.uint32(0), np.uint32(10), turn, words)
+    return lax.fori_loop(np.uint32(0), np.uint32(10), turn, words)
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
