@@ -8,7 +8,7 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
 
-from jaxenopt._jax.jaxprs import as_function, is_program, opened, rewritten, with_inputs
+from jaxenopt._jax.jaxprs import as_function, is_program, rewritten, traced_flat, with_inputs
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
@@ -144,13 +144,19 @@ def trace(
 
     Those are the program's first arguments. With `scalars`, so are the floats that it mentions.
     """
-    # JAX remembers the trace of a function that it has met, so it is shown a new one.
-    closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
-    program = opened(closed)
-    floats: list[Any] = []
+    leaves, given = jax.tree.flatten(arguments)
+    returned: list[PyTreeDef] = []
+
+    def flat(*arrays: Array) -> list[Array]:  # JAX remembers the trace of a function it has met.
+        results, structure = jax.tree.flatten(function(*given.unflatten(arrays)))
+        returned.append(structure)
+        return results
+
+    program, constants = traced_flat(flat, leaves)
+    floats: list[np.ndarray] = []
     if scalars and not program.effects:
         program, floats = _with_scalars_as_arguments(program)
-    return program, jax.tree.structure(shapes), [*floats, *closed.consts]
+    return program, returned[0], [*floats, *constants]
 
 
 class Snapshot:

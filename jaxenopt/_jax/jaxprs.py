@@ -1,12 +1,15 @@
 """Reads and rewrites jaxprs, the programs that JAX traces functions into."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
 from jax import Array
+from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.interpreters import partial_eval
 
 Program = TypeVar("Program", Jaxpr, ClosedJaxpr)
 
@@ -70,9 +73,23 @@ def nested_bytes(program: Program) -> int:
     return sum(constant.nbytes for p in inner for constant in getattr(p, "consts", ()))
 
 
-def opened(program: ClosedJaxpr) -> Jaxpr:
-    """The program with its constants as its first arguments."""
-    return with_inputs(program.jaxpr, [*program.jaxpr.constvars, *program.jaxpr.invars])
+@functools.cache
+def _no_names() -> object:
+    return jax.make_jaxpr(lambda: ())().jaxpr.debug_info.with_unknown_names()
+
+
+def traced_flat(
+    function: Callable[..., list[Array]], arguments: Sequence[object]
+) -> tuple[Jaxpr, list[Array]]:
+    """The function's program, and the arrays that it closes over, which are its first arguments."""
+    if hasattr(partial_eval, "trace_to_jaxpr_dynamic"):  # A third of `make_jaxpr`'s time.
+        wrapped = linear_util.wrap_init(function, debug_info=_no_names())
+        types = list(map(jax.typeof, arguments))
+        program, _, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, types)
+    else:
+        closed = jax.make_jaxpr(function)(*arguments)
+        program, constants = closed.jaxpr, closed.consts
+    return with_inputs(program, [*program.constvars, *program.invars]), list(constants)
 
 
 def with_inputs(program: Jaxpr, inputs: Sequence[Var], **changes: object) -> Jaxpr:
