@@ -16,6 +16,7 @@ from jaxenopt._jax.frozen import trace
 from jaxenopt._jax.jaxprs import as_function, is_transparent, widest, with_inputs
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.seeds_last import seeds_last
+from jaxenopt._jax.stores import with_stores
 from jaxenopt._parallel import core_count
 
 Result = TypeVar("Result")
@@ -30,12 +31,19 @@ def block_size(numbers: int) -> int:
     return max(1, _NUMBERS * core_count() // max(numbers, 1))
 
 
-def batched(program: Jaxpr, mapped: tuple[bool, ...], size: int, cpu: bool = True) -> Flat:
-    """The program for a batch of this size. On a CPU, its longest loops are innermost."""
+def batched(program: Jaxpr, mapped: tuple[bool, ...], size: int, tuned: bool = False) -> Flat:
+    """The program for a batch of this size on a CPU, with its longest loops innermost.
+
+    One that is `tuned` has its own stores, and is compiled with options that keep them.
+    """
     explicit = any(variable.aval.sharding.mesh.explicit_axes for variable in program.invars)
-    if cpu and size >= LANES and not explicit and not program.effects:
+    ordinary = not explicit and not program.effects
+    if ordinary and size >= LANES:
         return seeds_last(program, mapped)
-    return over_levels(as_function(program), [Level(size, mapped)])
+    one = (
+        functools.partial(with_stores, program) if ordinary and not tuned else as_function(program)
+    )
+    return over_levels(one, [Level(size, mapped)])
 
 
 def _split(program: Jaxpr, mapped: Sequence[bool]) -> tuple[Jaxpr, Jaxpr]:

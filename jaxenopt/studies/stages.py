@@ -14,9 +14,10 @@ from jax import Array
 
 from jaxenopt._checks import typed_key
 from jaxenopt._jax.barrier import stored_in_order
-from jaxenopt._jax.batching import Level, in_blocks
+from jaxenopt._jax.batching import Level, in_blocks, over_levels
 from jaxenopt._jax.blocks import batched
 from jaxenopt._jax.frozen import trace
+from jaxenopt._jax.jaxprs import as_function
 from jaxenopt.regression.fit import Fit
 from jaxenopt.studies.batches import batch_count
 from jaxenopt.studies.draws import draw, members_last
@@ -107,7 +108,10 @@ def first_stage(
         return jax.lax.map(lambda key: one(typed_key(key)), keys)
     program, structure, constants = trace(lambda key: one(typed_key(key)), keys[0])
     mapped = (False,) * len(constants) + (True,)
-    block = batched(program, mapped, layout.block, layout.cpu)
+    if layout.cpu:
+        block = batched(program, mapped, layout.block, tuned=True)
+    else:
+        block = over_levels(as_function(program), [Level(layout.block, mapped)])
     level = Level(layout.chunk, (True,))
     return structure.unflatten(
         in_blocks(functools.partial(block, *constants), [keys], level, layout.block)
