@@ -1,10 +1,13 @@
 """What the sums that `compare` needs add to the paper's study.
 
-Two warm processes take turns. One has the sums taken out, or runs another checkout.
+Two warm processes run the study. One has the sums taken out, or runs another checkout. First they
+take turns on all cores. Then they share one core at the same time, so that a change in the
+machine's speed meets both alike, and their CPU times are compared. That needs Linux.
 """
 
 import argparse
 import multiprocessing
+import os
 import statistics
 import sys
 import tempfile
@@ -23,7 +26,7 @@ def _prepare(with_sums: bool, checkout: str | None) -> None:
         return
     from jaxenopt.studies import batches, dataset, tally
 
-    tally.dealt = lambda array, count: array[..., :0]
+    tally.dealt = lambda array, count: array.sum(-1, keepdims=True)
     batches.batch_count = lambda numbers: 1
     batches.Batches.add_chunk = lambda self, start, chunk: np.asarray(chunk[1])
     dataset.jackknife = lambda sums, seeds: sums.square
@@ -34,6 +37,19 @@ def _study(seeds: int) -> tuple[float, float]:
 
     with tempfile.TemporaryDirectory() as folder:
         return timing.timed(eo.study, seeds=seeds, checkpoint=f"{folder}/study.npz")[:2]
+
+
+def _keep_to_one_core() -> None:
+    core = min(os.sched_getaffinity(0))
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), {core})
+
+
+def _report(what: str, pairs: list[tuple[float, float]]) -> None:
+    costs = [full / bare - 1 for full, bare in pairs]
+    seconds = statistics.median(bare for _, bare in pairs)
+    spread = f"from {min(costs):+.1%} to {max(costs):+.1%}"
+    print(f"{what}: {statistics.median(costs):+.1%} of {seconds:.2f} s, {spread}", flush=True)
 
 
 def main() -> None:
@@ -48,19 +64,22 @@ def main() -> None:
         ProcessPoolExecutor(1, spawn, _prepare, (True, None)) as full,
         ProcessPoolExecutor(1, spawn, _prepare, (False, options.checkout)) as bare,
     ):
-        ratios = []
-        for turn in range(options.rounds + 1):
+
+        def together() -> list[tuple[float, float]]:
+            jobs = [pool.submit(_study, options.seeds) for pool in (full, bare)]
+            return [job.result() for job in jobs]
+
+        def by_turns(turn: int) -> tuple[float, float]:
             order = (full, bare)[:: (-1) ** turn]
-            times = {pool: pool.submit(_study, options.seeds).result() for pool in order}
-            (wall, cpu), (bare_wall, bare_cpu) = times[full], times[bare]
-            ratios.append((wall / bare_wall, cpu / bare_cpu))
-            print(
-                f"{'Warm' if turn else 'Cold'}: {wall:.2f} s wall and {cpu:.2f} s CPU, "
-                f"against {bare_wall:.2f} and {bare_cpu:.2f}",
-                flush=True,
-            )
-    wall, cpu = (statistics.median(each) - 1 for each in zip(*ratios[1:], strict=True))
-    print(f"Median cost when warm: {wall:+.1%} wall, {cpu:+.1%} CPU")
+            wall = {pool: pool.submit(_study, options.seeds).result()[0] for pool in order}
+            return wall[full], wall[bare]
+
+        together()  # It compiles.
+        _report("Wall time, by turns", list(map(by_turns, range(options.rounds))))
+        for pool in (full, bare):
+            pool.submit(_keep_to_one_core).result()
+        rounds = (together() for _ in range(options.rounds))
+        _report("CPU time, on one core", [(ours[1], other[1]) for ours, other in rounds])
 
 
 if __name__ == "__main__":

@@ -161,8 +161,9 @@ def second_stage(
         sums.reshape(len(names), len(truths), *sums.shape[1:])
         for sums in jax.lax.map(tally_row, np.array(rows, np.int32))
     )
-    powers, angles = (jnp.moveaxis(sums, (2, 3), (0, 2)) for sums in tallied)
+    (error, cube, fourth), angles = (jnp.moveaxis(sums, (2, 3), (0, 2)) for sums in tallied)
+    square, finite = (sums.sum(-1).swapaxes(1, 2) for sums in (squares, seeds))
     known = (
         jnp.where(valid[None, None] & jnp.isfinite(a), a, 0).sum(-1) for a in (truths, variances)
     )
-    return total.plus(Tally(angles[0], *powers, *angles[1:], *known)), (squares, seeds)
+    return total.plus(Tally(finite, error, square, cube, fourth, *angles, *known)), (squares, seeds)

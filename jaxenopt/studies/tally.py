@@ -69,7 +69,8 @@ def _angles(along: Array, across: Array, truth_is_zero: Array) -> Array:
 def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> tuple[Array, ...]:
     """For one objective's `(regs, d, seeds)` gradients, the sums of a `Tally`, then `Batches`.
 
-    The tally's are those of the errors' powers 1 to 4, and of the angles' powers 0 to 2.
+    The first are those of the errors' powers 1, 3 and 4, and of the angles' powers 1 and 2. The
+    batches add up to the rest.
     """
     truth = stored_in_order(truth[None])
     length = stored_in_order(jnp.sqrt(_total(truth**2)))
@@ -82,8 +83,12 @@ def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> 
     angles = stored_in_order(jnp.where(counted > 0, _angles(along, across, length == 0), 0))
     by_batch = dealt(errors**2, batches), dealt(counted, batches)
     # Choosing the factors by the power makes one loop of several sums.
-    power, errors, squares = np.arange(1, 5).reshape(4, 1, 1, 1), errors[None], errors[None] ** 2
-    of_errors = jnp.where(power % 2 == 1, errors, squares) * jnp.where(power > 2, squares, 1)
-    order, angles = np.arange(3).reshape(3, 1, 1), angles[None]
-    of_angles = jnp.where(order > 0, angles, counted[None]) * jnp.where(order > 1, angles, 1)
+    power, errors, squares = (
+        np.array([1, 3, 4])[:, None, None, None],
+        errors[None],
+        errors[None] ** 2,
+    )
+    of_errors = jnp.where(power < 4, errors, squares) * jnp.where(power > 1, squares, 1)
+    order, angles = np.array([1, 2])[:, None, None], angles[None]
+    of_angles = angles * jnp.where(order > 1, angles, 1)
     return *stored((of_errors.sum(-1), of_angles.sum(-1))), *by_batch
