@@ -1,22 +1,20 @@
 """The user's controls, which may be any pytree, as one vector."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 
-from jaxenopt._checks import finite_array, is_traced, real_array
+from jaxenopt._checks import finite_array
 from jaxenopt._labels import aligned, is_pandas, labels_along
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.naming import Naming, entries, in_order_of
 from jaxenopt.evaluation.realisations import as_arrays
+from jaxenopt.sampling.structure import Structure
 
 
 def _matched(name: str, value: PyTree, like: PyTree, absent: float | None) -> PyTree:
@@ -46,26 +44,25 @@ def _matched(name: str, value: PyTree, like: PyTree, absent: float | None) -> Py
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """The structure of a pytree of controls."""
+    """A run's controls: their structure, their precision, and the user's names for them."""
 
-    structure: PyTreeDef
-    shapes: tuple[tuple[int, ...], ...]
+    structure: Structure
     dtype: np.dtype
     given: PyTree = None  # As the user wrote them, for their names and order.
 
     @classmethod
     def like(cls, controls: PyTree) -> "Controls":
         """The structure of these."""
-        leaves, structure = jax.tree.flatten(as_arrays(controls))
+        leaves, tree = jax.tree.flatten(as_arrays(controls))
         leaves = [finite_array("start", leaf) for leaf in leaves]
         if not sum(leaf.size for leaf in leaves):
             raise ValueError("start holds no controls. Give at least one number.")
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(*(leaf.dtype for leaf in leaves)))
-        return cls(structure, tuple(leaf.shape for leaf in leaves), dtype, controls)
+        return cls(Structure(tree, tuple(leaf.shape for leaf in leaves)), dtype, controls)
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return self.structure.size
 
     @cached_property
     def naming(self) -> Naming:
@@ -82,17 +79,12 @@ class Controls:
         `absent` stands in for None.
         """
         tree = _matched(name, tree, self.given, absent)
-        whole = self.structure.unflatten([0] * len(self.shapes))
         try:
-            leaves = jax.tree.leaves(jax.tree.broadcast(as_arrays(tree), whole))
-            xp: ModuleType = jnp if is_traced(leaves) else np
-            parts = zip(leaves, self.shapes, strict=True)
-            return xp.concatenate(
-                [xp.broadcast_to(real_array(name, a), s).ravel() for a, s in parts]
-            )
+            return self.structure.filled(name, as_arrays(tree))
         except ValueError:
+            shapes = list(self.structure.shapes)
             raise ValueError(
-                f"{name} must be one number or match start, whose shapes are {list(self.shapes)}, "
+                f"{name} must be one number or match start, whose shapes are {shapes}, "
                 f"but it is {tree!r:.80}."
             ) from None
 
@@ -104,11 +96,7 @@ class Controls:
 
     def unflatten(self, flat: Array | np.ndarray) -> PyTree:
         """The pytree of a NumPy or JAX vector. Leading axes stay in front."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes]).tolist()
-        return self.structure.unflatten(
-            flat[..., end - math.prod(shape) : end].reshape(flat.shape[:-1] + shape)
-            for end, shape in zip(ends, self.shapes, strict=True)
-        )
+        return self.structure.unflatten(flat)
 
     def present(self, flat: Array | np.ndarray) -> PyTree:
         """As `unflatten`, but a NumPy vector gets the user's order of keys, and labels."""
@@ -118,7 +106,7 @@ class Controls:
     def by_name(self, tree: PyTree) -> PyTree:
         """Traced controls, with each array that came with labels as a dict of its last axis."""
         leaves = self.naming.in_flat_order
-        return self.structure.unflatten(
+        return self.structure.tree.unflatten(
             entries(leaf.labels[-1], array) if leaf.labels else array
             for leaf, array in zip(leaves, jax.tree.leaves(tree), strict=True)
         )
@@ -126,4 +114,4 @@ class Controls:
     def dress(self, tree: PyTree) -> PyTree:
         """Concrete controls from `unflatten`, in the user's order and with their labels."""
         pairs = zip(self.naming.in_flat_order, jax.tree.leaves(tree), strict=True)
-        return in_order_of(self.given, self.structure.unflatten(a.label(b) for a, b in pairs))
+        return in_order_of(self.given, self.structure.tree.unflatten(a.label(b) for a, b in pairs))

@@ -26,7 +26,7 @@ def library(*arrays: Flat | float) -> ModuleType:
 def _listed_shape(node: object) -> tuple[int, ...] | None:
     """The shape of a number, an array, or a rectangular nest of plain lists and tuples of them."""
     if isinstance(node, int | float | range) or hasattr(node, "shape"):
-        return np.shape(node)  # type: ignore[arg-type]
+        return np.shape(node)
     if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
         return None
     shapes = set(map(_listed_shape, node)) or {()}
@@ -53,7 +53,7 @@ def is_tree(value: PyTree, ndim: int) -> bool:
     return not jax.tree_util.treedef_is_leaf(jax.tree.structure(value))
 
 
-def _array(name: str, path: KeyPath, leaf: object) -> Flat:
+def _array(name: str, path: KeyPath, leaf: PyTree) -> Flat:
     try:
         return real_array(name, leaf)
     except TypeError:
@@ -72,7 +72,7 @@ def with_array_leaves(name: str, tree: PyTree) -> PyTree:
     )
 
 
-def _joined(parts: list[Flat]) -> Flat:
+def _joined(parts: list[Flat]) -> Array:
     xp, dtype = library(*parts), np.result_type(*(part.dtype for part in parts))
     dtype = dtype if xp is np else jax.dtypes.canonicalize_dtype(dtype)
     return xp.concatenate([xp.asarray(part, dtype) for part in parts], -1)
@@ -135,13 +135,18 @@ class Structure:
 
     def broadcast(self, name: str, value: PyTree) -> Flat:
         """A vector, from one number for all controls, for each branch or for each entry."""
-        given, whole = with_array_leaves(name, _by_name(value)), [0] * len(self.shapes)
+        given = with_array_leaves(name, _by_name(value))
         try:
-            leaves = jax.tree.leaves(jax.tree.broadcast(given, self.tree.unflatten(whole)))
-            parts = zip(leaves, self.shapes, strict=True)
-            return _joined([library(a).broadcast_to(a, shape).ravel() for a, shape in parts])
+            return self.filled(name, given)
         except ValueError:
             raise self._mismatch(name, value) from None
+
+    def filled(self, name: str, arrays: PyTree) -> Array:
+        """`broadcast`, for a pytree of arrays. It raises ValueError if they do not fit."""
+        whole = self.tree.unflatten([0] * len(self.shapes))
+        leaves = [real_array(name, a) for a in jax.tree.leaves(jax.tree.broadcast(arrays, whole))]
+        parts = zip(leaves, self.shapes, strict=True)
+        return _joined([library(a).broadcast_to(a, shape).ravel() for a, shape in parts])
 
     def unflatten(self, flat: Flat) -> PyTree:
         """The pytree of `(..., d)` vectors. Leading axes stay in front."""

@@ -39,7 +39,7 @@ def smooth_covariance(
     if not non_negative_scalar("length", length):
         raise ValueError("length must be above 0. For independent controls, give std= instead.")
     blocks = []
-    for shape in controls.shapes:
+    for shape in controls.structure.shapes:
         if shape and not -len(shape) <= axis < len(shape):
             raise ValueError(
                 f"Controls of shape {shape} have no axis {axis}. Name the axis of time."
