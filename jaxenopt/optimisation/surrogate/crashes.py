@@ -24,6 +24,10 @@ class Walls(NamedTuple):
         """Whether the point is beyond none of them."""
         return bool((self.normals @ point <= self.offsets).all())
 
+    def steepness(self, basis: np.ndarray) -> np.ndarray:
+        """How far normals · u rises for each, at most, in a move of unit length in this basis."""
+        return np.linalg.norm(self.normals @ basis, axis=1)
+
 
 def _misfit(theta: np.ndarray, points: np.ndarray, failed: np.ndarray) -> tuple[float, np.ndarray]:
     """Minus the log posterior of the planes and the log odds of chance, and its gradient."""

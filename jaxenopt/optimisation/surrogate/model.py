@@ -57,21 +57,24 @@ class Model:
         stretch: np.ndarray | None = None,
     ) -> None:
         """Distances are those of the points in these `units`, times the symmetric `stretch`."""
-        self._stretch = np.eye(len(units)) if stretch is None else stretch
+        self._stretch = stretch
         count = len(likeness[0])
         self._likeness = np.array([np.ones((count, count)), *likeness])
         self._indices, self._members = indices, np.eye(count)[indices]
         self._seen = np.unique(indices)
         self._centre = points.mean(0)
-        self._units = units * (np.sqrt((points / units @ self._stretch).var(0).sum()) or 1)
+        self._units = units * (np.sqrt(self._stretched(points / units).var(0).sum()) or 1)
         self._points = np.round(self._placed(points) * _GRID) / _GRID
         self._levels = levels_of(indices, values, count)
         changes = values - self._levels[indices]
         self.scale = float(changes.std())
         self._changes = np.round(changes / (self.scale or 1) * _GRID) / _GRID
 
+    def _stretched(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self._stretch is None else rows @ self._stretch
+
     def _placed(self, points: np.ndarray) -> np.ndarray:
-        return (points - self._centre) / self._units @ self._stretch
+        return self._stretched((points - self._centre) / self._units)
 
     def fit(self, tuning: np.ndarray | None, iterations: int) -> np.ndarray:
         """Climb the posterior of the hyperparameters, from and to their offsets from the prior.
@@ -153,7 +156,7 @@ class Model:
         parts = zip(self._mixes, self._kernels(squared_distances(points, points)), strict=True)
         pull = self._alpha * sum(mix[own][:, own] * slopes for mix, (_, slopes) in parts)
         placed = (pull.sum(1)[:, None] * points - pull @ points) * self._theta.relevance
-        return placed @ self._stretch
+        return self._stretched(placed)
 
     @property
     def noise(self) -> float:
@@ -173,7 +176,7 @@ class Model:
         def gradient(weights: np.ndarray) -> np.ndarray:
             pull = sum((weights @ mix)[self._indices] * slopes for mix, (_, slopes) in parts)
             placed = (pull * self._alpha) @ steps * self._theta.relevance
-            return 2 * self.scale * placed @ self._stretch / self._units
+            return self._stretched(2 * self.scale * placed) / self._units
 
         return self._levels + self.scale * changes, gradient
 

@@ -50,7 +50,7 @@ def judge_last_step(
 
 def come_back(state: State, space: Space, walls: Walls) -> None:
     """If a newly found wall is more than a step behind the centre, go back to the best point."""
-    lengths = np.linalg.norm(walls.normals @ space.basis, axis=1) * np.sqrt(space.size)
+    lengths = walls.steepness(space.basis) * np.sqrt(space.size)
     beyond = (walls.normals @ state.centre - walls.offsets) / np.maximum(lengths, 1e-300)
     if (beyond > state.radius).any() and walls.enclose(state.best):
         state.centre, state.fineness = state.best, 1.0
@@ -86,7 +86,7 @@ def move(
     """
     origin, margins = state.centre, np.zeros(len(state.prices))
     if caution:
-        across = np.linalg.norm(walls.normals @ space.basis, axis=1)
+        across = walls.steepness(space.basis)
         walls = walls._replace(offsets=walls.offsets - _CLEARANCE * state.radius * across)
     point = best_within(forecast, space, walls, origin, state.radius, margins)
     reach = state.radius
