@@ -103,7 +103,10 @@ def test_mistakes(make, message):
         make()
 
 
-def test_the_portable_philox_gives_jaxs_words():
+@pytest.mark.parametrize("wide", [False, True])
+def test_the_portable_philox_gives_jaxs_words(wide):
+    jax.config.update("jax_enable_x64", wide)
+
     def words(impl):
         key = jax.random.wrap_key_data(np.array([2**32 - 5, 123], np.uint32), impl=impl)
         return jax.random.bits(

@@ -66,6 +66,14 @@ def test_the_papers_study_equals_the_public_functions():
     assert_array_equal(errors["evaluations"][:, 0], [6, 36, 6, 6, 12, 12, 12, 12, 12, 12])
 
 
+@pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 2e-3)])
+def test_sums_found_by_algebra_equal_the_public_functions(dtype, rtol):
+    """From 32 members on, neither estimator's sums come from its design. Order 0 has no ψ."""
+    problem, names = eo.problems.hermite([0, 3]), ["hybrid", "decorrelated"]
+    errors = eo.study(problem, estimators=names, sizes=[40], regs=[0.02], seeds=5, dtype=dtype)
+    assert_matches_public(errors, problem, names, rtol=rtol, dtype=dtype)
+
+
 @pytest.mark.parametrize(
     ("d", "size", "regs"), [(3, 3, [0.0, 0.1]), (14, 5, [0.1]), (14, 20, [1e-9, 0.1])]
 )
