@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import SupportsIndex, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxenopt._jax.keys import is_key
-from jaxenopt._types import PyTree
+from jaxenopt._types import Numbers, PyTree
+
+Choice = TypeVar("Choice")
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -44,10 +46,10 @@ def on_device(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def real_array(name: str, value: Any) -> Any:
+def real_array(name: str, value: Numbers) -> Array:
     """A NumPy array, which keeps float64 whatever JAX's default, or a JAX one if traced."""
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        array = jnp.asarray(value) if is_traced(value) else cast(Array, np.asarray(value))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
     if jnp.issubdtype(array.dtype, jnp.floating):
@@ -57,7 +59,7 @@ def real_array(name: str, value: Any) -> Any:
     return array.astype(float)
 
 
-def finite_array(name: str, value: Any) -> Any:
+def finite_array(name: str, value: Numbers) -> Array:
     """As `real_array`, refusing NaN and infinity."""
     array = real_array(name, value)
     if not is_traced(array) and not np.isfinite(array).all():
@@ -65,7 +67,7 @@ def finite_array(name: str, value: Any) -> Any:
     return array
 
 
-def non_negative(name: str, value: Any) -> Any:
+def non_negative(name: str, value: Numbers) -> Array:
     """As `finite_array`, refusing negative entries."""
     array = finite_array(name, value)
     if not is_traced(array) and (array < 0).any():
@@ -73,7 +75,7 @@ def non_negative(name: str, value: Any) -> Any:
     return array
 
 
-def non_negative_scalar(name: str, value: Any) -> Any:
+def non_negative_scalar(name: str, value: Numbers) -> Array:
     """As `non_negative`, for one number."""
     array = non_negative(name, value)
     if array.ndim:
@@ -83,12 +85,12 @@ def non_negative_scalar(name: str, value: Any) -> Any:
     return array
 
 
-def whole_number(name: str, value: Any, minimum: int = 1, maximum: float = np.inf) -> int:
+def whole_number(name: str, value: object, minimum: int = 1, maximum: float = np.inf) -> int:
     """A static integer of at least `minimum`. A float such as 1e6 counts."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     try:
-        number = operator.index(value)
+        number = operator.index(cast(SupportsIndex, value))
     except TypeError:
         raise TypeError(
             f"{name} must be a whole number (and static under jit), not {value!r:.60}."
@@ -100,7 +102,7 @@ def whole_number(name: str, value: Any, minimum: int = 1, maximum: float = np.in
     return number
 
 
-def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+def one_of(name: str, value: Choice, choices: Collection[object]) -> Choice:
     """`value`, if it is among `choices`."""
     if not isinstance(value, str | None) or value not in choices:
         listed = ", ".join(repr(choice) for choice in choices)

@@ -9,7 +9,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jax.sharding import PartitionSpec
 from jaxenopt._jax.frozen import Frozen
 from jaxenopt._jax.jaxprs import as_function
 from jaxenopt._jax.sharding import replicated
+from jaxenopt._types import PyTree
 
 Flat = Callable[..., Sequence[Array]]
 
@@ -160,7 +161,7 @@ def _outside_jit(
 
 def _lowered(
     cpu: bool, context: mlir.LoweringRuleContext, *operands: object, **rest: object
-) -> Any:
+) -> Sequence[object]:
     target = Target(cpu, getattr(context.module_context.axis_context, "num_devices", 1))
 
     def expand(*given: Array, one: Jaxpr, route: Route, levels: tuple[Level, ...]) -> list[Array]:
@@ -192,7 +193,7 @@ def _over_sharded_level(
 
 
 def _batched(
-    axis: Any,
+    axis: object,
     arguments: Sequence[Array],
     axes: Sequence[int | None],
     *,
@@ -235,7 +236,7 @@ def _forward(
 ) -> tuple[Sequence[Array], list[Array | ad.Zero]]:
     live = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     function = _with_some_replaced(over_levels(as_function(one), levels), primals, live)
-    results: Any
+    results: PyTree
     results, slopes = route.guarded(
         lambda: jax.jvp(function, [primals[i] for i in live], [tangents[i] for i in live])
     )()

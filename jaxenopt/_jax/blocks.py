@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.seeds_last import seeds_last
 from jaxenopt._jax.stores import with_stores
 from jaxenopt._parallel import core_count
+from jaxenopt._types import PyTree
 
 Result = TypeVar("Result")
 
@@ -112,7 +113,7 @@ def _along(
 
 def blockwise(function: Callable[[], Result]) -> Result:
     """`function()`, under jit. If a `vmap` reaches what it closes over, it runs in blocks."""
-    found: list[Any] = []
+    found: list[PyTree] = []
 
     def traced_leaves() -> list[Array]:  # The other leaves, such as counts, stay what they are.
         found.extend(jax.tree.flatten(function()))

@@ -7,6 +7,7 @@ from typing import TypeVar
 import jax
 from jax import Array
 
+from jaxenopt._checks import has_64_bits
 from jaxenopt._types import PyTree
 
 Result = TypeVar("Result")
@@ -22,7 +23,7 @@ def _in_either_width(function: Callable[..., Result], *arguments: PyTree) -> Res
     try:
         return function(*arguments)
     except (TypeError, ValueError) as error:
-        if not jax.config.jax_enable_x64:
+        if not has_64_bits():
             raise
         narrow = jax.tree.map(_narrowed, arguments)
         try:

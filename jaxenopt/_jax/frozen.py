@@ -153,7 +153,7 @@ def trace(
         return results
 
     program, constants = traced_flat(flat, leaves)
-    floats: list[np.ndarray] = []
+    floats: list[PyTree] = []
     if scalars and not program.effects:
         program, floats = _with_scalars_as_arguments(program)
     return program, returned[0], [*floats, *constants]

@@ -12,7 +12,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from contextlib import ExitStack
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -39,7 +39,7 @@ class Memo:
     """The latest results that were made, by their keys."""
 
     def __init__(self, size: float = math.inf) -> None:
-        self._futures: OrderedDict[Hashable, Future[Any]] = OrderedDict()
+        self._futures: OrderedDict[Hashable, Future[PyTree]] = OrderedDict()
         self._size, self._lock = size, threading.Lock()
 
     def once(self, key: Hashable, make: Callable[[], Kept]) -> Kept:

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 import jax
 import numpy as np
 
-from jaxenopt._checks import is_traced, is_tracing
+from jaxenopt._checks import has_64_bits, is_traced, is_tracing
 from jaxenopt._types import Loss, PyTree, Unflatten
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
@@ -42,4 +42,4 @@ def for_caller(tree: PyTree) -> PyTree:
         wide = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.dtype == np.float64
         return np.asarray(leaf) if wide else leaf
 
-    return tree if jax.config.jax_enable_x64 else jax.tree.map(convert, tree)  # type: ignore[attr-defined]
+    return tree if has_64_bits() else jax.tree.map(convert, tree)

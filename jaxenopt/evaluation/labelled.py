@@ -31,10 +31,10 @@ class _LikeAnArray:
             return getattr(np.asarray(self), name)
 
 
-class Row(_LikeAnArray, pd.Series):  # type: ignore[misc]
+class Row(_LikeAnArray, pd.Series):
     """A Series."""
 
-    _metadata: ClassVar[list[str]] = [*pd.Series._metadata, "_whole"]  # type: ignore[misc, attr-defined]
+    _metadata: ClassVar[list[str]] = [*pd.Series._metadata, "_whole"]
     _whole: dict[Hashable, int] | None = None  # What the row's one dtype has made floats of.
 
     @classmethod
@@ -59,7 +59,7 @@ class Row(_LikeAnArray, pd.Series):  # type: ignore[misc]
             super().__setitem__(key, value)
 
 
-class Table(_LikeAnArray, pd.DataFrame):  # type: ignore[misc]
+class Table(_LikeAnArray, pd.DataFrame):
     """A DataFrame."""
 
     def __getitem__(self, key: PyTree) -> PyTree:
@@ -83,7 +83,7 @@ class Stack(np.ndarray):
             return labelled(array[key], self.labels)
         return array[key]
 
-    def __array_wrap__(self, array: np.ndarray, *_: object) -> PyTree:  # type: ignore[override]
+    def __array_wrap__(self, array: np.ndarray, *_: object) -> PyTree:
         return np.asarray(array)[()]
 
     def __reduce__(self) -> tuple[PyTree, ...]:

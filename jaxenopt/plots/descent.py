@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax import Array
 from matplotlib.figure import Figure
 
 from jaxenopt._checks import single_key
-from jaxenopt._types import KeyLike, Loss
+from jaxenopt._types import KeyLike, Keywords, Loss
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.optimisation.minimize import minimize
 from jaxenopt.optimisation.record.result import Result
@@ -71,7 +70,7 @@ def convergence(results: Result | Mapping[str, Result]) -> Figure:
             axes.fill_between(cost, low, high, step="post", color=colour, alpha=0.2, linewidth=0)
         else:
             own = "each step" if len(labelled) == 1 else None
-            dots: dict[str, Any] = {"color": colour, "alpha": 0.5, "markersize": 3.5}
+            dots: Keywords = {"color": colour, "alpha": 0.5, "markersize": 3.5}
             axes.plot(cost, np.ravel(history.value), marker, label=own, **dots)
     low, high = axes.dataLim.intervaly
     if low > 0 and high > 100 * low:
@@ -96,7 +95,7 @@ def _exact_path(objective: Loss, start: Array) -> Array:
 
 
 def _ensemble_path(key: Array, start: Array) -> Array:
-    options: dict[str, Any] = {"std": 1.0, "size": 10, "sampling": "mirrored", "steps": _STEPS}
+    options: Keywords = {"std": 1.0, "size": 10, "sampling": "mirrored", "steps": _STEPS}
     optimizer = optax.sgd(optax.cosine_decay_schedule(_RATE / 2, _STEPS), momentum=0.5)
     return minimize(
         rastrigin, None, start, key=key, optimizer=optimizer, **options
@@ -129,7 +128,7 @@ def rastrigin_descent(key: KeyLike = 0) -> Figure:
         filled.set_rasterized(True)
         for path in np.asarray(paths):
             axes.plot(*path.T, color=ORANGE, linewidth=1)
-        markers = {"linestyle": "none", "markeredgecolor": "black"}
+        markers: Keywords = {"linestyle": "none", "markeredgecolor": "black"}
         axes.plot(*_STARTS.T, "o", color="white", label="start", **markers)
         axes.plot(*paths[:, -1].T, "*", color="#FFDD44", markersize=11, label="end", **markers)
         axes.set(title=title, xlabel="u₁", aspect="equal", xlim=axis[[0, -1]], ylim=axis[[0, -1]])

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxenopt._types import Keywords
 from jaxenopt.optimisation.record import table, views
 from jaxenopt.optimisation.record.entries import EARLIER
 from jaxenopt.optimisation.record.record import Record
@@ -18,7 +19,7 @@ from jaxenopt.optimisation.record.summary import printable
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, panels
 
 _MOST_NAMED, _MOST_CAUSES = 60, 10
-_BESIDE = {"frameon": False, "loc": "outside upper center", "ncols": 5}
+_BESIDE: Keywords = {"frameon": False, "loc": "outside upper center", "ncols": 5}
 
 
 def _plain_text(draw: Callable[[Result], Figure]) -> Callable[[Result], Figure]:
@@ -89,12 +90,17 @@ def run_progress(result: Result) -> Figure:
     series = [(views.objective_name(record), views.objective_of(record, rows["outputs"]))]
     series += [(limits[0].name, rows["outputs"][:, column]) for column, limits in limited.items()]
     for axes, (name, values) in zip(all_axes, series, strict=True):
-        dots = {"color": GREY, "alpha": 0.35, "markersize": 4, "rasterized": len(sound) > 2000}
+        dots: Keywords = {
+            "color": GREY,
+            "alpha": 0.35,
+            "markersize": 4,
+            "rasterized": len(sound) > 2000,
+        }
         axes.plot(sound + 1 - earlier, values[sound], ".", label="one simulation", **dots)
         axes.set(xlabel="Simulations", ylabel=_short(name, 40))
         axes.grid(alpha=0.25)
         _keep_in_view(axes, values[sound])
-    each = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 1}
+    each: Keywords = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 1}
     steps = "the model's estimate" if result.method == "surrogate" else "all realisations"
     all_axes[0].plot(history.evaluations, history.value, label=f"{steps}, each step", **each)
     all_axes[0].step(
@@ -126,7 +132,7 @@ def run_outcomes(result: Result) -> Figure:
             axes.axvline(limit.bound, color="black", linestyle="--", linewidth=1)
     for row in np.flatnonzero(np.isnan(after).all(1)) if record.steps else ():
         place = all_axes[0].get_yaxis_transform()
-        all_axes[0].text(0.01, row, "failed", transform=place, color=PALETTE[1], va="center")
+        all_axes[0].text(0.01, int(row), "failed", transform=place, color=PALETTE[1], va="center")
     for axes in all_axes:
         _name_rows(axes, names, "Realisation")
     figure.legend(*all_axes[0].get_legend_handles_labels(), **_BESIDE)

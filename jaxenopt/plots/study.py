@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray
@@ -12,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
 
 from jaxenopt._checks import one_of
+from jaxenopt._types import Keywords
 from jaxenopt.plots.style import GREY, estimator_style, panels
 from jaxenopt.studies.results import best_reg
 from jaxenopt.studies.selection import VARIANTS, checked_study, shown_objectives, with_axes
@@ -29,7 +29,7 @@ _ABSCISSAE = {
 }
 _CASES = {"sampling": "{}", "spread": "spread ×{:g}", "size": "N = {}"}
 _MOST_SIZES = 3  # With a panel each, in a figure against the spread.
-_ZERO: dict[str, Any] = {"color": GREY, "linestyle": (0, (6, 3)), "linewidth": 1, "zorder": 0.9}
+_ZERO: Keywords = {"color": GREY, "linestyle": (0, (6, 3)), "linewidth": 1, "zorder": 0.9}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 

@@ -3,12 +3,13 @@
 import io
 import zlib
 from pathlib import Path
-from typing import Any
 
 import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxenopt import _storage
+from jaxenopt._types import Keywords
 
 # The colours that the paper's text names, so that it can be read beside these figures: StoSAG's
 # variants blue, decorrelation orange, fragile gold, hybrid purple and average LLS red. Every
@@ -32,7 +33,7 @@ PALETTE = ("#0077BB", "#CC3311", "#009988", "#EE3377", "#33BBEE")  # For all els
 BLUE, ORANGE, GREY = PALETTE[0], "#EE7733", "#888888"
 
 
-def estimator_style(name: str) -> dict[str, Any]:
+def estimator_style(name: str) -> Keywords:
     """The colour, marker and line of an estimator, as keywords of `Axes.plot`.
 
     Your own estimators get theirs from their names, so they too look the same everywhere.
@@ -46,14 +47,25 @@ def estimator_style(name: str) -> dict[str, Any]:
 
 
 def panels(
-    count: int, width: float, height: float, columns: int = 3, **options: Any
-) -> tuple[Figure, list[Any]]:
+    count: int,
+    width: float,
+    height: float,
+    columns: int = 3,
+    sharex: bool = False,
+    sharey: bool = False,
+) -> tuple[Figure, list[Axes]]:
     """A figure with up to so many panels a row, each of this size in inches."""
     columns = min(count, columns)
     rows = -(-count // columns)
     size = columns * width + 0.6, rows * height
     figure, axes = plt.subplots(
-        rows, columns, figsize=size, squeeze=False, layout="constrained", **options
+        rows,
+        columns,
+        figsize=size,
+        squeeze=False,
+        layout="constrained",
+        sharex=sharex,
+        sharey=sharey,
     )
     for spare in axes.flat[count:]:
         spare.remove()
@@ -67,7 +79,7 @@ def save_figure(figure: Figure, *paths: Path) -> None:
         figure.set_layout_engine(None)
 
     def drawn(kind: str) -> bytes:
-        quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+        quick: Keywords = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
         figure.savefig(buffer := io.BytesIO(), format=kind, dpi=300, **quick)
         return buffer.getvalue()
 

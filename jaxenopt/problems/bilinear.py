@@ -1,5 +1,7 @@
 """The paper's linear example."""
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,7 +36,7 @@ def bilinear(a: Numbers | None = None, b: Numbers | None = None) -> Problem:
         loss,
         uncertain=Gaussian(np.zeros(len(by_x)), std=0.5),
         controls=Gaussian(np.zeros(len(by_u)), std=0.1),
-        truth=ClosedForm(lambda uncertain, controls: by_u),
+        truth=ClosedForm(lambda uncertain, controls: cast(np.ndarray, by_u)),
         name="bilinear",
         ensemble_mean=lambda xs: lambda u: loss(xs.mean(0), u),
     )

@@ -2,35 +2,34 @@
 
 from collections.abc import Callable, Sequence
 from math import comb
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxenopt._checks import whole_number
+from jaxenopt._jax.formulas import added, horner
 from jaxenopt._types import PyTree
 from jaxenopt.problems.origin import ClosedForm, sum_of
 from jaxenopt.problems.problem import Problem
 from jaxenopt.sampling.gaussian import Gaussian
 
+Rows = TypeVar("Rows", Array, np.ndarray)
+
 _X_MEAN, _X_STD, _U_STD = np.linspace(-2, 2, 5), 0.5, 0.1
 
 
-def _horner(coefficients: Any, z: Array) -> Array:
-    """Σⱼ cⱼ zʲ. A table for all orders at once keeps `stack` out of XLA's inner loop."""
-    coefficients = jnp.asarray(coefficients, z.dtype)
-    total = coefficients[-1] + 0 * z if len(coefficients) == 1 else coefficients[-1]
-    for power in range(len(coefficients) - 2, -1, -1):
-        total = total * z + coefficients[power]
-    return total
-
-
 def _even_or_odd(table: np.ndarray, z: Array) -> Array:
-    """`(polynomials, d)` values. Each column has only even or only odd powers, so half suffice."""
+    """`(polynomials, d)` values. Each column has only even or only odd powers, so half suffice.
+
+    A table for all orders at once keeps `stack` out of XLA's inner loop.
+    """
     table = np.pad(table, ((0, len(table) % 2), (0, 0)))[..., None]
     even, odd = table[::2], table[1::2]
-    return _horner(even + odd, z[None] ** 2) * jnp.where(odd.any(0), z[None], 1)
+    return horner(jnp.asarray(even + odd, z.dtype), z[None] ** 2) * jnp.where(
+        odd.any(0), z[None], 1
+    )
 
 
 def _mean_slopes(orders: Sequence[int], mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -66,12 +65,12 @@ def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
         for j in range(power + 1):
             shifted[power - j, j] = comb(power, j) * table[power]
 
-    def shaped(array: Any) -> Any:
+    def shaped(array: Rows) -> Rows:
         return array[0] if scalar else array
 
     def summed(polynomials: Array) -> Array:
         # Spelled out, the sum leaves XLA's inner loop to the members.
-        return shaped(sum(polynomials[:, i] for i in range(polynomials.shape[1])))
+        return shaped(added(polynomials[:, i] for i in range(polynomials.shape[1])))
 
     def loss(x: Array, u: Array) -> Array:
         return summed(_even_or_odd(table, x + u))
@@ -82,8 +81,8 @@ def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
     def ensemble_mean(xs: Array) -> Callable[[Array], Array]:
         weights = jnp.asarray(shifted, xs.dtype)[..., None]
         moments = [(xs.T**power).mean(1)[None, None] for power in range(terms)]
-        in_u: Any = sum(weight * moment for weight, moment in zip(weights, moments, strict=True))
-        return lambda u: summed(_horner(in_u, u[None]))
+        in_u = added(weight * moment for weight, moment in zip(weights, moments, strict=True))
+        return lambda u: summed(horner(in_u, u[None]))
 
     def truth(uncertain: PyTree, controls: Gaussian) -> np.ndarray | None:
         moments = sum_of(uncertain, controls)

@@ -15,13 +15,10 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxenopt._jax.barrier import stored
+from jaxenopt._jax.formulas import added
 
 SMALL = 16  # Up to this many rows, vectorising across seeds beats LAPACK.
 FEW_MEMBERS = 32
-
-
-def _added(terms: list[Array]) -> Array:
-    return functools.reduce(jnp.add, terms)
 
 
 class Solved(NamedTuple):
@@ -78,7 +75,7 @@ class SeedsLast(Stack):
     axes = (0, 1)
 
     def product(self, left: Array, right: Array) -> Array:
-        return _added([left[:, k, None] * right[None, k] for k in range(len(right))])
+        return added([left[:, k, None] * right[None, k] for k in range(len(right))])
 
     def row_products(self, left: Array, right: Array) -> Array:
         if left.shape[-1] > FEW_MEMBERS:
@@ -86,10 +83,10 @@ class SeedsLast(Stack):
         return stored(self.product(stored(self.of(left)), stored(self.of(right)).swapaxes(0, 1)))
 
     def total(self, matrices: Array) -> Array:
-        return _added(list(stored(_added(list(matrices)))))
+        return added(list(stored(added(list(matrices)))))
 
     def trace(self, matrices: Array) -> Array:
-        return _added([matrices[k, k] for k in range(len(matrices))])
+        return added([matrices[k, k] for k in range(len(matrices))])
 
     def solve(self, matrices: Array, sides: Array, most: float) -> Solved:
         inverse = self.inverse(matrices)

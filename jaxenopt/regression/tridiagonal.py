@@ -5,8 +5,8 @@ to a tridiagonal T serves every λ, which then costs O(d). Short sums are spelle
 fuse into one loop along the batch.
 """
 
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._jax.barrier import stored, stored_in_order
+from jaxenopt._jax.formulas import added
 
 MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.
 # From this λ on, λ itself bounds the condition number, so that no answer needs checking.
@@ -30,8 +31,8 @@ class Factors(NamedTuple):
     top: Array  # s₁²: (batch,)
 
 
-def _dot(left: Any, right: Any) -> Array:
-    return stored(sum(left[i] * right[i] for i in range(len(left))))  # type: ignore[return-value]
+def _dot(left: Array, right: Array) -> Array:
+    return stored(added(left[i] * right[i] for i in range(len(left))))
 
 
 def _reduce(gram: Array) -> tuple[Array, Array]:
@@ -67,8 +68,8 @@ def _largest_eigenvalue(diagonal: Array, beside: Array) -> Array:
     def refine(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
         count, _, top = state
         # The polynomial and two derivatives, of the last two leading minors.
-        older: Any = (1, 0, 0)
-        p: Any = (top - diagonal[0], 1, 0)
+        older: Sequence[Array | int] = (1, 0, 0)
+        p: Sequence[Array | int] = (top - diagonal[0], 1, 0)
         for k in range(1, d):
             gap, square = top - diagonal[k], squares[k - 1]
             lower = 0, p[0], 2 * p[1]
@@ -90,7 +91,7 @@ def _largest_eigenvalue(diagonal: Array, beside: Array) -> Array:
 def factorise(gram: Array) -> Factors:
     """The factors of a `(d, d, batch)` Gram matrix."""
     d = len(gram)
-    size = sum(gram[i, i] for i in range(d))
+    size = added(gram[i, i] for i in range(d))
     size = stored(jnp.where(size == 0, 1, size))
     t, basis = _reduce(gram / size[None, None])
     entries = t.reshape(d * d, -1)
@@ -128,4 +129,4 @@ def solve(factors: Factors, pivots: Array, cross: Array) -> Array:
     for k in reversed(range(d - 1)):
         y[k] -= beside[k][None] * pivots[k] * y[k + 1]
     terms = (jnp.real(y[k])[:, None] * basis[None, :, k] for k in range(d))
-    return stored_in_order(functools.reduce(jnp.add, terms))
+    return stored_in_order(added(terms))

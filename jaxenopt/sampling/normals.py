@@ -1,7 +1,6 @@
 """Standard normal numbers, three times as fast on a CPU as `jax.random.normal`."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxenopt._jax.barrier import stored
+from jaxenopt._jax.formulas import horner
 from jaxenopt.sampling.philox import random_words
 
 # The Taylor series of sin(2πt)/t in t², good to 1e-9 for |t| ≤ ¼. XLA's sine does not vectorise.
@@ -45,10 +45,7 @@ def normals(
     turned = halves + np.array([2**15, 2**15 + 2**30], np.uint32).reshape(1, 1, 2, 1)
     angle = jax.lax.bitcast_convert_type(turned, jnp.int32).astype(dtype) * 2.0**-32
     folded = 0.25 - jnp.abs(angle)  # cos(2πt) = sin(2π(¼ − |t|))
-    series: Any = _SINE[-1]
-    for coefficient in _SINE[-2::-1]:
-        series = series * folded**2 + coefficient
-    draws = stored(radius.astype(dtype) * folded * series).reshape(rows, -1)
+    draws = stored(radius.astype(dtype) * folded * horner(_SINE, folded**2)).reshape(rows, -1)
     if distinct is None:
         return draws[:, :columns]
     part, place = jnp.divmod(np.arange(columns, dtype=np.int32) % distinct, stride)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 from jaxenopt._checks import has_64_bits
+from jaxenopt._types import PyTree
 
 # These cannot compile the high half of a product, which JAX's Philox uses, for several devices.
 _NO_SHARDED_PHILOX = jaxlib.version.__version_info__ < (0, 12, 1)
@@ -45,7 +46,9 @@ def _wide_hash(key: Array, place: int, counter: Array) -> list[Array]:
     """`_hash` in 64-bit lanes, where one product gives both halves. It is a third quicker."""
     wide, xor = np.uint64, lax.bitwise_xor  # lax's operations are the quickest to trace.
     first, second = key.astype(wide)
-    words = [counter.astype(wide) if index == place else wide(0) for index in range(4)]
+    words: list[PyTree] = [
+        counter.astype(wide) if index == place else wide(0) for index in range(4)
+    ]
     for _ in range(10):  # What gathers in the upper halves is never read.
         one, other = (
             lax.mul(wide(factor), lax.bitwise_and(word, wide(2**32 - 1)))

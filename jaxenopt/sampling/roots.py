@@ -1,6 +1,6 @@
 """Square roots of covariance matrices, singular ones included."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxenopt._checks import is_traced
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 
 
-def _tolerance(matrix: Any) -> float:
+def _tolerance(matrix: Array) -> float:
     """Rounding, or entries typed to six digits, can push an eigenvalue this far below zero."""
     return max(1e-6, len(matrix) * float(jnp.finfo(matrix.dtype).eps))
 
@@ -39,7 +39,7 @@ def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
         return symmetric_root(*primals), vectors @ rotated @ vectors.T
 
 
-def covariance_root(cov: Any) -> Any:
+def covariance_root(cov: Array) -> Array:
     """R with R Rᵀ = cov. It goes through the correlations, so that units do not matter."""
     if is_traced(cov):
         variances = jnp.diag(cov)
@@ -57,4 +57,4 @@ def covariance_root(cov: Any) -> Any:
             "cov is not positive semi-definite: scaled to unit variances, it has the eigenvalue "
             f"{values[0]:.3g}. Check its entries, or clip its eigenvalues at zero."
         )
-    return spreads[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return cast(Array, spreads[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)

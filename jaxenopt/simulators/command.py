@@ -45,7 +45,7 @@ class _Job:
         with self.lease.job() if self.lease else nullcontext(False) as watching:
 
             def wanted() -> bool:
-                return not (watching and self.lease) or self.lease.path.exists()  # type: ignore[union-attr]
+                return not (watching and self.lease) or self.lease.path.exists()
 
             label = f"{self.name}\n{self.lease.path.name if self.lease else ''}"
             folder, keep = fresh_folder(self.root, self.number, label), self.keep == "all"

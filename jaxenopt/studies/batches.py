@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxenopt._jax.formulas import added
 from jaxenopt.studies.settings import Settings
 
 _FEW_SLICES = 16
@@ -57,8 +58,7 @@ def dealt(array: Array, count: int) -> Array:
     if seeds > _FEW_SLICES * count:
         return array.reshape(*array.shape[:-1], -1, count).sum(-2)
     # Spelled out, the sum is one loop along the batches.
-    first, *rest = (array[..., i : i + count] for i in range(0, seeds, count))
-    return sum(rest, first)
+    return added(array[..., i : i + count] for i in range(0, seeds, count))
 
 
 def _students_factor(freedom: np.ndarray) -> np.ndarray:

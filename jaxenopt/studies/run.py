@@ -232,7 +232,7 @@ def _advance(
             progress_bar(show, total=seeds, initial=seeds_done(), unit="seed")
         )
         spans = schedule.spans(state.done, seeds, work, layouts, slots)
-        results = schedule.in_order(functools.partial(executor.submit, run), spans, slots)
+        results = schedule.in_order(executor, run, spans, slots)
         for span, (tally, batches) in stack.enter_context(closing(results)):
             # One assignment, so that Ctrl-C cannot part a tally from its count.
             old = state.cases[span.case]

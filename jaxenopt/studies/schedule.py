@@ -4,7 +4,7 @@ import heapq
 import itertools
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Executor, Future
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def spans(
 
 
 def in_order(
-    submit: Callable[[Span], Future[Sums]], remaining: Iterator[Span], slots: int
+    executor: Executor, run: Callable[[Span], Sums], remaining: Iterator[Span], slots: int
 ) -> Generator[tuple[Span, Sums], None, None]:
     """Each span with its sums. A fixed order makes the sums repeatable, and resuming simple."""
     pending: deque[tuple[Span, Future[Sums]]] = deque()
@@ -59,7 +59,7 @@ def in_order(
     try:
         while True:
             for span in itertools.islice(remaining, window - len(pending)):
-                pending.append((span, submit(span)))
+                pending.append((span, executor.submit(run, span)))
             if not pending:
                 return
             yield pending[0][0], pending[0][1].result()

@@ -51,8 +51,10 @@ class Reduced(NamedTuple):
 def _check_shapes(outcomes: dict[str, Fit | Array], shape: tuple[int, int]) -> None:
     """A gradient of another shape would be broadcast, and meet the wrong truth."""
     for name, outcome in outcomes.items():
-        fit = isinstance(outcome, Fit)
-        found = (len(outcome[1]), len(outcome[0])) if fit else jnp.shape(outcome)[1:]  # type: ignore[arg-type]
+        if isinstance(outcome, Fit):
+            found: tuple[int, ...] = len(outcome.responses), len(outcome.design)
+        else:
+            found = jnp.shape(outcome)[1:]
         if found != shape:
             raise ValueError(
                 f"The estimator {name} must give a gradient for each objective, of shape {shape}, "
@@ -166,4 +168,7 @@ def second_stage(
     known = (
         jnp.where(valid[None, None] & jnp.isfinite(a), a, 0).sum(-1) for a in (truths, variances)
     )
-    return total.plus(Tally(finite, error, square, cube, fourth, *angles, *known)), (squares, seeds)
+    return total.plus(Tally._make([finite, error, square, cube, fourth, *angles, *known])), (
+        squares,
+        seeds,
+    )

@@ -1,13 +1,14 @@
 """Sums of errors over seeds: all that a study keeps, so that memory does not grow with them."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxenopt._jax.barrier import stored, stored_in_order
+from jaxenopt._jax.formulas import added, horner
 from jaxenopt.studies.batches import dealt
 from jaxenopt.studies.settings import Settings
 
@@ -22,15 +23,15 @@ _ARCTAN = (
 class Tally(NamedTuple):
     """Sums over the seeds whose estimate is finite. Axes: estimator, reg, objective, control."""
 
-    count: Any
-    error: Any
-    square: Any
-    cube: Any
-    fourth: Any
-    angle: Any
-    angle_square: Any
-    truth: Any  # (objective, control), as is the next. Summed over all seeds.
-    truth_variance: Any
+    count: np.ndarray  # type: ignore[assignment]
+    error: np.ndarray
+    square: np.ndarray
+    cube: np.ndarray
+    fourth: np.ndarray
+    angle: np.ndarray
+    angle_square: np.ndarray
+    truth: np.ndarray  # (objective, control), as is the next. Summed over all seeds.
+    truth_variance: np.ndarray
 
     @classmethod
     def empty(cls, settings: Settings, objectives: int) -> "Tally":
@@ -47,7 +48,7 @@ class Tally(NamedTuple):
 def _total(array: Array) -> Array:
     """The sum over controls, spelled out when short so that it fuses with its neighbours."""
     d = array.shape[-2]
-    return array.sum(-2) if d > 16 else sum(array[..., i, :] for i in range(d))  # type: ignore[return-value]
+    return array.sum(-2) if d > 16 else added(array[..., i, :] for i in range(d))
 
 
 def _angles(along: Array, across: Array, truth_is_zero: Array) -> Array:
@@ -57,10 +58,7 @@ def _angles(along: Array, across: Array, truth_is_zero: Array) -> Array:
     """
     larger = jnp.maximum(along**2, across)
     square = jnp.minimum(along**2, across) / jnp.where(larger > 0, larger, 1)
-    series: Any = _ARCTAN[-1]
-    for coefficient in _ARCTAN[-2::-1]:
-        series = series * square + coefficient
-    small = jnp.sqrt(square) * series
+    small = jnp.sqrt(square) * horner(_ARCTAN, square)
     steep = (across > along**2) | ((along == 0) & ~truth_is_zero)
     acute = jnp.where(steep, np.pi / 2 - small, small)
     return jnp.where(along < 0, np.pi - acute, acute)

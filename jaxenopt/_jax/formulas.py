@@ -1,0 +1,22 @@
+"""Sums and polynomials that are spelled out, so that XLA fuses them with their neighbours."""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def added(terms: Iterable[Array]) -> Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(jnp.add, terms)
+
+
+def horner(coefficients: Sequence[float] | np.ndarray | Array, z: Array) -> Array:
+    """Σⱼ cⱼ zʲ, where each cⱼ is a number or an array."""
+    *lower, highest = coefficients
+    total = highest * z + lower.pop() if lower else highest + 0 * z
+    for coefficient in reversed(lower):
+        total = total * z + coefficient
+    return total
