@@ -84,9 +84,9 @@ def _deal_slots(setup: Setup, key: Array, state: State, sample: Array) -> tuple[
     shares = jax.lax.stop_gradient(slots * shares / shares.sum())
     # The offset is clear of 0 and 1, so that rounding cannot move a slot out of a whole share.
     positions = jnp.argsort(noise[len(sample) : -1]).astype(dtype) + noise[-1].astype(dtype)
-    dealt = jnp.minimum(
-        jnp.searchsorted(jnp.cumsum(shares), positions, method="scan_unrolled"), len(order) - 1
-    )
+    search = "compare_all" if slots * len(order) <= 1024 else "scan_unrolled"  # Sooner compiled.
+    dealt = jnp.searchsorted(jnp.cumsum(shares), positions, method=search)
+    dealt = jnp.minimum(dealt, len(order) - 1)
     times = jnp.zeros_like(shares).at[dealt].add(1)
     chance = jnp.where(shares > 0, jnp.minimum(shares, 1), 1)
     return order[dealt], slots * (usable / chance)[dealt] / times[dealt]
