@@ -12,7 +12,7 @@ from jaxenopt._types import PyTree
 _SLACK = 1e-5  # Ten times SLSQP's tolerance, which it allows itself when it ends.
 
 
-class Problem(Protocol):
+class Adapter(Protocol):
     """What is needed of a `ScipyAdapter`."""
 
     start: np.ndarray
@@ -40,7 +40,7 @@ class Scaled:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Adapter,
         ranges: np.ndarray,
         constraints: Sequence[PyTree],
         present: Callable[[np.ndarray], PyTree],

@@ -21,7 +21,7 @@ SMALL = 16  # Up to this many rows, vectorising across seeds beats LAPACK.
 FEW_MEMBERS = 32
 
 
-class Solved(NamedTuple):
+class Solutions(NamedTuple):
     """The solutions of A x = b, and how far they can be trusted."""
 
     solutions: Array
@@ -39,7 +39,7 @@ class Stack(abc.ABC):
         """Each matrix of one batch times that of the other."""
 
     @abc.abstractmethod
-    def solve(self, matrices: Array, sides: Array, most: float) -> Solved:
+    def solve(self, matrices: Array, sides: Array, most: float) -> Solutions:
         """For positive definite matrices. An inflation above `most` may be given as NaN."""
 
     def row_products(self, left: Array, right: Array) -> Array:
@@ -88,11 +88,11 @@ class SeedsLast(Stack):
     def trace(self, matrices: Array) -> Array:
         return added([matrices[k, k] for k in range(len(matrices))])
 
-    def solve(self, matrices: Array, sides: Array, most: float) -> Solved:
+    def solve(self, matrices: Array, sides: Array, most: float) -> Solutions:
         inverse = self.inverse(matrices)
         sizes = jnp.abs(inverse)
         inflation, floor = self.trace(sizes * matrices), 1 / self.trace(sizes)
-        return Solved(self.product(inverse, sides), inflation, floor)
+        return Solutions(self.product(inverse, sides), inflation, floor)
 
     def inverse(self, matrices: Array) -> Array:
         """By the sweep operator: Gauss-Jordan elimination as d symmetric updates of rank one."""
@@ -123,15 +123,17 @@ class SeedsFirst(Stack):
     def product(self, left: Array, right: Array) -> Array:
         return jnp.matmul(left, right, precision="highest")
 
-    def solve(self, matrices: Array, sides: Array, most: float) -> Solved:
+    def solve(self, matrices: Array, sides: Array, most: float) -> Solutions:
         """By Cholesky's method. That it also succeeds with a smaller diagonal proves the rest."""
 
-        def one(system: tuple[Array, Array]) -> Solved:
+        def one(system: tuple[Array, Array]) -> Solutions:
             matrix, side = system
             factorise = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
             margin = jnp.diagonal(matrix) / most
             proof = 0 * factorise((matrix - jnp.diag(margin)).T)[-1, -1]  # NaN if it fails.
-            return Solved(cho_solve((factorise(matrix.T), True), side), most + proof, margin.min())
+            return Solutions(
+                cho_solve((factorise(matrix.T), True), side), most + proof, margin.min()
+            )
 
         return (
             jax.lax.map(one, (matrices, sides)) if self.looped else jax.vmap(one)((matrices, sides))

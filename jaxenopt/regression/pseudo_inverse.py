@@ -31,8 +31,8 @@ def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     return jnp.linalg.svd(matrix, full_matrices=False, compute_uv=True)
 
 
-class Method(NamedTuple):
-    """What is fixed before the numbers are."""
+class Inversion(NamedTuple):
+    """How a matrix is to be inverted, as far as that is known before its numbers are."""
 
     power: int = 1  # 2 if λ acts on the squares of the singular values.
     damped: bool = False  # Whether λ is known to be above zero.
@@ -45,7 +45,7 @@ def tikhonov_gain(ratio: Array, reg: Array, power: int) -> Array:
 
 
 def _spectrum(
-    matrix: Array, cutoffs: Cutoffs, method: Method
+    matrix: Array, cutoffs: Cutoffs, method: Inversion
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The SVD as left vectors, s/s₁, right vectors and s₁, and which s are not rounding noise."""
     left, values, right = method.svd(matrix)
@@ -63,7 +63,9 @@ def _gains(ratio: Array, kept: Array, reg: Array, power: int) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _filtered(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -> tuple[Array, Array]:
+def _filtered(
+    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion
+) -> tuple[Array, Array]:
     left, ratio, right, top, resolved = _spectrum(matrix, cutoffs, method)
     gains = _gains(ratio, resolved & (ratio >= cutoffs.truncate), reg, method.power)
     inverse = jnp.matmul(right * gains[None], left.T, precision="highest") / top
@@ -72,7 +74,7 @@ def _filtered(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -> tu
 
 @_filtered.defjvp
 def _filtered_jvp(
-    method: Method, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+    method: Inversion, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
 ) -> PyTree:
     """The Daleckii-Krein formula: divided differences of the gain replace the SVD's derivative."""
     (matrix, reg, cutoffs), power = primals, method.power
@@ -103,7 +105,7 @@ def _filtered_jvp(
 
 
 def _in_units(
-    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method, units: Array
+    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion, units: Array
 ) -> tuple[Array, Array]:
     magnitudes = jnp.where(matrix.any(1), cutoffs.magnitudes / units, 0)
     scaled = matrix / units[:, None], reg, cutoffs._replace(magnitudes=magnitudes)
@@ -125,7 +127,7 @@ def _harmless(matrix: Array, units: Array, rank: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -> PyTree:
+def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion) -> PyTree:
     """A loop compiles the SVD once, and runs it again only if the scaling was not harmless."""
 
     def attempt(state: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
@@ -141,7 +143,7 @@ def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method) -
 
 @_in_own_units.defjvp
 def _in_own_units_jvp(
-    method: Method, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+    method: Inversion, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
 ) -> PyTree:
     matrix, reg, cutoffs = jax.lax.stop_gradient(primals)
     units = _own_units(matrix, reg, cutoffs)
@@ -151,7 +153,7 @@ def _in_own_units_jvp(
 
 
 def regularised_inverse(
-    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Method
+    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion
 ) -> tuple[Array, Array]:
     """The pseudo-inverse of a `(d, n)` matrix, and its numerical rank."""
     rows, columns = matrix.shape
@@ -186,7 +188,7 @@ def _pinv(damped: bool, matrix: Array, reg: Array, truncate: Array) -> Array:
     wide = replicated(matrix.T if tall else matrix)
     reg, truncate = reg.astype(wide.dtype), truncate.astype(wide.dtype)
     cutoffs = Cutoffs(truncate, jnp.zeros(len(wide), wide.dtype), jnp.int32(len(wide)))
-    inverse, _ = regularised_inverse(wide, reg, cutoffs, Method(damped=damped))
+    inverse, _ = regularised_inverse(wide, reg, cutoffs, Inversion(damped=damped))
     return jnp.where((reg < 0) | (truncate > 1), jnp.nan, inverse.T if tall else inverse)
 
 

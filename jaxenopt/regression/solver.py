@@ -23,7 +23,13 @@ from jaxenopt.regression.fast_route import Form, Regressions, fast_route
 from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.gram import FEW_MEMBERS, SMALL
 from jaxenopt.regression.jacobi import jacobi_svd
-from jaxenopt.regression.pseudo_inverse import Cutoffs, Method, Svd, regularised_inverse, thin_svd
+from jaxenopt.regression.pseudo_inverse import (
+    Cutoffs,
+    Inversion,
+    Svd,
+    regularised_inverse,
+    thin_svd,
+)
 
 _JACOBI_ROWS = 32
 _FEW = 8  # So few small ensembles are sooner solved one by one than the fast route is compiled.
@@ -34,7 +40,7 @@ def _careful_route(form: Form, given: Regressions, svd: Svd = thin_svd) -> tuple
     cutoffs = Cutoffs(given.truncate, given.magnitudes, given.max_rank)
 
     def solve_at(reg: Array) -> tuple[Array, Array]:
-        method = Method(form.power, bool(form.damped), svd)
+        method = Inversion(form.power, bool(form.damped), svd)
         inverse, rank = regularised_inverse(given.design, reg, cutoffs, method)
         return jnp.matmul(given.responses, inverse, precision="highest"), rank.astype(jnp.int32)
 
