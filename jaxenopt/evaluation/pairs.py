@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -78,6 +78,11 @@ def as_list(pairs: Pairs, realisations: int) -> Pairs:
         active.ravel(),
         indices=indices.ravel(),
     )
+
+
+def host_pairs(columns: np.ndarray, indices: np.ndarray) -> Pairs:
+    """The list of these realisations, each at its own column. NumPy keeps their precision."""
+    return Pairs(cast(Array, columns), indices=indices)
 
 
 def pairs_at(point: Array, indices: Array, active: Array | None = None) -> Pairs:

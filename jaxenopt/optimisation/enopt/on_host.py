@@ -14,7 +14,7 @@ from jaxenopt._jax.programs import compiled
 from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.evaluation.pairs import Pairs, host_pairs
 from jaxenopt.optimisation.enopt import endings, solver
 from jaxenopt.optimisation.enopt.options import Options
 from jaxenopt.optimisation.enopt.search import optimizer_step
@@ -119,7 +119,7 @@ class EnOptOnHost:
             values = np.zeros((len(indices), 1))
             if lists[0].active:
                 controls = np.concatenate([pairs.controls for pairs in lists], 1)
-                values = yield purpose, Pairs(controls, indices=indices)  # type: ignore[arg-type]
+                values = yield purpose, host_pairs(controls, indices)
             ends = np.cumsum([len(pairs.indices) for pairs in lists])
             results = tuple(np.split(values.astype(setup.task.controls.dtype), ends[:-1]))
 

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
-from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.evaluation.pairs import Pairs, host_pairs
 from jaxenopt.optimisation.record.entries import Simulated, Step
 from jaxenopt.optimisation.surrogate import radius, scoring, solver
 from jaxenopt.optimisation.surrogate.forecast import Forecast
@@ -75,7 +75,7 @@ class Surrogate:
         forecast = yield from solver.step(setup, state, self._space_for(state.ranges), random)
         if idle := state.evaluations == spent:  # A step ends with a round, even an empty one.
             nothing = np.zeros((len(state.centre), 0), setup.task.controls.dtype)
-            yield "score", Pairs(nothing, indices=np.zeros(0, int))  # type: ignore[arg-type]
+            yield "score", host_pairs(nothing, np.zeros(0, int))
         solver.terminate(setup, state, idle)
         return state, forecast
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.evaluation.pairs import host_pairs
 from jaxenopt.optimisation.surrogate import memory
 from jaxenopt.optimisation.surrogate.crashes import Walls, find_walls
 from jaxenopt.optimisation.surrogate.setup import Setup
@@ -20,10 +20,9 @@ def simulate(
 ) -> Rounds[np.ndarray]:
     """The pairs' values, with NaN for a failure or a penalty."""
     count = len(indices)
-    columns = np.broadcast_to(points, (count, len(state.centre))).T.astype(
-        setup.task.controls.dtype
-    )
-    new = yield purpose, Pairs(columns, indices=indices)  # type: ignore[arg-type]
+    rows = np.broadcast_to(points, (count, len(state.centre)))
+    columns = rows.T.astype(setup.task.controls.dtype)
+    new = yield purpose, host_pairs(columns, indices)
     state.evaluations += count
     state.failures += int(np.isnan(new.values[:, 0]).sum())
     both, room = memory.joined(state.memory, new), memory_size(setup.task)

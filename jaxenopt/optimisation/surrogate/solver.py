@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.evaluation.pairs import host_pairs
 from jaxenopt.optimisation.record.entries import Simulated
 from jaxenopt.optimisation.surrogate import memory, radius, scoring, search
 from jaxenopt.optimisation.surrogate.exploration import Exploration, explore
@@ -63,7 +63,7 @@ def init(setup: Setup, earlier: Simulated, space: Space) -> Rounds[State]:
     there = (earlier.points == start).all(1) & np.isfinite(earlier.values[:, 0])
     lacking = np.setdiff1d(np.arange(task.count), earlier.indices[there])
     columns = np.repeat(start[:, None].astype(task.controls.dtype), len(lacking), 1)
-    new = yield "start", Pairs(columns, indices=lacking)  # type: ignore[arg-type]
+    new = yield "start", host_pairs(columns, lacking)
     failures = int(np.isnan(new.values[:, 0]).sum())
     state = State(
         memory=memory.joined(earlier, new),
