@@ -21,9 +21,8 @@ from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
 Result = TypeVar("Result")
-Change = Callable[
-    [Jaxpr, list[Array]], tuple[Jaxpr, list[Array]]
-]  # Of a program and its arguments.
+# Of a program and its arguments.
+Change = Callable[[Jaxpr, list[Array]], tuple[Jaxpr, list[Array]]]
 
 # These hold their derivative rules as fresh closures. A frozen program is never differentiated.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")

@@ -87,9 +87,8 @@ def _parabolas(offsets: Array, values: Array, skip_failures: bool) -> tuple[Arra
     (ahead, forward), (behind, backward) = sides
     span = jnp.where(ahead + behind > 0, ahead + behind, 1)
     curvature = jnp.where(ahead * behind > 0, 2 * (forward - backward) / span, 0)
-    return (ahead * forward + behind * backward) / span - curvature * (
-        ahead - behind
-    ) / 2, curvature
+    slope = (ahead * forward + behind * backward) / span - curvature * (ahead - behind) / 2
+    return slope, curvature
 
 
 @define_estimator(_pairs, baseline=True, regularised=False, settings=_KernelSettings())

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxenopt._checks import is_tracing, one_of, single_key
 from jaxenopt._storage import PathLike
-from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
+from jaxenopt._types import KeyLike, Keywords, Loss, Numbers, PyTree
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.binding import for_caller, precision_for
@@ -131,19 +131,15 @@ def minimize(
         >>> print(best.controls.round(1), best.status)
         [2.] BUDGET_SPENT
     """
-    asked = {"lower": lower, "upper": upper, "budget": budget, "steps": steps, "weights": weights}
-    asked |= {"objective": objective, "risk": risk, "x_mean": x_mean, "min_success": min_success}
-    own = {"std": std, "cov": cov, "estimator": estimator, "optimizer": optimizer, "size": size}
-    own |= {"reg": reg, "sampling": sampling, "precondition": precondition, "adapt": adapt}
-    own |= {"backtracks": backtracks, "subsample": subsample}
-    asked |= {"constraints": constraints, "tolerance": tolerance}
-    own |= {"method": method, "earlier": earlier}
-    hosted: dict[str, PyTree] = {
-        "checkpoint": checkpoint,
-        "callback": callback,
-        "progress": progress,
-    }
-    return _optimise(False, loss, xs, start, key=key, overwrite=overwrite, **asked, **own, **hosted)
+    task = {"lower": lower, "upper": upper, "budget": budget, "steps": steps, "weights": weights}
+    task |= {"objective": objective, "risk": risk, "x_mean": x_mean, "min_success": min_success}
+    task |= {"constraints": constraints, "tolerance": tolerance}
+    search = {"method": method, "earlier": earlier, "std": std, "cov": cov, "size": size}
+    search |= {"estimator": estimator, "optimizer": optimizer, "reg": reg, "sampling": sampling}
+    search |= {"precondition": precondition, "backtracks": backtracks, "subsample": subsample}
+    search |= {"adapt": adapt}
+    record: Keywords = {"checkpoint": checkpoint, "overwrite": overwrite, "callback": callback}
+    return _optimise(False, loss, xs, start, key=key, progress=progress, **task, **search, **record)
 
 
 def _like(original: Callable[Arguments, Result]) -> Callable[[Loss], Callable[Arguments, Result]]:
@@ -211,8 +207,8 @@ def _optimise(
         return _in_jax(maximize, loss, xs, start, key, given, traced)
     if not isinstance(loss, Simulator):
         loss, start = as_simulator(loss, xs, start, given)
-    kept = {"checkpoint": checkpoint, "overwrite": overwrite, "callback": callback}
-    run = AskTell(xs, start, key=key, maximize=maximize, method=method, **kept, **given)  # type: ignore[arg-type]
+    kept: Keywords = {"checkpoint": checkpoint, "overwrite": overwrite, "callback": callback}
+    run = AskTell(xs, start, key=key, maximize=maximize, method=method, **kept, **given)
     return run.finish(loss, progress=progress)
 
 

@@ -37,9 +37,8 @@ def _product(multiplier: int, word: Array) -> tuple[Array, Array]:
     """The high and the low word of a product, from halves of 16 bits."""
     (a, b), c, d = map(np.uint32, divmod(multiplier, 2**16)), word >> 16, word & 0xFFFF
     middle = a * d + (b * d >> 16)
-    return a * c + (middle >> 16) + ((b * c + (middle & 0xFFFF)) >> 16), np.uint32(
-        multiplier
-    ) * word
+    high = a * c + (middle >> 16) + ((b * c + (middle & 0xFFFF)) >> 16)
+    return high, np.uint32(multiplier) * word
 
 
 def _wide_hash(key: Array, place: int, counter: Array) -> list[Array]:

@@ -94,10 +94,10 @@ class Compiler:
         """With smaller batches, if XLA needs more memory than was foreseen."""
         room, threads = self.allocation.memory, self.allocation.threads
         while True:
-            both, batching = [f(variant, device) for f in (self._first, self._second)], variant[2]
-            needed = sum(map(layout.compiled_bytes, both))
+            first, second = self._first(variant, device), self._second(variant, device)
+            needed, batching = sum(map(layout.compiled_bytes, (first, second))), variant.batching
             if needed <= room:
-                return Stages(batching.chunk, both[0], both[1], 2 * needed <= room)
+                return Stages(batching.chunk, first, second, 2 * needed <= room)
             if batching[:3] == (1, 1, 1):
                 raise layout.too_large(variant.size, needed * threads, self.job.memory, None)
             chunk, block, crossed = (max(1, n // (2 * needed // room)) for n in batching[:3])

@@ -53,11 +53,8 @@ class ProblemEvaluator(JaxEvaluator):
 
     def values(self, pairs: Pairs) -> Array:
         for known, values in self._known:
-            same_kind = (known.meet, known.wants) == (
-                pairs.meet,
-                pairs.wants,
-            ) and known.indices is pairs.indices
-            if same_kind and known.controls is pairs.controls:
+            same_kind = (known.meet, known.wants) == (pairs.meet, pairs.wants)
+            if same_kind and known.indices is pairs.indices and known.controls is pairs.controls:
                 return values
         values = super().values(pairs)
         # Slopes are summed at once, and cost less to compute there than to keep.

@@ -143,9 +143,8 @@ class _Autodiff:
                     )
                 origin = sums.sum(0) / counts.sum(0)
             deviations = sums - counts * origin
-            totals = totals + np.stack(np.broadcast_arrays(counts, deviations, deviations**2)).sum(
-                1
-            )
+            terms = np.broadcast_arrays(counts, deviations, deviations**2)
+            totals = totals + np.stack(terms).sum(1)
         (weight, total, squares), n = totals, calls * _BATCHES
         error = np.sqrt(np.maximum(squares - total**2 / n, 0) * n / (n - 1)) / weight
         return origin + total / weight, error, 1 - weight.min() / (self._members * n)
