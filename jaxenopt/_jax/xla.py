@@ -24,7 +24,8 @@ _TUNED_OPTIONS: dict[str, Option] = {
     "xla_cpu_use_fusion_emitters": True,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,  # As fast to run as level 3, and sooner compiled.
+    # As fast to run as level 3, and sooner compiled. Level 1 rounds some draws differently.
+    "xla_backend_optimization_level": 2,
 }
 # Unoptimised code runs up to thirty times slower, and compiles up to four times as fast.
 _QUICK_OPTIONS: dict[str, Option] = {
