@@ -87,6 +87,7 @@ def main() -> None:
     columns = ["problem", "N", "seeds", *NAMES, "stosag, equal cost", "fragile, equal cost"]
     print("|", " | ".join([*columns, "kernel's bias", "coverage, %"]), "|")
     compare(eo.problems.hermite([3, 5]), {10: 4000, 20: 4000, 100: 2000, 1000: 600})
+    compare(eo.problems.hermite([2, 6]), {100: 2000})
     for problem in (sines(3, 0.7), sines(200, 0.7), eo.problems.rosenbrock(8), sines(20, 2.0)):
         compare(problem, {16: 2000, 20: 2000, 100: 500, 400: 200})
     time_one(eo.problems.hermite(3))
