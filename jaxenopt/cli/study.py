@@ -1,6 +1,7 @@
 """`jaxenopt study`."""
 
 import argparse
+import importlib
 import re
 import time
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,7 @@ from jaxenopt.cli.words import plain_name, separated, split
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.sampling.schemes import SCHEMES
 from jaxenopt.studies import results
-from jaxenopt.studies.run import study
+from jaxenopt.studies.run import CHORES, study
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SIZES
 from jaxenopt.studies.table import summary_table
 
@@ -125,6 +126,16 @@ def _cluster(address: str | None) -> Iterator[ExecutorLike | None]:
         yield client
 
 
+@contextmanager
+def _readying_the_output() -> Iterator[None]:
+    """Import what writes and draws the results while the study runs."""
+    token = CHORES.set((results.rehearse_saving, lambda: importlib.import_module("jaxenopt.plots")))
+    try:
+        yield
+    finally:
+        CHORES.reset(token)
+
+
 def _run(options: argparse.Namespace) -> None:
     started, checkpoint = time.monotonic(), options.out / _CHECKPOINT_NAME
     forget_files()
@@ -141,7 +152,7 @@ def _run(options: argparse.Namespace) -> None:
         estimators = chosen if chosen is PAPER_ESTIMATORS else list(map(find_estimator, chosen))
     if not options.overwrite and not checkpoint.exists():
         results.refuse_existing(options.out)
-    with _cluster(options.scheduler) as executor:
+    with _cluster(options.scheduler) as executor, _readying_the_output():
         errors = study(
             problem,
             estimators=estimators,

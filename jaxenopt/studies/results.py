@@ -84,6 +84,13 @@ def _netcdf(errors: "xarray.Dataset") -> bytes:
         return bytes(errors.to_netcdf(engine="h5netcdf"))
 
 
+def rehearse_saving() -> None:
+    """Have xarray import all that it writes with, which can take a second."""
+    import xarray
+
+    _netcdf(xarray.Dataset(coords={"name": ["text"]}))
+
+
 def refuse_existing(folder: Path) -> None:
     """Refuse a folder that holds a study's results."""
     for name in (DATASET_NAME, TABLE_NAME):

@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 import cloudpickle
@@ -49,6 +50,8 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_SAVES = 2.0
 _SHARE_FOR_SAVING = 0.02  # Of the time. A large checkpoint is saved less often.
 _MOST_SEEDS = 2**32 - 2**16  # Seeds have 32-bit indices, and the truth's draws take the last.
+# Slow imports that will be needed afterwards. A study's own thread has time for them as it waits.
+CHORES: ContextVar[tuple[Callable[[], object], ...]] = ContextVar("chores", default=())
 
 
 def study(
@@ -214,6 +217,7 @@ def _advance(
         return round(np.average(state.done, weights=work))
 
     save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
+    chores = [*CHORES.get(), functools.partial(importlib.import_module, "xarray")]
     with ExitStack() as stack:
         if executor is None:
             slots = compiler.allocation.threads
@@ -240,7 +244,8 @@ def _advance(
                 span.stop, old.tally.plus(tally), old.batches.plus(batches)
             )
             bar.update(seeds_done() - bar.n)
-            importlib.import_module("xarray")  # The result needs it, and this thread has time.
+            while chores:
+                chores.pop()()
             if file and (now := time.monotonic()) > save_at:
                 file.save(state)
                 pause = (time.monotonic() - now) / _SHARE_FOR_SAVING
