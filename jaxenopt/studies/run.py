@@ -217,7 +217,7 @@ def _advance(
         return round(np.average(state.done, weights=work))
 
     save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
-    chores = [*CHORES.get(), functools.partial(importlib.import_module, "xarray")]
+    chores = [*CHORES.get(), lambda: importlib.import_module("xarray")]
     with ExitStack() as stack:
         if executor is None:
             slots = compiler.allocation.threads
