@@ -2,6 +2,7 @@
 
 import functools
 import timeit
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -19,12 +20,12 @@ from jaxenopt.studies.settings import Settings, checked_settings
 from jaxenopt.studies.shapes import trace_shapes
 from jaxenopt.studies.tally import Tally
 
-# Seven losses and a gradient, each of 35 polynomials, then 12 cross products and 11 Gram matrices.
-MEMBER_OPERATIONS = 35 * (7 * 13 + 11) + 2 * (12 * 35 + 11 * 15)
+# Six losses, the plain mean and a gradient, each of 35 polynomials. Ten cross products, four Grams.
+MEMBER_OPERATIONS = 35 * (6 * 9 + 13 + 7) + 2 * (10 * 35 + 4 * 15)
 
 
-def compile_tuned(function: Any, platform: str, *arguments: Any) -> Any:
-    return xla.lower_tuned(Snapshot(function, *arguments), platform)()
+def compile_tuned(function: Callable[..., Any], *arguments: Any) -> jax.stages.Compiled:
+    return xla.lower_tuned(Snapshot(function, *arguments), "cpu")()
 
 
 def least(function: Any, *arguments: Any) -> float:
@@ -47,7 +48,7 @@ def main() -> None:
             continue
         seeds = stages.chunk_keys(batching.chunk, settings.key, np.uint32(0)), np.int32(size)
         stage = functools.partial(stages.first_stage, settings, size, len(served) > 1, batching)
-        first = compile_tuned(stage, "cpu", *seeds)
+        first = compile_tuned(stage, *seeds)
         each = least(first, *seeds) / batching.chunk
         print(f"First stage, at each of N = {served}: {1e6 * each:.1f} µs a seed", flush=True)
     total, truth = Tally.empty(settings, shapes.objectives), eo.problems.hermite().truth
@@ -55,7 +56,7 @@ def main() -> None:
         (first(*seeds), np.array(settings.regs), truth, batching.chunk, total)
     )
     second = compile_tuned(
-        functools.partial(stages.second_stage, tuple(settings.names)), "cpu", *arguments
+        functools.partial(stages.second_stage, tuple(settings.names)), *arguments
     )
     later = least(second, *arguments) / batching.chunk
     print(f"Second stage, at each size: {1e6 * later:.1f} µs a seed")
