@@ -8,10 +8,11 @@ from typing import TypeVar
 import jax
 from jax import Array
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import partial_eval
 
 Program = TypeVar("Program", Jaxpr, ClosedJaxpr)
+Value = TypeVar("Value")
 
 # Operations that act on each number alone, with what they cost in additions.
 ELEMENTWISE = {
@@ -109,6 +110,26 @@ def bind(equation: JaxprEqn, *arrays: Array) -> list[Array]:
     with equation.ctx.manager:
         results = equation.primitive.bind(*arrays, **parameters)
     return results if equation.primitive.multiple_results else [results]
+
+
+def interpreted(
+    program: Jaxpr | ClosedJaxpr,
+    arguments: Sequence[Value],
+    apply: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
+    constant: Callable[[Array], Value],
+) -> list[Value]:
+    """The program's results, with `apply` for each equation and `constant` for each known array."""
+    body = getattr(program, "jaxpr", program)
+    values = [*map(constant, getattr(program, "consts", ())), *arguments]
+    known = dict(zip([*body.constvars, *body.invars], values, strict=True))
+
+    def read(atom: Var | Literal) -> Value:
+        return constant(atom.val) if isinstance(atom, Literal) else known[atom]
+
+    for equation in body.eqns:
+        results = apply(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, body.outvars))
 
 
 def rewritten(

@@ -11,11 +11,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxenopt._jax.frozen import trace, transformed
-from jaxenopt._jax.jaxprs import ELEMENTWISE, all_equations, bind, is_transparent
+from jaxenopt._jax.jaxprs import ELEMENTWISE, all_equations, bind, interpreted, is_transparent
 from jaxenopt._jax.lapack import with_loops
 
 Result = TypeVar("Result")
@@ -67,29 +67,21 @@ def _entries(equation: JaxprEqn, operands: Sequence[_Value]) -> Callable[[int], 
     return functools.cache(entry)
 
 
+def _apply(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    if equation.primitive.name == "jit":
+        return _run(equation.params["jaxpr"], operands)
+    if count := _terms(equation):
+        terms = (
+            functools.reduce(operator.mul, (v.entry(k) for v in operands)) for k in range(count)
+        )
+        return [_opaque(functools.reduce(operator.add, terms))]
+    results = list(map(_opaque, bind(equation, *(v.array for v in operands))))
+    entry = _entries(equation, operands)
+    return [results[0]._replace(entry=entry)] if entry else results
+
+
 def _run(program: Jaxpr, values: Sequence[_Value]) -> list[_Value]:
-    body = getattr(program, "jaxpr", program)
-    constants = map(_opaque, getattr(program, "consts", ()))
-    known = dict(zip([*body.constvars, *body.invars], [*constants, *values], strict=True))
-
-    def read(atom: Var | Literal) -> _Value:
-        return _opaque(atom.val) if isinstance(atom, Literal) else known[atom]
-
-    for equation in body.eqns:
-        operands = list(map(read, equation.invars))
-        if equation.primitive.name == "jit":
-            results = _run(equation.params["jaxpr"], operands)
-        elif count := _terms(equation):
-            terms = (
-                functools.reduce(operator.mul, (v.entry(k) for v in operands)) for k in range(count)
-            )
-            results = [_opaque(functools.reduce(operator.add, terms))]
-        else:
-            results = list(map(_opaque, bind(equation, *(v.array for v in operands))))
-            if entry := _entries(equation, operands):
-                results = [results[0]._replace(entry=entry)]
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, body.outvars))
+    return interpreted(program, values, _apply, _opaque)
 
 
 def _spelled_out(program: Jaxpr, arguments: list[Array]) -> tuple[Jaxpr, list[Array]]:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 from jaxenopt._jax.barrier import stored_in_order
-from jaxenopt._jax.jaxprs import ELEMENTWISE, bind, inner_programs, numbers_in
+from jaxenopt._jax.jaxprs import ELEMENTWISE, bind, inner_programs, interpreted, numbers_in
 
 _VIEWS = {"broadcast_in_dim", "concatenate", "pad", "reshape", "slice", "squeeze", "transpose"}
 _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
@@ -68,22 +68,19 @@ class _Batch:
         return lax.broadcast_in_dim(array, (*shape, self.size), axes)
 
     def run(self, program: Jaxpr | ClosedJaxpr, values: Sequence[_Value]) -> list[_Value]:
-        body = getattr(program, "jaxpr", program)
-        constants = [_Value(constant, False) for constant in getattr(program, "consts", ())]
-        known = dict(zip([*body.constvars, *body.invars], [*constants, *values], strict=True))
-        uses = _uses(body)
+        uses = _uses(getattr(program, "jaxpr", program))
 
-        def read(atom: Var | Literal) -> _Value:
-            return _Value(atom.val, False) if isinstance(atom, Literal) else known[atom]
-
-        for equation in body.eqns:
-            results = self.apply(equation, list(map(read, equation.invars)))
-            for variable, value in zip(equation.outvars, results, strict=True):
+        def step(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+            results = []
+            for variable, value in zip(
+                equation.outvars, self.apply(equation, operands), strict=True
+            ):
                 waste = (uses[variable] - 1) * value.cost * numbers_in(variable)
-                if value.mapped and waste > _WASTE and equation.primitive.name not in _VIEWS:
-                    value = _Value(stored_in_order(value.array), True)
-                known[variable] = value
-        return list(map(read, body.outvars))
+                keep = value.mapped and waste > _WASTE and equation.primitive.name not in _VIEWS
+                results.append(_Value(stored_in_order(value.array), True) if keep else value)
+            return results
+
+        return interpreted(program, values, step, lambda array: _Value(array, False))
 
     def apply(self, equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
         name, arrays = equation.primitive.name, [operand.array for operand in operands]
