@@ -32,13 +32,15 @@ def block_size(numbers: int) -> int:
     return max(1, _NUMBERS * core_count() // max(numbers, 1))
 
 
-def batched(program: Jaxpr, mapped: tuple[bool, ...], size: int, tuned: bool = False) -> Flat:
-    """The program for a batch of this size on a CPU, with its longest loops innermost.
+def batched(
+    program: Jaxpr, mapped: tuple[bool, ...], size: int, cpu: bool = True, tuned: bool = False
+) -> Flat:
+    """The program for a batch of this size. On a CPU, its longest loops are innermost.
 
     One that is `tuned` has its own stores, and is compiled with options that keep them.
     """
     explicit = any(variable.aval.sharding.mesh.explicit_axes for variable in program.invars)
-    ordinary = not explicit and not program.effects
+    ordinary = cpu and not explicit and not program.effects
     if ordinary and size >= LANES:
         return seeds_last(program, mapped)
     one = (

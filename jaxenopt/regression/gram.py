@@ -83,7 +83,7 @@ class SeedsLast(Stack):
         return stored(self.product(stored(self.of(left)), stored(self.of(right)).swapaxes(0, 1)))
 
     def total(self, matrices: Array) -> Array:
-        return added(list(stored(added(list(matrices)))))
+        return added(stored(added(matrices)))
 
     def trace(self, matrices: Array) -> Array:
         return added([matrices[k, k] for k in range(len(matrices))])

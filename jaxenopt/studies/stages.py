@@ -14,10 +14,9 @@ from jax import Array
 
 from jaxenopt._checks import typed_key
 from jaxenopt._jax.barrier import stored_in_order
-from jaxenopt._jax.batching import Level, in_blocks, over_levels
+from jaxenopt._jax.batching import Level, in_blocks
 from jaxenopt._jax.blocks import batched
 from jaxenopt._jax.frozen import trace
-from jaxenopt._jax.jaxprs import as_function
 from jaxenopt.regression.fit import Fit
 from jaxenopt.studies.batches import batch_count
 from jaxenopt.studies.draws import draw, members_last
@@ -110,10 +109,7 @@ def first_stage(
         return jax.lax.map(lambda key: one(typed_key(key)), keys)
     program, structure, constants = trace(lambda key: one(typed_key(key)), keys[0])
     mapped = (False,) * len(constants) + (True,)
-    if layout.cpu:
-        block = batched(program, mapped, layout.block, tuned=True)
-    else:
-        block = over_levels(as_function(program), [Level(layout.block, mapped)])
+    block = batched(program, mapped, layout.block, layout.cpu, tuned=True)
     level = Level(layout.chunk, (True,))
     return structure.unflatten(
         in_blocks(functools.partial(block, *constants), [keys], level, layout.block)
@@ -168,7 +164,5 @@ def second_stage(
     known = (
         jnp.where(valid[None, None] & jnp.isfinite(a), a, 0).sum(-1) for a in (truths, variances)
     )
-    return total.plus(Tally._make([finite, error, square, cube, fourth, *angles, *known])), (
-        squares,
-        seeds,
-    )
+    tally = Tally._make([finite, error, square, cube, fourth, *angles, *known])
+    return total.plus(tally), (squares, seeds)

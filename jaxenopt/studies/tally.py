@@ -81,11 +81,8 @@ def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> 
     angles = stored_in_order(jnp.where(counted > 0, _angles(along, across, length == 0), 0))
     by_batch = dealt(errors**2, batches), dealt(counted, batches)
     # Choosing the factors by the power makes one loop of several sums.
-    power, errors, squares = (
-        np.array([1, 3, 4])[:, None, None, None],
-        errors[None],
-        errors[None] ** 2,
-    )
+    power = np.array([1, 3, 4])[:, None, None, None]
+    errors, squares = errors[None], errors[None] ** 2
     of_errors = jnp.where(power < 4, errors, squares) * jnp.where(power > 1, squares, 1)
     order, angles = np.array([1, 2])[:, None, None], angles[None]
     of_angles = angles * jnp.where(order > 1, angles, 1)

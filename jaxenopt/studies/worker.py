@@ -71,8 +71,10 @@ class Worker:
                 total, by_batch = second(first(keys, size_now, spreads), regs, truth, count, total)
                 running.append((start, by_batch))
                 # Adding waits for a chunk. One more keeps the core busy, if there is room for it.
-                while len(running) > overlap * (start != starts[-1]):
+                if len(running) > overlap:
                     batches.add_chunk(*running.popleft())
+            for last in running:
+                batches.add_chunk(*last)
             return jax.device_get(total), batches
 
 
