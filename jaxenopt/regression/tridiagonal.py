@@ -126,7 +126,8 @@ def solve(factors: Factors, pivots: Array, cross: Array) -> Array:
     y = [right[0][None] * pivots[0]]
     for k in range(1, d):
         y.append((right[k][None] - beside[k - 1][None] * y[-1]) * pivots[k])
+    y[-1] = stored(y[-1])  # Or each control's loop would do both sweeps again.
     for k in reversed(range(d - 1)):
-        y[k] -= beside[k][None] * pivots[k] * y[k + 1]
+        y[k] = stored(y[k] - beside[k][None] * pivots[k] * y[k + 1])
     terms = (jnp.real(y[k])[:, None] * basis[None, :, k] for k in range(d))
     return stored_in_order(added(terms))
