@@ -213,6 +213,8 @@ FUNCTIONS = [
     lambda x, u: jnp.sort(u)[jnp.argmax(x)] * (u > 0).sum().astype(float) + u[:1].mean(),
     lambda x, u: jnp.linalg.solve(jnp.outer(u, u) + jnp.eye(3), u).min() * jnp.pad(x, 1).prod(),
     lambda x, u: jnp.stack([jnp.tile(x, 3), jnp.repeat(u, 2)]).T.reshape(3, 4).std(1) + x[:1],
+    lambda x, u: jnp.outer(x, u)[:, np.array([2, 0, 2])].ravel()[::2] + u[np.array([1, 1, 0])],
+    lambda x, u: jnp.take_along_axis(jnp.outer(x, u), np.array([[2, 9], [0, 1]]), 1, fill_value=7),
 ]
 
 

@@ -29,6 +29,7 @@ _REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 _WASTE = 64  # Additions a seed that a loop of its own is worth.
 _FEW_TERMS = 8
+_OWN_LOOP = 0.01  # The cost of a result that XLA all but always stores, but may fuse if not told.
 
 
 class _Value(NamedTuple):
@@ -128,6 +129,14 @@ class _Batch:
                 return lax.concatenate(list(map(self.whole, operands)), given["dimension"])
             case "stack":
                 return jnp.stack(list(map(self.whole, operands)), given["axis"])
+            case "gather" if not operands[1].mapped:
+                axes = given["dimension_numbers"]
+                whole_batch = {
+                    "dimension_numbers": axes._replace(offset_dims=(*axes.offset_dims, len(shape))),
+                    "slice_sizes": (*given["slice_sizes"], self.size),
+                }
+                arrays = (operand.array for operand in operands)
+                return equation.primitive.bind(*arrays, **(given | whole_batch))
         return None
 
     def reduced(self, equation: JaxprEqn, operand: _Value) -> _Value:
@@ -136,7 +145,7 @@ class _Batch:
         short = len(axes) == 1 and 0 < shape[axes[0]] <= _FEW_TERMS
         if not short or operand.array.dtype.name in ("float16", "bfloat16"):
             parameters = dict.fromkeys(equation.params) | {"axes": axes}
-            return _Value(equation.primitive.bind(operand.array, **parameters), True)
+            return _Value(equation.primitive.bind(operand.array, **parameters), True, _OWN_LOOP)
         count = shape[axes[0]]
         terms = (lax.index_in_dim(operand.array, k, axes[0], False) for k in range(count))
         result = functools.reduce(_REDUCTIONS[equation.primitive.name], terms)
