@@ -29,13 +29,13 @@ def normals(
     """
     rows, columns = shape
     quarter = -(-columns // 4)
-    words = random_words(key, (rows, 3, 1, quarter))
-    if distinct is not None:  # A Philox word depends only on its position in the flat array.
+    words = random_words(key, (rows * 3 * quarter,))
+    if distinct is not None:  # A Philox word depends only on its position.
         stride = (distinct + 3) // 4
         starts = np.arange(3 * rows, dtype=np.int32).reshape(rows, 3, 1, 1) * stride
         places = starts + np.arange(quarter, dtype=np.int32).reshape(1, 1, 1, -1)
-        words = words.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    words = stored(words)
+        words = words.at[places.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    words = stored(words).reshape(rows, 3, 1, quarter)
     fraction = (words[:, :2].astype(jnp.float32) + 0.5) * 2.0**-32
     radius = stored(jnp.sqrt(-2 * jnp.log(fraction)))
     halves = (words[:, 2:] << np.array([0, 16], np.uint32).reshape(1, 2, 1, 1)) & np.uint32(
