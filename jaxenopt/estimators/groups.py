@@ -4,10 +4,12 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from jaxenopt._jax.barrier import stored
+from jaxenopt._jax.formulas import added
 from jaxenopt._jax.xla import inner_products
 from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
@@ -73,10 +75,16 @@ def generalized_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     return _stacked(e, pairs[0].controls, values[0])
 
 
-def _of_twos(design: Array, u: Array, f: Array, weight: Array) -> Products:
-    """In groups of two, the cross products are half those of `two_sided`, which a study shares."""
-    cross = cross_sums(u[:, 0] - u[:, 1], f[:, 0] - f[:, 1])
-    return Products(gram_triangle(design), cross * (weight / 2))
+def _of_twos(u: Array, f: Array, weight: Array) -> Products:
+    """In groups of two, most of the sums are ones that a study finds for other estimators.
+
+    The cross products are half those of `two_sided`, and the first points are the members.
+    """
+    steps, (rows, columns) = u[:, 0] - u[:, 1], np.triu_indices(len(u))
+    apart = stored(steps.mean(-1, keepdims=True))
+    within = added(gram_triangle(stored(centered(u[:, point]))) for point in (0, 1))
+    gram = within + u.shape[-1] / 2 * apart[rows] * apart[columns]
+    return Products(gram, cross_sums(steps, f[:, 0] - f[:, 1]) * (weight / 2))
 
 
 @define_estimator(own_pairs, groups="any")
@@ -103,7 +111,7 @@ def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     if kept is not None or values[0].shape[1] > 2:
         return fit
     weight = divisor / values[0].shape[-1]
-    return fit._replace(shortcut=Partial(_of_twos, design, pairs[0].controls, values[0], weight))
+    return fit._replace(shortcut=Partial(_of_twos, pairs[0].controls, values[0], weight))
 
 
 @jax.tree_util.register_dataclass
