@@ -21,7 +21,7 @@ from jaxenopt.sampling.gaussian import Gaussian, flattened, shifted_and_scaled, 
 from jaxenopt.sampling.normals import normals
 from jaxenopt.sampling.schemes import side_by_side
 from jaxenopt.sampling.structure import restored
-from jaxenopt.studies.moments import by_moments
+from jaxenopt.studies.reduction import by_moments
 from jaxenopt.studies.settings import Settings
 
 _SPARE_MEMBERS = 0.03  # The share of a study's members that may be repeats.

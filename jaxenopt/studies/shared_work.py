@@ -17,10 +17,12 @@ from jaxenopt.estimators.definition import Blocks, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction, count_calls
+from jaxenopt.estimators.groups import average_lls
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.fit import Fit
+from jaxenopt.studies.reduction import Outcome, Shrinking
 from jaxenopt.studies.seeds import loss_and_realisations, one_for_each_group
 from jaxenopt.studies.settings import Settings
 
@@ -125,7 +127,7 @@ class Seed:
             dataclasses.replace(ensemble, settings=estimator.settings), evaluator
         )
 
-    def outcome(self, estimator: AnyEstimator) -> Fit | Array:
+    def outcome(self, estimator: AnyEstimator) -> Outcome:
         """A regression to solve, or gradients of shape `(regs or 1, objectives, d)`."""
         evaluator, ensemble = self._inputs[self._settings.points_for(estimator)]
         if isinstance(estimator, PlainFunction):
@@ -147,6 +149,8 @@ class Seed:
                 return result
             if not estimator.regularised:
                 return result[None]
+            if estimator.combine is average_lls.combine and blocks[0].controls.shape[1] == 2:
+                return Shrinking(result[None])  # Each group has only one singular value.
 
             def gradient(reg: Array) -> PyTree:
                 changed = dataclasses.replace(ensemble, reg=reg)

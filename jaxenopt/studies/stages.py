@@ -5,16 +5,14 @@ keeps seeds there, so that XLA's inner loops are long in both.
 """
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._jax.barrier import stored_in_order
-from jaxenopt._jax.batching import Level, in_blocks
 from jaxenopt._jax.blocks import batched
 from jaxenopt._jax.frozen import trace
 from jaxenopt.regression.fit import Fit
@@ -22,7 +20,8 @@ from jaxenopt.studies.batches import batch_count
 from jaxenopt.studies.draws import draw, members_last
 from jaxenopt.studies.exact import ensemble_truth
 from jaxenopt.studies.layout import Layout
-from jaxenopt.studies.moments import Moments, Rows, at, gradient_rows, reduce_fits
+from jaxenopt.studies.reduction import Gradients, Moments, Outcome, Shrinking, reduce_outcomes
+from jaxenopt.studies.rows import at, map_rows
 from jaxenopt.studies.seeds import keys_at
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import Seed
@@ -42,18 +41,18 @@ _AS_GIVEN = Spreads()
 class Reduced(NamedTuple):
     """What the first stage leaves of each seed."""
 
-    moments: list[Moments]
-    gradients: dict[str, Array]
+    moments: Moments | None
+    gradients: list[Gradients]
     truth: tuple[Array, Array] | None  # With its variance, if each seed has its own.
 
 
-def _check_shapes(outcomes: dict[str, Fit | Array], shape: tuple[int, int]) -> None:
+def _check_shapes(outcomes: dict[str, Outcome], shape: tuple[int, int]) -> None:
     """A gradient of another shape would be broadcast, and meet the wrong truth."""
     for name, outcome in outcomes.items():
         if isinstance(outcome, Fit):
             found: tuple[int, ...] = len(outcome.responses), len(outcome.design)
         else:
-            found = jnp.shape(outcome)[1:]
+            found = jnp.shape(outcome.gradients if isinstance(outcome, Shrinking) else outcome)[1:]
         if found != shape:
             raise ValueError(
                 f"The estimator {name} must give a gradient for each objective, of shape {shape}, "
@@ -74,9 +73,7 @@ def reduce_seed(
     seed = Seed(settings, xs, us, crossed_block, None if distinct is None else size // distinct)
     outcomes = {estimator.name: seed.outcome(estimator) for estimator in settings.estimators}
     _check_shapes(outcomes, seed.shape)
-    fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Fit)}
-    moments, gradients = reduce_fits(fits, settings.regs, settings.dtype)
-    gradients |= {name: g for name, g in outcomes.items() if not isinstance(g, Fit)}
+    moments, gradients = reduce_outcomes(outcomes, settings.regs, settings.dtype)
     truth = None
     if settings.truth_over == "ensemble":
         truth = ensemble_truth(settings, seed.evaluator, size, spreads.truth, key)
@@ -98,7 +95,7 @@ def first_stage(
     distinct: Array,
     spreads: Spreads = _AS_GIVEN,
 ) -> Reduced:
-    """`reduce_seed` for a chunk of seeds, a block at a time.
+    """`reduce_seed` for a chunk of seeds, a block at a time, with the seeds on the last axis.
 
     If the program is `shared` between sizes, `distinct` says which it is to run now.
     """
@@ -106,25 +103,19 @@ def first_stage(
         reduce_seed, settings, size, layout.crossed_block, distinct if shared else None, spreads
     )
     if layout.block == 1:
-        return jax.lax.map(lambda key: one(typed_key(key)), keys)
+        stacked = jax.lax.map(lambda key: one(typed_key(key)), keys)
+        return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), stacked)
     program, structure, constants = trace(lambda key: one(typed_key(key)), keys[0])
     mapped = (False,) * len(constants) + (True,)
-    block = batched(program, mapped, layout.block, layout.cpu, tuned=True)
-    level = Level(layout.chunk, (True,))
-    return structure.unflatten(
-        in_blocks(functools.partial(block, *constants), [keys], level, layout.block)
-    )
+    of_block = batched(program, mapped, layout.block, layout.cpu, tuned=True)
 
+    def seeds_last(keys: Array) -> list[Array]:
+        return [jnp.moveaxis(array, 0, -1) for array in of_block(*constants, keys)]
 
-def _solved_rows(gradients: dict[str, Array], regs: int) -> list[tuple[list[str], Rows]]:
-    """As `gradient_rows`, for estimators whose gradients the first stage gave."""
-
-    def rows_of(names: list[str]) -> tuple[list[str], Rows]:
-        rows = stored_in_order(jnp.concatenate([gradients[name].swapaxes(0, 1) for name in names]))
-        return names, lambda row: jnp.broadcast_to(at(rows, row), (regs, *rows.shape[2:]))
-
-    lengths = sorted({len(each) for each in gradients.values()})  # 1 if there is no λ.
-    return [rows_of([name for name in gradients if len(gradients[name]) == n]) for n in lengths]
+    if layout.block == layout.chunk:
+        return structure.unflatten(seeds_last(keys))
+    blocks = jax.lax.map(seeds_last, keys.reshape(-1, layout.block, *keys.shape[1:]))
+    return structure.unflatten(jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1) for a in blocks)
 
 
 def second_stage(
@@ -134,30 +125,19 @@ def second_stage(
 
     They are in float64, whatever the first stage's precision.
     """
-    reduced = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1).astype(jnp.float64), reduced)
+    reduced = jax.tree.map(lambda array: array.astype(jnp.float64), reduced)
     valid = jnp.arange(jax.tree.leaves(reduced)[0].shape[-1]) < count
     truths, variances = reduced.truth or (truth[..., None], jnp.zeros_like(truth[..., None]))
 
-    sources = gradient_rows(reduced.moments, regs)
-    sources += _solved_rows(reduced.gradients, len(regs))
-    # One loop serves every estimator, so that the tally is compiled once.
-    objectives = range(len(truths))
-    places = {name: (s, i) for s, (own, _) in enumerate(sources) for i, name in enumerate(own)}
-    rows = [
-        (places[name][0], places[name][1] * len(truths) + k, k)
-        for name in names
-        for k in objectives
-    ]
-
     batches = batch_count(len(names) * len(regs) * truth.size)
 
-    def tally_row(row: Array) -> tuple[Array, ...]:
-        gradients = jax.lax.switch(row[0], [source for _, source in sources], row[1])
-        return tally_errors(gradients, at(truths, row[2]), valid, batches)
+    def tally_row(gradients: Array, objective: Array) -> tuple[Array, ...]:
+        return tally_errors(gradients, at(truths, objective), valid, batches)
 
+    order = list(itertools.product(names, range(len(truths))))
     *tallied, squares, seeds = (
         sums.reshape(len(names), len(truths), *sums.shape[1:])
-        for sums in jax.lax.map(tally_row, np.array(rows, np.int32))
+        for sums in map_rows(tally_row, reduced.moments, reduced.gradients, regs, order)
     )
     (error, cube, fourth), angles = (jnp.moveaxis(sums, (2, 3), (0, 2)) for sums in tallied)
     square, finite = (sums.sum(-1).swapaxes(1, 2) for sums in (squares, seeds))
