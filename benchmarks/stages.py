@@ -18,7 +18,7 @@ from jaxenopt.studies import layout, stages
 from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.settings import Settings, checked_settings
 from jaxenopt.studies.shapes import trace_shapes
-from jaxenopt.studies.tally import Tally
+from jaxenopt.studies.tally import RowSums
 
 # Six losses, the plain mean and a gradient, each of 35 polynomials. Ten cross products, four Grams.
 MEMBER_OPERATIONS = 35 * (6 * 9 + 13 + 7) + 2 * (10 * 35 + 4 * 15)
@@ -51,9 +51,10 @@ def main() -> None:
         first = compile_tuned(stage, *seeds)
         each = least(first, *seeds) / batching.chunk
         print(f"First stage, at each of N = {served}: {1e6 * each:.1f} µs a seed", flush=True)
-    total, truth = Tally.empty(settings, shapes.objectives), eo.problems.hermite().truth
+    truth = eo.problems.hermite().truth
+    sums = RowSums.empty(settings, shapes.objectives, batching.chunk), np.stack([0 * truth] * 2)
     arguments = jax.device_put(
-        (first(*seeds), np.array(settings.regs), truth, batching.chunk, total)
+        (*sums, first(*seeds), np.array(settings.regs), truth, batching.chunk)
     )
     second = compile_tuned(
         functools.partial(stages.second_stage, tuple(settings.names)), *arguments

@@ -16,7 +16,7 @@ from jaxenopt.studies import layout, stages
 from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, Settings, checked_settings
 from jaxenopt.studies.shapes import trace_shapes
-from jaxenopt.studies.tally import Tally
+from jaxenopt.studies.tally import RowSums
 
 DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:]}
 CONTROLS = eo.Gaussian([0.2, -0.1, 0.4], std=0.2)
@@ -204,15 +204,16 @@ def lowered_for_cuda(problem, size, memory=2**30):
     shapes = trace_shapes(settings)
     (batching,) = layout.allocate(settings, shapes, "gpu", 1, memory, None).layouts
 
-    def both_stages(key, start, truth, total):
+    def both_stages(key, start, truth, sums):
         keys = stages.chunk_keys(batching.chunk, key, start)
         reduced = stages.first_stage(settings, size, False, batching, keys, size)
         regs = jnp.array(settings.regs)
-        return stages.second_stage(tuple(settings.names), reduced, regs, truth, 9, total)
+        return stages.second_stage(tuple(settings.names), sums, 0, reduced, regs, truth, 9)
 
-    total = Tally.empty(settings, shapes.objectives)
+    sums = RowSums.empty(settings, shapes.objectives, batching.chunk)
+    truth = np.zeros((shapes.objectives, settings.controls))
     export = jax.export.export(jax.jit(both_stages), platforms=["cuda"])
-    return batching, export(settings.key, np.uint32(0), total.truth, total).mlir_module()
+    return batching, export(settings.key, np.uint32(0), truth, sums).mlir_module()
 
 
 def test_the_kernel_lowers_for_cuda_in_large_batches():

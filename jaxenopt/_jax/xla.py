@@ -50,12 +50,15 @@ def options_for(work: float) -> dict[str, Option]:
     return _known(_QUICK_OPTIONS) if little else {}
 
 
-def lower_tuned(function: Snapshot, platform: str, quick: bool = False) -> Callable[[], Compiled]:
+def lower_tuned(
+    function: Snapshot, platform: str, quick: bool = False, donated: tuple[int, ...] = ()
+) -> Callable[[], Compiled]:
     """Lower the function, for one core or device to run from start to end.
 
-    What is returned compiles it, which leaves Python free for other threads.
+    What is returned compiles it, which leaves Python free for other threads. The program
+    writes over the arguments that are `donated`.
     """
-    jitted = jax.jit(function.copy())
+    jitted = jax.jit(function.copy(), donate_argnums=donated)
     if platform != "cpu" or quick:
         options = options_for(0 if quick else math.inf)
         return functools.partial(jitted.lower(*function.arguments).compile, options)

@@ -39,9 +39,9 @@ class Batches(NamedTuple):
         """Those of both sets of seeds."""
         return Batches(self.square + other.square, self.seeds + other.seeds)
 
-    def add_chunk(self, start: int, chunk: tuple[Array, Array]) -> None:
+    def add_chunk(self, start: int, chunk: tuple[np.ndarray, np.ndarray]) -> None:
         """Add, in place, what `dealt` made of the seeds from `start` on."""
-        for total, part in zip(self, map(np.asarray, chunk), strict=True):
+        for total, part in zip(self, chunk, strict=True):
             first = start % total.shape[-1]
             fitting = min(part.shape[-1], total.shape[-1] - first)
             total[..., first : first + fitting] += part[..., :fitting]

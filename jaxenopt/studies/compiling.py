@@ -18,7 +18,7 @@ from jaxenopt.studies import layout, stages
 from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
-from jaxenopt.studies.tally import Tally
+from jaxenopt.studies.tally import RowSums
 
 
 class Job(NamedTuple):
@@ -126,19 +126,24 @@ class Compiler:
         settings, objectives = self.job.settings, self.job.shapes.objectives
         key = self._identity, variant, "results", configuration()
         reduced = PROGRAMS.once(key, lambda: self._traced(variant).results)
-        truth, total = np.zeros((objectives, settings.controls)), Tally.empty(settings, objectives)
+        truth = np.zeros((objectives, settings.controls))
+        sums = RowSums.empty(settings, objectives, variant.batching.chunk), np.stack([truth] * 2)
         stage = functools.partial(stages.second_stage, tuple(settings.names))
-        arguments = reduced, np.array(settings.regs), truth, np.int64(0), total
+        arguments = *sums, reduced, np.array(settings.regs), truth, np.int64(0)
         signature = repr((settings.names, reduced, len(settings.regs), truth.shape))
-        return self._compiled(signature, device, lambda: self._trace(stage, *arguments))
+        return self._compiled(signature, device, lambda: self._trace(stage, *arguments), (0,))
 
     def _compiled(
-        self, name: Hashable, device: jax.Device, traced: Callable[[], Snapshot]
+        self,
+        name: Hashable,
+        device: jax.Device,
+        traced: Callable[[], Snapshot],
+        donated: tuple[int, ...] = (),
     ) -> Compiled:
         def compile_now() -> Compiled:
             program = traced()
             with self._turn:
-                finish = lower_tuned(program, self._platform, quick=self.job.brief)
+                finish = lower_tuned(program, self._platform, self.job.brief, donated)
             return finish()
 
         return PROGRAMS.once((name, self.job.brief, configuration(), device), compile_now)

@@ -51,14 +51,20 @@ def _given(gradients: Gradients, regs: Array, row: Array) -> Array:
     return at(gradients.values, row) * stored_in_order(1 / divisors)[:, None, None]
 
 
-def map_rows(
+def _added_at(index: Array, array: Array, term: Array) -> Array:
+    row = at(array, index) + term
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
+def add_rows(
+    totals: PyTree,
     function: Callable[[Array, Array], PyTree],
     moments: Moments | None,
     solved: list[Gradients],
     regs: Array,
     order: Sequence[Row],
 ) -> PyTree:
-    """`function(gradients, objective)` of every row, stacked in this order."""
+    """The totals, which have their rows in this order, plus `function(gradients, objective)`."""
     powers = [] if moments is None else np.repeat(moments.powers, moments.counts).tolist()
     kinds, places = sorted(set(powers)), {row: place for place, row in enumerate(order)}
     plan = [
@@ -70,25 +76,15 @@ def map_rows(
     # The rows that need no design follow those of the last.
     starts = np.array([0, *np.cumsum(moments.counts[:-1] if moments else ()), len(plan)], np.int32)
 
-    def of_design(design: Array, results: PyTree) -> PyTree:
+    def of_design(design: Array, totals: PyTree) -> PyTree:
         sources = [] if moments is None else _solvers(moments, design, regs)
         sources += [functools.partial(_given, gradients, regs) for gradients in solved]
 
-        def of_row(row: Array, results: PyTree) -> PyTree:
+        def of_row(row: Array, totals: PyTree) -> PyTree:
             source, index, objective, place = at(table, row)
-            put = functools.partial(
-                jax.lax.dynamic_update_index_in_dim,
-                index=place,
-                axis=0,
-                allow_negative_indices=False,
-            )
             found = function(jax.lax.switch(source, sources, index), objective)
-            return jax.tree.map(put, results, found)
+            return jax.tree.map(functools.partial(_added_at, place), totals, found)
 
-        return jax.lax.fori_loop(at(starts, design), at(starts, design + 1), of_row, results)
+        return jax.lax.fori_loop(at(starts, design), at(starts, design + 1), of_row, totals)
 
-    function = jax.jit(function)  # So it is traced once, for its shapes and for the loop.
-    each = moments.crosses.shape[1:] if moments else solved[0].values.shape[2:]
-    shapes = jax.eval_shape(function, jax.ShapeDtypeStruct((len(regs), *each), float), np.int32(0))
-    blank = jax.tree.map(lambda shape: jnp.zeros((len(plan), *shape.shape)), shapes)
-    return jax.lax.fori_loop(0, len(starts) - 1, of_design, blank)
+    return jax.lax.fori_loop(0, len(starts) - 1, of_design, totals)

@@ -16,16 +16,15 @@ from jaxenopt._checks import typed_key
 from jaxenopt._jax.blocks import batched
 from jaxenopt._jax.frozen import trace
 from jaxenopt.regression.fit import Fit
-from jaxenopt.studies.batches import batch_count
 from jaxenopt.studies.draws import draw, members_last
 from jaxenopt.studies.exact import ensemble_truth
 from jaxenopt.studies.layout import Layout
 from jaxenopt.studies.reduction import Gradients, Moments, Outcome, Shrinking, reduce_outcomes
-from jaxenopt.studies.rows import at, map_rows
+from jaxenopt.studies.rows import add_rows, at
 from jaxenopt.studies.seeds import keys_at
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shared_work import Seed
-from jaxenopt.studies.tally import Tally, tally_errors
+from jaxenopt.studies.tally import RowSums, tally_errors
 
 
 class Spreads(NamedTuple):
@@ -119,9 +118,15 @@ def first_stage(
 
 
 def second_stage(
-    names: tuple[str, ...], reduced: Reduced, regs: Array, truth: Array, count: Array, total: Tally
-) -> tuple[Tally, tuple[Array, Array]]:
-    """`total` plus the first `count` seeds of a chunk, and those seeds' sums by batch.
+    names: tuple[str, ...],
+    sums: RowSums,
+    truth_sums: Array,
+    reduced: Reduced,
+    regs: Array,
+    truth: Array,
+    count: Array,
+) -> tuple[RowSums, Array]:
+    """The sums, and those of the truth and its variance, plus the first `count` seeds of a chunk.
 
     They are in float64, whatever the first stage's precision.
     """
@@ -129,20 +134,12 @@ def second_stage(
     valid = jnp.arange(jax.tree.leaves(reduced)[0].shape[-1]) < count
     truths, variances = reduced.truth or (truth[..., None], jnp.zeros_like(truth[..., None]))
 
-    batches = batch_count(len(names) * len(regs) * truth.size)
-
-    def tally_row(gradients: Array, objective: Array) -> tuple[Array, ...]:
-        return tally_errors(gradients, at(truths, objective), valid, batches)
+    def tally_row(gradients: Array, objective: Array) -> RowSums:
+        return tally_errors(gradients, at(truths, objective), valid, sums.seeds.shape[-1])
 
     order = list(itertools.product(names, range(len(truths))))
-    *tallied, squares, seeds = (
-        sums.reshape(len(names), len(truths), *sums.shape[1:])
-        for sums in map_rows(tally_row, reduced.moments, reduced.gradients, regs, order)
-    )
-    (error, cube, fourth), angles = (jnp.moveaxis(sums, (2, 3), (0, 2)) for sums in tallied)
-    square, finite = (sums.sum(-1).swapaxes(1, 2) for sums in (squares, seeds))
-    known = (
-        jnp.where(valid[None, None] & jnp.isfinite(a), a, 0).sum(-1) for a in (truths, variances)
-    )
-    tally = Tally._make([finite, error, square, cube, fourth, *angles, *known])
-    return total.plus(tally), (squares, seeds)
+    sums = add_rows(sums, tally_row, reduced.moments, reduced.gradients, regs, order)
+    known = jnp.stack([truths, variances])
+    return sums, truth_sums + jnp.where(
+        valid[None, None, None] & jnp.isfinite(known), known, 0
+    ).sum(-1)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxenopt._jax.barrier import stored, stored_in_order
 from jaxenopt._jax.formulas import added, horner
-from jaxenopt.studies.batches import dealt
+from jaxenopt.studies.batches import batch_count, dealt
 from jaxenopt.studies.settings import Settings
 
 # arctan(t)/t as a polynomial in t² on [0, 1], good to 1e-12. XLA's own arctan does not vectorise.
@@ -45,6 +45,35 @@ class Tally(NamedTuple):
         return Tally(*map(operator.add, self, other))
 
 
+class RowSums(NamedTuple):
+    """The second stage's running sums. A first axis holds every objective of every estimator."""
+
+    errors: Array | np.ndarray  # (power, reg, control), of the powers 1, 3 and 4.
+    angles: Array | np.ndarray  # (power, reg), of the powers 1 and 2.
+    squares: Array | np.ndarray  # (reg, control, batch), where batch 0 has a chunk's first seed.
+    seeds: Array | np.ndarray  # (reg, batch)
+
+    @classmethod
+    def empty(cls, settings: Settings, objectives: int, chunk: int) -> "RowSums":
+        """Those of no seeds. A short chunk fills only some of the batches."""
+        rows, regs, d = len(settings.estimators) * objectives, len(settings.regs), settings.controls
+        batches = min(batch_count(rows * regs * d), chunk)
+        shapes = (3, regs, d), (2, regs), (regs, d, batches), (regs, batches)
+        return cls(*(np.zeros((rows, *shape)) for shape in shapes))
+
+    def unpacked(self, truths: Array) -> tuple[Tally, tuple[np.ndarray, np.ndarray]]:
+        """The tally, given its sums of the truth and its variance, and the sums by batch."""
+        truth, variance = np.asarray(truths)
+        errors, angles, squares, seeds = (
+            np.asarray(sums).reshape(-1, len(truth), *sums.shape[1:]) for sums in self
+        )
+        error, cube, fourth = np.moveaxis(errors, (2, 3), (0, 2))
+        angle, angle_square = np.moveaxis(angles, (2, 3), (0, 2))
+        square, count = (sums.sum(-1).swapaxes(1, 2) for sums in (squares, seeds))
+        tally = Tally(count, error, square, cube, fourth, angle, angle_square, truth, variance)
+        return tally, (squares, seeds)
+
+
 def _total(array: Array) -> Array:
     """The sum over controls, spelled out when short so that it fuses with its neighbours."""
     d = array.shape[-2]
@@ -64,12 +93,8 @@ def _angles(along: Array, across: Array, truth_is_zero: Array) -> Array:
     return jnp.where(along < 0, np.pi - acute, acute)
 
 
-def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> tuple[Array, ...]:
-    """For one objective's `(regs, d, seeds)` gradients, the sums of a `Tally`, then `Batches`.
-
-    The first are those of the errors' powers 1, 3 and 4, and of the angles' powers 1 and 2. The
-    batches add up to the rest.
-    """
+def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> RowSums:
+    """The sums of one row, from its `(regs, d, seeds)` gradients."""
     truth = stored_in_order(truth[None])
     length = stored_in_order(jnp.sqrt(_total(truth**2)))
     direction = stored_in_order(truth / jnp.where(length > 0, length, 1)[:, None])
@@ -86,4 +111,4 @@ def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> 
     of_errors = jnp.where(power < 4, errors, squares) * jnp.where(power > 1, squares, 1)
     order, angles = np.array([1, 2])[:, None, None], angles[None]
     of_angles = angles * jnp.where(order > 1, angles, 1)
-    return *stored((of_errors.sum(-1), of_angles.sum(-1))), *by_batch
+    return RowSums(*stored((of_errors.sum(-1), of_angles.sum(-1))), *by_batch)

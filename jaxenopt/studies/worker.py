@@ -17,7 +17,7 @@ from jaxenopt.studies.compiling import Compiler
 from jaxenopt.studies.devices import claimed_device
 from jaxenopt.studies.identity import study_identity
 from jaxenopt.studies.stages import Spreads, chunk_keys
-from jaxenopt.studies.tally import Tally
+from jaxenopt.studies.tally import RowSums, Tally
 
 _KEYS_AT_ONCE = 2048
 
@@ -57,25 +57,32 @@ class Worker:
         """The sums over the span's seeds."""
         settings, objectives = self._compiler.job.settings, self._truths.shape[1]
         scheme, spread, size_index = settings.cases[span.case]
-        size, batches = settings.sizes[size_index], Batches.empty(settings, objectives)
+        size = settings.sizes[size_index]
+        total, batches = Tally.empty(settings, objectives), Batches.empty(settings, objectives)
         spreads = Spreads(*np.array([settings.factors, settings.truth_factors])[:, spread])
         given = settings.key, np.int32(size), spreads, np.array(settings.regs), self._truths[spread]
         with self._compiler.on(device):
             chunk, first, second, overlap = self._compiler.stages(scheme, size, device)
             key, size_now, spreads, regs, truth = jax.device_put(given, device)
-            total = jax.device_put(Tally.empty(settings, objectives), device)
-            running: deque[tuple[int, tuple[jax.Array, jax.Array]]] = deque()
-            starts = range(span.start, span.stop, chunk)
-            for start, keys in zip(starts, _keys_from(key, span.start, chunk), strict=False):
-                count = np.int64(span.stop - start)
-                total, by_batch = second(first(keys, size_now, spreads), regs, truth, count, total)
-                running.append((start, by_batch))
-                # Adding waits for a chunk. One more keeps the core busy, if there is room for it.
-                if len(running) > overlap:
-                    batches.add_chunk(*running.popleft())
-            for last in running:
-                batches.add_chunk(*last)
-            return jax.device_get(total), batches
+            blank = RowSums.empty(settings, objectives, chunk), np.zeros((2, *truth.shape))
+            # Chunks that start in the same batch are added up on the device.
+            together = span.stop - span.start if chunk % batches.seeds.shape[-1] == 0 else chunk
+            keys, running = _keys_from(key, span.start, chunk), deque[jax.Array]()
+            for begin in range(span.start, span.stop, together):
+                sums, truths = jax.device_put(blank, device, may_alias=False)
+                for start in range(begin, begin + together, chunk):
+                    reduced = first(next(keys), size_now, spreads)
+                    sums, truths = second(
+                        sums, truths, reduced, regs, truth, np.int64(span.stop - start)
+                    )
+                    running.append(truths)
+                    # One more chunk keeps the core busy, if there is room for it.
+                    if len(running) > overlap:
+                        running.popleft().block_until_ready()
+                tally, by_batch = sums.unpacked(truths)
+                total = total.plus(tally)
+                batches.add_chunk(begin, by_batch)
+            return total, batches
 
 
 @functools.lru_cache(maxsize=2)
