@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -38,7 +39,11 @@ def _by_objective(design: Array) -> Array:
 def gram_triangle(design: Array) -> Array:
     """`Products.gram`."""
     design = _by_objective(design)
-    return jnp.concatenate([(design[i : i + 1] * design[i:]).sum(-1) for i in range(len(design))])
+    left, right = (
+        design.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for index in np.triu_indices(len(design))
+    )
+    return (left * right).sum(-1)
 
 
 def cross_sums(design: Array, responses: Array) -> Array:
