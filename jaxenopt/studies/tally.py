@@ -102,7 +102,7 @@ def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> 
     across = stored_in_order(_total((gradients - along[:, None] * direction) ** 2))
     finite = jnp.isfinite((along**2 + across + length**2) ** 2) & valid[None]
     counted = stored_in_order(finite.astype(along.dtype))  # Booleans make slower loops.
-    errors = stored_in_order(jnp.where(counted[:, None] > 0, gradients - truth, 0))
+    errors = jnp.where(counted[:, None] > 0, gradients - truth, 0)
     angles = stored_in_order(jnp.where(counted > 0, _angles(along, across, length == 0), 0))
     by_batch = dealt(errors**2, batches), dealt(counted, batches)
     # Choosing the factors by the power makes one loop of several sums.
