@@ -237,6 +237,8 @@ def _advance(
         )
         spans = schedule.spans(state.done, seeds, work, layouts, slots)
         results = schedule.in_order(executor, run, spans, slots)
+        while chores and compiler.job.brief:  # Its only wait is for the compiler.
+            chores.pop()()
         for span, (tally, batches) in stack.enter_context(closing(results)):
             # One assignment, so that Ctrl-C cannot part a tally from its count.
             old = state.cases[span.case]

@@ -4,7 +4,6 @@ import functools
 import itertools
 import threading
 from collections import deque
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import cloudpickle
@@ -33,12 +32,10 @@ class Span(NamedTuple):
 Sums = tuple[Tally, Batches]
 
 
-def _keys_from(key: jax.Array, start: int, chunk: int) -> Iterator[np.ndarray]:
-    """The keys of one chunk after another, made for several at once."""
-    chunks = max(1, _KEYS_AT_ONCE // chunk)
-    for first in itertools.count(start, chunks * chunk):
-        keys = call(chunk_keys, (chunks * chunk,), key, np.uint32(first))
-        yield from np.asarray(keys).reshape(chunks, chunk, 2)
+def _keys_of(span: Span, key: jax.Array) -> np.ndarray:
+    """Its seeds' keys, from one program whatever its length."""
+    firsts = np.arange(span.start, span.stop, _KEYS_AT_ONCE, np.uint32)
+    return np.concatenate([call(chunk_keys, (_KEYS_AT_ONCE,), key, first) for first in firsts])
 
 
 class Worker:
@@ -60,29 +57,29 @@ class Worker:
         size = settings.sizes[size_index]
         total, batches = Tally.empty(settings, objectives), Batches.empty(settings, objectives)
         spreads = Spreads(*np.array([settings.factors, settings.truth_factors])[:, spread])
-        given = settings.key, np.int32(size), spreads, np.array(settings.regs), self._truths[spread]
+        given = np.int32(size), spreads, np.array(settings.regs), self._truths[spread]
         with self._compiler.on(device):
+            keys = _keys_of(span, jax.device_put(settings.key, device))
             chunk, first, second, overlap = self._compiler.stages(scheme, size, device)
-            key, size_now, spreads, regs, truth = jax.device_put(given, device)
+            size_now, spreads, regs, truth = jax.device_put(given, device)
             blank = RowSums.empty(settings, objectives, chunk), np.zeros((2, *truth.shape))
+            seeds, running = span.stop - span.start, deque[jax.Array]()
+            keys = np.resize(keys, (seeds + -seeds % chunk, 2))  # Spare seeds are not counted.
             # Chunks that start in the same batch are added up on the device.
-            together = span.stop - span.start if chunk % batches.seeds.shape[-1] == 0 else chunk
-            keys, running = _keys_from(key, span.start, chunk), deque[jax.Array]()
-            for begin in range(span.start, span.stop, together):
+            together = seeds if chunk % batches.seeds.shape[-1] == 0 else chunk
+            for begin in range(0, seeds, together):
                 sums, truths = jax.device_put(blank, device, may_alias=False)
                 for start in range(begin, begin + together, chunk):
-                    reduced = first(next(keys), size_now, spreads)
-                    sums, truths = second(
-                        sums, truths, reduced, regs, truth, np.int64(span.stop - start)
-                    )
+                    reduced = first(keys[start : start + chunk], size_now, spreads)
+                    left = np.int64(seeds - start)
+                    sums, truths = second(sums, truths, reduced, regs, truth, left)
                     running.append(truths)
-                    # One more chunk keeps the core busy, if there is room for it.
-                    if len(running) > overlap:
+                    if len(running) > overlap:  # A second chunk keeps the core busy, if it fits.
                         running.popleft().block_until_ready()
                 tally, by_batch = sums.unpacked(truths)
                 total = total.plus(tally)
-                batches.add_chunk(begin, by_batch)
-            return total, batches
+                batches.add_chunk(span.start + begin, by_batch)
+        return total, batches
 
 
 @functools.lru_cache(maxsize=2)
