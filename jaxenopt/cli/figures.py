@@ -45,12 +45,19 @@ def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
     draw.add_argument("--key", type=int, default=0, help="the seed of the ensemble (default: 0)")
 
 
+def ready_to_draw() -> None:
+    """Import what `draw_study` will need."""
+    from jaxenopt.plots.saving import rehearse_drawing
+
+    rehearse_drawing()
+
+
 def draw_study(
     errors: "xarray.Dataset", folder: Path, objectives: Sequence[str] | None = None
 ) -> None:
     """Write a study's figures as PDF and PNG."""
+    from jaxenopt.plots.saving import save_figure
     from jaxenopt.plots.study import study_errors
-    from jaxenopt.plots.style import save_figure
 
     wanted = _STUDY_FIGURES | (_SPREAD_FIGURES if errors.sizes.get("spread", 1) > 1 else {})
     for name, (score, against) in wanted.items():
@@ -70,7 +77,7 @@ def _plot(options: argparse.Namespace) -> None:
 
 def _rastrigin(options: argparse.Namespace) -> None:
     from jaxenopt.plots.descent import rastrigin_descent
-    from jaxenopt.plots.style import save_figure
+    from jaxenopt.plots.saving import save_figure
 
     paths = [options.out]
     if options.out.suffix.lower() not in (".pdf", ".png", ".svg"):

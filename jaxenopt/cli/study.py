@@ -1,7 +1,6 @@
 """`jaxenopt study`."""
 
 import argparse
-import importlib
 import re
 import time
 from collections.abc import Iterator, Sequence
@@ -11,7 +10,7 @@ from pathlib import Path
 import jax
 
 from jaxenopt._parallel import ExecutorLike
-from jaxenopt.cli.figures import draw_study
+from jaxenopt.cli.figures import draw_study, ready_to_draw
 from jaxenopt.cli.loading import find_estimator, find_problem, forget_files, looks_like_a_problem
 from jaxenopt.cli.words import plain_name, separated, split
 from jaxenopt.estimators.catalogue import BUILT_IN
@@ -129,7 +128,7 @@ def _cluster(address: str | None) -> Iterator[ExecutorLike | None]:
 @contextmanager
 def _readying_the_output() -> Iterator[None]:
     """Import what writes and draws the results while the study runs."""
-    token = CHORES.set((results.rehearse_saving, lambda: importlib.import_module("jaxenopt.plots")))
+    token = CHORES.set((results.rehearse_saving, ready_to_draw))
     try:
         yield
     finally:

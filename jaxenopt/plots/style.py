@@ -1,14 +1,11 @@
 """One look for all figures, and one style for each estimator."""
 
-import io
 import zlib
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxenopt import _storage
 from jaxenopt._types import Keywords
 
 # The colours that the paper's text names, so that it can be read beside these figures: StoSAG's
@@ -70,21 +67,3 @@ def panels(
     for spare in axes.flat[count:]:
         spare.remove()
     return figure, list(axes.flat[:count])
-
-
-def save_figure(figure: Figure, *paths: Path) -> None:
-    """Write the figure in print quality, to all these files or to none, and close it."""
-    if engine := figure.get_layout_engine():  # Lay it out once, and not again for each file.
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-
-    def drawn(kind: str) -> bytes:
-        quick: Keywords = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
-        figure.savefig(buffer := io.BytesIO(), format=kind, dpi=300, **quick)
-        return buffer.getvalue()
-
-    try:
-        with plt.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
-            _storage.write_together({path: drawn(path.suffix[1:].lower()) for path in paths})
-    finally:
-        plt.close(figure)
