@@ -105,6 +105,20 @@ def test_own_estimators_run_beside_ours():
     assert_matches_public(errors, SINES, own)
 
 
+@pytest.mark.parametrize("name", ["hybrid", "average_lls"])
+def test_an_estimator_with_its_own_use_of_lambda_runs_alone(name):
+    errors = eo.study(SINES, estimators=name, sizes=[5], regs=[0.1, 1], seeds=20)
+    assert_matches_public(errors, SINES, [name])
+
+
+def test_estimators_may_differ_in_precision():
+    def narrow(loss, xs, us):
+        return eo.average_gradient(loss, xs, us).astype(jnp.float32)
+
+    errors = eo.study(SINES, estimators=[narrow, "average_gradient"], sizes=5, regs=0.1, seeds=20)
+    assert_allclose(*errors["rmse"][0], rtol=1e-6)
+
+
 def test_statistics_and_their_standard_errors():
     errors = eo.study(SINES, estimators="paired", sizes=5, regs=0.1, seeds=500)
     gradients, found = public_estimates(errors, SINES, "paired", 5)[0, 0], errors.squeeze()

@@ -58,7 +58,7 @@ def by_moments(d: int, regs: tuple[float, ...], dtype: str) -> bool:
 
 def _joined(arrays: list[Array]) -> Array:
     """One array is sooner passed on, and put in the next stage's order, than many."""
-    return jnp.concatenate([array.swapaxes(0, 1) for array in stored(arrays)])
+    return jnp.concatenate([array.swapaxes(0, 1).astype(jnp.float64) for array in stored(arrays)])
 
 
 def _products(fits: list[Fit]) -> tuple[Array, list[Array]]:
