@@ -13,8 +13,6 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 
-import numpy as np
-
 from benchmarks import timing
 
 
@@ -27,8 +25,8 @@ def _prepare(with_sums: bool, checkout: str | None) -> None:
     from jaxenopt.studies import batches, dataset, tally
 
     tally.dealt = lambda array, count: array.sum(-1, keepdims=True)
-    batches.batch_count = lambda numbers: 1
-    batches.Batches.add_chunk = lambda self, start, chunk: np.asarray(chunk[1])
+    batches.batch_count = tally.batch_count = lambda numbers: 1
+    batches.Batches.add_chunk = lambda self, start, chunk: None
     dataset.jackknife = lambda sums, seeds: sums.square
 
 
