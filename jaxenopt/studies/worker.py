@@ -34,7 +34,7 @@ Sums = tuple[Tally, Batches]
 
 def _keys_of(span: Span, key: jax.Array) -> np.ndarray:
     """Its seeds' keys, from one program whatever its length."""
-    firsts = np.arange(span.start, span.stop, _KEYS_AT_ONCE, np.uint32)
+    firsts = np.arange(span.start, span.stop, _KEYS_AT_ONCE, dtype=np.uint32)
     return np.concatenate([call(chunk_keys, (_KEYS_AT_ONCE,), key, first) for first in firsts])
 
 
