@@ -10,7 +10,8 @@ from jaxenopt.studies.shapes import Shapes
 
 DEFAULT_MEMORY = 2**30
 _CACHE = 2**21  # The bytes of a block that a core's cache serves well, by the generous count below.
-_CPU_CHUNK, _CPU_BLOCK, _ACCELERATOR_CHUNK = 256, 64, 2**14
+_CPU_BLOCK, _ACCELERATOR_CHUNK = 64, 2**14
+_CPU_CHUNK = 5 * _CPU_BLOCK  # Rows as long as a power of two would evict each other from the cache.
 _CHUNK_WORK = 2**30  # Bytes that a CPU passes through in a chunk. It keeps Ctrl-C prompt.
 
 
@@ -73,14 +74,17 @@ def allocate(
     on_cpu = platform == "cpu"
     if chunk is None and on_cpu:
         room = min((share - working) / 2, 16 * _CACHE) / results
-        chunk = _power_of_two(min(_CPU_CHUNK, room, _CHUNK_WORK / working))
+        most = min(room, _CHUNK_WORK / working)
+        chunk = _CPU_CHUNK if most >= _CPU_CHUNK else _power_of_two(most)
 
     def layout(size: int) -> Layout:
         each = working_bytes(settings, shapes, size)
         seeds = chunk or _power_of_two(min(_ACCELERATOR_CHUNK, share / 2 / (each + results)))
         room = share - seeds * results
         most = min(_CPU_BLOCK, _CACHE // each, room // 2 // each) if on_cpu else room // each
-        block = max(n for n in range(1, max(1, min(most, seeds)) + 1) if seeds % n == 0)
+        block = _power_of_two(min(most, seeds))  # Whole vectors, if the chunk allows.
+        if seeds % block:
+            block = max(n for n in range(1, min(most, seeds) + 1) if seeds % n == 0)
         spare = max(room - block * each, 0)
         pair = 8 * 2 * (shapes.widest + shapes.objectives)
         crossed = (min(spare, _CACHE) if on_cpu else spare) // block // pair + 1
