@@ -1,4 +1,4 @@
-"""The study's two compiled stages: from seeds to moments, and from moments to a tally.
+"""The study's two compiled stages: from seeds to moments, and from moments to sums of errors.
 
 Only the first depends on the ensemble size. It keeps members on the last axis, and the second
 keeps seeds there, so that XLA's inner loops are long in both.
