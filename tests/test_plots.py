@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxenopt as eo
 from jaxenopt.cli.main import main
 from jaxenopt.estimators.catalogue import BUILT_IN
+from jaxenopt.plots.saving import save_figure
 
 
 @pytest.fixture(autouse=True)
@@ -125,3 +126,12 @@ def test_estimators_have_the_papers_colours_and_markers_of_their_own():
     for part in ("color", "marker"):
         assert not {s[part] for s in own} & {eo.plots.estimator_style(n)[part] for n in names}
     assert "plots" in dir(eo)
+
+
+def test_a_png_is_upright_whatever_the_users_image_origin(tmp_path):
+    figure = plt.figure(figsize=(1, 1))
+    figure.add_artist(plt.Rectangle((0, 0.5), 1, 0.5, color="black"))
+    with plt.rc_context({"image.origin": "lower"}):
+        save_figure(figure, tmp_path / "half.png")
+    red = plt.imread(tmp_path / "half.png")[..., 0]
+    assert (red[10, 150], red[-10, 150]) == (0, 1)

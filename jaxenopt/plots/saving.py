@@ -22,8 +22,8 @@ def _pixels(figure: Figure) -> np.ndarray:
 
 
 def _png(pixels: np.ndarray) -> bytes:
-    quick = {"compress_level": 3}
-    plt.imsave(buffer := io.BytesIO(), pixels, format="png", dpi=_DPI, pil_kwargs=quick)
+    buffer, quick = io.BytesIO(), {"compress_level": 3}
+    plt.imsave(buffer, pixels, format="png", origin="upper", dpi=_DPI, pil_kwargs=quick)
     return buffer.getvalue()
 
 
