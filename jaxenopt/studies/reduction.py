@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxenopt._jax.barrier import stored
 from jaxenopt.regression import tridiagonal
-from jaxenopt.regression.fit import Fit, Products, cross_sums, gram_triangle
+from jaxenopt.regression.fit import Fit, cross_sums, gram_triangle
 from jaxenopt.regression.solver import solve
 
 Row = tuple[str, int]  # An estimator and an objective.
@@ -64,8 +64,8 @@ def _joined(arrays: list[Array]) -> Array:
 def _products(fits: list[Fit]) -> tuple[Array, list[Array]]:
     """The Gram matrices of one design, and the cross products of each fit that shares it."""
     if len(fits) == 1 and fits[0].shortcut is not None:
-        found: Products = fits[0].shortcut()
-        return found.gram, [found.cross]
+        gram, cross = fits[0].shortcut()
+        return gram, [cross]
     return gram_triangle(fits[0].design), [cross_sums(f.design, f.responses) for f in fits]
 
 

@@ -140,6 +140,5 @@ def second_stage(
     order = list(itertools.product(names, range(len(truths))))
     sums = add_rows(sums, tally_row, reduced.moments, reduced.gradients, regs, order)
     known = jnp.stack([truths, variances])
-    return sums, truth_sums + jnp.where(
-        valid[None, None, None] & jnp.isfinite(known), known, 0
-    ).sum(-1)
+    counted = valid[None, None, None] & jnp.isfinite(known)
+    return sums, truth_sums + jnp.where(counted, known, 0).sum(-1)
