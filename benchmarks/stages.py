@@ -12,8 +12,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxenopt as eo
 from benchmarks import timing
-from jaxenopt._jax import xla
-from jaxenopt._jax.frozen import Snapshot
+from jaxenopt._cpu import lower_tuned
 from jaxenopt.studies import layout, stages
 from jaxenopt.studies.draws import program_sizes
 from jaxenopt.studies.settings import Settings, checked_settings
@@ -25,7 +24,7 @@ MEMBER_OPERATIONS = 35 * (6 * 9 + 13 + 7) + 2 * (10 * 35 + 4 * 15)
 
 
 def compile_tuned(function: Callable[..., Any], *arguments: Any) -> jax.stages.Compiled:
-    return xla.lower_tuned(Snapshot(function, *arguments), "cpu")()
+    return lower_tuned(jax.jit(function), *arguments)()
 
 
 def least(function: Any, *arguments: Any) -> float:

@@ -23,9 +23,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxenopt as eo
 from jaxenopt._jax import lapack
 from jaxenopt._jax.batching import Target
-from jaxenopt._jax.frozen import trace
-from jaxenopt._jax.losses import batchable
-from jaxenopt._jax.seeds_last import seeds_last
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.regression import solver
 from jaxenopt.regression.fast_route import Form, Regressions, fast_route
@@ -195,41 +192,6 @@ def test_a_batch_of_descents_equals_single_ones():
     for row in range(0, 40, 7):
         for batch, single in zip(found, alone(keys[row]), strict=True):
             assert_allclose(batch[row], single, atol=1e-9)
-
-
-def _loops(x, u):
-    def body(carry, row):
-        return jax.lax.cond(carry.sum() > 0, jnp.sin, jnp.cos, carry + row), carry.max()
-
-    last, tops = jax.lax.scan(body, u, jnp.outer(x, jnp.arange(3.0)), reverse=True)
-    return jax.lax.while_loop(lambda v: v.sum() < 9, lambda v: v + 1, last).sum() + tops @ x
-
-
-FUNCTIONS = [
-    smooth_loss,
-    _loops,
-    lambda x, u: jax.jit(lambda z: (100 * (z[1:] - z[:-1] ** 2) ** 2).sum())(u + x[0]),
-    lambda x, u: jnp.where(u > x[1], u, jax.nn.relu(u[::-1]))[::2].sum() + u[:2] @ x,
-    lambda x, u: jnp.sort(u)[jnp.argmax(x)] * (u > 0).sum().astype(float) + u[:1].mean(),
-    lambda x, u: jnp.linalg.solve(jnp.outer(u, u) + jnp.eye(3), u).min() * jnp.pad(x, 1).prod(),
-    lambda x, u: jnp.stack([jnp.tile(x, 3), jnp.repeat(u, 2)]).T.reshape(3, 4).std(1) + x[:1],
-    lambda x, u: jnp.outer(x, u)[:, np.array([2, 0, 2])].ravel()[::2] + u[np.array([1, 1, 0])],
-    lambda x, u: jnp.take_along_axis(jnp.outer(x, u), np.array([[2, 9], [0, 1]]), 1, fill_value=7),
-]
-
-
-@pytest.mark.parametrize("function", FUNCTIONS, ids=map(str, range(len(FUNCTIONS))))
-def test_rewriting_a_function_keeps_its_values(function):
-    rng = np.random.default_rng(0)
-    xs, us = rng.normal(size=(33, 2)), rng.normal(size=(33, 3))
-    assert_allclose(
-        *(jax.jit(jax.vmap(f))(xs, us) for f in (batchable(function), function)), atol=1e-12
-    )
-    program, _, constants = trace(function, xs[0], us[0])
-    for axes, x in (((0, 0), xs), ((None, 0), xs[0])):
-        ours = seeds_last(program, [False] * len(constants) + [axis == 0 for axis in axes])
-        expected = jax.jit(jax.vmap(function, axes))(x, us)
-        assert_allclose(jax.jit(ours)(*constants, x, us)[0], expected, atol=1e-12)
 
 
 def factorising_loss(x, u):

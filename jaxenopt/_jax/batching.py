@@ -9,11 +9,12 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
@@ -25,6 +26,9 @@ from jaxenopt._jax.sharding import replicated
 from jaxenopt._types import PyTree
 
 Flat = Callable[..., Sequence[Array]]
+Tree = TypeVar("Tree")
+
+_VECTOR = 16  # Items. A block of whole vectors has no slow remainder in its loops.
 
 
 class Level(NamedTuple):
@@ -103,26 +107,32 @@ def over_levels(function: Flat, levels: Sequence[Level]) -> Flat:
     return function
 
 
-def in_blocks(
-    function: Flat, arguments: Sequence[Array], level: Level, most: int
-) -> Sequence[Array]:
-    """A function of a batch, run on blocks of about `most` items, one after another."""
-    if level.size <= most:
-        return function(*arguments)
-    count = -(-level.size // most)
-    block = -(-level.size // count)
-    block = min(-(-block // 16) * 16, level.size) if block > 16 else block  # Whole vectors.
-    count = -(-level.size // block)
+def in_blocks(function: Callable[[PyTree], Tree], batch: PyTree, most: int, axis: int = 0) -> Tree:
+    """A function of a batch, run on blocks of at most `most` items, one after another.
 
-    def run(start: Array) -> Sequence[Array]:
-        cut = functools.partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=block)
-        return function(*(cut(a) if m else a for a, m in zip(arguments, level.mapped, strict=True)))
+    The items are on the first axis of `batch`, and on the first or the last `axis` of the results.
+    """
+    size = len(jax.tree.leaves(batch)[0])
+    if size <= most:
+        return function(batch)
+    lanes = _VECTOR if most >= _VECTOR else 1
+    count = -(-size // (most // lanes * lanes))
+    block = -(-size // (count * lanes)) * lanes
+    overlap = count * block - size  # Of the last two blocks, so that all have one shape.
 
-    # The last block overlaps the one before it, so that all have one shape.
-    overlap = count * block - level.size
-    blocks = jax.lax.map(run, jnp.minimum(jnp.arange(count) * block, level.size - block))
-    rows = [a.reshape(count * block, *a.shape[2:]) for a in blocks]
-    return [jnp.concatenate([a[:-block], a[overlap - block :]]) if overlap else a for a in rows]
+    def run(start: Array) -> Tree:
+        return function(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, block), batch))
+
+    def joined(blocks: Array) -> Array:
+        place = axis % (blocks.ndim - 1)
+        blocks = jnp.moveaxis(blocks, 0, place)
+        rows = blocks.reshape(*blocks.shape[:place], count * block, *blocks.shape[place + 2 :])
+        if not overlap:
+            return rows
+        head, _, tail = jnp.split(rows, [size - block, (count - 1) * block], place)
+        return jnp.concatenate([head, tail], place)
+
+    return jax.tree.map(joined, lax.map(run, np.minimum(np.arange(count) * block, size - block)))
 
 
 batchwise_p = Primitive("batchwise")

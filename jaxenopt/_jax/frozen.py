@@ -8,7 +8,6 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable, Mapping
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -16,13 +15,10 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
 
+from jaxenopt._checks import is_traced
 from jaxenopt._jax.jaxprs import as_function, is_program, rewritten, traced_flat, with_inputs
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
-
-Result = TypeVar("Result")
-# Of a program and its arguments.
-Change = Callable[[Jaxpr, list[Array]], tuple[Jaxpr, list[Array]]]
 
 # These hold their derivative rules as fresh closures. A frozen program is never differentiated.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -30,6 +26,8 @@ _known: weakref.WeakKeyDictionary[Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
 def _contents(value: Array | np.ndarray) -> Hashable:
+    if is_traced(value):  # Left in a closure-converted program, which is passed its real value.
+        return jax.typeof(value)
     if isinstance(value, Array) and is_key(value):
         return value.dtype, _contents(jax.random.key_data(value))
     array = np.asarray(value)
@@ -96,6 +94,8 @@ class _Reader:
 
 
 def _copy(constant: object) -> object:
+    if is_traced(constant):
+        return constant
     if isinstance(constant, Array):
         return jax.device_put(constant, may_alias=False)
     return np.array(constant)
@@ -175,17 +175,3 @@ class Snapshot:
     def copy(self) -> Callable[..., PyTree]:
         """The function, with its own copy of every array."""
         return functools.partial(self.frozen, list(map(_copy, self._constants)))
-
-
-def transformed(function: Callable[..., Result], change: Change) -> Callable[..., Result]:
-    """The function, with its program changed at each call. One that jit cannot trace is left."""
-
-    def changed(*arguments: object, **options: object) -> Result:
-        try:
-            program, results, constants = trace(lambda: function(*arguments, **options))
-        except (TypeError, IndexError):  # It may branch on values that only jit hides.
-            return function(*arguments, **options)
-        program, constants = change(program, constants)
-        return jax.tree.unflatten(results, as_function(program)(*constants))
-
-    return changed

@@ -6,23 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
+import jax.extend
 from jax import Array
-from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 from jax.interpreters import partial_eval
 
 Program = TypeVar("Program", Jaxpr, ClosedJaxpr)
-Value = TypeVar("Value")
-
-# Operations that act on each number alone, with what they cost in additions.
-ELEMENTWISE = {
-    **dict.fromkeys(("abs", "add", "add_any", "and", "clamp", "convert_element_type", "eq"), 1),
-    **dict.fromkeys(("ge", "gt", "integer_pow", "is_finite", "le", "lt", "max", "min"), 1),
-    **dict.fromkeys(("mul", "ne", "neg", "not", "or", "select_n", "shift_left", "sign"), 1),
-    **dict.fromkeys(("square", "stop_gradient", "sub", "xor"), 1),
-    **dict.fromkeys(("div", "rem", "rsqrt", "sqrt"), 8),
-    **dict.fromkeys(("cos", "erf", "exp", "log", "log1p", "logistic", "pow", "sin", "tanh"), 40),
-}
 
 
 def is_program(node: object) -> bool:
@@ -83,8 +72,9 @@ def traced_flat(
     function: Callable[..., list[Array]], arguments: Sequence[object]
 ) -> tuple[Jaxpr, list[Array]]:
     """The function's program, and the arrays that it closes over, which are its first arguments."""
-    if hasattr(partial_eval, "trace_to_jaxpr_dynamic"):  # A third of `make_jaxpr`'s time.
-        wrapped = linear_util.wrap_init(function, debug_info=_no_names())
+    # It takes a third of `make_jaxpr`'s time.
+    if hasattr(partial_eval, "trace_to_jaxpr_dynamic") and hasattr(jax.extend, "linear_util"):
+        wrapped = jax.extend.linear_util.wrap_init(function, debug_info=_no_names())
         types = list(map(jax.typeof, arguments))
         program, _, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, types)
     else:
@@ -104,32 +94,25 @@ def as_function(program: Jaxpr) -> Callable[..., list[Array]]:
     return lambda *arguments: jax.core.eval_jaxpr(program, [], *arguments)
 
 
-def bind(equation: JaxprEqn, *arrays: Array) -> list[Array]:
-    """The equation's operation, on other operands."""
-    parameters = equation.primitive.get_bind_params(equation.params)
-    with equation.ctx.manager:
-        results = equation.primitive.bind(*arrays, **parameters)
-    return results if equation.primitive.multiple_results else [results]
+def split(program: Jaxpr, fixed: int) -> tuple[Jaxpr, Jaxpr]:
+    """The part that only the first `fixed` arguments reach, and the rest.
 
-
-def interpreted(
-    program: Jaxpr | ClosedJaxpr,
-    arguments: Sequence[Value],
-    apply: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
-    constant: Callable[[Array], Value],
-) -> list[Value]:
-    """The program's results, with `apply` for each equation and `constant` for each known array."""
-    body = getattr(program, "jaxpr", program)
-    values = [*map(constant, getattr(program, "consts", ())), *arguments]
-    known = dict(zip([*body.constvars, *body.invars], values, strict=True))
-
-    def read(atom: Var | Literal) -> Value:
-        return constant(atom.val) if isinstance(atom, Literal) else known[atom]
-
-    for equation in body.eqns:
-        results = apply(equation, list(map(read, equation.invars)))
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, body.outvars))
+    The rest takes that part's results in place of those arguments.
+    """
+    given, reached = program.invars[:fixed], set(program.invars[fixed:])
+    shared, own = [], []
+    for equation in program.eqns:
+        if any(isinstance(v, Var) and v in reached for v in equation.invars):
+            reached.update(equation.outvars)
+            own.append(equation)
+        else:
+            shared.append(equation)
+    read = [*(v for equation in own for v in equation.invars), *program.outvars]
+    passed = list(dict.fromkeys(v for v in read if isinstance(v, Var) and v not in reached))
+    return (
+        with_inputs(program, given, eqns=shared, outvars=passed),
+        with_inputs(program, [*passed, *program.invars[fixed:]], eqns=own),
+    )
 
 
 def rewritten(

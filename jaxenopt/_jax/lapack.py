@@ -16,8 +16,8 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, mapped_aval
 
 from jaxenopt._jax.batching import Flat, FlatRoute, Level, Target, batchwise_p
-from jaxenopt._jax.frozen import transformed
-from jaxenopt._jax.jaxprs import rewritten, with_inputs
+from jaxenopt._jax.frozen import trace
+from jaxenopt._jax.jaxprs import as_function, rewritten, with_inputs
 
 Result = TypeVar("Result")
 
@@ -70,12 +70,15 @@ def _looped(template: Jaxpr, equation: JaxprEqn) -> JaxprEqn:
     return equation.replace(primitive=batchwise_p, params=parameters)
 
 
-def with_loops(program: Jaxpr, arguments: list[Array]) -> tuple[Jaxpr, list[Array]]:
-    """The same program, safe to batch."""
-    looping = rewritten(program, functools.partial(_looped, program)) if CAN_HANG else program
-    return looping, arguments
-
-
 def one_matrix_at_a_time(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The same function, safe to batch."""
-    return transformed(function, with_loops) if CAN_HANG else function
+    """The same function, safe to batch. One that jit cannot trace is left as it is."""
+
+    def guarded(*arguments: object, **options: object) -> Result:
+        try:
+            program, results, constants = trace(lambda: function(*arguments, **options))
+        except (TypeError, IndexError):  # It may branch on values that only jit hides.
+            return function(*arguments, **options)
+        program = rewritten(program, functools.partial(_looped, program))
+        return jax.tree.unflatten(results, as_function(program)(*constants))
+
+    return guarded if CAN_HANG else function

@@ -20,10 +20,10 @@ import numpy as np
 from jaxenopt._checks import is_traced, is_tracing
 from jaxenopt._jax.frozen import Frozen, trace
 from jaxenopt._jax.jaxprs import work
-from jaxenopt._jax.xla import options_for
 from jaxenopt._types import PyTree
 
 Kept = TypeVar("Kept")
+Option = bool | int | str
 
 _INHERITED = (
     "default_matmul_precision",
@@ -33,6 +33,13 @@ _INHERITED = (
     "threefry_partitionable",
 )
 _EAGER_CALLS = 1000  # How often a small call outside jit is assumed to be made.
+# Unoptimised code runs up to thirty times slower, and compiles up to four times as fast.
+QUICK_OPTIONS: dict[str, Option] = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_emitter_verification_level": 0,
+}
+LITTLE_WORK = 1e8  # It takes about half a second, unoptimised.
 
 
 class Memo:
@@ -65,6 +72,28 @@ class Memo:
 
 
 PROGRAMS = Memo(128)  # Bounded, since a notebook's process may meet any number of losses.
+
+
+def options_for(work: float) -> dict[str, Option]:
+    """The compiler's options for a program that will handle so many numbers in all its runs."""
+    little = work <= LITTLE_WORK and jax.default_backend() == "cpu"
+    return known_options(QUICK_OPTIONS) if little else {}
+
+
+def known_options(options: dict[str, Option]) -> dict[str, Option]:
+    """Those that this XLA has."""
+    return dict(_accepted(tuple(options.items())))
+
+
+@functools.cache
+def _accepted(options: tuple[tuple[str, Option], ...]) -> list[tuple[str, Option]]:
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        try:
+            jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            each = options if len(options) > 1 else ()
+            return [option for option in each if _accepted((option,))]
+    return list(options)
 
 
 def configuration() -> Hashable:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._jax.barrier import stored
+from jaxenopt._cpu import stored
 from jaxenopt._types import PyTree
 from jaxenopt.regression.fit import Fit, centered, shifted
 

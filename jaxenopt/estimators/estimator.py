@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import is_traced, is_tracing, one_of
-from jaxenopt._jax.blocks import blockwise
+from jaxenopt._cpu import blockwise
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import replicated
 from jaxenopt._types import Loss, Numbers, PyTree

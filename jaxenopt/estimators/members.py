@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxenopt._jax.barrier import stored
-from jaxenopt._jax.xla import inner_products
+from jaxenopt._cpu import stored
+from jaxenopt._cpu.formulas import inner_products
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble

@@ -9,14 +9,19 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced, is_tracing, on_device
-from jaxenopt._jax.barrier import stored
+from jaxenopt._cpu import stored
 from jaxenopt._jax.fallbacks import jacobian
 from jaxenopt._jax.frozen import Frozen, trace
 from jaxenopt._jax.jaxprs import nested_bytes, shape_of
 from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt._jax.losses import batchable
 from jaxenopt._jax.programs import call
-from jaxenopt._jax.sharding import explicit_sharding, replicated, split_last_axis
+from jaxenopt._jax.sharding import (
+    explicit_sharding,
+    replicated,
+    split_last_axis,
+    varying,
+    varying_axes,
+)
 from jaxenopt._types import Loss, PyTree, Unflatten
 from jaxenopt.evaluation.evaluator import Evaluator, Result
 from jaxenopt.evaluation.naming import accepting_names, entries
@@ -77,7 +82,7 @@ class JaxEvaluator(Evaluator):
 
     def objectives(self, x: PyTree, u: Array) -> Array:
         """The loss as a vector."""
-        return batchable(self._objectives)(x, u)
+        return one_matrix_at_a_time(self._objectives)(x, u)
 
     def _objectives(self, x: PyTree, u: Array) -> Array:
         try:
@@ -202,37 +207,26 @@ class JaxEvaluator(Evaluator):
 
     def crossed(self, controls: Array) -> Array:
         """The mean over all realisations at each column, in blocks that never hold M × N values."""
-        block, first, others = (
-            min(self.count, self._crossed_block),
-            controls[:, 0],
-            controls[:, 1:].T,
-        )
+        most = min(max(1, self._crossed_block // controls.shape[-1]), self.count)
+        block = next(size for size in range(most, 0, -1) if self.count % size == 0)
+        at_members = jax.vmap(self.objectives, (None, -1), -1)
 
         def sums(xs: PyTree) -> tuple[Array, Array]:
-            columns = stored(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), xs))
-            at = functools.partial(jax.vmap(self.objectives, (-1, None), -1), columns)
+            values = stored(jax.vmap(at_members, (0, None))(xs, controls))
             # Summing apart from each realisation's level keeps a large offset from adding rounding.
-            level = stored(at(first))
-            together = max(1, self._crossed_block // block)
-            changes = _in_batches(lambda u: (at(u) - level).sum(-1), others, together)
-            return jnp.pad(changes.T, ((0, 0), (1, 0))), level.sum(-1, keepdims=True)
+            level = stored(values[..., :1])
+            return (values - level).sum(0), level.sum(0)
 
-        looped = (self.count - 1) // block * block
-        total = sums(jax.tree.map(lambda x: x[looped:], self.xs))
-        if looped:
-            blocks = jax.tree.map(lambda x: x[:looped].reshape(-1, block, *x.shape[1:]), self.xs)
+        if block == self.count:
+            total = sums(self.xs)
+        else:
+            blocks = jax.tree.map(lambda x: x.reshape(-1, block, *x.shape[1:]), self.xs)
+            one = jax.make_jaxpr(lambda: sums(jax.tree.map(lambda x: x[0], blocks)))().out_avals
+            zeros = varying(tuple(jnp.zeros(t.shape, t.dtype) for t in one), varying_axes(one))
             total, _ = jax.lax.scan(
-                lambda total, xs: (jax.tree.map(jnp.add, total, sums(xs)), None), total, blocks
+                lambda total, xs: (jax.tree.map(jnp.add, total, sums(xs)), None), zeros, blocks
             )
         return total[0] / self.count + total[1] / self.count
-
-
-def _in_batches(function: Callable[[Array], Array], rows: Array, most: int) -> Array:
-    """The function of each row, in batches that divide the rows where some do."""
-    if len(rows) <= most:
-        return jax.vmap(function)(rows)
-    even = (size for size in range(most, most // 3, -1) if len(rows) % size == 0)
-    return jax.lax.map(function, rows, batch_size=next(even, most))
 
 
 def _same(tree: PyTree) -> PyTree:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import whole_number
-from jaxenopt._jax.formulas import added, horner
+from jaxenopt._cpu.formulas import added, horner
 from jaxenopt._types import PyTree
 from jaxenopt.problems.origin import ClosedForm, sum_of
 from jaxenopt.problems.problem import Problem

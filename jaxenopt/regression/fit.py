@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxenopt._jax.barrier import stored, stored_in_order
+from jaxenopt._cpu import stored
 
 
 class Fit(NamedTuple):
@@ -33,7 +33,7 @@ class Products(NamedTuple):
 
 
 def _by_objective(design: Array) -> Array:
-    return stored_in_order(design.reshape(len(design), -1, design.shape[-1]))
+    return stored(design.reshape(len(design), -1, design.shape[-1]))
 
 
 def gram_triangle(design: Array) -> Array:

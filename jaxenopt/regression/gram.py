@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxenopt._jax.barrier import stored
-from jaxenopt._jax.formulas import added
+from jaxenopt._cpu import stored
+from jaxenopt._cpu.formulas import added
 
 SMALL = 16  # Up to this many rows, vectorising across seeds beats LAPACK.
 FEW_MEMBERS = 32

@@ -15,8 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxenopt._checks import is_traced
-from jaxenopt._jax.batching import FlatRoute, Level, Target, batchwise, in_blocks
-from jaxenopt._jax.blocks import block_size
+from jaxenopt._cpu import block_size
+from jaxenopt._jax.batching import FlatRoute, Target, batchwise, in_blocks
 from jaxenopt._jax.frozen import trace
 from jaxenopt._jax.sharding import varying, varying_axes
 from jaxenopt.regression.fast_route import Form, Regressions, fast_route
@@ -97,13 +97,13 @@ class _Solver(FlatRoute):
         if target.cpu and min(d, n) <= SMALL and size < _FEW:
             return jax.lax.map(functools.partial(_careful_route, self.form), Regressions(*arrays))
 
-        def solve_block(*block: Array) -> Sequence[Array]:
-            *found, trusted = fast_route(Regressions(*block), self.form, target.cpu)
+        def solve_block(block: Regressions) -> Sequence[Array]:
+            *found, trusted = fast_route(block, self.form, target.cpu)
             mend = _all_at_once if min(d, n) <= _JACOBI_ROWS and not target.cpu else _one_by_one
-            return mend(self.form, Regressions(*block), found, trusted)
+            return mend(self.form, block, found, trusted)
 
         most = 2 * block_size(max(d, arrays[1].shape[1]) * n) if target.has_cache else size
-        return in_blocks(solve_block, arrays, Level(size, (True,) * len(arrays)), most)
+        return in_blocks(solve_block, Regressions(*arrays), most)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.barrier import stored, stored_in_order
-from jaxenopt._jax.formulas import added
+from jaxenopt._cpu import stored
+from jaxenopt._cpu.formulas import added
 
 MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.
 # From this λ on, λ itself bounds the condition number, so that no answer needs checking.
@@ -130,4 +130,4 @@ def solve(factors: Factors, pivots: Array, cross: Array) -> Array:
     for k in reversed(range(d - 1)):
         y[k] = stored(y[k] - beside[k][None] * pivots[k] * y[k + 1])
     terms = (jnp.real(y[k])[:, None] * basis[None, :, k] for k in range(d))
-    return stored_in_order(added(terms))
+    return stored(added(terms))

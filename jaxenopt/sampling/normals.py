@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxenopt._jax.barrier import stored
-from jaxenopt._jax.formulas import horner
-from jaxenopt.sampling.philox import random_words
+from jaxenopt._cpu import random_words, stored
+from jaxenopt._cpu.formulas import horner
 
 # The Taylor series of sin(2πt)/t in t², good to 1e-9 for |t| ≤ ¼. XLA's sine does not vectorise.
 _SINE = [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(7)]
@@ -29,7 +28,7 @@ def normals(
     """
     rows, columns = shape
     quarter = -(-columns // 4)
-    words = random_words(key, (rows * 3 * quarter,))
+    words = random_words(key, rows * 3 * quarter)
     if distinct is not None:  # A Philox word depends only on its position.
         stride = (distinct + 3) // 4
         starts = np.arange(3 * rows, dtype=np.int32).reshape(rows, 3, 1, 1) * stride

@@ -9,14 +9,11 @@ import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import define_prng_impl
 
-from jaxenopt._checks import has_64_bits
-from jaxenopt._types import PyTree
+from jaxenopt._jax.keys import INCREMENTS, MULTIPLIERS
 
 # These cannot compile the high half of a product, which JAX's Philox uses, for several devices.
 _NO_SHARDED_PHILOX = jaxlib.version.__version_info__ < (0, 12, 1)
-_MULTIPLIERS, _INCREMENTS = (0xD2511F53, 0xCD9E8D57), (0x9E3779B9, 0xBB67AE85)
 
 
 def philox(key: Array) -> Array:
@@ -24,13 +21,6 @@ def philox(key: Array) -> Array:
     portable = _NO_SHARDED_PHILOX and jax.device_count() > 1
     impl = portable_philox() if portable else "philox4x32"
     return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl=impl)
-
-
-def random_words(key: Array, shape: tuple[int, ...]) -> Array:
-    """`jax.random.bits` in 32 bits, by the quickest way for this kind of key."""
-    if has_64_bits() and str(jax.random.key_impl(key)) == "philox4x32":
-        key = jax.random.wrap_key_data(jax.random.key_data(key), impl=portable_philox())
-    return jax.random.bits(key, shape, np.uint32)
 
 
 def _product(multiplier: int, word: Array) -> tuple[Array, Array]:
@@ -41,35 +31,12 @@ def _product(multiplier: int, word: Array) -> tuple[Array, Array]:
     return high, np.uint32(multiplier) * word
 
 
-def _wide_hash(key: Array, place: int, counter: Array) -> list[Array]:
-    """`_hash` in 64-bit lanes, where one product gives both halves. It is a third quicker."""
-    wide, xor = np.uint64, lax.bitwise_xor  # lax's operations are the quickest to trace.
-    first, second = key.astype(wide)
-    words: list[PyTree] = [
-        counter.astype(wide) if index == place else wide(0) for index in range(4)
-    ]
-    for _ in range(10):  # What gathers in the upper halves is never read.
-        one, other = (
-            lax.mul(wide(factor), lax.bitwise_and(word, wide(2**32 - 1)))
-            for factor, word in zip(_MULTIPLIERS, words[::2], strict=True)
-        )
-        high, other_high = (lax.shift_right_logical(word, wide(32)) for word in (one, other))
-        words = [
-            xor(other_high, xor(words[1], first)),
-            other,
-            xor(high, xor(words[3], second)),
-            one,
-        ]
-        first, second = map(lax.add, (first, second), map(wide, _INCREMENTS))
-    return words
-
-
 def _hash(key: Array, place: int, counter: Array) -> list[Array]:
     """Salmon and others' Philox4x32-10, of a counter in one of the four places."""
 
     def turn(number: Array, words: list[Array]) -> list[Array]:
-        first, second = (key[i] + number * np.uint32(_INCREMENTS[i]) for i in (0, 1))
-        (high, low), (other_high, other_low) = map(_product, _MULTIPLIERS, words[::2])
+        first, second = (key[i] + number * np.uint32(INCREMENTS[i]) for i in (0, 1))
+        (high, low), (other_high, other_low) = map(_product, MULTIPLIERS, words[::2])
         return [other_high ^ words[1] ^ first, other_low, high ^ words[3] ^ second, low]
 
     zero = (counter ^ key[0]) * 0  # Typed as the results will be, wherever they are sharded.
@@ -85,7 +52,7 @@ def _counters(shape: tuple[int, ...]) -> Array:
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     if width != 32:
         raise NotImplementedError("These keys give words of 32 bits.")
-    hashed = (_wide_hash if has_64_bits() else _hash)(key, 1, _counters(shape))
+    hashed = _hash(key, 1, _counters(shape))
     return functools.reduce(jnp.bitwise_xor, hashed).astype(np.uint32)
 
 
@@ -96,6 +63,8 @@ def _fold_in(key: Array, number: Array | int) -> Array:
 @functools.cache
 def portable_philox() -> Hashable:
     """A kind of key that gives the words of JAX's Philox, and compiles anywhere."""
+    from jax.extend.random import define_prng_impl  # Only several devices need it.
+
     return define_prng_impl(
         key_shape=(2,),
         seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),

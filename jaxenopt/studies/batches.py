@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.formulas import added
+from jaxenopt._cpu.formulas import added
 from jaxenopt.studies.settings import Settings
 
 _FEW_SLICES = 16

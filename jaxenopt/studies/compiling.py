@@ -12,10 +12,10 @@ from jax.stages import Compiled
 
 from jaxenopt._jax.frozen import Snapshot
 from jaxenopt._jax.programs import PROGRAMS, Memo, callers_settings, configuration
-from jaxenopt._jax.xla import lower_tuned
 from jaxenopt._types import PyTree
 from jaxenopt.studies import layout, stages
 from jaxenopt.studies.draws import program_sizes
+from jaxenopt.studies.lowering import lowered
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
 from jaxenopt.studies.tally import RowSums
@@ -143,7 +143,7 @@ class Compiler:
         def compile_now() -> Compiled:
             program = traced()
             with self._turn:
-                finish = lower_tuned(program, self._platform, self.job.brief, donated)
+                finish = lowered(program, self._platform, self.job.brief, donated)
             return finish()
 
         return PROGRAMS.once((name, self.job.brief, configuration(), device), compile_now)

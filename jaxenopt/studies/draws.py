@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.barrier import stored_in_order
+from jaxenopt._cpu import stored
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.catalogue import is_ours
@@ -81,7 +81,7 @@ def draw(settings: Settings, size: int, key: Array, distinct: Array | None) -> t
 
 def members_last(draws: PyTree) -> PyTree:
     """The same arrays, stored with their first axis innermost."""
-    return jax.tree.map(lambda a: a if is_key(a) else stored_in_order(a.T).T, draws)
+    return jax.tree.map(lambda a: a if is_key(a) else stored(a.T).T, draws)
 
 
 def stand_ins(settings: Settings, size: int, key: Array) -> tuple[PyTree, Array]:

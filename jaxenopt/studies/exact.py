@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._jax.barrier import stored_in_order
+from jaxenopt._cpu import stored
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import with_spread
 from jaxenopt.problems.problem import fast_key
@@ -17,14 +17,14 @@ _DRAWS_FOR_EACH_MEMBER = 64
 
 def mirrored_points(controls: Gaussian, key: Array, count: int, dtype: str) -> tuple[Array, Array]:
     """`(d, count)` draws, and their mirror images."""
-    us = stored_in_order(controls.sample(key, count, center=False, dtype=dtype).T)
+    us = stored(controls.sample(key, count, center=False, dtype=dtype).T)
     return us, 2 * jnp.asarray(controls.mean, dtype)[:, None] - us
 
 
 def mean_slopes(evaluator: ProblemEvaluator, points: tuple[Array, Array]) -> Array:
     """Exact gradients, each averaged with its mirror image, which cancels most of u's noise."""
     forward, backward = (evaluator.values(Pairs(u, wants="slopes")) for u in points)
-    return stored_in_order((forward + backward) / 2)
+    return stored((forward + backward) / 2)
 
 
 def ensemble_truth(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.barrier import stored
+from jaxenopt._cpu import stored
 from jaxenopt.regression import tridiagonal
 from jaxenopt.regression.fit import Fit, cross_sums, gram_triangle
 from jaxenopt.regression.solver import solve

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.barrier import stored_in_order
+from jaxenopt._cpu import stored
 from jaxenopt._types import PyTree
 from jaxenopt.regression import tridiagonal
 from jaxenopt.studies.reduction import Gradients, Moments, Row
@@ -31,7 +31,7 @@ def _solvers(moments: Moments, design: Array, regs: Array) -> list[Source]:
     d, powers = moments.crosses.shape[1], sorted(set(moments.powers))
     position = np.zeros((d, d), np.int32)
     position[np.triu_indices(d)] = np.arange(moments.grams.shape[1])
-    gram = stored_in_order(at(moments.grams, design)[np.maximum(position, position.T)])
+    gram = stored(at(moments.grams, design)[np.maximum(position, position.T)])
     factors = tridiagonal.factorise(gram)
 
     def solver(power: int) -> Source:
@@ -48,7 +48,7 @@ def _solvers(moments: Moments, design: Array, regs: Array) -> list[Source]:
 
 def _given(gradients: Gradients, regs: Array, row: Array) -> Array:
     divisors = jnp.where(at(np.array(gradients.shrinking), row), 1 + regs**2, 1)
-    return at(gradients.values, row) * stored_in_order(1 / divisors)[:, None, None]
+    return at(gradients.values, row) * stored(1 / divisors)[:, None, None]
 
 
 def _added_at(index: Array, array: Array, term: Array) -> Array:

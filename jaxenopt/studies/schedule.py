@@ -8,7 +8,7 @@ from concurrent.futures import Executor, Future
 
 import numpy as np
 
-from jaxenopt._jax.xla import LITTLE_WORK
+from jaxenopt._jax.programs import LITTLE_WORK
 from jaxenopt.studies.layout import Layout, working_bytes
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import single_key, typed_key, whole_number
-from jaxenopt._jax.blocks import blockwise
+from jaxenopt._cpu import blockwise
 from jaxenopt._jax.fallbacks import in_either_width
 from jaxenopt._jax.programs import call, run
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree

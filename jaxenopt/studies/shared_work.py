@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.barrier import stored_in_order
+from jaxenopt._cpu import stored
 from jaxenopt._jax.fallbacks import in_either_width
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._types import Loss, PyTree
@@ -60,7 +60,7 @@ class ProblemEvaluator(JaxEvaluator):
                 return values
         values = super().values(pairs)
         # Slopes are summed at once, and cost less to compute there than to keep.
-        return self.remember(pairs, values if pairs.wants == "slopes" else stored_in_order(values))
+        return self.remember(pairs, values if pairs.wants == "slopes" else stored(values))
 
     def remember(self, pairs: Pairs, values: Array) -> Array:
         self._known.append((pairs, values))

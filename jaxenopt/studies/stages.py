@@ -13,8 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._jax.blocks import batched
-from jaxenopt._jax.frozen import trace
+from jaxenopt._jax.batching import in_blocks
 from jaxenopt.regression.fit import Fit
 from jaxenopt.studies.draws import draw, members_last
 from jaxenopt.studies.exact import ensemble_truth
@@ -101,20 +100,7 @@ def first_stage(
     one = functools.partial(
         reduce_seed, settings, size, layout.crossed_block, distinct if shared else None, spreads
     )
-    if layout.block == 1:
-        stacked = jax.lax.map(lambda key: one(typed_key(key)), keys)
-        return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), stacked)
-    program, structure, constants = trace(lambda key: one(typed_key(key)), keys[0])
-    mapped = (False,) * len(constants) + (True,)
-    of_block = batched(program, mapped, layout.block, layout.cpu, tuned=True)
-
-    def seeds_last(keys: Array) -> list[Array]:
-        return [jnp.moveaxis(array, 0, -1) for array in of_block(*constants, keys)]
-
-    if layout.block == layout.chunk:
-        return structure.unflatten(seeds_last(keys))
-    blocks = jax.lax.map(seeds_last, keys.reshape(-1, layout.block, *keys.shape[1:]))
-    return structure.unflatten(jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1) for a in blocks)
+    return in_blocks(jax.vmap(lambda key: one(typed_key(key)), 0, -1), keys, layout.block, -1)
 
 
 def second_stage(

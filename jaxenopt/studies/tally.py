@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.barrier import stored, stored_in_order
-from jaxenopt._jax.formulas import added, horner
+from jaxenopt._cpu import stored
+from jaxenopt._cpu.formulas import added, horner
 from jaxenopt.studies.batches import batch_count, dealt
 from jaxenopt.studies.settings import Settings
 
@@ -95,15 +95,15 @@ def _angles(along: Array, across: Array, truth_is_zero: Array) -> Array:
 
 def tally_errors(gradients: Array, truth: Array, valid: Array, batches: int) -> RowSums:
     """The sums of one row, from its `(regs, d, seeds)` gradients."""
-    truth = stored_in_order(truth[None])
-    length = stored_in_order(jnp.sqrt(_total(truth**2)))
-    direction = stored_in_order(truth / jnp.where(length > 0, length, 1)[:, None])
-    along = stored_in_order(_total(gradients * direction))
-    across = stored_in_order(_total((gradients - along[:, None] * direction) ** 2))
+    truth = stored(truth[None])
+    length = stored(jnp.sqrt(_total(truth**2)))
+    direction = stored(truth / jnp.where(length > 0, length, 1)[:, None])
+    along = stored(_total(gradients * direction))
+    across = stored(_total((gradients - along[:, None] * direction) ** 2))
     finite = jnp.isfinite((along**2 + across + length**2) ** 2) & valid[None]
-    counted = stored_in_order(finite.astype(along.dtype))  # Booleans make slower loops.
+    counted = stored(finite.astype(along.dtype))  # Booleans make slower loops.
     errors = jnp.where(counted[:, None] > 0, gradients - truth, 0)
-    angles = stored_in_order(jnp.where(counted > 0, _angles(along, across, length == 0), 0))
+    angles = stored(jnp.where(counted > 0, _angles(along, across, length == 0), 0))
     by_batch = dealt(errors**2, batches), dealt(counted, batches)
     # Choosing the factors by the power makes one loop of several sums.
     power = np.array([1, 3, 4])[:, None, None, None]

@@ -12,11 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._jax.barrier import stored_in_order
+from jaxenopt._cpu import stored
 from jaxenopt._jax.frozen import Snapshot
 from jaxenopt._jax.jaxprs import work
-from jaxenopt._jax.programs import PROGRAMS, configuration
-from jaxenopt._jax.xla import LITTLE_WORK, lower_tuned
+from jaxenopt._jax.programs import LITTLE_WORK, PROGRAMS, configuration
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import known_truth, with_spread
@@ -24,6 +23,7 @@ from jaxenopt.problems.problem import fast_key
 from jaxenopt.sampling.gaussian import times_covariance
 from jaxenopt.studies.draws import members_last
 from jaxenopt.studies.exact import mean_slopes, mirrored_points
+from jaxenopt.studies.lowering import lowered
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.shapes import Shapes
 from jaxenopt.studies.shared_work import ProblemEvaluator
@@ -93,7 +93,7 @@ def _batch(
         sums = jnp.where(jnp.abs(sums) <= 1e-6 * jnp.abs(products).sum(-1), 0, sums)
         return sums, jnp.full_like(sums, members)
     finite = jnp.isfinite(terms).all(1, keepdims=True)
-    finite = stored_in_order(finite.astype(terms.dtype))  # Booleans make slower loops.
+    finite = stored(finite.astype(terms.dtype))  # Booleans make slower loops.
     return jnp.where(finite > 0, terms, 0).sum(-1), finite.sum(-1)
 
 
@@ -123,7 +123,7 @@ class _Autodiff:
         quick = calls * work(program.frozen.program) <= LITTLE_WORK
         return PROGRAMS.once(
             (program.identity, quick, configuration()),
-            lambda: lower_tuned(program, jax.default_backend(), quick)(),
+            lambda: lowered(program, jax.default_backend(), quick)(),
         )
 
     def _mean(

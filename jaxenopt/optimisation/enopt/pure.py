@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import single_key
-from jaxenopt._jax.blocks import blockwise
+from jaxenopt._cpu import blockwise
 from jaxenopt._jax.programs import compiled, run
 from jaxenopt._jax.sharding import either, replicated, typed_as_after
 from jaxenopt._labels import is_pandas

@@ -1,0 +1,84 @@
+"""Makes XLA compute an array once, and in an order that vectorises.
+
+On a CPU it would compute the array again inside each consumer, and it vectorises only the
+innermost loop. This is for our own arithmetic. What a user's function does is never marked.
+"""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Iterator
+
+import jax
+import jaxlib.version
+from jax import Array
+from jax.experimental.layout import Layout, with_layout_constraint
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxenopt._jax.keys import is_key
+from jaxenopt._types import PyTree
+
+# These drop barriers before they fuse, unless a compiler option says otherwise.
+_DROPS_BARRIERS = jaxlib.version.__version_info__ < (0, 11, 1)
+_WORTH_A_KERNEL = 256  # Numbers. Fewer are sooner computed again than their own loop is compiled.
+LANES = 32  # From this many items on, a loop along the batch beats one inside each item.
+_lowering = threading.local()
+
+stored_p = Primitive("stored")
+stored_p.def_impl(lambda array: array)
+stored_p.def_abstract_eval(lambda aval: aval)
+ad.deflinear2(stored_p, lambda cotangent, _: [cotangent])
+
+
+def _batched(_: object, arrays: list[Array], axes: list[int | None]) -> tuple[Array, int | None]:
+    """A long batch goes innermost. A short one leaves that to the array's own last axis."""
+    (array,), (axis,) = arrays, axes
+    if axis is None:
+        return stored_p.bind(array), None
+    place = array.ndim - 1 if array.shape[axis] >= LANES else 0
+    return stored_p.bind(jax.numpy.moveaxis(array, axis, place)), place
+
+
+batching.fancy_primitive_batchers[stored_p] = _batched
+
+
+@contextlib.contextmanager
+def barriers_kept() -> Iterator[None]:
+    """For lowering a program that is to be compiled with the options that keep barriers."""
+    _lowering.kept = True
+    try:
+        yield
+    finally:
+        _lowering.kept = False
+
+
+@jax.jit
+def _same(array: Array) -> Array:
+    return array
+
+
+def _on_cpu(kept: bool, array: Array) -> Array:
+    if kept:
+        array = with_layout_constraint(array, Layout(tuple(range(array.ndim))))
+    elif math.prod(array.shape) < _WORTH_A_KERNEL:
+        return array
+    elif _DROPS_BARRIERS:  # Nothing is fused across a call.
+        return set_xla_metadata(_same(array), inlineable="false")
+    return jax.lax.optimization_barrier(array)
+
+
+def _lower_for_cpu(context: mlir.LoweringRuleContext, value: object) -> object:
+    rule = functools.partial(_on_cpu, getattr(_lowering, "kept", False))
+    return mlir.lower_fun(rule, multiple_results=False)(context, value)
+
+
+mlir.register_lowering(stored_p, lambda _, value: [value])
+mlir.register_lowering(stored_p, _lower_for_cpu, platform="cpu")
+
+
+def stored(tree: PyTree) -> PyTree:
+    """The same arrays, each computed once."""
+    return jax.tree.map(lambda array: array if is_key(array) else stored_p.bind(array), tree)
