@@ -92,10 +92,8 @@ class Ensemble:
                 design = centered(controls, kept[None])
             else:
                 design = self.anomalies if shared else centered(controls, kept)
-            # The design's rows sum to zero, so the values need no centring of their own.
-            return Fit(
-                design, shifted(values, kept), count - 1, count - 1, self.magnitudes, centred=True
-            )
+            responses, rank = shifted(values, kept), count - 1
+            return Fit(design, responses, rank, rank, self.magnitudes, centred=True, kept=kept)
         if kept is not None:
             controls, values = jnp.where(kept, controls, 0), jnp.where(kept, values, 0)
         return Fit(controls, values, count, count, self.magnitudes)

@@ -22,6 +22,7 @@ class Fit(NamedTuple):
     magnitudes: Array  # (d,): the size of the controls, which sets the design's rounding.
     power: int = 1  # 2 if λ acts on the covariance's singular values.
     centred: bool = False  # Whether each row of the design sums to zero.
+    kept: Array | None = None  # (n,): the members that it was centred over, if not all.
     shortcut: "Callable[[], Products] | None" = None  # To the sums, if its structure gives one.
 
 

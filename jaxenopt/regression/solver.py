@@ -20,7 +20,7 @@ from jaxenopt._jax.batching import FlatRoute, Target, batchwise, in_blocks
 from jaxenopt._jax.frozen import trace
 from jaxenopt._jax.sharding import varying, varying_axes
 from jaxenopt.regression.fast_route import Form, Regressions, fast_route
-from jaxenopt.regression.fit import Fit
+from jaxenopt.regression.fit import Fit, centered
 from jaxenopt.regression.gram import FEW_MEMBERS, SMALL
 from jaxenopt.regression.jacobi import jacobi_svd
 from jaxenopt.regression.pseudo_inverse import (
@@ -145,15 +145,19 @@ def solve(
         jnp.asarray(fit.max_rank, jnp.int32),
     )
 
+    # The design's rows sum to zero only up to rounding. A level in F would meet that rounding, and
+    # come out magnified by the square of the condition number.
+    responses = centered(fit.responses, fit.kept) if fit.centred else fit.responses
+
     def solve_one(design: Array, responses: Array, max_rank: Array) -> list[Array]:
         return _solve(
             form, Regressions(design, responses, regs.ravel(), truncate, magnitudes, max_rank)
         )
 
     if fit.design.ndim == 2:
-        solutions, rank = solve_one(fit.design, fit.responses, max_rank)
+        solutions, rank = solve_one(fit.design, responses, max_rank)
     else:  # Each objective has a design of its own.
-        each = fit.design, fit.responses[:, None], jnp.broadcast_to(max_rank, len(fit.responses))
+        each = fit.design, responses[:, None], jnp.broadcast_to(max_rank, len(responses))
         solutions, rank = jax.vmap(solve_one, (1, 0, 0), [1, 0])(*each)
         solutions = solutions[:, :, 0]
     return solutions if regs.ndim else solutions[0], rank
