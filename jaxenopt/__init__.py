@@ -43,9 +43,9 @@ from jaxenopt.simulators.command import Command
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
 from jaxenopt.studies.comparison import compare
+from jaxenopt.studies.estimates import estimates, seed_keys
 from jaxenopt.studies.results import best_reg, load_study, save_study
-from jaxenopt.studies.run import study
-from jaxenopt.studies.seeds import estimates, seed_keys
+from jaxenopt.studies.study import study
 
 __all__ = [
     "AskTell",

@@ -1,14 +1,19 @@
-"""Checks on users' executors, and progress bars."""
+"""Checks on users' executors, a way to keep one fed, and progress bars."""
 
+import itertools
 import os
 import sys
-from concurrent.futures import Executor
-from typing import TypeAlias
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Executor, Future
+from typing import TypeAlias, TypeVar
 
 from tqdm import tqdm
 
 from jaxenopt._types import PyTree
 
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 ExecutorLike: TypeAlias = Executor | PyTree  # Or a Dask client, whose type is not imported.
 
 
@@ -69,3 +74,22 @@ def progress_bar(show: bool | None, **options: PyTree) -> tqdm:
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
     hidden = not (sys.stderr.isatty() if show is None else show)
     return tqdm(disable=hidden, mininterval=0.2 if live else 5, **options)
+
+
+def in_order(
+    executor: Executor, run: Callable[[Job], Result], remaining: Iterator[Job], slots: int
+) -> Generator[tuple[Job, Result], None, None]:
+    """Each job with its result. A fixed order makes sums of them repeatable."""
+    pending: deque[tuple[Job, Future[Result]]] = deque()
+    window = 16 + 4 * slots  # Enough to go on while one job compiles.
+    try:
+        while True:
+            for job in itertools.islice(remaining, window - len(pending)):
+                pending.append((job, executor.submit(run, job)))
+            if not pending:
+                return
+            yield pending[0][0], pending[0][1].result()
+            pending.popleft()
+    finally:
+        for _, future in pending:
+            future.cancel()

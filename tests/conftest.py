@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from jaxenopt.studies import schedule
+from jaxenopt.studies.running import schedule
 
 
 @pytest.fixture(autouse=True)

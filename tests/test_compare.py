@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxenopt as eo
-from jaxenopt.studies.batches import Batches, dealt, jackknife
+from jaxenopt.studies.dataset import jackknife
+from jaxenopt.studies.kernel.second_stage import dealt
+from jaxenopt.studies.sums import Batches
 from jaxenopt.studies.table import summary_table
 
 NAMES = ["stosag", "mirrored", "fragile"]

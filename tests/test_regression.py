@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
-from jaxenopt.regression import tridiagonal
+from jaxenopt.regression import moments
 
 seeds = st.integers(0, 2**32 - 1)
 shapes = st.sampled_from([(3, 5), (5, 3), (4, 4)])
@@ -74,8 +74,8 @@ def test_the_small_solver_equals_lapack(d, squared):
 
     @jax.jit
     def solve(grams, cross):
-        factors = tridiagonal.factorise(grams)
-        return tridiagonal.solve(factors, tridiagonal.pivots(factors, regs, squared), cross)
+        factors = moments.factorise(grams)
+        return moments.solve(factors, moments.pivots(factors, regs, squared), cross)
 
     found = np.asarray(solve(np.moveaxis(grams, 0, -1), cross.T))
     for reg, solutions in zip(regs, found, strict=True):

@@ -12,11 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
 from benchmarks import million, numpy_rosenbrock
-from jaxenopt.studies import layout, stages
-from jaxenopt.studies.draws import program_sizes
+from jaxenopt.studies.kernel.algebra import program_sizes
+from jaxenopt.studies.kernel.first_stage import Spreads, first_stage
+from jaxenopt.studies.kernel.inspection import trace_shapes
+from jaxenopt.studies.kernel.second_stage import RowSums, second_stage
+from jaxenopt.studies.running import layout
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, Settings, checked_settings
-from jaxenopt.studies.shapes import trace_shapes
-from jaxenopt.studies.tally import RowSums
 
 DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:]}
 CONTROLS = eo.Gaussian([0.2, -0.1, 0.4], std=0.2)
@@ -218,22 +219,21 @@ def lowered_for_cuda(problem, size, memory=2**30):
     shapes = trace_shapes(settings)
     (batching,) = layout.allocate(settings, shapes, "gpu", 1, memory, None).layouts
 
-    def both_stages(key, start, truth, sums):
-        keys = stages.chunk_keys(batching.chunk, key, start)
-        reduced = stages.first_stage(settings, size, False, batching, keys, size)
+    def both_stages(keys, truth, sums):
+        reduced = first_stage(settings, size, batching, keys, None, Spreads(1.0, 1.0))
         regs = jnp.array(settings.regs)
-        return stages.second_stage(tuple(settings.names), sums, 0, reduced, regs, truth, 9)
+        return second_stage(tuple(settings.names), sums, 0, reduced, regs, truth, 9)
 
     sums = RowSums.empty(settings, shapes.objectives, batching.chunk)
     truth = np.zeros((shapes.objectives, settings.controls))
     export = jax.export.export(jax.jit(both_stages), platforms=["cuda"])
-    return batching, export(settings.key, np.uint32(0), truth, sums).mlir_module()
+    return batching, export(np.zeros((batching.chunk, 2), np.uint32), truth, sums).mlir_module()
 
 
 def test_the_kernel_lowers_for_cuda_in_large_batches():
     batching, module = lowered_for_cuda(eo.problems.hermite(), 20)
     assert batching.block == batching.chunk >= 1024
-    assert f"{batching.chunk}x7x20xf64" in module
+    assert f"7x20x{batching.chunk}xf64" in module
 
 
 def test_no_d_by_d_matrix_is_formed_for_few_members():

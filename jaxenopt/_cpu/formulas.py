@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxenopt._cpu import stored
+
 _FEW_PRODUCTS = 256
 
 
@@ -27,5 +29,6 @@ def horner(coefficients: Sequence[float] | np.ndarray | Array, z: Array) -> Arra
 def inner_products(left: Array, right: Array) -> Array:
     """left · rightᵀ over the last axis. For a few rows, a fused sum is thrice a matmul's speed."""
     if left.shape[-2] * right.shape[-2] <= _FEW_PRODUCTS:
-        return (left[..., :, None, :] * right[..., None, :, :]).sum(-1)
+        left, right = stored((left, right))
+        return stored((left[..., :, None, :] * right[..., None, :, :]).sum(-1))
     return jnp.einsum("...in,...jn->...ij", left, right, precision="highest")

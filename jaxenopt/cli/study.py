@@ -16,8 +16,9 @@ from jaxenopt.cli.words import plain_name, separated, split
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.sampling.schemes import SCHEMES
 from jaxenopt.studies import results
-from jaxenopt.studies.run import CHORES, study
+from jaxenopt.studies.running.schedule import CHORES
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SIZES
+from jaxenopt.studies.study import study
 from jaxenopt.studies.table import summary_table
 
 _CHECKPOINT_NAME = "checkpoint.npz"

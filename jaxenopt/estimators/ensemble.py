@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._cpu import stored
 from jaxenopt._types import PyTree
-from jaxenopt.regression.fit import Fit, centered, shifted
+from jaxenopt.regression.fit import Fit, anomalies_of, centered, shifted
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +39,6 @@ class Ensemble:
     # If the caller dealt out its realisations: the index of each among so many.
     slots: Array | None = None
     dealt_from: int | None = field(default=None, metadata={"static": True})
-    copies: Array | None = None  # If a study has repeated every member: how many times.
     skip_failures: bool = field(default=False, metadata={"static": True})
     damped: bool | None = field(default=None, metadata={"static": True})  # If known: is λ above 0?
     ranked: bool = field(default=False, metadata={"static": True})  # Does the status need the rank?
@@ -49,7 +47,7 @@ class Ensemble:
     @cached_property
     def anomalies(self) -> Array:
         """Ũ: the controls less their sample mean."""
-        return stored(centered(self.controls))
+        return anomalies_of(self.controls)
 
     @cached_property
     def paired_baseline(self) -> Array:

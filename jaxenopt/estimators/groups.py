@@ -4,17 +4,13 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from jaxenopt._cpu import stored
-from jaxenopt._cpu.formulas import added, inner_products
 from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import define_estimator
 from jaxenopt.estimators.members import own_pairs
-from jaxenopt.regression.fit import Fit, Products, centered, cross_sums, gram_triangle
+from jaxenopt.regression.fit import Fit, centered, pooled, sum_of_secants
 from jaxenopt.regression.solver import solve
 
 
@@ -31,14 +27,15 @@ def _live(freedom: Array) -> Array:
     return jnp.minimum(freedom, 1).sum()
 
 
-def _side_by_side(array: Array) -> Array:
-    return stored(array).reshape(len(array), -1)
+def _differences(e: Ensemble, controls: Array, values: Array) -> Fit:
+    """[ℓ(X, V) − ℓ(X, W)] (V − W)⁺, for groups of two."""
+    return e.regress(values[:, 0] - values[:, 1], controls[:, 0] - controls[:, 1], center=False)
 
 
 def _stacked(e: Ensemble, controls: Array, values: Array) -> Fit:
     anomalies, responses, freedom = _within_groups(e, controls, values)
     weights = jnp.maximum(freedom, 1)[None, None] ** -0.5
-    design, responses = _side_by_side(anomalies * weights), _side_by_side(responses * weights)
+    design, responses = pooled(anomalies * weights), pooled(responses * weights)
     return Fit(design, responses, _live(freedom), freedom.sum(), e.magnitudes, centred=True)
 
 
@@ -53,9 +50,8 @@ def two_sided(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
         >>> print(eo.two_sided(lambda x, u: x + 3 * u[0], [5.0, 7.0], us))
         [3.]
     """
-    u, f = pairs[0].controls, values[0]
-    fit = e.regress(f[:, 0] - f[:, 1], u[:, 0] - u[:, 1], center=False)
-    return Combined(fit._replace(divisor=2 * fit.divisor), baseline=f.mean(1))
+    fit = _differences(e, pairs[0].controls, values[0])
+    return Combined(fit._replace(divisor=2 * fit.divisor), baseline=values[0].mean(1))
 
 
 @define_estimator(own_pairs, groups="any")
@@ -74,18 +70,6 @@ def generalized_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     return _stacked(e, pairs[0].controls, values[0])
 
 
-def _of_twos(u: Array, f: Array, weight: Array) -> Products:
-    """In groups of two, most of the sums are ones that a study finds for other estimators.
-
-    The cross products are half those of `two_sided`, and the first points are the members.
-    """
-    steps, (rows, columns) = u[:, 0] - u[:, 1], np.triu_indices(len(u))
-    apart = stored(steps.mean(-1, keepdims=True))
-    within = added(gram_triangle(stored(centered(u[:, point]))) for point in (0, 1))
-    gram = within + u.shape[-1] / 2 * apart[rows] * apart[columns]
-    return Products(gram, cross_sums(steps, f[:, 0] - f[:, 1]) * (weight / 2))
-
-
 @define_estimator(own_pairs, groups="any")
 def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     """The groups' mean cross-covariance over the covariance of all points: (Σₘ c̄ₘ / M) C̄⁺.
@@ -100,17 +84,14 @@ def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     _, responses, freedom = _within_groups(e, pairs[0].controls, values[0])
     kept = e.usable(values[0])
     kept = None if kept is None else kept.ravel()
-    points = responses[0].size if kept is None else kept.sum().astype(responses.dtype)
-    divisor = points - (1 if e.copies is None else e.copies.astype(responses.dtype))
+    divisor = (responses[0].size if kept is None else kept.sum().astype(responses.dtype)) - 1
     # Each group's responses sum to zero, so the pooled anomalies give its cross-covariance too.
     weights = divisor / (jnp.maximum(freedom, 1) * _live(freedom))
-    design = centered(_side_by_side(pairs[0].controls), kept)
-    responses = _side_by_side(responses * weights[None, None])
-    fit = Fit(design, responses, divisor, divisor, e.magnitudes, power=2, centred=True)
-    if kept is not None or values[0].shape[1] > 2:
-        return fit
-    weight = divisor / values[0].shape[-1]
-    return fit._replace(shortcut=Partial(_of_twos, pairs[0].controls, values[0], weight))
+    design, responses = (
+        centered(pooled(pairs[0].controls), kept),
+        pooled(responses * weights[None, None]),
+    )
+    return Fit(design, responses, divisor, divisor, e.magnitudes, power=2, centred=True, kept=kept)
 
 
 @jax.tree_util.register_dataclass
@@ -136,20 +117,16 @@ def average_lls(e: Ensemble, pairs: Blocks, values: Values) -> Fit | Array:
         return _stacked(e, controls, values[0])
     anomalies, responses, freedom = _within_groups(e, controls, values[0])
     d, k, _ = controls.shape
-    if e.settings.rank_correction:
-        responses *= (d / jnp.clip(freedom, 1, d))[None, None]
-    if k == 2:  # The pseudo-inverse of one direction needs no SVD.
-        step, change = anomalies[:, 0], responses[:, 0]
-        if e.usable(values[0]) is None and not e.settings.rank_correction:  # As `two_sided` has.
-            step, change = controls[:, 0] - controls[:, 1], values[0][:, 0] - values[0][:, 1]
-        squares = (step**2).sum(0, keepdims=True)
-        slopes = change * stored(1 / jnp.where(squares > 0, squares, jnp.inf))
-        total = inner_products(stored(slopes), stored(step)) / (1 + e.reg**2)
+    weights = d / jnp.clip(freedom, 1, d) if e.settings.rank_correction else jnp.ones_like(freedom)
+    if k == 2:  # The one singular value s is s₁, so λ only shrinks each fit.
+        total = sum_of_secants(_differences(e, controls, values[0]), weights) / (1 + e.reg**2)
     else:
 
         def solve_group(design: Array, responses: Array, rank: Array) -> Array:
             fit = Fit(design, responses, rank, rank, e.magnitudes, centred=True)
             return solve(fit, e.reg, e.truncate, damped=e.damped)[0]
 
-        total = jax.vmap(solve_group, -1)(anomalies, responses, freedom).sum(0)
+        total = jax.vmap(solve_group, -1)(anomalies, responses * weights[None, None], freedom).sum(
+            0
+        )
     return total / _live(freedom)

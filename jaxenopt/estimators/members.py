@@ -1,20 +1,14 @@
 """The paper's estimators that take one ensemble of controls, `us` of shape `(N, d)`."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from jaxenopt._cpu import stored
-from jaxenopt._cpu.formulas import inner_products
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import define_estimator
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.regression.fit import Fit, Products, cross_sums, gram_triangle, standardised
-
-_MANY_MEMBERS = 32  # Among so many, no control that was drawn at random lies nearly along ψ.
+from jaxenopt.regression.fit import Fit, projected_off, restoring_stretch, standardised
 
 
 def own_pairs(e: Ensemble) -> Blocks:
@@ -114,49 +108,18 @@ def mirrored(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
     return Combined(e.regress((values[0] - values[1]) / 2, controls), baseline=middle)
 
 
-def _nonzero_root(squares: Array) -> Array:
-    return jnp.sqrt(jnp.where(squares > 0, squares, 1))
-
-
-def _projected_baseline(e: Ensemble) -> Array:
-    """ℓ(X, μ), or zero for repeats of two members, which a projection would leave nothing of."""
-    if e.copies is None:
-        return e.paired_baseline
-    return jnp.where(e.controls.shape[-1] > 2 * e.copies, e.paired_baseline, 0)
-
-
-def _direction(e: Ensemble) -> tuple[Array, Array]:
-    """ψ for each objective, standardised, and whether it is more than rounding."""
-    return standardised(_projected_baseline(e), e.usable(e.paired_baseline))
-
-
-def _projection(e: Ensemble) -> tuple[Array, Array, Array, Array]:
-    """Ũ without its part along ψ, the stretch that restores its variance, that part's size, ψ."""
-    psi, _ = _direction(e)
-    overlap = inner_products(e.anomalies, psi) / psi.shape[-1]
-    projected = e.anomalies[:, None] - overlap[..., None] * psi[None]
-    before, after = (e.anomalies**2).sum(-1)[:, None], (projected**2).sum(-1)
-    # A control that lay along ψ has only rounding left, which must not be scaled up.
-    survives = after > before * (16 * float(jnp.finfo(psi.dtype).eps)) ** 2
-    stretch = stored(jnp.where(survives, _nonzero_root(before) / _nonzero_root(after), 0))
-    return projected, stretch, overlap, psi
+def psi(e: Ensemble) -> tuple[Array, Array]:
+    """ψ for each objective, which is ℓ(X, μ) standardised, and whether it is more than rounding."""
+    return standardised(e.paired_baseline, e.usable(e.paired_baseline))
 
 
 def _projected_pairs(e: Ensemble) -> Blocks:
+    """ℓ(X, U′), where each objective has its own U′."""
     if e.controls.shape[-1] <= 2:
         return own_pairs(e)
-    projected, stretch, _, _ = _projection(e)
-    points = e.controls.mean(-1)[:, None, None] + projected * stretch[..., None]
-    return (Pairs(points, wants="own_objective"),)
-
-
-def _projected_products(e: Ensemble, responses: Array) -> Products:
-    """Each objective's design differs from Ũ by rank one, and so do its sums."""
-    _, stretch, overlap, psi = _projection(e)
-    rows, columns = np.triu_indices(len(stretch))
-    gram = gram_triangle(e.anomalies) - psi.shape[-1] * overlap[rows] * overlap[columns]
-    cross = cross_sums(e.anomalies, responses) - overlap * (psi * responses).sum(-1)[None]
-    return Products(gram * stretch[rows] * stretch[columns], cross * stretch)
+    projected, _ = projected_off(e.anomalies, psi(e)[0])
+    anomalies = projected * restoring_stretch(e.anomalies, projected)[..., None]
+    return (Pairs(e.controls.mean(-1)[:, None, None] + anomalies, wants="own_objective"),)
 
 
 @define_estimator(_projected_pairs, baseline=True)
@@ -175,12 +138,9 @@ def decorrelated(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     if pairs[0].wants == "values":
         return e.regress(values[0], pairs[0].controls)
     # ψ U′⁺ = 0, so subtracting ℓ(X, μ) changes nothing, until a bound or a failure bends U′.
-    fit = e.regress(values[0] - _projected_baseline(e), pairs[0].controls)
-    as_asked = e.bounds is None and not e.skip_failures
-    if as_asked and e.copies is None and values[0].shape[-1] >= _MANY_MEMBERS:
-        fit = fit._replace(shortcut=Partial(_projected_products, e, fit.responses))
+    fit = e.regress(values[0] - e.paired_baseline, pairs[0].controls)
     intact = (fit.max_rank == values[0].shape[-1] - 1) & (e.bounds is None)
-    return fit._replace(max_rank=fit.max_rank - (_direction(e)[1] & intact).astype(jnp.int32))
+    return fit._replace(max_rank=fit.max_rank - (psi(e)[1] & intact).astype(jnp.int32))
 
 
 @define_estimator(own_pairs, baseline=True)

@@ -13,8 +13,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 from jaxenopt._checks import one_of
 from jaxenopt._types import Keywords
 from jaxenopt.plots.style import GREY, estimator_style, panels
-from jaxenopt.studies.results import best_reg
-from jaxenopt.studies.selection import VARIANTS, checked_study, shown_objectives, with_axes
+from jaxenopt.studies.results import VARIANTS, best_reg, checked_study, shown_objectives, with_axes
 
 _SCORES = {
     "rmse": "RMS error",

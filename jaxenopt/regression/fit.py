@@ -1,15 +1,14 @@
 """The regression F Ũ⁺ that most estimators end in. Members are columns, as in the paper."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxenopt._cpu import stored
+from jaxenopt._cpu.formulas import inner_products
 
 
 class Fit(NamedTuple):
@@ -23,33 +22,6 @@ class Fit(NamedTuple):
     power: int = 1  # 2 if λ acts on the covariance's singular values.
     centred: bool = False  # Whether each row of the design sums to zero.
     kept: Array | None = None  # (n,): the members that it was centred over, if not all.
-    shortcut: "Callable[[], Products] | None" = None  # To the sums, if its structure gives one.
-
-
-class Products(NamedTuple):
-    """All that a regression needs of its members, unless it is ill-conditioned."""
-
-    gram: Array  # The upper triangle of Ũ Ũᵀ, row after row: (entries, 1 or objectives).
-    cross: Array  # Ũ Fᵀ: (d, objectives).
-
-
-def _by_objective(design: Array) -> Array:
-    return stored(design.reshape(len(design), -1, design.shape[-1]))
-
-
-def gram_triangle(design: Array) -> Array:
-    """`Products.gram`."""
-    design = _by_objective(design)
-    left, right = (
-        design.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for index in np.triu_indices(len(design))
-    )
-    return (left * right).sum(-1)
-
-
-def cross_sums(design: Array, responses: Array) -> Array:
-    """`Products.cross`, as sums that fuse with what makes the responses."""
-    return (_by_objective(design) * responses[None]).sum(-1)
 
 
 def _less(array: Array, level: Array) -> Array:
@@ -71,11 +43,25 @@ def shifted(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
 
 def centered(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
     """As `shifted`, but from the mean."""
-    array = shifted(array, kept, axis)
+    return less_mean(shifted(array, kept, axis), kept, axis)
+
+
+def less_mean(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
+    """`centered`, of what is `shifted` already."""
     if kept is None:
         return _less(array, array.mean(axis, keepdims=True))
     count = jnp.maximum(kept[None].sum(axis, keepdims=True), 1).astype(array.dtype)
     return jnp.where(kept[None], array - array.sum(axis, keepdims=True) / count, 0)
+
+
+def anomalies_of(controls: Array) -> Array:
+    """Ũ, for several estimators to share."""
+    return stored(centered(controls))
+
+
+def pooled(groups: Array) -> Array:
+    """`(rows, K, M)` groups side by side, as `(rows, K M)`."""
+    return stored(groups).reshape(len(groups), -1)
 
 
 def root_or_zero(squares: Array) -> Array:
@@ -97,7 +83,32 @@ def standardised(rows: Array, kept: Array | None = None) -> tuple[Array, Array]:
     return stored(anomalies * factors), ~steady[:, 0]
 
 
+def projected_off(anomalies: Array, directions: Array) -> tuple[Array, Array]:
+    """The `(d, k, n)` anomalies less their part along each of k standardised directions.
+
+    Also the `(d, k)` sizes of those parts.
+    """
+    overlap = inner_products(anomalies, directions) / directions.shape[-1]
+    return anomalies[:, None] - overlap[..., None] * directions[None], overlap
+
+
+def restoring_stretch(anomalies: Array, projected: Array) -> Array:
+    """The `(d, k)` factors that give each projected row the variance that it had."""
+    before, after = stored(((anomalies**2).sum(-1)[:, None], (projected**2).sum(-1)))
+    # A row that lay along the direction has only rounding left, which must not be scaled up.
+    survives = after > before * (16 * float(jnp.finfo(after.dtype).eps)) ** 2
+    return stored(root_or_zero(jnp.where(survives, before, 0) / jnp.where(survives, after, 1)))
+
+
 def cross_products(fit: Fit) -> Array:
     """F Ũᵀ, of shape `(objectives, d)`."""
     subscripts = "on,dn->od" if fit.design.ndim == 2 else "on,don->od"
     return jnp.einsum(subscripts, fit.responses, fit.design, precision="highest")
+
+
+def sum_of_secants(fit: Fit, weights: Array) -> Array:
+    """Σ wₙ fₙ sₙ⁺, where each column sₙ is a design of its own, and so sₙ⁺ = sₙᵀ / ‖sₙ‖²."""
+    steps = stored(fit.design)
+    squares = stored((steps**2).sum(0))
+    factors = stored(weights / jnp.where(squares > 0, squares, jnp.inf))
+    return inner_products(fit.responses * factors[None], steps)

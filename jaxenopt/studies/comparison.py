@@ -9,8 +9,7 @@ import numpy as np
 from jaxenopt._storage import PathLike
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.studies.dataset import PULLS
-from jaxenopt.studies.results import load_study
-from jaxenopt.studies.selection import checked_study, with_axes
+from jaxenopt.studies.results import checked_study, load_study, with_axes
 
 if TYPE_CHECKING:
     import xarray

@@ -10,10 +10,9 @@ import numpy as np
 
 from jaxenopt._types import Json
 from jaxenopt._version import __version__
-from jaxenopt.studies.batches import jackknife
-from jaxenopt.studies.checkpoint import Progress
+from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.tally import Tally
+from jaxenopt.studies.sums import Batches, Progress, Tally
 
 if TYPE_CHECKING:
     import xarray
@@ -55,6 +54,32 @@ def _statistics(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
+def _students_factor(freedom: np.ndarray) -> np.ndarray:
+    """The 97.5% point of Student's t over the normal's, by Fisher's series above 2 freedoms."""
+    z2, v = 1.959964**2, np.maximum(freedom, 1)
+    terms = (z2 + 1) / 4, np.polyval([5, 16, 3], z2) / 96, np.polyval([3, 19, 17, -15], z2) / 384
+    series = 1 + sum(term / v**power for power, term in enumerate(terms, 1))
+    return np.select([v == 1, v == 2], [12.7062 / z2**0.5, 4.30265 / z2**0.5], series)
+
+
+def jackknife(batches: Batches, seeds: np.ndarray) -> np.ndarray:
+    """Each batch's pull on the RMS error. The squares sum to its variance, also for differences.
+
+    The batches may hold only some of the `seeds` that the error was measured on. The pulls are
+    widened so that ±1.96 standard errors, which are themselves rough, make a 95% interval.
+    """
+    sizes = batches.seeds[..., None, :]
+    total, filled = sizes.sum(-1, keepdims=True), (sizes > 0).sum(-1, keepdims=True)
+    total = np.where(filled > 1, total, np.nan)
+    squares, others = batches.square.sum(-1, keepdims=True), 1 - sizes / total
+    without = np.sqrt(np.maximum(squares - batches.square, 0) / (total - sizes))
+    pulls = (np.sqrt(squares / total) - without) * others
+    pulls -= pulls.sum(-1, keepdims=True) * sizes / total
+    freedom = (others * sizes / total).sum(-1, keepdims=True)
+    share = total / np.maximum(seeds[..., None, None], 1)
+    return pulls * (_students_factor(filled - 1) * np.sqrt(share / freedom))
+
+
 def _attributes(settings: Settings, seeds: int, truth_draws: int) -> dict[str, Json]:
     versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     versions |= {"jaxenopt": __version__, "python": platform.python_version()}
@@ -76,9 +101,9 @@ def to_dataset(
     progress: Progress,
     evaluations: np.ndarray,
     seeds: int,
-    control_names: list[str] | None,
+    controls: Gaussian,
 ) -> "xarray.Dataset":
-    """The result of a finished study."""
+    """The result of a finished study. `controls` are as the user gave them, with their names."""
     import xarray
 
     def by_case(array: np.ndarray) -> np.ndarray:
@@ -113,8 +138,9 @@ def to_dataset(
     errors = errors.assign(truth=(axes, truths[0]), truth_se=(axes, truths[1]))
     unasked = {"sampling": isinstance(settings.sampling, str), "spread": settings.spreads is None}
     errors = errors.squeeze([axis for axis in unasked if unasked[axis]], drop=True)
-    if control_names is not None:
-        errors = errors.assign_coords(control_name=("control", control_names))
+    structure = structure_of(controls)
+    if names := structure.names if structure else controls.labels:
+        errors = errors.assign_coords(control_name=("control", list(map(str, names))))
     errors["angle"].attrs["units"] = errors["angle_se"].attrs["units"] = "degrees"
     return errors
 

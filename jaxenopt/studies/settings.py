@@ -15,6 +15,7 @@ from jaxenopt._types import Json, KeyLike, Numbers
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
 from jaxenopt.problems.flat import flat_problem, with_spread
 from jaxenopt.problems.problem import Problem, checked_problem, with_valid_truth
+from jaxenopt.regression.moments import suffice
 from jaxenopt.sampling.schemes import check_scheme
 
 PAPER_SIZES = (2, 3, 5, 6, 10, 20, 100, 400, 1000)
@@ -96,6 +97,12 @@ class Settings:
         """The options of `Problem.draw`, for the first scheme."""
         names = "realisations", "center", "dtype", "group_size"
         return {name: getattr(self, name) for name in names} | {"sampling": self.schemes[0]}
+
+    @property
+    def by_moments(self) -> bool:
+        """Whether a seed's regressions can wait for the second stage, as their moments."""
+        spreads = np.max(self.problem.controls.std) * np.array(self.factors)
+        return all(suffice(self.controls, self.regs, spread, self.dtype) for spread in spreads)
 
     def with_scheme(self, sampling: str) -> "Settings":
         return dataclasses.replace(self, sampling=sampling)

@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxenopt.studies.comparison import difference, scored
 from jaxenopt.studies.dataset import PULLS
-from jaxenopt.studies.results import best_reg
-from jaxenopt.studies.selection import VARIANTS, shown_objectives, with_axes
+from jaxenopt.studies.results import VARIANTS, best_reg, shown_objectives, with_axes
 
 if TYPE_CHECKING:
     import xarray

@@ -1,10 +1,8 @@
-"""A study's progress, and the file that keeps it."""
+"""The file that keeps a study's progress."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,46 +16,13 @@ from jaxenopt._types import Json, PyTree
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import known_truth
-from jaxenopt.studies.batches import Batches
-from jaxenopt.studies.seeds import estimates
+from jaxenopt.studies.estimates import estimates
+from jaxenopt.studies.kernel.seed import ProblemEvaluator
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.shared_work import ProblemEvaluator
-from jaxenopt.studies.tally import Tally
-from jaxenopt.studies.truth import Truth
+from jaxenopt.studies.sums import Batches, Done, Progress, Tally, Truth
 
 _KIND, _VERSION = "jaxenopt study checkpoint", 2
 _SETTINGS_OF_VERSION_1 = {"spreads": None, "group_size": 2, "blurred_truth": True}
-
-
-class Done(NamedTuple):
-    """How many seeds of a case are done, and their sums."""
-
-    seeds: int
-    tally: Tally
-    batches: Batches
-
-
-@dataclass
-class Progress:
-    """The truth, and what is done of each of the settings' cases."""
-
-    truth: Truth
-    cases: list[Done]
-    unbatched: list[int]  # The seeds of each case that came from a file of version 1.
-
-    @property
-    def done(self) -> list[int]:
-        return [case.seeds for case in self.cases]
-
-    @property
-    def sums(self) -> Tally:
-        """The tallies, stacked on a first axis of cases."""
-        return Tally(*map(np.stack, zip(*(case.tally for case in self.cases), strict=True)))
-
-    @property
-    def batches(self) -> Batches:
-        """The batches, stacked likewise."""
-        return Batches(*map(np.stack, zip(*(case.batches for case in self.cases), strict=True)))
 
 
 def _sketch(array: np.ndarray) -> np.ndarray:

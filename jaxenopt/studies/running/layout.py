@@ -5,23 +5,15 @@ from typing import NamedTuple
 
 import jax
 
+from jaxenopt.studies.kernel.first_stage import Layout
+from jaxenopt.studies.kernel.inspection import Shapes
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.shapes import Shapes
 
 DEFAULT_MEMORY = 2**30
 _CACHE = 2**21  # The bytes of a block that a core's cache serves well, by the generous count below.
 _CPU_BLOCK, _ACCELERATOR_CHUNK = 64, 2**14
 _CPU_CHUNK = 5 * _CPU_BLOCK  # Rows as long as a power of two would evict each other from the cache.
 _CHUNK_WORK = 2**30  # Bytes that a CPU passes through in a chunk. It keeps Ctrl-C prompt.
-
-
-class Layout(NamedTuple):
-    """The batching at one size. It changes the results by rounding alone."""
-
-    chunk: int  # Seeds in one call.
-    block: int  # Seeds in flight at once. It divides the chunk.
-    crossed_block: int  # Pairs in flight for each seed of the plain estimator.
-    cpu: bool
 
 
 class Allocation(NamedTuple):
@@ -82,13 +74,11 @@ def allocate(
         seeds = chunk or _power_of_two(min(_ACCELERATOR_CHUNK, share / 2 / (each + results)))
         room = share - seeds * results
         most = min(_CPU_BLOCK, _CACHE // each, room // 2 // each) if on_cpu else room // each
-        block = _power_of_two(min(most, seeds))  # Whole vectors, if the chunk allows.
-        if seeds % block:
-            block = max(n for n in range(1, min(most, seeds) + 1) if seeds % n == 0)
+        block = seeds if seeds <= most else _power_of_two(most)
         spare = max(room - block * each, 0)
         pair = 8 * 2 * (shapes.widest + shapes.objectives)
         crossed = (min(spare, _CACHE) if on_cpu else spare) // block // pair + 1
-        return Layout(seeds, block, crossed, on_cpu)
+        return Layout(seeds, block, crossed)
 
     return Allocation(tuple(map(layout, settings.sizes)), threads, share)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxenopt._cpu import stored
 from jaxenopt._jax.fallbacks import in_either_width
+from jaxenopt._jax.keys import is_key
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.estimators.catalogue import AnyEstimator
@@ -17,14 +19,29 @@ from jaxenopt.estimators.definition import Blocks, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction, count_calls
-from jaxenopt.estimators.groups import average_lls
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.fit import Fit
-from jaxenopt.studies.reduction import Outcome, Shrinking
-from jaxenopt.studies.seeds import loss_and_realisations, one_for_each_group
+from jaxenopt.regression.moments import Moments
+from jaxenopt.studies.estimates import loss_and_realisations, one_for_each_group
+from jaxenopt.studies.kernel import algebra
 from jaxenopt.studies.settings import Settings
+
+
+class Regression(NamedTuple):
+    """A fit, with its moments if algebra gives them."""
+
+    fit: Fit
+    moments: Moments | None
+
+
+Outcome = Regression | Array  # An array is `(regs or 1, objectives, d)`.
+
+
+def members_last(draws: PyTree) -> PyTree:
+    """The same arrays, stored with their first axis innermost."""
+    return jax.tree.map(lambda a: a if is_key(a) else stored(a.T).T, draws)
 
 
 class ProblemEvaluator(JaxEvaluator):
@@ -76,9 +93,9 @@ class Seed:
         xs: PyTree,
         us: Array,
         crossed_block: int,
-        copies: Array | None = None,
+        distinct: Array | None = None,  # The size whose draws these repeat, if they do.
     ) -> None:
-        self._settings, self._crossed_block, self._copies = settings, crossed_block, copies
+        self._settings, self._crossed_block, self._distinct = settings, crossed_block, distinct
         self._regs: PyTree = np.array(settings.regs, settings.dtype)
         xs, controls = loss_and_realisations(settings.problem, xs)[1], us.T
         # By the points in a group. Members are groups of one.
@@ -92,8 +109,7 @@ class Seed:
         problem = self._settings.problem
         evaluator = ProblemEvaluator(problem, xs, self._crossed_block)
         mean = jnp.asarray(problem.controls.mean, controls.dtype)
-        ensemble = Ensemble(controls, mean, evaluator.count, xs=evaluator.xs, copies=self._copies)
-        return evaluator, ensemble
+        return evaluator, Ensemble(controls, mean, evaluator.count, xs=evaluator.xs)
 
     @functools.cached_property
     def _inputs(self) -> dict[int, tuple[ProblemEvaluator, Ensemble]]:
@@ -120,6 +136,12 @@ class Seed:
         ensemble = self._inputs[1][1]
         return len(ensemble.baseline), len(ensemble.controls)  # type: ignore[arg-type]
 
+    @property
+    def first_pair(self) -> tuple[PyTree, Array]:
+        """One x and one u."""
+        evaluator, ensemble = self._bare[1]
+        return jax.tree.map(lambda leaf: leaf[0], evaluator.xs), ensemble.controls[:, 0]
+
     def planned_pairs(self, estimator: Estimator) -> Blocks:
         """The shapes of the estimator's pairs. It refuses a size that does not suit."""
         evaluator, ensemble = self._bare[self._settings.points_for(estimator)]
@@ -128,35 +150,29 @@ class Seed:
         )
 
     def outcome(self, estimator: AnyEstimator) -> Outcome:
-        """A regression to solve, or gradients of shape `(regs or 1, objectives, d)`."""
+        """A regression to solve, or gradients."""
         evaluator, ensemble = self._inputs[self._settings.points_for(estimator)]
+        regs = self._regs if estimator.regularised else self._regs[:1]
         if isinstance(estimator, PlainFunction):
+            given = estimator, evaluator.loss, evaluator.xs, ensemble.controls.T
+            return jax.vmap(lambda reg: jnp.atleast_2d(self._call(*given, reg)))(regs)
+        if estimator.settings is not None:
+            ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
+        if not estimator.is_ours(estimator.settings):
+            self.planned_pairs(estimator)
+        ensemble = algebra.for_repeats(estimator, ensemble, self._distinct)
+        blocks = estimator.pairs(ensemble)
+        values = tuple(map(evaluator.values, blocks))
 
-            def gradient(reg: Array) -> PyTree:
-                return jnp.atleast_2d(
-                    self._call(estimator, evaluator.loss, evaluator.xs, ensemble.controls.T, reg)
-                )
+        def combined(ensemble: Ensemble) -> Fit | Array:
+            return estimator.combined(ensemble, blocks, values).gradient
 
-        else:
-            if estimator.settings is not None:
-                ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
-            if not estimator.is_ours(estimator.settings):
-                self.planned_pairs(estimator)
-            blocks = estimator.pairs(ensemble)
-            values = tuple(map(evaluator.values, blocks))
-            result = estimator.combined(ensemble, blocks, values).gradient
-            if isinstance(result, Fit):
-                return result
-            if not estimator.regularised:
-                return result[None]
-            if estimator.combine is average_lls.combine and blocks[0].controls.shape[1] == 2:
-                return Shrinking(result[None])  # Each group has only one singular value.
-
-            def gradient(reg: Array) -> PyTree:
-                changed = dataclasses.replace(ensemble, reg=reg)
-                return estimator.combined(changed, blocks, values).gradient
-
-        return jax.vmap(gradient)(self._regs if estimator.regularised else self._regs[:1])
+        if isinstance(result := combined(ensemble), Fit):
+            known = algebra.shortcut(estimator, ensemble, values[0], result, self._distinct)
+            return Regression(result, known)
+        if not estimator.regularised:
+            return result[None]
+        return cast(Array, jax.vmap(lambda r: combined(dataclasses.replace(ensemble, reg=r)))(regs))
 
     def cost(self, estimator: AnyEstimator) -> int:
         """The pairs that the estimator would evaluate for one objective, ℓ(X, μ) included."""

@@ -1,23 +1,32 @@
 """Runs a study's stages on ranges of seeds, here or in another process."""
 
-import functools
+import getpass
 import itertools
+import os
+import tempfile
 import threading
+import weakref
 from collections import deque
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import cloudpickle
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxenopt._jax.programs import call
-from jaxenopt.studies.batches import Batches
-from jaxenopt.studies.compiling import Compiler
-from jaxenopt.studies.devices import claimed_device
-from jaxenopt.studies.identity import study_identity
-from jaxenopt.studies.stages import Spreads, chunk_keys
-from jaxenopt.studies.tally import RowSums, Tally
+from jaxenopt._checks import typed_key
+from jaxenopt._jax.programs import PROGRAMS, call
+from jaxenopt._locks import try_lock
+from jaxenopt.studies.estimates import keys_at
+from jaxenopt.studies.kernel.first_stage import Spreads
+from jaxenopt.studies.kernel.inspection import study_identity
+from jaxenopt.studies.kernel.second_stage import RowSums
+from jaxenopt.studies.running.programs import Programs
+from jaxenopt.studies.sums import Batches, Tally
 
+_claimed = threading.local()
 _KEYS_AT_ONCE = 2048
 
 
@@ -32,35 +41,41 @@ class Span(NamedTuple):
 Sums = tuple[Tally, Batches]
 
 
+def _key_words(chunk: int, key: jax.Array, start: jax.Array) -> jax.Array:
+    """The words of the keys of the seeds from `start`."""
+    indices = start + jnp.arange(chunk, dtype=jnp.uint32)
+    return jax.random.key_data(keys_at(typed_key(key), indices))
+
+
 def _keys_of(span: Span, key: jax.Array) -> np.ndarray:
     """Its seeds' keys, from one program whatever its length."""
     firsts = np.arange(span.start, span.stop, _KEYS_AT_ONCE, dtype=np.uint32)
-    return np.concatenate([call(chunk_keys, (_KEYS_AT_ONCE,), key, first) for first in firsts])
+    return np.concatenate([call(_key_words, (_KEYS_AT_ONCE,), key, first) for first in firsts])
 
 
 class Worker:
     """Runs spans from any number of threads, each of which keeps to one local device."""
 
-    def __init__(self, compiler: Compiler, truths: np.ndarray) -> None:
-        self._compiler, self._truths = compiler, truths  # (spread, objective, control)
-        self._turns, self._thread = itertools.cycle(compiler.devices), threading.local()
+    def __init__(self, programs: Programs, truths: np.ndarray) -> None:
+        self._programs, self._truths = programs, truths  # (spread, objective, control)
+        self._turns, self._thread = itertools.cycle(programs.devices), threading.local()
 
     def __call__(self, span: Span) -> Sums:
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._turns)
-        return self.run(span, self._thread.device)
+        return self._run(span, self._thread.device)
 
-    def run(self, span: Span, device: jax.Device) -> Sums:
+    def _run(self, span: Span, device: jax.Device) -> Sums:
         """The sums over the span's seeds."""
-        settings, objectives = self._compiler.job.settings, self._truths.shape[1]
+        settings, objectives = self._programs.job.settings, self._truths.shape[1]
         scheme, spread, size_index = settings.cases[span.case]
         size = settings.sizes[size_index]
         total, batches = Tally.empty(settings, objectives), Batches.empty(settings, objectives)
         spreads = Spreads(*np.array([settings.factors, settings.truth_factors])[:, spread])
         given = np.int32(size), spreads, np.array(settings.regs), self._truths[spread]
-        with self._compiler.on(device):
+        with self._programs.on(device):
             keys = _keys_of(span, jax.device_put(settings.key, device))
-            chunk, first, second, overlap = self._compiler.stages(scheme, size, device)
+            chunk, first, second, overlap = self._programs.stages(scheme, size, device)
             size_now, spreads, regs, truth = jax.device_put(given, device)
             blank = RowSums.empty(settings, objectives, chunk), np.zeros((2, *truth.shape))
             seeds, running = span.stop - span.start, deque[jax.Array]()
@@ -82,11 +97,24 @@ class Worker:
         return total, batches
 
 
-@functools.lru_cache(maxsize=2)
-def _remote_worker(payload: bytes, study_id: str) -> Worker:
-    with jax.enable_x64(True):
-        job, truths = cloudpickle.loads(payload)
-        return Worker(Compiler(job, study_identity(job.settings), threads=1), truths)
+def _free_slot() -> int:
+    """The lowest number that no other worker holds. It is held until this thread ends."""
+    with suppress(OSError, KeyError):  # The second is for a user with no name.
+        folder = Path(tempfile.gettempdir()) / f"jaxenopt-devices-{getpass.getuser()}"
+        folder.mkdir(0o700, exist_ok=True)
+        for slot in itertools.count():
+            if (descriptor := try_lock(folder / f"{slot}.lock")) is not None:
+                weakref.finalize(threading.current_thread(), os.close, descriptor)
+                return slot
+    return os.getpid()
+
+
+def claimed_device() -> jax.Device:
+    """This thread's device. Other threads and processes get others, as far as they go round."""
+    devices = jax.local_devices()
+    if not hasattr(_claimed, "slot"):
+        _claimed.slot = _free_slot() if len(devices) > 1 else 0
+    return devices[_claimed.slot % len(devices)]
 
 
 def run_remotely(payload: bytes, study_id: str, span: Span) -> Sums:
@@ -94,4 +122,12 @@ def run_remotely(payload: bytes, study_id: str, span: Span) -> Sums:
 
     An imported loss is pickled by name, and what it reads may change. So each study has an id.
     """
-    return _remote_worker(payload, study_id).run(span, claimed_device())
+    device = claimed_device()
+
+    def start() -> Worker:
+        # An array on another device would make JAX reserve most of that one's memory.
+        with jax.enable_x64(True), jax.default_device(device):
+            job, truths = cloudpickle.loads(payload)
+            return Worker(Programs(job, study_identity(job.settings), [device], 1), truths)
+
+    return PROGRAMS.once((study_id, device), start)(span)

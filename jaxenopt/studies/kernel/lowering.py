@@ -10,6 +10,7 @@ from jax.stages import Compiled
 from jaxenopt._cpu import lower_tuned
 from jaxenopt._jax.frozen import Snapshot
 from jaxenopt._jax.programs import options_for
+from jaxenopt._types import Keywords
 
 
 def lowered(
@@ -19,5 +20,5 @@ def lowered(
     jitted = jax.jit(function.copy(), donate_argnums=donated)
     if platform == "cpu" and not quick:
         return lower_tuned(jitted, *function.arguments)
-    options = options_for(0 if quick else math.inf)
+    options: Keywords = options_for(0 if quick else math.inf)
     return functools.partial(jitted.lower(*function.arguments).compile, options)

@@ -1,10 +1,9 @@
-"""The gradient that a study aims at, over the distributions of x and u."""
+"""The gradient that a study aims at, as an average of exact ones."""
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,29 +15,52 @@ from jaxenopt._cpu import stored
 from jaxenopt._jax.frozen import Snapshot
 from jaxenopt._jax.jaxprs import work
 from jaxenopt._jax.programs import LITTLE_WORK, PROGRAMS, configuration
+from jaxenopt._parallel import in_order
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import known_truth, with_spread
 from jaxenopt.problems.problem import fast_key
-from jaxenopt.sampling.gaussian import times_covariance
-from jaxenopt.studies.draws import members_last
-from jaxenopt.studies.exact import mean_slopes, mirrored_points
-from jaxenopt.studies.lowering import lowered
+from jaxenopt.sampling.gaussian import Gaussian, times_covariance
+from jaxenopt.studies.kernel.inspection import Shapes
+from jaxenopt.studies.kernel.lowering import lowered
+from jaxenopt.studies.kernel.seed import ProblemEvaluator, members_last
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.shapes import Shapes
-from jaxenopt.studies.shared_work import ProblemEvaluator
+from jaxenopt.studies.sums import Truth
 
 _STREAM = 2**32 - 1  # No seed has this index.
 _BATCHES = 32  # In each call. Their scatter gives the standard error.
 _CALLS_TO_CHECK = 4
+_DRAWS_FOR_EACH_MEMBER = 64
 
 
-class Truth(NamedTuple):
-    """E ∇ℓ and its standard error, `(spreads, objectives, d)`. A closed form takes no draws."""
+def _mirrored_points(controls: Gaussian, key: Array, count: int, dtype: str) -> tuple[Array, Array]:
+    """`(d, count)` draws, and their mirror images."""
+    us = stored(controls.sample(key, count, center=False, dtype=dtype).T)
+    return us, 2 * jnp.asarray(controls.mean, dtype)[:, None] - us
 
-    value: np.ndarray
-    error: np.ndarray
-    draws: int = 0
+
+def _mean_slopes(evaluator: ProblemEvaluator, points: tuple[Array, Array]) -> Array:
+    """Exact gradients, each averaged with its mirror image, which cancels most of u's noise."""
+    forward, backward = (evaluator.values(Pairs(u, wants="slopes")) for u in points)
+    return stored((forward + backward) / 2)
+
+
+def ensemble_truth(
+    settings: Settings, evaluator: ProblemEvaluator, size: int, spread: Array | float, key: Array
+) -> tuple[Array, Array]:
+    """The gradient averaged over one seed's realisations and all u, and its variance."""
+    members = -(-size // evaluator.count) * evaluator.count
+    repeats = max(2, (settings.truth_draws or _DRAWS_FOR_EACH_MEMBER) // 2)
+    controls = with_spread(settings.problem, spread).controls
+
+    def one(key: Array) -> Array:
+        fresh = ProblemEvaluator(settings.problem, evaluator.xs, 1)
+        return _mean_slopes(fresh, _mirrored_points(controls, key, members, settings.dtype)).mean(
+            -1
+        )
+
+    means = jax.lax.map(one, jax.random.split(fast_key(key, 3, size), repeats))
+    return means.mean(0), means.var(0, ddof=1) / repeats
 
 
 def distribution_truth(settings: Settings, shapes: Shapes, threads: int) -> Truth:
@@ -61,18 +83,6 @@ def distribution_truth(settings: Settings, shapes: Shapes, threads: int) -> Trut
     return Truth(np.stack(values), np.stack(errors), max(draws))
 
 
-def _in_threads(run: Callable[[int], PyTree], calls: int, threads: int) -> Iterator[PyTree]:
-    """The results of the calls, in their order. One call keeps only one core busy."""
-
-    def on_host(call: int) -> PyTree:
-        with jax.enable_x64(True):
-            return jax.device_get(run(call))
-
-    with ThreadPoolExecutor(threads) as pool:
-        for first in range(0, calls, 8 * threads):
-            yield from pool.map(on_host, range(first, min(first + 8 * threads, calls)))
-
-
 def _batch(
     settings: Settings, count: int, members: int, stein: bool, factor: Array, key: Array
 ) -> tuple[Array, Array]:
@@ -83,8 +93,8 @@ def _batch(
     problem, (x_key, u_key) = with_spread(settings.problem, factor), jax.random.split(key)
     xs = members_last(problem.draw_realisations(x_key, count, "float64"))
     evaluator = ProblemEvaluator(problem, xs, 1)
-    points = mirrored_points(problem.controls, fast_key(u_key, 0, 0), members, "float64")
-    terms = mean_slopes(evaluator, points)
+    points = _mirrored_points(problem.controls, fast_key(u_key, 0, 0), members, "float64")
+    terms = _mean_slopes(evaluator, points)
     if stein:
         forward, backward = (evaluator.values(Pairs(u)) for u in points)
         products = (forward - backward)[:, None] * (points[0] - points[1])[None] / 4
@@ -132,19 +142,22 @@ class _Autodiff:
         """The mean of the terms, its standard error, and the share that was left out."""
 
         def one(call: int) -> PyTree:
-            return run(self._settings.key, np.uint32(call), np.float64(factor))
+            with jax.enable_x64(True):
+                return jax.device_get(run(self._settings.key, np.uint32(call), np.float64(factor)))
 
         origin, totals = np.zeros(0), np.zeros((3, 1, 1))
-        for sums, counts in _in_threads(one, calls, self._threads):
-            if not origin.size:
-                if not counts.sum(0).all():
-                    raise ValueError(
-                        "Autodiff gives the loss no finite gradient. Mend the loss, or pass truth=."
-                    )
-                origin = sums.sum(0) / counts.sum(0)
-            deviations = sums - counts * origin
-            terms = np.broadcast_arrays(counts, deviations, deviations**2)
-            totals = totals + np.stack(terms).sum(1)
+        with ThreadPoolExecutor(self._threads) as pool:  # One call keeps only one core busy.
+            for _, (sums, counts) in in_order(pool, one, iter(range(calls)), self._threads):
+                if not origin.size:
+                    if not counts.sum(0).all():
+                        raise ValueError(
+                            "Autodiff gives the loss no finite gradient. "
+                            "Mend the loss, or pass truth=."
+                        )
+                    origin = sums.sum(0) / counts.sum(0)
+                deviations = sums - counts * origin
+                terms = np.broadcast_arrays(counts, deviations, deviations**2)
+                totals = totals + np.stack(terms).sum(1)
         (weight, total, squares), n = totals, calls * _BATCHES
         error = np.sqrt(np.maximum(squares - total**2 / n, 0) * n / (n - 1)) / weight
         return origin + total / weight, error, 1 - weight.min() / (self._members * n)

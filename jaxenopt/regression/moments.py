@@ -1,8 +1,8 @@
-"""Tikhonov solutions for many small Gram matrices at once. LAPACK would loop over them.
+"""Solves regressions from their moments, Ũ Ũᵀ and Ũ Fᵀ, whose shapes do not depend on N.
 
-Every array has the batch on its last axis, so all the work vectorises. One reduction G = Q T Qᵀ
-to a tridiagonal T serves every λ, which then costs O(d). Short sums are spelled out, so that they
-fuse into one loop along the batch.
+One reduction Ũ Ũᵀ = Q T Qᵀ to a tridiagonal T serves every λ, which then costs O(d). The solver's
+arrays have the batch on their last axis, so all the work vectorises, where LAPACK would loop. Short
+sums are spelled out, so that they fuse into one loop along the batch.
 """
 
 from collections.abc import Sequence
@@ -16,10 +16,17 @@ from jax import Array
 from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import added
 
-MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.
+_MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.
 # From this λ on, λ itself bounds the condition number, so that no answer needs checking.
-FIRM_REG = {"float64": 1e-3, "float32": 0.01}
+_FIRM_REG = {"float64": 1e-3, "float32": 0.01}
 _MOST_ITERATIONS = 200  # A repeated eigenvalue slows Laguerre's method from cubic to linear.
+
+
+class Moments(NamedTuple):
+    """All that a regression needs of its members, if the moments `suffice`."""
+
+    gram: Array  # The upper triangle of Ũ Ũᵀ, row after row: (entries, 1 or objectives).
+    cross: Array  # Ũ Fᵀ: (d, objectives).
 
 
 class Factors(NamedTuple):
@@ -29,6 +36,34 @@ class Factors(NamedTuple):
     diagonal: Array  # Of T: (d, batch)
     beside: Array  # T's off-diagonal: (d − 1, batch)
     top: Array  # s₁²: (batch,)
+
+
+def suffice(d: int, regs: Sequence[float], spread: float, dtype: str) -> bool:
+    """Whether moments can stand in for d controls, of which the widest has this spread.
+
+    The solutions then lose at most the digits of 1/λ², whatever the members are.
+    """
+    in_range = abs(np.log(spread)) < -np.log(np.finfo(dtype).tiny) / 4  # Of squares and their sums.
+    return bool(d <= _MOST_ROWS and min(regs) >= _FIRM_REG[dtype] and in_range)
+
+
+def _by_objective(design: Array) -> Array:
+    return stored(design.reshape(len(design), -1, design.shape[-1]))
+
+
+def gram_triangle(design: Array) -> Array:
+    """`Moments.gram`."""
+    design = _by_objective(design)
+    left, right = (
+        design.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for index in np.triu_indices(len(design))
+    )
+    return stored((left * right).sum(-1))
+
+
+def cross_sums(design: Array, responses: Array) -> Array:
+    """`Moments.cross`."""
+    return stored((_by_objective(design) * stored(responses)[None]).sum(-1))
 
 
 def _dot(left: Array, right: Array) -> Array:

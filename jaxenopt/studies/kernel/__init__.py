@@ -1,0 +1,1 @@
+"""What is compiled: the two stages of a study, and its truth."""

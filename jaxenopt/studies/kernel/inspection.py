@@ -1,0 +1,191 @@
+"""What tracing tells of a study, before anything is computed: shapes, costs, and what suits."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from jaxenopt._checks import typed_key
+from jaxenopt._jax.fallbacks import NoDerivativeError
+from jaxenopt._jax.frozen import Snapshot
+from jaxenopt._jax.jaxprs import all_equations, widest, work
+from jaxenopt._types import PyTree
+from jaxenopt.estimators.catalogue import is_ours
+from jaxenopt.estimators.functions import PlainFunction
+from jaxenopt.problems.flat import known_truth
+from jaxenopt.problems.problem import formula_of
+from jaxenopt.sampling.gaussian import Gaussian, structure_of
+from jaxenopt.sampling.structure import restored
+from jaxenopt.studies.kernel.algebra import all_gaussian
+from jaxenopt.studies.kernel.seed import Seed
+from jaxenopt.studies.settings import Settings
+
+Found = TypeVar("Found")
+
+_STEPS = {"atan2", "ceil", "floor", "rem", "round", "sign", "stop_gradient"}
+
+
+class Shapes(NamedTuple):
+    """Counts of numbers, and what else the trace shows."""
+
+    objectives: int
+    realisation: int  # In one x.
+    widest: int  # In the largest array that one evaluation computes.
+    work: float  # That one evaluation handles.
+    may_jump: bool  # Whether the loss has an operation that can hide a slope from autodiff.
+
+
+def _stand_ins(settings: Settings, size: int, key: Array) -> tuple[PyTree, Array]:
+    """Arrays with the shapes of the draws, which are quick to trace unless a user draws them."""
+    problem = settings.problem
+    if not all_gaussian(problem):
+        return problem.draw(key, size, grouped=settings.points > 1, **settings.drawing)
+    count = problem.realisation_count(size, settings.realisations)
+
+    def blank(gaussian: Gaussian, *shape: int) -> Array:
+        return jax.lax.full((*shape, len(gaussian.root)), 0, np.dtype(settings.dtype))
+
+    source = problem.uncertain
+    xs = None if source is None else restored(structure_of(source), blank(source, count))
+    return xs, blank(problem.controls, size, *[settings.points] * (settings.points > 1))
+
+
+def _traced(settings: Settings, look: Callable[[Seed], Found], size: int | None = None) -> Found:
+    """What `look` finds in a seed that is only traced. By default, one of the least size."""
+    found: list[Found] = []
+
+    def inspect(key: Array) -> None:
+        draws = _stand_ins(settings, size or min(settings.sizes), key)
+        found.append(look(Seed(settings, *draws, 2**62)))
+
+    jax.eval_shape(inspect, typed_key(0))
+    return found[0]
+
+
+def _may_jump(equation: JaxprEqn) -> bool:
+    name, results = equation.primitive.name, [variable.aval for variable in equation.outvars]
+    discrete = any(not jnp.issubdtype(getattr(r, "dtype", float), jnp.inexact) for r in results)
+    return discrete or name in _STEPS or name.startswith("custom_")
+
+
+def trace_shapes(settings: Settings) -> Shapes:
+    """The shapes of the problem, checked against its truth and its names of objectives."""
+
+    def of_seed(seed: Seed) -> Shapes:
+        x, u = seed.first_pair
+        program = jax.make_jaxpr(seed.evaluator.objectives)(x, u)
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(x))
+        counts = program.out_avals[0].size, numbers, widest(program.eqns), work(program)
+        return Shapes(*counts, any(map(_may_jump, all_equations(program))))
+
+    problem, shapes = settings.problem, _traced(settings, of_seed)
+    objectives, d = shapes.objectives, settings.controls
+    if problem.objectives is not None and len(set(problem.objectives)) != objectives:
+        raise ValueError(
+            f"The loss returns {objectives} objectives, but they are named "
+            f"{list(problem.objectives)}. Give each one name of its own."
+        )
+    truths = (known_truth(problem, factor) for factor in {1.0, *settings.truth_factors})
+    for shape in (truth.shape for truth in truths if truth is not None):
+        if shape != (objectives, d) and (objectives, shape) != (1, (d,)):
+            expected = (d,) if objectives == 1 else (objectives, d)
+            raise ValueError(f"truth must have the gradient's shape {expected}, but has {shape}.")
+    return shapes
+
+
+def count_evaluations(settings: Settings) -> np.ndarray:
+    """The cost of each estimator at each size. Counting it refuses a size that does not suit."""
+
+    def costs(seed: Seed) -> list[int]:
+        return list(map(seed.cost, settings.estimators))
+
+    return np.array([_traced(settings, costs, size) for size in settings.sizes], np.int64).T
+
+
+def without_unsuited(settings: Settings) -> Settings:
+    """Settings with the default estimators, less those that need what the problem lacks."""
+    lacking: dict[str, str] = {}
+
+    def try_both(seed: Seed) -> None:
+        try:
+            seed.evaluator.mean_model()
+        except TypeError:
+            lacking["fragile"] = "the realisations have no mean, and the problem no x_mean="
+        try:
+            seed.evaluator.slopes(*seed.first_pair)
+        except NoDerivativeError:
+            lacking["average_gradient"] = "JAX cannot differentiate the loss"
+
+    if formula_of(settings.problem) is None or settings.problem.fixed_size:
+        _traced(settings, try_both)
+    for name, reason in lacking.items():
+        warnings.warn(f"The study leaves out {name}, since {reason}.", RuntimeWarning, stacklevel=3)
+    kept = tuple(estimator for estimator in settings.estimators if estimator.name not in lacking)
+    return dataclasses.replace(settings, estimators=kept)
+
+
+def check_gradients(settings: Settings) -> None:
+    """Refuse a preconditioned estimator. Only a truth of the user's own can be meant for it."""
+    functions = [e for e in settings.estimators if isinstance(e, PlainFunction)]
+    found = functions and _traced(
+        settings, lambda seed: list(filter(seed.is_preconditioned, functions))
+    )
+    if not found:
+        return
+    message = (
+        f"{found[0].name} has precondition=, so it estimates a covariance times the gradient, "
+        "but a study's truth is the gradient itself. Drop the option, or score "
+        "eo.estimates yourself."
+    )
+    problem = settings.problem
+    own = formula_of(problem) is None and known_truth(problem, 1.0) is not None
+    if not own or settings.truth_over == "ensemble":
+        raise ValueError(message)
+    warnings.warn(f"{message} It is scored against your truth=.", RuntimeWarning, stacklevel=3)
+
+
+def _users_part(settings: Settings, key: Array) -> list[PyTree]:
+    """Calls each function of the user's that a seed calls, at every shape that it meets."""
+    problem, met = settings.problem, set()
+    ours = [estimator for estimator in settings.estimators if is_ours(estimator)]
+    results = [jax.tree.leaves(problem.controls), *(estimator.settings for estimator in ours)]
+    if isinstance(problem.uncertain, Gaussian):
+        results.append(problem.uncertain)
+    for size in settings.sizes:
+        xs, us = _stand_ins(settings, size, key)
+        seed = Seed(settings, xs, us, 1)
+        results += [xs, us, *(seed.outcome(e) for e in settings.estimators if not is_ours(e))]
+        kinds = {
+            kind
+            for e in ours
+            for block in seed.planned_pairs(e)
+            for kind in (block.meet, block.wants)
+        }
+        evaluator, (x, u) = seed.evaluator, seed.first_pair
+        if "all" in kinds and problem.ensemble_mean is not None:
+            results.append(problem.ensemble_mean(evaluator.xs)(u))
+        if (types := repr(jax.tree.map(jax.typeof, x))) not in met:
+            met.add(types)
+            results.append(evaluator.objectives(x, u))
+            if "slopes" in kinds or settings.truth_over == "ensemble":
+                results.append(evaluator.slopes(x, u))
+            if "mean" in kinds:
+                results.append(evaluator.objectives(evaluator.mean_model(), u))
+    return results
+
+
+def study_identity(settings: Settings) -> Hashable:
+    """It differs between two studies unless their seeds are the same function of their keys.
+
+    The scheme is left for the caller to add, and a program takes the spread as an argument.
+    """
+    halves = [(e.pairs, e.combine) if is_ours(e) else None for e in settings.estimators]
+    traced = Snapshot(lambda key: _users_part(settings, key), typed_key(0)).identity
+    free = dict.fromkeys(("key", "sampling", "spreads", "blurred_truth"))
+    return traced, *halves, repr(settings.described() | free)

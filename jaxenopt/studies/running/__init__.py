@@ -1,0 +1,1 @@
+"""How a study is run: its batches, programs, workers and checkpoint."""
