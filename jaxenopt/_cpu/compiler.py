@@ -17,8 +17,8 @@ OPTIONS: dict[str, Option] = {
     "xla_cpu_use_fusion_emitters": True,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,
-    # Level 3 vectorises fewer sums. Level 1 rounds some draws differently.
-    "xla_backend_optimization_level": 2,
+    # Higher levels take longer, and on JAX 0.10 leave some of a loss's short sums unvectorised.
+    "xla_backend_optimization_level": 1,
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import whole_number
+from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import added, horner
 from jaxenopt._types import PyTree
 from jaxenopt.problems.origin import ClosedForm, sum_of
@@ -80,8 +81,8 @@ def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
 
     def ensemble_mean(xs: Array) -> Callable[[Array], Array]:
         weights = jnp.asarray(shifted, xs.dtype)[..., None]
-        moments = [(xs.T**power).mean(1)[None, None] for power in range(terms)]
-        in_u = added(weight * moment for weight, moment in zip(weights, moments, strict=True))
+        moments = stored([(xs.T**power).mean(1)[None, None] for power in range(terms)])
+        in_u = stored(added(w * moment for w, moment in zip(weights, moments, strict=True)))
         return lambda u: summed(horner(in_u, u[None]))
 
     def truth(uncertain: PyTree, controls: Gaussian) -> np.ndarray | None:
