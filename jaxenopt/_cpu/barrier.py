@@ -24,7 +24,7 @@ from jaxenopt._types import PyTree
 # These drop barriers before they fuse, unless a compiler option says otherwise.
 _DROPS_BARRIERS = jaxlib.version.__version_info__ < (0, 11, 1)
 _WORTH_A_KERNEL = 256  # Numbers. Fewer are sooner computed again than their own loop is compiled.
-LANES = 32  # From this many items on, a loop along the batch beats one inside each item.
+_LANES = 32  # An innermost loop of this length vectorises well.
 _lowering = threading.local()
 
 stored_p = Primitive("stored")
@@ -34,11 +34,13 @@ ad.deflinear2(stored_p, lambda cotangent, _: [cotangent])
 
 
 def _batched(_: object, arrays: list[Array], axes: list[int | None]) -> tuple[Array, int | None]:
-    """A long batch goes innermost. A short one leaves that to the array's own last axis."""
+    """A long batch goes innermost, unless the array's rows are long themselves."""
     (array,), (axis,) = arrays, axes
     if axis is None:
         return stored_p.bind(array), None
-    place = array.ndim - 1 if array.shape[axis] >= LANES else 0
+    shape = list(array.shape)
+    last = shape.pop(axis) >= _LANES and (len(shape) < 2 or shape[-1] <= _LANES)
+    place = array.ndim - 1 if last else 0
     return stored_p.bind(jax.numpy.moveaxis(array, axis, place)), place
 
 

@@ -24,11 +24,12 @@ Result = TypeVar("Result")
 
 # In a block's largest array, for each core. A dozen such arrays fit a core's second-level cache.
 _NUMBERS = 2**13
+_LEAST_ITEMS = 8  # Fewer would not pay for the calls of XLA's libraries.
 
 
 def block_size(numbers: int) -> int:
     """How many items to run at once, if the largest array of each holds so many numbers."""
-    return max(1, _NUMBERS * core_count() // max(numbers, 1))
+    return max(_LEAST_ITEMS, _NUMBERS * core_count() // max(numbers, 1))
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,8 @@ def random_words(key: Array, count: int) -> Array:
 def _words(key: Array, count: int) -> Array:
     wide, xor = np.uint64, lax.bitwise_xor  # lax's operations are the quickest to trace.
     first, second = key.astype(wide)
-    words: list[PyTree] = [wide(0), jnp.arange(count, dtype=np.uint32).astype(wide), *wide([0, 0])]
+    words: list[PyTree] = [wide(0)] * 4
+    words[1] = jnp.arange(count, dtype=np.uint32).astype(wide)
     for _ in range(10):  # What gathers in the upper halves is never read.
         one, other = (
             lax.mul(wide(factor), lax.bitwise_and(word, wide(2**32 - 1)))

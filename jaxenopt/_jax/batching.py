@@ -13,7 +13,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, Primitive, unmapped_aval
@@ -22,7 +21,7 @@ from jax.sharding import PartitionSpec
 
 from jaxenopt._jax.frozen import Frozen
 from jaxenopt._jax.jaxprs import as_function
-from jaxenopt._jax.sharding import replicated
+from jaxenopt._jax.sharding import replicated, types_of, varying, varying_axes
 from jaxenopt._types import PyTree
 
 Flat = Callable[..., Sequence[Array]]
@@ -118,21 +117,24 @@ def in_blocks(function: Callable[[PyTree], Tree], batch: PyTree, most: int, axis
     lanes = _VECTOR if most >= _VECTOR else 1
     count = -(-size // (most // lanes * lanes))
     block = -(-size // (count * lanes)) * lanes
-    overlap = count * block - size  # Of the last two blocks, so that all have one shape.
+    function = jax.jit(function)  # So that it is traced once.
 
-    def run(start: Array) -> Tree:
-        return function(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, block), batch))
+    def of_block(start: Array | int) -> Tree:
+        cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        return function(jax.tree.map(lambda array: cut(array, start, block), batch))
 
-    def joined(blocks: Array) -> Array:
-        place = axis % (blocks.ndim - 1)
-        blocks = jnp.moveaxis(blocks, 0, place)
-        rows = blocks.reshape(*blocks.shape[:place], count * block, *blocks.shape[place + 2 :])
-        if not overlap:
-            return rows
-        head, _, tail = jnp.split(rows, [size - block, (count - 1) * block], place)
-        return jnp.concatenate([head, tail], place)
+    def blank(part: ShapedArray) -> Array:
+        shape = list(part.shape)
+        shape[axis] = size
+        return varying(lax.full(shape, 0, part.dtype), varying_axes(part))
 
-    return jax.tree.map(joined, lax.map(run, np.minimum(np.arange(count) * block, size - block)))
+    def fill(index: Array, results: Tree) -> Tree:
+        """JAX moves a last block that would stick out, so that it overlaps the one before."""
+        put = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+        start = index * block
+        return jax.tree.map(lambda a, b: put(a, b, start, axis % b.ndim), results, of_block(start))
+
+    return lax.fori_loop(0, count, fill, jax.tree.map(blank, types_of(lambda: of_block(0))))
 
 
 batchwise_p = Primitive("batchwise")

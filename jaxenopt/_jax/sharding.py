@@ -32,11 +32,17 @@ def _in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def types_of(function: Callable[[], PyTree]) -> PyTree:
+    """The types of its results. Unlike those of `jax.eval_shape`, they say how each varies."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), program.out_avals)
+
+
 def typed_as_after(step: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
     """A loop's first carry, typed as differing between devices wherever a step's results do."""
     if not _in_shard_map():
         return carry
-    return varying(carry, varying_axes(jax.make_jaxpr(lambda: step(carry))().out_avals))
+    return varying(carry, varying_axes(types_of(lambda: step(carry))))
 
 
 def either(condition: Array, chosen: Callable[[], PyTree], other: Callable[[], PyTree]) -> PyTree:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import is_traced, is_tracing, one_of
-from jaxenopt._cpu import blockwise
+from jaxenopt._cpu import blockwise, stored
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import replicated
 from jaxenopt._types import Loss, Numbers, PyTree
@@ -164,6 +164,7 @@ def _evaluate(
 ) -> tuple[Ensemble, Blocks, Values, list[Array], int | Array]:
     """The ensemble with its baseline, the second round and its values, failures, and the cost."""
     count, evaluations, failures = evaluate.count, 0, []
+    ensemble = dataclasses.replace(ensemble, controls=stored(ensemble.controls))
     mean, first_round = call(
         _centre, (count,), ensemble.controls, None if find_mean else ensemble.mean
     )

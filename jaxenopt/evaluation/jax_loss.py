@@ -19,6 +19,7 @@ from jaxenopt._jax.sharding import (
     explicit_sharding,
     replicated,
     split_last_axis,
+    types_of,
     varying,
     varying_axes,
 )
@@ -187,6 +188,7 @@ class JaxEvaluator(Evaluator):
             repeats = pairs.controls.shape[-1] // self.count
             xs = jax.tree.map(lambda x: jnp.tile(jnp.moveaxis(x, 0, -1), repeats), self.xs)
             x_axis = -1
+            xs = stored(xs)
         function = self.slopes if pairs.wants == "slopes" else self.objectives
         over_members = jax.vmap(function, (x_axis, -1), -1)
         if pairs.wants == "own_objective":
@@ -221,7 +223,7 @@ class JaxEvaluator(Evaluator):
             total = sums(self.xs)
         else:
             blocks = jax.tree.map(lambda x: x.reshape(-1, block, *x.shape[1:]), self.xs)
-            one = jax.make_jaxpr(lambda: sums(jax.tree.map(lambda x: x[0], blocks)))().out_avals
+            one = types_of(lambda: sums(jax.tree.map(lambda x: x[0], blocks)))
             zeros = varying(tuple(jnp.zeros(t.shape, t.dtype) for t in one), varying_axes(one))
             total, _ = jax.lax.scan(
                 lambda total, xs: (jax.tree.map(jnp.add, total, sums(xs)), None), zeros, blocks

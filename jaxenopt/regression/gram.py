@@ -98,8 +98,8 @@ class SeedsLast(Stack):
         """By the sweep operator: Gauss-Jordan elimination as d symmetric updates of rank one."""
 
         def sweep(k: Array, a: Array) -> Array:
-            row = jax.lax.dynamic_index_in_dim(a, k, keepdims=False)
-            pivot = jax.lax.dynamic_index_in_dim(row, k)
+            row = jax.lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
+            pivot = jax.lax.dynamic_index_in_dim(row, k, allow_negative_indices=False)
             row = stored(
                 row - (jax.lax.broadcasted_iota(k.dtype, row.shape, 0) == k).astype(a.dtype)
             )

@@ -19,8 +19,9 @@ from jaxenopt._cpu import block_size
 from jaxenopt._jax.batching import FlatRoute, Target, batchwise, in_blocks
 from jaxenopt._jax.frozen import trace
 from jaxenopt._jax.sharding import varying, varying_axes
+from jaxenopt._types import Keywords
 from jaxenopt.regression.fast_route import Form, Regressions, fast_route
-from jaxenopt.regression.fit import Fit, centered
+from jaxenopt.regression.fit import Fit, less_mean
 from jaxenopt.regression.gram import FEW_MEMBERS, SMALL
 from jaxenopt.regression.jacobi import jacobi_svd
 from jaxenopt.regression.pseudo_inverse import (
@@ -59,10 +60,9 @@ def _one_by_one(form: Form, given: Regressions, found: list[Array], trusted: Arr
 
     def mend(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         found, index = state
-        pick = functools.partial(
-            jax.lax.dynamic_index_in_dim, index=index, axis=axis, keepdims=False
-        )
-        update = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        at: Keywords = {"index": index, "allow_negative_indices": False}
+        pick = functools.partial(jax.lax.dynamic_index_in_dim, axis=axis, keepdims=False, **at)
+        update = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0, **at)
         mended = _careful_route(form, jax.tree.map(pick, held))
         return list(map(update, found, mended)), first_after(index)
 
@@ -147,7 +147,7 @@ def solve(
 
     # The design's rows sum to zero only up to rounding. A level in F would meet that rounding, and
     # come out magnified by the square of the condition number.
-    responses = centered(fit.responses, fit.kept) if fit.centred else fit.responses
+    responses = less_mean(fit.responses, fit.kept) if fit.centred else fit.responses
 
     def solve_one(design: Array, responses: Array, max_rank: Array) -> list[Array]:
         return _solve(
