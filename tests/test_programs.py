@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import DATA, run_python
+from jax._src.compilation_cache import compress_executable
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
@@ -219,6 +220,7 @@ def test_a_key_keeps_the_draws_of_the_first_release():
 
 COMPILE = """
 import sys, jax
+from helpers import file_size_limit
 from jaxenopt.cli.cache import program_cache
 hits = []
 jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
@@ -241,6 +243,10 @@ assert not compile_one() and compile_one() and folder.stat().st_mode & 0o777 == 
 (entry,) = folder.iterdir()
 entry.rename(folder / entry.name.replace(entry.name.split(".")[-3], "another"))
 assert not compile_one()
+folder.rename(folder.with_name("sound"))
+with file_size_limit(200):
+    assert not compile_one()
+assert not list(folder.iterdir()) and not compile_one() and compile_one()
 folder.rename(folder.with_name("moved")); folder.write_text("in the way")
 assert not compile_one() and not compile_one()
 print("done")
@@ -260,6 +266,6 @@ def test_the_commands_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
     (tmp_path / "running-killed").mkdir()
     os.utime(tmp_path / "running-killed", (0, 0))
     (working := tmp_path / "running-now").mkdir()
-    (working / "new").write_bytes(bytes(100))
+    (working / "new").write_bytes(compress_executable(os.urandom(90)))
     cache._keep(tmp_path, working, "here")
     assert sorted(path.name.split(".")[0] for path in tmp_path.iterdir()) == ["0", "new"]

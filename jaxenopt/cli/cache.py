@@ -18,7 +18,6 @@ from pathlib import Path
 
 import jax
 import platformdirs
-from jax.experimental.compilation_cache import compilation_cache
 
 MOST_BYTES = 64 * 2**20
 _ENTRY, _WORKING = ".program", "running-"
@@ -72,11 +71,21 @@ def _offer(folder: Path, working: Path, machine: str) -> None:
                 shutil.copyfile(entry, working / name)
 
 
+def _is_whole(file: Path) -> bool:
+    """Whether JAX can unpack it. When the disk is full, JAX leaves what it has written so far."""
+    try:
+        from jax._src.compilation_cache import decompress_executable
+
+        return bool(decompress_executable(file.read_bytes()))
+    except Exception:  # Each library that JAX may compress with has its own.
+        return False
+
+
 def _keep(folder: Path, working: Path, machine: str) -> None:
     """Move the new programs in, and then drop the oldest until the rest fit."""
     with suppress(OSError):
         for file in list(working.iterdir()):
-            if file.stat().st_nlink == 1:
+            if file.stat().st_nlink == 1 and _is_whole(file):
                 file.chmod(0o600)
                 file.replace(folder / _entry_name(file.name, file, machine))
     shutil.rmtree(working, ignore_errors=True)
@@ -96,7 +105,10 @@ def _jax_settings(**settings: object) -> Iterator[None]:
     def update(values: dict[str, object]) -> None:
         for name, value in values.items():
             jax.config.update(name, value)
-        compilation_cache.reset_cache()
+        with suppress(ImportError):  # Then the cache may go unused.
+            from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+            reset_cache()
 
     before = {name: getattr(jax.config, name) for name in settings}
     update(settings)
