@@ -64,8 +64,8 @@ class EnOptOnHost:
                 f"{setup.options.estimator.name} is a plain function, which cannot name its pairs "
                 "in advance. Write it with eo.define_estimator."
             )
-        self._key, self._blank = key, compiled(lambda: state_before_start(setup, start))()
         self._programs: dict[Hashable, Callable[..., PyTree]] = {}
+        self._key, self._blank = key, self._apply(lambda setup: state_before_start(setup, start))
         # This also refuses an optimiser that cannot work here.
         own = setup.options.optimizer is not None
         self._optimizer = sketch(self._apply(_first_steps, self._blank)) if own else None
@@ -75,7 +75,8 @@ class EnOptOnHost:
         if shapes not in self._programs:
             bound, calls = functools.partial(piece, self._setup), self._setup.most_steps or 1
             self._programs[shapes] = compiled(bound, *arguments, calls=calls)
-        return self._programs[shapes](*arguments)
+        with jax.debug_nans(False):  # No loss runs here, and NaN stands for what is not known.
+            return self._programs[shapes](*arguments)
 
     def begin(self, step: Step | None, recall: Callable[[np.ndarray], Simulated]) -> None:
         state = None if step is None else _restored(self._blank, step.state)

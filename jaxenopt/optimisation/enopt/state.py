@@ -38,7 +38,7 @@ class Inner(NamedTuple):
     improved: Array
     scales: Scales
     first_value: Array  # At the start.
-    latest: Array  # The values of the last few steps.
+    latest: Array  # The values of the last few steps, and huge ones until there are enough.
     responded: Array  # Whether any perturbation has changed the loss.
     responses: Array  # Mid-run and late: sums of squared changes, of squared spreads, and of ones.
 
@@ -170,7 +170,7 @@ def state_before_start(setup: Setup, start: PyTree) -> State:
         improved=jnp.array(True),
         scales=scales,
         first_value=unknown,
-        latest=jnp.full(_REMEMBERED, jnp.nan, layout.dtype),
+        latest=jnp.full(_REMEMBERED, jnp.finfo(layout.dtype).max / 2, layout.dtype),
         responded=jnp.array(False),
         responses=jnp.zeros((2, 3), layout.dtype),
     )
