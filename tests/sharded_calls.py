@@ -34,6 +34,8 @@ def over_seeds(function, *arrays, automatic=False):
         found.append(jax.jit(batched)(*split(mesh(AxisType.Auto), *arrays)))
     with jax.set_mesh(mesh(AxisType.Explicit)):
         found.append(jax.jit(batched)(*split(mesh(AxisType.Explicit), *arrays)))
+    if automatic:  # With no mesh set, too.
+        found.append(jax.jit(batched)(*split(mesh(AxisType.Explicit), *arrays)))
     for result in found:
         assert_allclose(result, expected, rtol=1e-8, atol=1e-10)
         assert len(result.sharding.device_set) == 2
@@ -66,6 +68,11 @@ def main():
     over_members(
         lambda xs, weights: descend(xs, np.zeros(3), weights=weights), XS[0], np.arange(8.0)
     )
+    keys, problem = eo.seed_keys(0, 8), eo.problems.hermite(2)
+    estimates = functools.partial(eo.estimates, problem=problem, estimator="stosag", size=6)
+    assert_allclose(estimates(*split(mesh(AxisType.Explicit), keys)), estimates(keys), rtol=1e-8)
+    smooth = jax.jit(jax.vmap(functools.partial(eo.blurred(jnp.max, size=9), 0)))
+    assert_allclose(smooth(*split(mesh(AxisType.Explicit), US[0])), smooth(US[0]))
     print("all agree")
 
 

@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxenopt._checks import is_tracing
 from jaxenopt._types import PyTree
 
 
@@ -57,6 +59,20 @@ def explicit_sharding(leaf: object) -> NamedSharding | None:
     if not isinstance(leaf, Array) or not any((typed := jax.typeof(leaf).sharding).spec):
         return None
     return typed if isinstance(leaf, jax.core.Tracer) else typed.update(mesh=leaf.sharding.mesh)
+
+
+def on_their_mesh(*trees: PyTree) -> AbstractContextManager[object]:
+    """Sets the mesh of explicitly sharded arguments, if the caller has set none.
+
+    JAX needs it for any array that is made beside them.
+    """
+    arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array))
+    split = next((a for a in arrays if jax.typeof(a).sharding.mesh.explicit_axes), None)
+    if split is None or not jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    if is_tracing(trees):
+        return jax.sharding.use_abstract_mesh(jax.typeof(split).sharding.mesh)
+    return jax.set_mesh(split.sharding.mesh)
 
 
 def replicated(tree: PyTree) -> PyTree:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, single_key, whole_number
 from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.blurring.curvature import second_order_weights
 from jaxenopt.estimators.ensemble import Ensemble
@@ -124,7 +125,11 @@ def blurred(
         return (total * jnp.where(sound, 1, jnp.nan).astype(dtype)).reshape(values.shape[1:])
 
     def smooth(key: KeyLike, u: PyTree, *args: PyTree) -> PyTree:
-        with precision_for(f, u, key, std), jax.default_matmul_precision("highest"):
+        with (
+            precision_for(f, u, key, std),
+            on_their_mesh(key, u, args),
+            jax.default_matmul_precision("highest"),
+        ):
             value = estimate(key, u, args)
         return for_caller(value)
 

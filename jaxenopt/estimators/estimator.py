@@ -13,7 +13,7 @@ from jax import Array
 from jaxenopt._checks import is_traced, is_tracing, one_of
 from jaxenopt._cpu import blockwise, stored
 from jaxenopt._jax.programs import call
-from jaxenopt._jax.sharding import replicated
+from jaxenopt._jax.sharding import on_their_mesh, replicated
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.estimators import arguments
 from jaxenopt.estimators.definition import Blocks, Combined, Definition, Values, baseline_pairs
@@ -82,7 +82,7 @@ class Estimator(Definition):
     def run(self, diagnose: bool, loss: Loss, xs: PyTree, us: PyTree, options: Options) -> Estimate:
         """The estimate. To `diagnose` is to leave failed pairs out, and to find the rank."""
         loss, us, options, structure = flat_call(loss, xs, us, options, bool(self.groups))
-        with precision_for(loss, us, xs, options):
+        with precision_for(loss, us, xs, options), on_their_mesh(xs, us, options):
             record = functools.partial(self._record, diagnose, loss, xs, us, **options)
             # A simulator wants its pairs in as few batches as can be.
             estimate = (

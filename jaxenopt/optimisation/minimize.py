@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, ParamSpec
 import numpy as np
 
 from jaxenopt._checks import is_tracing, one_of, single_key
+from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike, Keywords, Loss, Numbers, PyTree
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
@@ -222,7 +223,7 @@ def _in_jax(
     traced: bool,
 ) -> Result:
     asked, own = split_options(given, NAMES)
-    with precision_for(loss, start, xs, key, given):
+    with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
         task = Task.of(loss, xs, start, asked.with_an_end(), maximize)
         result = run_in_jax(task, Options(**own), single_key(key), start, traced)
     if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
