@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxenopt._checks import has_64_bits, is_traced, is_tracing
+from jaxenopt._jax.widths import in_64_bits
 from jaxenopt._types import Loss, PyTree, Unflatten
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
@@ -32,7 +33,7 @@ def precision_for(
     if not isinstance(loss, BlackBox) or is_tracing(controls, others):
         return nullcontext()
     dtypes = [np.asarray(leaf).dtype for leaf in jax.tree.leaves(controls)]
-    return jax.enable_x64(True) if any(dtype.itemsize == 8 for dtype in dtypes) else nullcontext()
+    return in_64_bits() if any(dtype.itemsize == 8 for dtype in dtypes) else nullcontext()
 
 
 def for_caller(tree: PyTree) -> PyTree:

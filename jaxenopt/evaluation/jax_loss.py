@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, is_tracing, on_device
 from jaxenopt._cpu import stored
-from jaxenopt._jax.fallbacks import jacobian
 from jaxenopt._jax.frozen import Frozen, trace
 from jaxenopt._jax.jaxprs import nested_bytes, shape_of
 from jaxenopt._jax.lapack import one_matrix_at_a_time
@@ -23,6 +22,7 @@ from jaxenopt._jax.sharding import (
     varying,
     varying_axes,
 )
+from jaxenopt._jax.widths import depends_on_width
 from jaxenopt._types import Loss, PyTree, Unflatten
 from jaxenopt.evaluation.evaluator import Evaluator, Result
 from jaxenopt.evaluation.naming import accepting_names, entries
@@ -112,7 +112,12 @@ class JaxEvaluator(Evaluator):
 
     def slopes(self, x: PyTree, u: Array) -> Array:
         """The `(objectives, d)` derivatives of the loss."""
-        return one_matrix_at_a_time(functools.partial(jacobian, self._objectives))(x, u)
+        return one_matrix_at_a_time(functools.partial(_jacobian, self._objectives))(x, u)
+
+    def depends_on_width(self, u: Array) -> bool:
+        """Whether 64 bits make another function of the loss, at controls like these."""
+        x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.xs)
+        return depends_on_width(trace(self._objectives, x, u)[0])
 
     def weigh(self, weights: Array) -> None:
         self._weights = weights
@@ -254,3 +259,23 @@ def _with_frozen_loss(
     function = functools.partial(loss, constants)
     evaluator = _FrozenEvaluator(function, *realisations, skip_failures=skip_failures)
     return piece(*static, evaluator, *rest)
+
+
+def _jacobian(function: Callable[[PyTree, Array], Array], x: PyTree, u: Array) -> Array:
+    """The derivative by u: in reverse mode, or forward if that fails, as through a while loop."""
+    try:
+        return jax.jacrev(function, 1)(x, u)
+    except (ValueError, NotImplementedError):
+        jax.eval_shape(lambda: function(x, u))  # A fault of the function's own comes out here.
+    try:
+        return jax.jacfwd(function, 1)(x, u)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise NoDerivativeError(
+            f"JAX cannot differentiate the loss ({str(error).splitlines()[0]:.200}), so "
+            "average_gradient cannot run, and a study needs the problem's truth=, with "
+            "truth_over='distribution'."
+        ) from error
+
+
+class NoDerivativeError(ValueError):
+    """Neither mode of autodiff works on a loss."""

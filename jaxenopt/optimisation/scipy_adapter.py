@@ -12,11 +12,13 @@ from jax import Array
 
 from jaxenopt._checks import on_device, single_key
 from jaxenopt._jax.programs import call, compiled
+from jaxenopt._jax.widths import in_32_bits, in_64_bits, in_either_width, is_widened
 from jaxenopt._labels import is_pandas
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.estimators.definition import Values
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.controls import Controls
+from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import Blocks, Pairs, failed_rows, pairs_at
 from jaxenopt.optimisation.enopt import spread
@@ -122,7 +124,7 @@ class ScipyAdapter:
             and all(map(np.isscalar, start))
         ):
             start = list(start)
-        with jax.enable_x64(True):
+        with in_64_bits():
             layout = dataclasses.replace(Controls.like(start), dtype=np.dtype(float))
             start = layout.present(np.asarray(layout.broadcast("start", start), float))
         self._order, self.names = layout.naming.order, layout.naming.names
@@ -131,12 +133,24 @@ class ScipyAdapter:
         defaults = {"estimator": "plain", "reg": 0.0}
         defaults |= {} if "estimator" in given else {"size": len(self.start) + 1}
         asked, own = split_options(defaults | given, NAMES)
-        with jax.enable_x64(True):
-            self._task = task = Task.of(loss, xs, start, asked)
-            task.evaluator.needs = tuple
-            task.evaluator.select = None if isinstance(loss, Simulator) else _all_outputs
+        with in_64_bits():
+
+            def task_of(loss: Loss) -> Task:
+                task = Task.of(loss, xs, start, asked)
+                task.evaluator.needs = tuple
+                task.evaluator.select = None if isinstance(loss, Simulator) else _all_outputs
+                return task
+
+            task = task_of(
+                loss if isinstance(loss, Simulator) or not callable(loss) else in_either_width(loss)
+            )
+            in_jax = task.evaluator if isinstance(task.evaluator, JaxEvaluator) else None
+            if in_jax and is_widened() and in_jax.depends_on_width(jnp.asarray(self.start)):
+                task = task_of(functools.partial(in_32_bits, loss))
+            self._task = task
             self._setup = setup = Setup.of(task, Options(**own))
-            inner = compiled(lambda: state_before_start(setup, start))().inner
+            with jax.debug_nans(False):  # The state has no value yet.
+                inner = compiled(lambda: state_before_start(setup, start))().inner
             ranges, given_spread = (
                 _ranges(inner.scales, self.start[np.argsort(self._order)], task),
                 np.asarray(spread.spreads(inner.root)),
@@ -197,7 +211,7 @@ class ScipyAdapter:
 
     def values(self, u: PyTree) -> np.ndarray:
         """The robust objective, then the robust constraints. A failed point raises an error."""
-        with jax.enable_x64(True):
+        with in_64_bits():
             return np.array([self._setup.value(scores) for scores in self._scored(self._point(u))])
 
     def _trial_values(self, u: PyTree) -> np.ndarray | None:
@@ -227,7 +241,7 @@ class ScipyAdapter:
         """The ensemble gradients of `values`, one in each row."""
         point = self._point(u)
         if point.tobytes() not in self._jacobians:
-            with jax.enable_x64(True):
+            with in_64_bits():
                 self._scored(point)
                 failures = self.failures
                 try:
@@ -264,7 +278,7 @@ class ScipyAdapter:
         def outputs(u: np.ndarray) -> np.ndarray:
             values = self._trial_values(u)
             if values is None:  # The objective rejects the point, so these need only be finite.
-                with jax.enable_x64(True):
+                with in_64_bits():
                     values = np.array(list(map(self._setup.value, self._latest)))
             return values[1:]
 

@@ -12,9 +12,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import is_traced, single_key, whole_number
-from jaxenopt._jax.fallbacks import in_either_width
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
+from jaxenopt._jax.widths import in_either_width
 from jaxenopt._labels import Labels
 from jaxenopt._types import KeyLike, Loss, PyTree
 from jaxenopt.evaluation.evaluator import BlackBox

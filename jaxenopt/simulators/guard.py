@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import cloudpickle
 
+from jaxenopt._jax.widths import in_the_callers_bits
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.evaluation.outputs import BadResult, Outputs, outputs_of
 
@@ -101,7 +102,9 @@ class Call:
     def __call__(self) -> Outcome:
         started, outputs, message = time.perf_counter(), None, None
         try:
-            outputs = outputs_of(self._result(), self.rows)
+            with in_the_callers_bits():
+                result = self._result()
+            outputs = outputs_of(result, self.rows)
         except _TimeIsUp:
             message = f"TimeoutError: it passed the time limit of {self.timeout:g} s."
         except (BadResult, Explained) as error:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenopt._checks import is_traced, non_negative_scalar, whole_number
+from jaxenopt._jax.widths import in_the_callers_bits
 from jaxenopt._labels import is_pandas
 from jaxenopt._parallel import ExecutorLike, checked_executor, core_count, slot_count
 from jaxenopt._types import Loss, PyTree, Unflatten
@@ -83,10 +84,11 @@ class Simulator(BlackBox):
             return self.bind([0] if x else None).value(x[0] if x else None, jnp.asarray(u))
         self.evaluations += 1
         pair = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, (*x, u))
-        if not self.batched:
-            named = isinstance(u, Mapping) or is_pandas(u)
-            return self.fn(*pair[:-1], u if named else np.array(u))
-        return self.fn(*(Realisations([item]).many(np.zeros(1, int)) for item in pair))[0]
+        with in_the_callers_bits():
+            if not self.batched:
+                named = isinstance(u, Mapping) or is_pandas(u)
+                return self.fn(*pair[:-1], u if named else np.array(u))
+            return self.fn(*(Realisations([item]).many(np.zeros(1, int)) for item in pair))[0]
 
     def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None:
         """Run the pairs, and `report` each as soon as it has ended."""

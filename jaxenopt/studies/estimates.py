@@ -8,8 +8,9 @@ from jax.typing import DTypeLike
 
 from jaxenopt._checks import single_key, typed_key, whole_number
 from jaxenopt._cpu import blockwise
-from jaxenopt._jax.fallbacks import in_either_width
 from jaxenopt._jax.programs import call, run
+from jaxenopt._jax.sharding import on_their_mesh
+from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.functions import PlainFunction
@@ -120,8 +121,9 @@ def estimates(
     # The draws belong inside the blocks, or all seeds' ensembles would be in memory at once.
     if not keys.ndim:
         return restored(structure, one(keys))
-    try:
-        gradients = run(jax.vmap(lambda key: blockwise(lambda: one(key))), keys)
-    except (TypeError, IndexError):  # The loss may branch on values that only jit hides.
-        gradients = jax.vmap(one)(keys)
-    return restored(structure, gradients)
+    with on_their_mesh(keys):
+        try:
+            gradients = run(jax.vmap(lambda key: blockwise(lambda: one(key))), keys)
+        except (TypeError, IndexError):  # The loss may branch on values that only jit hides.
+            gradients = jax.vmap(one)(keys)
+        return restored(structure, gradients)

@@ -1,5 +1,6 @@
 """`study`: the errors of estimators over many seeds."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from typing import TYPE_CHECKING
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING
 import jax
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import whole_number
+from jaxenopt._checks import has_64_bits, whole_number
 from jaxenopt._jax.programs import PROGRAMS
 from jaxenopt._parallel import ExecutorLike, checked_executor, core_count
 from jaxenopt._storage import PathLike
@@ -25,6 +26,7 @@ from jaxenopt.studies.settings import (
     PAPER_REGS,
     PAPER_SIZES,
     Named,
+    Settings,
     checked_settings,
 )
 from jaxenopt.studies.sums import Progress
@@ -85,7 +87,7 @@ def study(
         truth_draws: Exact gradients to average where there is no closed form: in all, or for each
             member if the truth is over the ensemble.
         dtype: The estimators' precision, whatever JAX's default. Sums are always float64. A loss
-            that only runs with 32 bits is given them.
+            is given 32 bits if it fails with 64, or if they change it and `jax_enable_x64` is off.
         memory: The bytes that the arrays may take in each process. By default, 1 GiB.
         chunk_size: Seeds in one compiled call. By default it follows from `memory`.
         workers: Local threads. By default one for each core, or for each GPU.
@@ -112,6 +114,7 @@ def study(
     executor = None if executor is None else checked_executor(executor)
     threads = layout.default_threads(jax.local_devices(), core_count())
     threads = threads if workers is None else whole_number("workers", workers)
+    narrow = not has_64_bits()
     with jax.enable_x64(True):
         problem = hermite() if problem is None else problem
         settings = checked_settings(
@@ -134,6 +137,8 @@ def study(
         layout.allocate(settings, shapes, jax.default_backend(), threads, memory, chunk)
         if estimators is PAPER_ESTIMATORS:
             settings = inspection.without_unsuited(settings)
+        if narrow:
+            settings = _as_meant(settings, None if overwrite else checkpoint)
         inspection.check_gradients(settings)
         identity = inspection.study_identity(settings)
         costs = PROGRAMS.once((identity, "costs"), lambda: inspection.count_evaluations(settings))
@@ -152,3 +157,19 @@ def study(
     errors = to_dataset(settings, state, costs.copy(), seeds, problem.controls)
     warn_of_trouble(errors)
     return errors
+
+
+def _as_meant(settings: Settings, resumed: PathLike | None) -> Settings:
+    """The problem as a caller without 64 bits means it, unless its checkpoint began with them."""
+    meant = inspection.as_in_32_bits(settings)
+    if meant is settings or resumed is None:
+        return meant
+    if Checkpoint(resumed, meant).is_its_own() or not Checkpoint(resumed, settings).is_its_own():
+        return meant
+    warnings.warn(
+        f"{resumed} was begun with the problem in 64 bits, where its random numbers differ from "
+        "those in 32. The study goes on so. To study it in 32 bits, pass overwrite=True.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return settings

@@ -1,6 +1,7 @@
 """What tracing tells of a study, before anything is computed: shapes, costs, and what suits."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeVar
@@ -12,14 +13,15 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxenopt._checks import typed_key
-from jaxenopt._jax.fallbacks import NoDerivativeError
-from jaxenopt._jax.frozen import Snapshot
+from jaxenopt._jax.frozen import Snapshot, trace
 from jaxenopt._jax.jaxprs import all_equations, widest, work
+from jaxenopt._jax.widths import depends_on_width, in_32_bits
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.catalogue import is_ours
 from jaxenopt.estimators.functions import PlainFunction
+from jaxenopt.evaluation.jax_loss import NoDerivativeError
 from jaxenopt.problems.flat import known_truth
-from jaxenopt.problems.problem import formula_of
+from jaxenopt.problems.problem import altered, formula_of
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.sampling.structure import restored
 from jaxenopt.studies.kernel.algebra import all_gaussian
@@ -72,6 +74,38 @@ def _may_jump(equation: JaxprEqn) -> bool:
     name, results = equation.primitive.name, [variable.aval for variable in equation.outvars]
     discrete = any(not jnp.issubdtype(getattr(r, "dtype", float), jnp.inexact) for r in results)
     return discrete or name in _STEPS or name.startswith("custom_")
+
+
+def as_in_32_bits(settings: Settings) -> Settings:
+    """The settings for a caller who has not turned on 64 bits, which would change some problems.
+
+    Their functions are given 32 bits, as the caller gives them. A sampler's own draws are not such
+    a change, but constants that it draws from a fixed key are.
+    """
+    problem, changes = settings.problem, dict[str, PyTree]()
+
+    def narrow(name: str) -> None:
+        if (function := getattr(problem, name)) is not None:
+            changes[name] = functools.wraps(function)(functools.partial(in_32_bits, function))
+
+    if _traced(settings, lambda seed: seed.evaluator.depends_on_width(seed.first_pair[1])):
+        for name in ("loss", "gradient"):
+            narrow(name)
+        changes["truth"] = functools.partial(_truth_in_32_bits, problem.truth)
+        changes["ensemble_mean"] = None  # It is only a quicker way to the loss's own mean.
+    if callable(problem.uncertain):
+        draw = functools.partial(problem.draw_realisations, count=2, dtype=settings.dtype)
+        program, _, _ = trace(draw, typed_key(0))
+        if depends_on_width(program, fresh={program.invars[-1]}):
+            narrow("uncertain")
+    return (
+        dataclasses.replace(settings, problem=altered(problem, **changes)) if changes else settings
+    )
+
+
+def _truth_in_32_bits(truth: Callable[[Gaussian], Found], controls: Gaussian) -> Found:
+    with jax.enable_x64(False):
+        return truth(controls)
 
 
 def trace_shapes(settings: Settings) -> Shapes:

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._cpu import stored
-from jaxenopt._jax.fallbacks import in_either_width
 from jaxenopt._jax.keys import is_key
 from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.estimators.catalogue import AnyEstimator
 from jaxenopt.estimators.definition import Blocks, baseline_pairs

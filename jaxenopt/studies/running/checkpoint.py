@@ -116,6 +116,13 @@ class Checkpoint:
             raise _storage.made_otherwise(self.path, held)
         return progress
 
+    def is_its_own(self) -> bool:
+        """Whether the file exists, and holds this study."""
+        try:
+            return self.path.exists() and bool(self.load(2**32))
+        except ValueError:
+            return False
+
     def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Version 1 has one spread and no batches, which will hold only the seeds to come."""
         empty, cases = Batches.empty(self._settings, len(arrays["truth"])), len(arrays["sum_count"])
