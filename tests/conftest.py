@@ -3,6 +3,8 @@ import pytest
 
 from jaxenopt.studies.running import schedule
 
+_UNOPTIMISED = "jax_disable_most_optimizations"
+
 
 @pytest.fixture(autouse=True)
 def _float64():
@@ -14,8 +16,12 @@ def _float64():
 @pytest.fixture(autouse=True)
 def _quick_programs(request, monkeypatch):
     """A study of few seeds compiles unoptimised, unless its test is about the tuned programs."""
-    if not request.node.get_closest_marker("tuned"):
+    tuned, before = request.node.get_closest_marker("tuned"), jax.config.values[_UNOPTIMISED]
+    if not tuned:
         monkeypatch.setattr(schedule, "_TRIAL_SEEDS", 1)
+    jax.config.update(_UNOPTIMISED, before and not tuned)
+    yield
+    jax.config.update(_UNOPTIMISED, before)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -26,7 +26,7 @@ except (ImportError, AttributeError):
     TUNED = False
 
     def stored(tree: PyTree) -> PyTree:
-        return tree
+        return getattr(jax.lax, "optimization_barrier", lambda same: same)(tree)
 
     def block_size(numbers: int) -> int:
         return 2**62

@@ -17,6 +17,7 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.lax import optimization_barrier
 
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
@@ -69,7 +70,7 @@ def _on_cpu(kept: bool, array: Array) -> Array:
         return array
     elif _DROPS_BARRIERS:  # Nothing is fused across a call.
         return set_xla_metadata(_same(array), inlineable="false")
-    return jax.lax.optimization_barrier(array)
+    return optimization_barrier(array)
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, value: object) -> object:
