@@ -22,11 +22,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
 from jaxenopt._jax import lapack
-from jaxenopt._jax.batching import Target
 from jaxenopt.estimators.catalogue import BUILT_IN
-from jaxenopt.regression import solver
 from jaxenopt.regression.fast_route import Form, Regressions, fast_route
-from jaxenopt.regression.jacobi import jacobi_svd
 
 seeds = st.integers(0, 2**32 - 1)
 # Few controls, fewer members than controls, and both beyond the vectorised solver.
@@ -234,44 +231,6 @@ print(all(np.isfinite(both(xs, us)).all() for _ in range(150)))
 
 def test_shard_map_and_sharded_inputs():
     assert "all agree" in run_python(ROOT / "tests" / "sharded_calls.py", JAX_NUM_CPU_DEVICES="2")
-
-
-@pytest.mark.parametrize("shape", [(20, 5), (6, 40)], ids=str)
-def test_the_small_solver_lowers_for_cuda_with_no_library_call(shape):
-    batched = jax.jit(jax.vmap(lambda xs, us, reg: eo.stosag(smooth_loss, xs, us, reg=reg)))
-    arguments = np.ones((500, shape[0], 2)), np.ones((500, *shape)), np.ones(500)
-    module = jax.export.export(batched, platforms=["cuda"])(*arguments).mlir_module()
-    assert "custom_call" not in module and "x500xf64" in module
-
-
-def test_the_gpus_routes_give_the_cpus_answers():
-    values, us = awkward_batch(np.random.default_rng(0), 9, 5)
-    design, blank = (us - us.mean(1, keepdims=True)).mT, np.zeros((48, 1))
-    arrays = (
-        design,
-        values[:, None],
-        blank,
-        blank[:, 0],
-        np.abs(us).max(1),
-        np.full(48, 8, np.int32),
-    )
-    route = solver._Solver(Form(1, True, False, True))
-    (cpu, ranks), (gpu, found) = (
-        jax.jit(functools.partial(route.run, Target(cpu, 1)))(*arrays) for cpu in (True, False)
-    )
-    assert_array_equal(found, ranks)
-    assert (np.abs(gpu - cpu) <= 1e-6 * np.abs(cpu).max(-1, keepdims=True)).all()
-
-
-@given(seeds, st.sampled_from([(1, 4), (16, 17), (7, 3)]), st.integers(0, 12))
-def test_jacobis_svd_equals_lapacks(seed, shape, exponent):
-    rng, rank = np.random.default_rng(seed), min(shape)
-    left, right = (np.linalg.qr(rng.normal(size=(size, rank)))[0] for size in shape)
-    spectrum = np.logspace(0, -exponent, rank)
-    u, s, vt = map(np.asarray, jax.jit(jacobi_svd)(left * spectrum @ right.T))
-    assert_allclose(s, spectrum, atol=1e-14)
-    assert_allclose(u * s @ vt, left * spectrum @ right.T, atol=1e-14)
-    assert_allclose([u.T @ u, vt @ vt.T], [np.eye(rank)] * 2, atol=1e-12)
 
 
 @pytest.mark.parametrize("adapt", ["cma", "gradient"])

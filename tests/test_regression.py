@@ -64,7 +64,8 @@ def test_the_variances_of_the_centring_appendix():
 @pytest.mark.parametrize(
     ("d", "squared"), [(1, False), (2, True), (5, False), (5, True), (12, False)]
 )
-def test_the_small_solver_equals_lapack(d, squared):
+@pytest.mark.parametrize("cpu", [True, False])
+def test_the_small_solver_equals_lapack(d, squared, cpu):
     rng, regs = np.random.default_rng(d), np.array([0.001, 0.1, 5])
     designs = rng.normal(size=(40, d, 14)) * (np.arange(14) <= np.arange(40)[:, None, None])
     designs[1], designs[2], designs[3] = np.eye(d, 14), 1e-30 * designs[2], 1e30 * designs[3]
@@ -74,7 +75,7 @@ def test_the_small_solver_equals_lapack(d, squared):
 
     @jax.jit
     def solve(grams, cross):
-        factors = moments.factorise(grams)
+        factors = moments.factorise(grams, cpu)
         return moments.solve(factors, moments.pivots(factors, regs, squared), cross)
 
     found = np.asarray(solve(np.moveaxis(grams, 0, -1), cross.T))

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, Primitive, unmapped_aval
@@ -27,7 +28,10 @@ from jaxenopt._types import PyTree
 Flat = Callable[..., Sequence[Array]]
 Tree = TypeVar("Tree")
 
+# Gives a CPU the programs of a GPU, to test them. Compiled programs do not notice a change.
+AS_ON_A_GPU = False
 _VECTOR = 16  # Items. A block of whole vectors has no slow remainder in its loops.
+_STEPS_A_LAUNCH = 4
 
 
 class Level(NamedTuple):
@@ -48,6 +52,31 @@ class Target(NamedTuple):
     def has_cache(self) -> bool:
         """Whether small blocks pay. A loop over them would undo a split between devices."""
         return self.cpu and self.devices == 1
+
+
+def has_cpu_shape(platform: str) -> bool:
+    """Whether programs are to have small blocks, and loops that end as soon as they can.
+
+    A GPU wants everything at once, and would have to ask the host whether a loop has ended.
+    """
+    return platform == "cpu" and not AS_ON_A_GPU
+
+
+def iterated(
+    step: Callable[[Tree], Tree],
+    start: Tree,
+    unfinished: Callable[[Tree], Array],
+    most: int,
+    cpu: bool,
+) -> Tree:
+    """Up to `most` steps of an iteration that leaves finished items as they are."""
+    if not cpu:
+        return lax.fori_loop(0, most, lambda _, state: step(state), start, unroll=_STEPS_A_LAUNCH)
+    return lax.while_loop(
+        lambda state: (state[0] < most) & unfinished(state[1]).any(),
+        lambda state: (state[0] + 1, step(state[1])),
+        (np.int32(0), start),
+    )[1]
 
 
 class Route(abc.ABC):
@@ -174,7 +203,8 @@ def _outside_jit(
 def _lowered(
     cpu: bool, context: mlir.LoweringRuleContext, *operands: object, **rest: object
 ) -> Sequence[object]:
-    target = Target(cpu, getattr(context.module_context.axis_context, "num_devices", 1))
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)
+    target = Target(cpu and not AS_ON_A_GPU, devices)
 
     def expand(*given: Array, one: Jaxpr, route: Route, levels: tuple[Level, ...]) -> list[Array]:
         if not levels or not all(level.size for level in levels):

@@ -15,6 +15,7 @@ import jaxlib.version
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, mapped_aval
 
+from jaxenopt._jax import batching
 from jaxenopt._jax.batching import Flat, FlatRoute, Level, Target, batchwise_p
 from jaxenopt._jax.frozen import trace
 from jaxenopt._jax.jaxprs import as_function, rewritten, with_inputs
@@ -37,7 +38,8 @@ class _Loop(FlatRoute):
         def factorise(operands: Sequence[Array]) -> list[Array]:
             return jax.tree.leaves(self.primitive.bind(*operands, **dict(self.parameters)))
 
-        return jax.lax.map(factorise, matrices) if target.cpu else factorise(matrices)
+        looped = target.cpu or batching.AS_ON_A_GPU  # It is still LAPACK that runs then.
+        return jax.lax.map(factorise, matrices) if looped else factorise(matrices)
 
     def guarded(self, derivative: Flat) -> Flat:
         return one_matrix_at_a_time(derivative)

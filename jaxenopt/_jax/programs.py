@@ -74,9 +74,15 @@ class Memo:
 PROGRAMS = Memo(128)  # Bounded, since a notebook's process may meet any number of losses.
 
 
+def default_platform() -> str:
+    """The kind of device that programs run on. `jax.default_device` can change it."""
+    chosen = jax.config.values["jax_default_device"] or jax.default_backend()
+    return getattr(chosen, "platform", chosen)
+
+
 def options_for(work: float) -> dict[str, Option]:
     """The compiler's options for a program that will handle so many numbers in all its runs."""
-    little = work <= LITTLE_WORK and jax.default_backend() == "cpu"
+    little = work <= LITTLE_WORK and default_platform() == "cpu"
     return known_options(QUICK_OPTIONS) if little else {}
 
 

@@ -121,7 +121,7 @@ def fast_route(given: Regressions, form: Form, cpu: bool) -> tuple[Array, Array,
     (_, d, n), wanted = given.design.shape, given.regs.shape[1]
     dual = d > n - form.centred
     rows, regs = n if dual else d, given.regs.T
-    stack = SeedsLast() if rows <= grams.SMALL else SeedsFirst(looped=cpu)
+    stack = SeedsLast(cpu) if rows <= grams.SMALL else SeedsFirst(cpu)
     normal = _normal_equations(stack, given, form, dual)
     if form.ranked and form.damped is not False:  # Only λ = 0 shows the least singular value.
         regs = jnp.concatenate([regs, jnp.zeros_like(regs[:1])])

@@ -16,6 +16,8 @@ from jax.scipy.linalg import cho_solve
 
 from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import added
+from jaxenopt._jax.batching import iterated
+from jaxenopt._jax.lapack import one_matrix_at_a_time
 
 SMALL = 16  # Up to this many rows, vectorising across seeds beats LAPACK.
 FEW_MEMBERS = 32
@@ -33,6 +35,9 @@ class Stack(abc.ABC):
     """A way to hold a batch of matrices, and to compute with it."""
 
     axes: tuple[int, int]  # Of the rows and the columns.
+
+    def __init__(self, cpu: bool) -> None:
+        self.cpu = cpu
 
     @abc.abstractmethod
     def product(self, left: Array, right: Array) -> Array:
@@ -117,9 +122,6 @@ class SeedsFirst(Stack):
 
     axes = (1, 2)
 
-    def __init__(self, looped: bool) -> None:
-        self.looped = looped  # On a CPU, each matrix is best finished while it is in the cache.
-
     def product(self, left: Array, right: Array) -> Array:
         return jnp.matmul(left, right, precision="highest")
 
@@ -135,9 +137,9 @@ class SeedsFirst(Stack):
                 cho_solve((factorise(matrix.T), True), side), most + proof, margin.min()
             )
 
-        return (
-            jax.lax.map(one, (matrices, sides)) if self.looped else jax.vmap(one)((matrices, sides))
-        )
+        if self.cpu:  # Each matrix is best finished while it is in the cache.
+            return jax.lax.map(one, (matrices, sides))
+        return jax.vmap(one_matrix_at_a_time(one))((matrices, sides))
 
 
 def largest_eigenvalue(stack: Stack, gram: Array) -> Array:
@@ -159,15 +161,10 @@ def largest_eigenvalue(stack: Stack, gram: Array) -> Array:
         trace = stack.trace(power)
         return (trace < 1 - float(precision.eps) ** 0.5) & (trace > 0)
 
-    def square(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, power = state
+    def square(power: Array) -> Array:
         factor = stack.each(stored(jnp.where(mixed(power), 1 / stack.trace(power) ** 2, 0)))
-        return count + 1, jnp.where(factor > 0, stack.product(power, power) * factor, power)
+        return jnp.where(factor > 0, stack.product(power, power) * factor, power)
 
     # Eigenvalues that k squarings cannot part differ by less than 2⁻ᵏ.
-    _, power = jax.lax.while_loop(
-        lambda state: (state[0] < precision.nmant - 4) & mixed(state[1]).any(),
-        square,
-        (jnp.int32(0), spread / (2 * rows)),
-    )
+    power = iterated(square, spread / (2 * rows), mixed, precision.nmant - 4, stack.cpu)
     return jnp.where(mean > 0, stack.total(power * gram) / stack.trace(power), mean)

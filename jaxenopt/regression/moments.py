@@ -15,11 +15,14 @@ from jax import Array
 
 from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import added
+from jaxenopt._jax.batching import iterated
 
 _MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.
 # From this λ on, λ itself bounds the condition number, so that no answer needs checking.
 _FIRM_REG = {"float64": 1e-3, "float32": 0.01}
-_MOST_ITERATIONS = 200  # A repeated eigenvalue slows Laguerre's method from cubic to linear.
+# A repeated eigenvalue slows Laguerre's method from cubic to linear. With twelve rows, each step
+# then leaves at most 0.54 of the error.
+_MOST_ITERATIONS, _LEAST_STEP = 56, 1e-13
 
 
 class Moments(NamedTuple):
@@ -92,7 +95,7 @@ def _reduce(gram: Array) -> tuple[Array, Array]:
     return jax.lax.fori_loop(0, d - 2, reflect, (gram, identity)) if d > 2 else (gram, identity)
 
 
-def _largest_eigenvalue(diagonal: Array, beside: Array) -> Array:
+def _largest_eigenvalue(diagonal: Array, beside: Array, cpu: bool) -> Array:
     """Laguerre's method on the characteristic polynomial. From above, it falls monotonically."""
     d, squares = len(diagonal), stored(beside**2)
     if d <= 2:
@@ -100,8 +103,8 @@ def _largest_eigenvalue(diagonal: Array, beside: Array) -> Array:
             (diagonal[0] - diagonal[-1]) ** 2 / 4 + squares.sum(0)
         )
 
-    def refine(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
-        count, _, top = state
+    def refine(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        last, top = state
         # The polynomial and two derivatives, of the last two leading minors.
         older: Sequence[Array | int] = (1, 0, 0)
         p: Sequence[Array | int] = (top - diagonal[0], 1, 0)
@@ -110,20 +113,17 @@ def _largest_eigenvalue(diagonal: Array, beside: Array) -> Array:
             lower = 0, p[0], 2 * p[1]
             p, older = [gap * p[i] + lower[i] - square * older[i] for i in range(3)], p
         spread = jnp.maximum((d - 1) * ((d - 1) * p[1] ** 2 - d * p[0] * p[2]), 0)
-        above = (p[0] > 0) & (p[1] > 0)
+        above = (p[0] > 0) & (p[1] > 0) & (last > _LEAST_STEP)
         step = jnp.where(above, d * p[0] / (p[1] + jnp.sqrt(spread)), 0)
-        return count + 1, step, top - step
+        return step, top - step
 
     reach = jnp.pad(jnp.abs(beside), ((1, 1), (0, 0)))
     bound = (diagonal + reach[1:] + reach[:-1]).max(0)  # Gershgorin's.
-    return jax.lax.while_loop(
-        lambda state: (state[0] < _MOST_ITERATIONS) & (state[1] > 1e-13).any(),
-        refine,
-        (0, jnp.ones_like(bound), bound),
-    )[2]
+    start = jnp.ones_like(bound), bound
+    return iterated(refine, start, lambda state: state[0] > _LEAST_STEP, _MOST_ITERATIONS, cpu)[1]
 
 
-def factorise(gram: Array) -> Factors:
+def factorise(gram: Array, cpu: bool) -> Factors:
     """The factors of a `(d, d, batch)` Gram matrix."""
     d = len(gram)
     size = added(gram[i, i] for i in range(d))
@@ -131,7 +131,7 @@ def factorise(gram: Array) -> Factors:
     t, basis = _reduce(gram / size[None, None])
     entries = t.reshape(d * d, -1)
     diagonal, beside = stored((entries[:: d + 1], entries[1 :: d + 1]))
-    top = _largest_eigenvalue(diagonal, beside)
+    top = _largest_eigenvalue(diagonal, beside, cpu)
     return Factors(
         basis, diagonal * size[None], beside * size[None], jnp.where(top == 0, 1, top) * size
     )

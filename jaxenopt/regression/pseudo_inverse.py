@@ -1,6 +1,5 @@
 """Regularised pseudo-inverses whose derivatives stay finite at repeated singular values."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,8 +13,6 @@ from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import replicated, varying, varying_axes
 from jaxenopt._types import Numbers, PyTree
 
-Svd = Callable[[Array], tuple[Array, Array, Array]]
-
 
 class Cutoffs(NamedTuple):
     """Which singular values to drop, beyond those that the SVD's own rounding explains."""
@@ -25,18 +22,11 @@ class Cutoffs(NamedTuple):
     max_rank: Array
 
 
-@one_matrix_at_a_time
-def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The linear algebra library's SVD."""
-    return jnp.linalg.svd(matrix, full_matrices=False, compute_uv=True)
-
-
 class Inversion(NamedTuple):
     """How a matrix is to be inverted, as far as that is known before its numbers are."""
 
     power: int = 1  # 2 if λ acts on the squares of the singular values.
     damped: bool = False  # Whether λ is known to be above zero.
-    svd: Svd = thin_svd
 
 
 def tikhonov_gain(ratio: Array, reg: Array, power: int) -> Array:
@@ -44,11 +34,9 @@ def tikhonov_gain(ratio: Array, reg: Array, power: int) -> Array:
     return ratio ** (2 * power - 1) / (ratio ** (2 * power) + reg**2)
 
 
-def _spectrum(
-    matrix: Array, cutoffs: Cutoffs, method: Inversion
-) -> tuple[Array, Array, Array, Array, Array]:
+def _spectrum(matrix: Array, cutoffs: Cutoffs) -> tuple[Array, Array, Array, Array, Array]:
     """The SVD as left vectors, s/s₁, right vectors and s₁, and which s are not rounding noise."""
-    left, values, right = method.svd(matrix)
+    left, values, right = one_matrix_at_a_time(jnp.linalg.svd)(matrix, full_matrices=False)
     top = jnp.where(values[0] > 0, values[0], 1)
     rows, columns = matrix.shape
     eps = float(jnp.finfo(matrix.dtype).eps)
@@ -66,7 +54,7 @@ def _gains(ratio: Array, kept: Array, reg: Array, power: int) -> Array:
 def _filtered(
     matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion
 ) -> tuple[Array, Array]:
-    left, ratio, right, top, resolved = _spectrum(matrix, cutoffs, method)
+    left, ratio, right, top, resolved = _spectrum(matrix, cutoffs)
     gains = _gains(ratio, resolved & (ratio >= cutoffs.truncate), reg, method.power)
     inverse = jnp.matmul(right * gains[None], left.T, precision="highest") / top
     return inverse, resolved.sum().astype(matrix.dtype)
@@ -78,7 +66,7 @@ def _filtered_jvp(
 ) -> PyTree:
     """The Daleckii-Krein formula: divided differences of the gain replace the SVD's derivative."""
     (matrix, reg, cutoffs), power = primals, method.power
-    left, ratio, right, top, resolved = _spectrum(matrix, cutoffs, method)
+    left, ratio, right, top, resolved = _spectrum(matrix, cutoffs)
     eps = float(jnp.finfo(matrix.dtype).eps)
     # A firm λ makes the gain smooth through s = 0, so null directions have a derivative too.
     kept = (resolved | (reg > eps**0.25)) & (ratio >= cutoffs.truncate)

@@ -23,25 +23,22 @@ from jaxenopt._types import Keywords
 from jaxenopt.regression.fast_route import Form, Regressions, fast_route
 from jaxenopt.regression.fit import Fit, less_mean
 from jaxenopt.regression.gram import FEW_MEMBERS, SMALL
-from jaxenopt.regression.jacobi import jacobi_svd
 from jaxenopt.regression.pseudo_inverse import (
     Cutoffs,
     Inversion,
-    Svd,
     regularised_inverse,
-    thin_svd,
 )
 
-_JACOBI_ROWS = 32
+_BATCHED_SVD = 32  # Rows and columns, up to which CUDA's library takes a batch in one call.
 _FEW = 8  # So few small ensembles are sooner solved one by one than the fast route is compiled.
 
 
-def _careful_route(form: Form, given: Regressions, svd: Svd = thin_svd) -> tuple[Array, Array]:
+def _careful_route(form: Form, given: Regressions) -> tuple[Array, Array]:
     """One regression's `(regs, objectives, d)` solutions, and the rank of its design."""
     cutoffs = Cutoffs(given.truncate, given.magnitudes, given.max_rank)
 
     def solve_at(reg: Array) -> tuple[Array, Array]:
-        method = Inversion(form.power, bool(form.damped), svd)
+        method = Inversion(form.power, bool(form.damped))
         inverse, rank = regularised_inverse(given.design, reg, cutoffs, method)
         return jnp.matmul(given.responses, inverse, precision="highest"), rank.astype(jnp.int32)
 
@@ -75,11 +72,13 @@ def _one_by_one(form: Form, given: Regressions, found: list[Array], trusted: Arr
     )[0]
 
 
-def _all_at_once(form: Form, given: Regressions, found: list[Array], trusted: Array) -> list[Array]:
-    """The same for a GPU, where a call for each matrix would cost more than the whole batch."""
+def _on_a_gpu(form: Form, given: Regressions, found: list[Array], trusted: Array) -> list[Array]:
+    """The same, with no loop unless it is needed, and with none for small matrices."""
 
     def mend() -> list[Array]:
-        solutions, ranks = jax.vmap(lambda one: _careful_route(form, one, jacobi_svd))(given)
+        if max(given.design.shape[1:]) > _BATCHED_SVD:
+            return _one_by_one(form, given, found, trusted)
+        solutions, ranks = jax.vmap(functools.partial(_careful_route, form))(given)
         return [
             jnp.where(trusted[:, None, None, None], found[0], solutions),
             jnp.where(trusted, found[1], ranks),
@@ -99,8 +98,7 @@ class _Solver(FlatRoute):
 
         def solve_block(block: Regressions) -> Sequence[Array]:
             *found, trusted = fast_route(block, self.form, target.cpu)
-            mend = _all_at_once if min(d, n) <= _JACOBI_ROWS and not target.cpu else _one_by_one
-            return mend(self.form, block, found, trusted)
+            return (_one_by_one if target.cpu else _on_a_gpu)(self.form, block, found, trusted)
 
         most = 2 * block_size(max(d, arrays[1].shape[1]) * n) if target.has_cache else size
         return in_blocks(solve_block, Regressions(*arrays), most)
