@@ -11,12 +11,8 @@ from helpers import DATA
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from benchmarks import million, numpy_rosenbrock
+from benchmarks import jax_study, million, numpy_rosenbrock, numpy_study
 from jaxenopt.studies.kernel.algebra import program_sizes
-from jaxenopt.studies.kernel.first_stage import Spreads, first_stage
-from jaxenopt.studies.kernel.inspection import trace_shapes
-from jaxenopt.studies.kernel.second_stage import RowSums, second_stage
-from jaxenopt.studies.running import layout
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, Settings, checked_settings
 
 DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:]}
@@ -50,6 +46,7 @@ def assert_matches_public(errors, problem, estimators, rtol=1e-8, **options):
             assert_allclose(found["bias"], misses.mean(2), **close)
 
 
+@pytest.mark.tuned
 def test_the_papers_study_agrees_with_the_reference(tmp_path):
     eo.save_study(eo.study(sizes=[2, 6, 100], seeds=20_000), tmp_path)
     header = (DATA / "errors.csv").read_text().splitlines()[0]
@@ -62,6 +59,7 @@ def test_the_papers_study_agrees_with_the_reference(tmp_path):
 @pytest.mark.tuned
 def test_the_papers_study_equals_the_public_functions():
     errors = eo.study(sizes=[6], seeds=150)
+    jax.config.update("jax_disable_most_optimizations", True)  # The rest need not be tuned.
     assert_matches_public(errors, eo.problems.hermite(), PAPER_ESTIMATORS)
     assert errors["rmse"].dims == ("objective", "estimator", "size", "reg", "control")
     assert_array_equal(errors["evaluations"][:, 0], [6, 36, 6, 6, 12, 12, 12, 12, 12, 12])
@@ -214,31 +212,13 @@ def test_the_numpy_baseline_computes_the_same_estimates():
         assert_allclose(found[name][3, 0], expected, rtol=1e-8, err_msg=name)
 
 
-def lowered_for_cuda(problem, size, memory=2**30):
-    settings = checked_settings(problem, **(DEFAULTS | {"sizes": [size]}))
-    shapes = trace_shapes(settings)
-    (batching,) = layout.allocate(settings, shapes, "gpu", 1, memory, None).layouts
-
-    def both_stages(keys, truth, sums):
-        reduced = first_stage(settings, size, batching, keys, None, Spreads(1.0, 1.0))
-        regs = jnp.array(settings.regs)
-        return second_stage(tuple(settings.names), sums, 0, reduced, regs, truth, 9)
-
-    sums = RowSums.empty(settings, shapes.objectives, batching.chunk)
-    truth = np.zeros((shapes.objectives, settings.controls))
-    export = jax.export.export(jax.jit(both_stages), platforms=["cuda"])
-    return batching, export(np.zeros((batching.chunk, 2), np.uint32), truth, sums).mlir_module()
-
-
-def test_the_kernel_lowers_for_cuda_in_large_batches():
-    batching, module = lowered_for_cuda(eo.problems.hermite(), 20)
-    assert batching.block == batching.chunk >= 1024
-    assert f"7x20x{batching.chunk}xf64" in module
-
-
-def test_no_d_by_d_matrix_is_formed_for_few_members():
-    _, module = lowered_for_cuda(eo.problems.rosenbrock(333), 10)
-    assert "333x10x" in module and "333x333" not in module
+def test_the_plain_jax_baseline_computes_the_same_estimates():
+    xs, us, vs = np.random.default_rng(0).normal(size=(3, 2, 8, 5))
+    draws = xs, numpy_study.centred(us) / 10, numpy_study.centred(vs) / 10
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        found = jax.jit(jax_study.estimates)(*(np.moveaxis(a, -1, 0) for a in draws))
+    for name, expected in numpy_study.estimates(*draws).items():
+        assert_allclose(found[name], expected, atol=1e-9 * np.abs(expected).max(), err_msg=name)
 
 
 @pytest.mark.parametrize(

@@ -25,16 +25,23 @@ _CHECKPOINT_NAME = "checkpoint.npz"
 _PASSED_ON = (
     "sizes", "regs", "seeds", "key", "center", "realisations", "truth_over", "truth_draws",
     "dtype", "memory", "chunk_size", "workers", "overwrite", "spreads", "group_size",
-    "blurred_truth",
+    "blurred_truth", "precision",
 )  # fmt: skip
 
 
-def _count(text: str) -> int:
+def count(text: str) -> int:
     """A whole number, which may be written as 1e6."""
     with suppress(ValueError):
         if float(text).is_integer():
             return int(float(text))
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def _share(text: str) -> float:
+    """A number, which may be written as 2%."""
+    with suppress(ValueError):
+        return float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.02")
 
 
 def _bytes(text: str) -> int:
@@ -76,9 +83,12 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     add("--quiet", action="store_true", help="show no progress bar and no table")
 
     add = parser.add_argument_group("what to measure").add_argument
-    add("--seeds", type=_count, default=10_000, help="default: 10000; the paper has 1000000")
+    add("--seeds", type=count,
+        help="default: 10000; the paper has 1000000, which is the default cap with --precision")
+    add("--precision", type=_share, metavar="SHARE",
+        help="draw seeds until each standard error is this share of its RMS error, such as 0.02")
     add("--key", type=int, default=0, help="the seed of all random draws (default: 0)")
-    add("--sizes", action=separated(_count), nargs="+", default=PAPER_SIZES, metavar="N",
+    add("--sizes", action=separated(count), nargs="+", default=PAPER_SIZES, metavar="N",
         help=f"ensemble sizes (default: {_spaced(PAPER_SIZES)})")
     add("--regs", action=separated(float), nargs="+", default=PAPER_REGS, metavar="REG",
         help=f"Tikhonov parameters (default: {_spaced(PAPER_REGS)})")
@@ -88,23 +98,24 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
         help="factors on the controls' spread (default: only the problem's own)")
     add("--sampling", choices=_Schemes(SCHEMES), nargs="+", default=["random"], metavar="SCHEME",
         help=f"of the controls, one or more of {', '.join(SCHEMES)} (default: random)")
-    add("--group-size", type=_count, default=2, metavar="K",
+    add("--group-size", type=count, default=2, metavar="K",
         help="points a realisation for generalized_stosag, hybrid and average_lls (default: 2)")
     add("--no-center", dest="center", action="store_false", help="leave the controls uncentred")
-    add("--realisations", type=_count, metavar="M", help="default: as many as members")
+    add("--realisations", type=count, metavar="M", help="default: as many as members")
     add("--truth-over", type=plain_name, choices=("distribution", "ensemble"),
         default="distribution",
         help="average the truth over all x (default), or over each seed's own")
     add("--unblurred-truth", dest="blurred_truth", action="store_false",
         help="take the truth at the controls' mean, and not averaged over their spread")
-    add("--truth-draws", type=_count, metavar="COUNT", help="for a truth found by autodiff")
+    add("--truth-draws", type=count, metavar="COUNT", help="for a truth found by autodiff")
     add("--dtype", type=plain_name, choices=("float64", "float32"), default="float64",
         help="default: float64")
 
     add = parser.add_argument_group("how to run it, which changes only the rounding").add_argument
-    add("--memory", type=_bytes, metavar="AMOUNT", help="for arrays, such as 4GB (default: 1GB)")
-    add("--chunk-size", type=_count, metavar="SEEDS", help="default: from the memory")
-    add("--workers", type=_count, metavar="COUNT", help="threads (default: one a core or GPU)")
+    add("--memory", type=_bytes, metavar="AMOUNT",
+        help="for arrays, such as 4GB (default: 1GB, or about half of what a GPU has free)")
+    add("--chunk-size", type=count, metavar="SEEDS", help="default: from the memory")
+    add("--workers", type=count, metavar="COUNT", help="threads (default: one a core or GPU)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     # fmt: on
 

@@ -32,7 +32,7 @@ def _error_of_root(variance: np.ndarray, root: np.ndarray) -> np.ndarray:
     return _root(variance) / (2 * np.where(root == 0, 1, root))
 
 
-def _statistics(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
+def statistics_of(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
     """Axes: those of a case, and then a tally's. Without two finite seeds, all are NaN."""
     count = np.where(sums.count > 1, sums.count, np.nan)
     n = count[..., None]
@@ -110,7 +110,7 @@ def to_dataset(
         return array.reshape(len(settings.schemes), len(settings.factors), -1, *array.shape[1:])
 
     sums, truth, problem = Tally(*map(by_case, progress.sums)), progress.truth, settings.problem
-    statistics = _statistics(sums, truth.error[:, None, None, None])
+    statistics = statistics_of(sums, truth.error[:, None, None, None])
     statistics["failures"] = seeds - sums.count.astype(np.int64)
     tallied = (*_CASE, "estimator", "reg", "objective", "control")
     variables = {name: (tallied[: array.ndim], array) for name, array in statistics.items()}

@@ -9,8 +9,8 @@ import jax
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import has_64_bits, whole_number
-from jaxenopt._jax.programs import PROGRAMS
-from jaxenopt._parallel import ExecutorLike, checked_executor, core_count
+from jaxenopt._jax.programs import PROGRAMS, default_platform
+from jaxenopt._parallel import ExecutorLike, checked_executor
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike
 from jaxenopt.problems.hermite import hermite
@@ -18,6 +18,12 @@ from jaxenopt.problems.problem import Problem
 from jaxenopt.studies.dataset import to_dataset, warn_of_trouble
 from jaxenopt.studies.kernel import inspection
 from jaxenopt.studies.kernel.truth import distribution_truth
+from jaxenopt.studies.precision import (
+    checked_precision,
+    likely_seeds,
+    until_precise,
+    warn_if_imprecise,
+)
 from jaxenopt.studies.running import layout, schedule
 from jaxenopt.studies.running.checkpoint import Checkpoint
 from jaxenopt.studies.running.programs import Job, Programs
@@ -34,6 +40,7 @@ from jaxenopt.studies.sums import Progress
 if TYPE_CHECKING:
     import xarray
 
+_DEFAULT_SEEDS, _DEFAULT_CAP = 10_000, 1_000_000
 _MOST_SEEDS = 2**32 - 2**16  # Seeds have 32-bit indices, and the truth's draws take the last.
 
 
@@ -43,7 +50,8 @@ def study(
     estimators: Named | Iterable[Named] = PAPER_ESTIMATORS,
     sizes: Sequence[int] = PAPER_SIZES,
     regs: Sequence[float] = PAPER_REGS,
-    seeds: int = 10_000,
+    seeds: int | None = None,
+    precision: float | None = None,
     key: KeyLike = 0,
     spreads: Sequence[float] | None = None,
     sampling: str | Sequence[str] = "random",
@@ -74,7 +82,10 @@ def study(
             paper's ten, less any that the problem cannot run.
         sizes: The ensemble sizes N. For a grouped estimator, the number of groups.
         regs: The values of the Tikhonov λ.
-        seeds: How many ensembles to draw at each size.
+        seeds: How many ensembles to draw at each size. By default, 10,000. With `precision` it is
+            the most to draw, by default a million, and reaching it gives a warning.
+        precision: Draw seeds until every `rmse_se` is at most this share of its `rmse`, such as
+            0.02. Both are means over the controls, at each estimator's best λ, as in `best_reg`.
         key: An integer or a JAX key.
         spreads: Factors on the controls' spread. They add a `spread` axis, and share their draws.
         sampling: A scheme of `Gaussian.sample`, for the controls. A list adds a `sampling` axis.
@@ -88,7 +99,8 @@ def study(
             member if the truth is over the ensemble.
         dtype: The estimators' precision, whatever JAX's default. Sums are always float64. A loss
             is given 32 bits if it fails with 64, or if they change it and `jax_enable_x64` is off.
-        memory: The bytes that the arrays may take in each process. By default, 1 GiB.
+        memory: The bytes that the arrays may take in each process. By default 1 GiB, or about
+            half of what each GPU has free. If an allocation fails, the study goes on with less.
         chunk_size: Seeds in one compiled call. By default it follows from `memory`.
         workers: Local threads. By default one for each core, or for each GPU.
         executor: A `concurrent.futures` executor or a Dask client, to run on instead.
@@ -108,12 +120,15 @@ def study(
         >>> print(errors.rmse.max().item() < 1e-12, errors.evaluations.item())
         True 20
     """
-    seeds = whole_number("seeds", seeds, 2, _MOST_SEEDS)
-    memory = layout.DEFAULT_MEMORY if memory is None else whole_number("memory", memory)
+    precision = None if precision is None else checked_precision(precision)
+    default = _DEFAULT_SEEDS if precision is None else _DEFAULT_CAP
+    seeds = whole_number("seeds", default if seeds is None else seeds, 2, _MOST_SEEDS)
+    memory = None if memory is None else whole_number("memory", memory)
     chunk = None if chunk_size is None else min(whole_number("chunk_size", chunk_size), seeds)
     executor = None if executor is None else checked_executor(executor)
-    threads = layout.default_threads(jax.local_devices(), core_count())
-    threads = threads if workers is None else whole_number("workers", workers)
+    workers = None if workers is None else whole_number("workers", workers)
+    devices = jax.local_devices(backend=default_platform())
+    room = layout.Room.of(devices, workers, memory)
     narrow = not has_64_bits()
     with jax.enable_x64(True):
         problem = hermite() if problem is None else problem
@@ -134,7 +149,7 @@ def study(
             blurred_truth=blurred_truth,
         )
         shapes = inspection.trace_shapes(settings)
-        layout.allocate(settings, shapes, jax.default_backend(), threads, memory, chunk)
+        layout.allocate(settings, shapes, room, chunk)
         if estimators is PAPER_ESTIMATORS:
             settings = inspection.without_unsuited(settings)
         if narrow:
@@ -143,18 +158,26 @@ def study(
         identity = inspection.study_identity(settings)
         costs = PROGRAMS.once((identity, "costs"), lambda: inspection.count_evaluations(settings))
         file = None if checkpoint is None else Checkpoint(checkpoint, settings)
-    job = Job(settings, shapes, schedule.is_brief(settings, shapes, costs, seeds), memory, chunk)
-    programs = Programs(job, identity, jax.local_devices(), threads)
+    likely = seeds if precision is None else min(seeds, likely_seeds(precision))
+    job = Job(settings, shapes, schedule.is_brief(settings, shapes, costs, likely), memory, chunk)
+    programs = Programs(job, identity, devices, workers)
     with file.held() if file else nullcontext():
         state = file.load(seeds) if file and file.path.exists() and not overwrite else None
         wanted = executor is None and (state is None or min(state.done) < seeds)
         with programs.compiling_ahead() if wanted else nullcontext():
             with jax.enable_x64(True):
                 state = state or Progress.start(
-                    settings, distribution_truth(settings, shapes, threads)
+                    settings, distribution_truth(settings, shapes, room.threads)
                 )
-            schedule.advance(state, seeds, programs, costs, executor, file, progress)
-    errors = to_dataset(settings, state, costs.copy(), seeds, problem.controls)
+            goals = (
+                iter([seeds])
+                if precision is None
+                else until_precise(settings, state, precision, seeds)
+            )
+            schedule.advance(state, goals, programs, costs, executor, file, progress)
+    errors = to_dataset(settings, state, costs.copy(), max(state.done), problem.controls)
+    if precision is not None:
+        warn_if_imprecise(settings, state, precision)
     warn_of_trouble(errors)
     return errors
 

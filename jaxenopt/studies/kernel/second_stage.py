@@ -1,13 +1,13 @@
 """The second stage: from moments to sums of errors. Its arrays have the seeds on their last axis.
 
-A row is one objective of one estimator. Its `(regs, d, seeds)` gradients, and the factors of its
-design, are used while they are in the cache. One loop serves every row, so that what is done with
-them is compiled once.
+A row is one objective of one estimator, and has `(regs, d, seeds)` gradients. A GPU takes all rows
+at once. A CPU takes them in turn, so that they and the factors of their design stay in its cache.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.sums import Tally, batch_count
 
 Source = Callable[[Array], Array]  # From a row's index to its gradients.
+Tallier = Callable[[Array, Array], "RowSums"]  # Of a row's gradients and its objective.
 
 _FEW_TERMS = 16  # A sum of so few is spelled out, so that it fuses with its neighbours.
 # arctan(t)/t as a polynomial in t² on [0, 1], good to 1e-12. XLA's own arctan does not vectorise.
@@ -64,6 +65,7 @@ class RowSums(NamedTuple):
 
 def second_stage(
     names: tuple[str, ...],
+    cpu: bool,
     sums: RowSums,
     truth_sums: Array,
     reduced: Reduced,
@@ -83,7 +85,7 @@ def second_stage(
         return _tally(gradients, _at(truths, objective), valid, sums.seeds.shape[-1])
 
     order = list(itertools.product(names, range(len(truths))))
-    sums = _add_rows(sums, tally_row, reduced, regs, order)
+    sums = (_add_in_turn if cpu else _add_at_once)(sums, tally_row, reduced, regs, order)
     known = jnp.stack([truths, variances])
     counted = valid[None, None, None] & jnp.isfinite(known)
     return sums, truth_sums + jnp.where(counted, known, 0).sum(-1)
@@ -94,20 +96,63 @@ def _at(array: Array | np.ndarray, index: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
+def _factors(triangle: Array, cpu: bool) -> moments.Factors:
+    d = math.isqrt(2 * len(triangle))
+    position = np.zeros((d, d), np.int32)
+    position[np.triu_indices(d)] = np.arange(len(triangle))
+    return moments.factorise(stored(triangle[np.maximum(position, position.T)]), cpu)
+
+
+def _add_at_once(
+    totals: RowSums, tally: Tallier, reduced: Reduced, regs: Array, order: Sequence[Row]
+) -> RowSums:
+    """The totals, which have their rows in this order, plus the tally of each row."""
+    unsolved, solved, _ = reduced
+    parts = [*([] if unsolved is None else _all_solved(unsolved, regs)), *solved]
+
+    def of_part(part: Gradients) -> RowSums:
+        """A row with no λ is tallied once, and its sums serve them all."""
+        sums = jax.vmap(tally)(part.values, jnp.array([row[1] for row in part.rows]))
+        shapes = ((len(part.rows), *total.shape[1:]) for total in totals)
+        return RowSums(*map(jnp.broadcast_to, sums, shapes))
+
+    rows = [row for part in parts for row in part.rows]
+    places = np.array(list(map(rows.index, order)))
+    return jax.tree.map(lambda a, *b: a + jnp.concatenate(b)[places], totals, *map(of_part, parts))
+
+
+def _all_solved(unsolved: Unsolved, regs: Array) -> Iterator[Gradients]:
+    """Neighbouring designs with the same power and as many rows are solved together."""
+    factors, designs, rows = jax.vmap(lambda gram: _factors(gram, False))(unsolved.grams), 0, 0
+    for (power, count), alike in itertools.groupby(
+        zip(unsolved.powers, unsolved.counts, strict=True)
+    ):
+
+        def of_design(own: moments.Factors, crosses: Array, squared: bool = power == 2) -> Array:
+            pivots = moments.pivots(own, regs, squared)
+            return jax.vmap(functools.partial(moments.solve, own, pivots))(crosses)
+
+        size = len(list(alike))
+        part = slice(rows, rows + size * count)
+        own = moments.Factors(*(array[designs : designs + size] for array in factors))
+        crosses = unsolved.crosses[part].reshape(size, count, *unsolved.crosses.shape[1:])
+        yield Gradients(
+            jax.lax.collapse(jax.vmap(of_design)(own, crosses), 0, 2), unsolved.rows[part]
+        )
+        designs, rows = designs + size, part.stop
+
+
 def _solvers(unsolved: Unsolved, design: Array, regs: Array) -> list[Source]:
     """A source for each power of λ, in rising order. Only the design's own is of use."""
-    d, powers = unsolved.crosses.shape[1], sorted(set(unsolved.powers))
-    position = np.zeros((d, d), np.int32)
-    position[np.triu_indices(d)] = np.arange(unsolved.grams.shape[1])
-    gram = stored(_at(unsolved.grams, design)[np.maximum(position, position.T)])
-    factors = moments.factorise(gram)
+    (_, d, seeds), powers = unsolved.crosses.shape, sorted(set(unsolved.powers))
+    factors = _factors(_at(unsolved.grams, design), True)
 
     def solver(power: int) -> Source:
         find = functools.partial(moments.pivots, factors, regs, power == 2)
         if power == powers[0]:
             pivots = find()
         else:
-            blank = functools.partial(jnp.zeros, (d, len(regs), gram.shape[-1]), jnp.complex128)
+            blank = functools.partial(jnp.zeros, (d, len(regs), seeds), jnp.complex128)
             pivots = jax.lax.cond(_at(np.equal(unsolved.powers, power), design), find, blank)
         return lambda row: moments.solve(factors, pivots, _at(unsolved.crosses, row))
 
@@ -124,14 +169,10 @@ def _added_at(index: Array, array: Array, term: Array) -> Array:
     return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
-def _add_rows(
-    totals: RowSums,
-    function: Callable[[Array, Array], RowSums],
-    reduced: Reduced,
-    regs: Array,
-    order: Sequence[Row],
+def _add_in_turn(
+    totals: RowSums, tally: Tallier, reduced: Reduced, regs: Array, order: Sequence[Row]
 ) -> RowSums:
-    """The totals, which have their rows in this order, plus `function(gradients, objective)`."""
+    """As `_add_at_once`. One loop serves every row, so that their work is compiled once."""
     unsolved, solved, _ = reduced
     powers = [] if unsolved is None else np.repeat(unsolved.powers, unsolved.counts).tolist()
     kinds, places = sorted(set(powers)), {row: place for place, row in enumerate(order)}
@@ -152,7 +193,7 @@ def _add_rows(
 
         def of_row(row: Array, totals: RowSums) -> RowSums:
             source, index, objective, place = _at(table, row)
-            found = function(jax.lax.switch(source, sources, index), objective)
+            found = tally(jax.lax.switch(source, sources, index), objective)
             return jax.tree.map(functools.partial(_added_at, place), totals, found)
 
         return jax.lax.fori_loop(_at(starts, design), _at(starts, design + 1), of_row, totals)

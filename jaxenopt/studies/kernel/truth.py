@@ -14,7 +14,7 @@ from jaxenopt._checks import typed_key
 from jaxenopt._cpu import stored
 from jaxenopt._jax.frozen import Snapshot
 from jaxenopt._jax.jaxprs import work
-from jaxenopt._jax.programs import LITTLE_WORK, PROGRAMS, configuration
+from jaxenopt._jax.programs import LITTLE_WORK, PROGRAMS, configuration, default_platform
 from jaxenopt._parallel import in_order
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.pairs import Pairs
@@ -133,7 +133,7 @@ class _Autodiff:
         quick = calls * work(program.frozen.program) <= LITTLE_WORK
         return PROGRAMS.once(
             (program.identity, quick, configuration()),
-            lambda: lowered(program, jax.default_backend(), quick)(),
+            lambda: lowered(program, default_platform(), quick)(),
         )
 
     def _mean(

@@ -29,7 +29,7 @@ class Job(NamedTuple):
     settings: Settings
     shapes: Shapes
     brief: bool
-    memory: int
+    memory: int | None
     chunk: int | None
 
 
@@ -56,17 +56,27 @@ class Programs:
     """A job's programs, from the process's cache. Any number of threads may ask for them."""
 
     def __init__(
-        self, job: Job, identity: Hashable, devices: list[jax.Device], threads: int
+        self, job: Job, identity: Hashable, devices: list[jax.Device], threads: int | None
     ) -> None:
         self.job, self.devices, self._identity = job, devices, identity
-        self.allocation = layout.allocate(
-            job.settings, job.shapes, devices[0].platform, threads, job.memory, job.chunk
-        )
+        self.room = layout.Room.of(devices, threads, job.memory)
+        self.allocation = self.allocate(self.room)
         self._hosts = {s: program_sizes(job.settings.with_scheme(s)) for s in job.settings.schemes}
         self._in_use: dict[_Variant, Stages] = {}  # The cache may drop them meanwhile.
         self._settings_of_jax = callers_settings()
         # Tracing holds Python's lock. By turns, the first program starts compiling sooner.
         self._turn = threading.Lock()
+
+    def allocate(self, room: layout.Room) -> layout.Allocation:
+        """The job's batches in this room."""
+        return layout.allocate(self.job.settings, self.job.shapes, room, self.job.chunk)
+
+    def back_off(self, failed: layout.Allocation) -> None:
+        """Halve the memory until the batches are smaller, unless another thread has done so."""
+        with self._turn:
+            while self.allocation.layouts == failed.layouts:
+                self.room = self.room._replace(memory=self.room.memory // 2)
+                self.allocation = self.allocate(self.room)
 
     @contextmanager
     def on(self, device: jax.Device) -> Iterator[None]:
@@ -119,7 +129,7 @@ class Programs:
             if needed <= room:
                 return Stages(batching.chunk, first, second, 2 * needed <= room)
             if batching == (1, 1, 1):
-                raise layout.too_large(variant.size, needed * threads, self.job.memory, None)
+                raise layout.too_large(variant.size, needed * threads, self.room.memory, None)
             smaller = Layout(*(max(1, n // (2 * needed // room)) for n in batching))
             variant = variant._replace(batching=smaller)
 
@@ -142,7 +152,7 @@ class Programs:
         reduced = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), reduced)
         truth = np.zeros((objectives, settings.controls))
         sums = RowSums.empty(settings, objectives, chunk), np.stack([truth] * 2)
-        stage = functools.partial(second_stage, tuple(settings.names))
+        stage = functools.partial(second_stage, tuple(settings.names), self.room.cpu)
         arguments = *sums, reduced, np.array(settings.regs), truth, np.int64(0)
         signature = repr((settings.names, reduced, len(settings.regs), truth.shape))
         return self._compiled(signature, device, stage, arguments, donated=(0,))
@@ -162,4 +172,5 @@ class Programs:
                 )
             return finish()
 
-        return PROGRAMS.once((name, self.job.brief, configuration(), device), compile_now)
+        key = name, self.job.brief, self.room.cpu, configuration(), device
+        return PROGRAMS.once(key, compile_now)

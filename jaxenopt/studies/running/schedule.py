@@ -6,7 +6,7 @@ import importlib
 import itertools
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from contextvars import ContextVar
@@ -17,16 +17,15 @@ from threadpoolctl import threadpool_limits
 
 from jaxenopt._jax.programs import LITTLE_WORK
 from jaxenopt._parallel import ExecutorLike, in_order, progress_bar, slot_count
-from jaxenopt.studies.kernel.first_stage import Layout
 from jaxenopt.studies.kernel.inspection import Shapes
 from jaxenopt.studies.running.checkpoint import Checkpoint
-from jaxenopt.studies.running.layout import working_bytes
+from jaxenopt.studies.running.layout import Allocation, working_bytes
 from jaxenopt.studies.running.programs import Programs
-from jaxenopt.studies.running.workers import Span, Sums, Worker, run_remotely
+from jaxenopt.studies.running.workers import Span, Sums, Worker, remote_room, run_remotely
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.sums import Done, Progress
 
-_SPAN_WORK = 2**31  # About a fifth of a second on one core.
+_CPU_SPAN, _GPU_SPAN = 2**31, 2**39  # Of work: about a fifth of a second, and about one.
 _HEAD_START = 12  # Spans.
 _TRIAL_SEEDS = 2000
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -48,17 +47,18 @@ def _seed_work(settings: Settings, shapes: Shapes, evaluations: np.ndarray) -> l
 
 
 def _spans(
-    done: Sequence[int], seeds: int, work: Sequence[float], layouts: Sequence[Layout], slots: int
+    done: Sequence[int], seeds: int, work: Sequence[float], allocation: Allocation, slots: int
 ) -> Iterator[Span]:
     """The spans that remain, in order of their first seed, so that all cases advance together.
 
     The costliest case has a head start, which fills the cores while the others are traced.
     """
+    chunk, most = allocation.layouts[0].chunk, _CPU_SPAN if allocation.cpu else _GPU_SPAN
 
     def of_case(index: int) -> Iterator[Span]:
-        chunk, first = layouts[index].chunk, done[index]
+        first = done[index]
         fair_share = (seeds - first) / (4 * slots)
-        length = chunk * max(1, round(min(_SPAN_WORK / work[index], fair_share) / chunk))
+        length = chunk * max(1, round(min(most / work[index], fair_share) / chunk))
         return (Span(index, i, min(i + length, seeds)) for i in range(first, seeds, length))
 
     each = list(map(of_case, range(len(done))))
@@ -78,17 +78,16 @@ def is_brief(settings: Settings, shapes: Shapes, evaluations: np.ndarray, seeds:
 
 def advance(
     state: Progress,
-    seeds: int,
+    goals: Iterator[int],
     programs: Programs,
     evaluations: np.ndarray,
     executor: ExecutorLike | None,
     file: Checkpoint | None,
     show: bool | None,
 ) -> None:
-    """Bring every case up to `seeds`, saving on the way and however it ends."""
-    work = _seed_work(programs.job.settings, programs.job.shapes, evaluations)
-    places = [case.size_index for case in programs.job.settings.cases]
-    work, layouts = [work[i] for i in places], [programs.allocation.layouts[i] for i in places]
+    """Bring every case up to each goal of seeds in turn, saving on the way and however it ends."""
+    by_size = _seed_work(programs.job.settings, programs.job.shapes, evaluations)
+    work = [by_size[case.size_index] for case in programs.job.settings.cases]
 
     def seeds_done() -> int:
         return round(np.average(state.done, weights=work))
@@ -96,27 +95,31 @@ def advance(
     save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
     chores = [*CHORES.get(), lambda: importlib.import_module("xarray")]
     with ExitStack() as stack:
-        if executor is None:
-            slots = programs.allocation.threads
-            stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
-            executor = pool = ThreadPoolExecutor(slots)
-            stack.callback(pool.shutdown, cancel_futures=True)
-            run: Callable[[Span], Sums] = Worker(programs, state.truth.value)
-        else:
-            slots = slot_count(executor) or 64
-            payload = cloudpickle.dumps((programs.job, state.truth.value))
-            run = functools.partial(run_remotely, payload, uuid.uuid4().hex)
         if file:
             file.save(state)
             stack.callback(file.save, state)
-        bar = stack.enter_context(
-            progress_bar(show, total=seeds, initial=seeds_done(), unit="seed")
-        )
-        spans = _spans(state.done, seeds, work, layouts, slots)
-        results = in_order(executor, run, spans, slots)
+        if executor is None:
+            allocation = programs.allocation
+            stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
+            executor = pool = ThreadPoolExecutor(slots := allocation.threads)
+            stack.callback(pool.shutdown, cancel_futures=True)
+            run: Callable[[Span], Sums] = Worker(programs, state.truth.value)
+        else:
+            payload = cloudpickle.dumps((programs.job, state.truth.value))
+            run = functools.partial(run_remotely, payload, uuid.uuid4().hex)
+            room = executor.submit(remote_room, programs.job.memory).result()
+            allocation, slots = programs.allocate(room), slot_count(executor) or 64
+        bar = stack.enter_context(progress_bar(show, initial=seeds_done(), unit="seed"))
+
+        def finished() -> Generator[tuple[Span, Sums], None, None]:
+            for seeds in goals:
+                bar.total = seeds
+                spans = _spans(state.done, seeds, work, allocation, slots)
+                yield from in_order(executor, run, spans, slots)
+
         while chores and programs.job.brief:  # Its only wait is for the compiler.
             chores.pop()()
-        for span, (tally, batches) in stack.enter_context(closing(results)):
+        for span, (tally, batches) in stack.enter_context(closing(finished())):
             # One assignment, so that Ctrl-C cannot part a tally from its count.
             old = state.cases[span.case]
             state.cases[span.case] = Done(

@@ -23,11 +23,11 @@ from jaxenopt.studies.estimates import keys_at
 from jaxenopt.studies.kernel.first_stage import Spreads
 from jaxenopt.studies.kernel.inspection import study_identity
 from jaxenopt.studies.kernel.second_stage import RowSums
+from jaxenopt.studies.running.layout import Room
 from jaxenopt.studies.running.programs import Programs
 from jaxenopt.studies.sums import Batches, Tally
 
 _claimed = threading.local()
-_KEYS_AT_ONCE = 2048
 
 
 class Span(NamedTuple):
@@ -47,12 +47,6 @@ def _key_words(chunk: int, key: jax.Array, start: jax.Array) -> jax.Array:
     return jax.random.key_data(keys_at(typed_key(key), indices))
 
 
-def _keys_of(span: Span, key: jax.Array) -> np.ndarray:
-    """Its seeds' keys, from one program whatever its length."""
-    firsts = np.arange(span.start, span.stop, _KEYS_AT_ONCE, dtype=np.uint32)
-    return np.concatenate([call(_key_words, (_KEYS_AT_ONCE,), key, first) for first in firsts])
-
-
 class Worker:
     """Runs spans from any number of threads, each of which keeps to one local device."""
 
@@ -63,7 +57,14 @@ class Worker:
     def __call__(self, span: Span) -> Sums:
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._turns)
-        return self._run(span, self._thread.device)
+        while True:
+            allocation = self._programs.allocation
+            try:
+                return self._run(span, self._thread.device)
+            except jax.errors.JaxRuntimeError as error:
+                if not str(error).startswith("RESOURCE_EXHAUSTED"):  # XLA's status code.
+                    raise
+                self._programs.back_off(allocation)
 
     def _run(self, span: Span, device: jax.Device) -> Sums:
         """The sums over the span's seeds."""
@@ -72,28 +73,28 @@ class Worker:
         size = settings.sizes[size_index]
         total, batches = Tally.empty(settings, objectives), Batches.empty(settings, objectives)
         spreads = Spreads(*np.array([settings.factors, settings.truth_factors])[:, spread])
-        given = np.int32(size), spreads, np.array(settings.regs), self._truths[spread]
+        given = settings.key, np.int32(size), spreads, np.array(settings.regs), self._truths[spread]
         with self._programs.on(device):
-            keys = _keys_of(span, jax.device_put(settings.key, device))
             chunk, first, second, overlap = self._programs.stages(scheme, size, device)
-            size_now, spreads, regs, truth = jax.device_put(given, device)
+            key, size_now, spreads, regs, truth = jax.device_put(given, device)
             blank = RowSums.empty(settings, objectives, chunk), np.zeros((2, *truth.shape))
-            seeds, running = span.stop - span.start, deque[jax.Array]()
-            keys = np.resize(keys, (seeds + -seeds % chunk, 2))  # Spare seeds are not counted.
+            running = deque[jax.Array]()
             # Chunks that start in the same batch are added up on the device.
-            together = seeds if chunk % batches.seeds.shape[-1] == 0 else chunk
-            for begin in range(0, seeds, together):
+            together = span.stop - span.start if chunk % batches.seeds.shape[-1] == 0 else chunk
+            for begin in range(span.start, span.stop, together):
                 sums, truths = jax.device_put(blank, device, may_alias=False)
                 for start in range(begin, begin + together, chunk):
-                    reduced = first(keys[start : start + chunk], size_now, spreads)
-                    left = np.int64(seeds - start)
-                    sums, truths = second(sums, truths, reduced, regs, truth, left)
+                    keys = call(_key_words, (chunk,), key, np.uint32(start))
+                    left = np.int64(span.stop - start)  # Spare seeds are not counted.
+                    sums, truths = second(
+                        sums, truths, first(keys, size_now, spreads), regs, truth, left
+                    )
                     running.append(truths)
-                    if len(running) > overlap:  # A second chunk keeps the core busy, if it fits.
+                    if len(running) > overlap:  # A second chunk keeps the device busy, if it fits.
                         running.popleft().block_until_ready()
                 tally, by_batch = sums.unpacked(truths)
                 total = total.plus(tally)
-                batches.add_chunk(span.start + begin, by_batch)
+                batches.add_chunk(begin, by_batch)
         return total, batches
 
 
@@ -115,6 +116,11 @@ def claimed_device() -> jax.Device:
     if not hasattr(_claimed, "slot"):
         _claimed.slot = _free_slot() if len(devices) > 1 else 0
     return devices[_claimed.slot % len(devices)]
+
+
+def remote_room(memory: int | None) -> Room:
+    """That of an executor's worker, whose device may be of another kind than the caller's."""
+    return Room.of([claimed_device()], 1, memory)
 
 
 def run_remotely(payload: bytes, study_id: str, span: Span) -> Sums:
