@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from jaxenopt._version import __version__
-from jaxenopt.cli import figures, report, study
+from jaxenopt.cli import benchmark, figures, report, study
 from jaxenopt.cli.cache import program_cache
 
 
@@ -21,6 +21,7 @@ def _parser() -> argparse.ArgumentParser:
     study.add_command(commands)
     figures.add_commands(commands)
     report.add_command(commands)
+    benchmark.add_command(commands)
     for command in commands.choices.values():
         command.add_argument(
             "--no-cache",

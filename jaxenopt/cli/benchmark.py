@@ -1,0 +1,114 @@
+"""`jaxenopt benchmark`: checks a GPU's study against the CPU's, and times both."""
+
+import argparse
+import platform
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxenopt._jax import batching
+from jaxenopt._parallel import core_count
+from jaxenopt._version import __version__
+from jaxenopt.cli.loading import find_problem
+from jaxenopt.cli.study import count
+from jaxenopt.cli.words import plain_name, separated
+from jaxenopt.problems.problem import Problem
+from jaxenopt.studies.settings import PAPER_SIZES
+from jaxenopt.studies.study import study
+
+if TYPE_CHECKING:
+    import xarray
+
+# The draws' radii are found in float32, which devices round differently.
+_TOLERANCE = {"float64": 1e-4, "float32": 1e-2}
+_SECONDS = 3.0  # The least that a timed study lasts, so that its start does not count.
+_MOST_SEEDS = 2**26
+
+
+class _Run(NamedTuple):
+    errors: "xarray.Dataset"
+    first: float  # Seconds, compiling included.
+    seeds: int  # Of the timed study.
+    rate: float  # Seeds a second.
+
+
+def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    """Add `benchmark` to the parser."""
+    parser = commands.add_parser(
+        "benchmark",
+        help="check a GPU's study against the CPU's, and time both",
+        description="Run one study on the CPU and on the GPU, check that their numbers agree, and "
+        "print the speed of each as Markdown. With no GPU, the CPU runs the GPU's programs too.",
+    )
+    parser.set_defaults(run=_run)
+    add = parser.add_argument
+    add("problem", nargs="?", default="hermite", help="as for study (default: the paper's)")
+    add("--seeds", type=count, default=2000, help="for the check (default: 2000)")
+    add("--sizes", action=separated(count), nargs="+", default=PAPER_SIZES, metavar="N")
+    add("--dtype", type=plain_name, choices=tuple(_TOLERANCE), default="float64")
+
+
+@contextmanager
+def _as_on_a_gpu() -> Iterator[None]:
+    before, batching.AS_ON_A_GPU = batching.AS_ON_A_GPU, True
+    try:
+        yield
+    finally:
+        batching.AS_ON_A_GPU = before
+
+
+def _measure(problem: Problem, options: argparse.Namespace) -> _Run:
+    def timed(seeds: int) -> tuple["xarray.Dataset", float]:
+        start = time.perf_counter()
+        errors = study(problem, sizes=options.sizes, seeds=seeds, dtype=options.dtype)
+        return errors, time.perf_counter() - start
+
+    (errors, first), seeds = timed(options.seeds), options.seeds
+    while (seconds := timed(seeds)[1]) < _SECONDS and seeds < _MOST_SEEDS:
+        seeds = min(seeds * 4, _MOST_SEEDS)
+    seconds = min(seconds, timed(seeds)[1])  # A longer study may have had to compile again.
+    return _Run(errors, first, seeds, seeds / seconds)
+
+
+def _difference(found: "xarray.Dataset", expected: "xarray.Dataset") -> float:
+    """The largest, of the RMS errors and biases, as a share of the size of the gradient's error.
+
+    An error below a hundredth of the true gradient counts as that large, since it may be rounding.
+    """
+    if not found["failures"].equals(expected["failures"]):
+        return np.inf
+    scale = expected["rmse"].clip(abs(expected["truth"]) / 100).max("control")
+    gaps = (
+        abs(found[name] - expected[name]) / scale.where(scale > 0, 1) for name in ("rmse", "bias")
+    )
+    return max(float(gap.fillna(0).max()) for gap in gaps)
+
+
+def _run(options: argparse.Namespace) -> None:
+    with jax.enable_x64(True):
+        problem = find_problem(options.problem)
+    devices = jax.local_devices()
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        on_cpu = _measure(problem, options)
+    with _as_on_a_gpu() if devices[0].platform == "cpu" else jax.default_device(devices[0]):
+        on_gpu = _measure(problem, options)
+    names = {"cpu": "No GPU found: its programs, on the CPU"}
+    name = names.get(devices[0].platform, f"{len(devices)} × {devices[0].device_kind}")
+    versions = ", ".join(f"{each} {metadata.version(each)}" for each in ("jax", "jaxlib"))
+    print(f"jaxenopt {__version__}, {versions}, Python {platform.python_version()}")
+    print(f"Study of {options.problem} in {options.dtype}, at sizes {list(options.sizes)}\n")
+    print("| Device | First call, s | Seeds timed | Seeds a second | Times the CPU's |")
+    print("| --- | --- | --- | --- | --- |")
+    for device, run in ((f"CPU, {core_count()} cores", on_cpu), (name, on_gpu)):
+        speeds = f"{run.rate:,.0f} | {run.rate / on_cpu.rate:.2f}"
+        print(f"| {device} | {run.first:.1f} | {run.seeds:,} | {speeds} |")
+    difference, tolerance = _difference(on_gpu.errors, on_cpu.errors), _TOLERANCE[options.dtype]
+    found = f"Over {options.seeds:,} seeds, the results differ by {difference:.1e} of the errors"
+    if difference > tolerance:
+        raise ValueError(f"{found}, where rounding explains {tolerance:g}. Please report this.")
+    print(f"\n{found}, so they agree.")

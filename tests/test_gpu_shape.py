@@ -1,0 +1,182 @@
+"""The programs that a GPU is given, run on the CPU or lowered for CUDA."""
+
+import functools
+import re
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import small_study
+import xarray
+from helpers import run_python
+from numpy.testing import assert_allclose, assert_array_equal
+from test_batches import awkward_batch, batched_paired
+from test_study import DEFAULTS
+
+import jaxenopt as eo
+from benchmarks import million
+from jaxenopt._jax import batching
+from jaxenopt._jax.jaxprs import all_equations
+from jaxenopt.cli import benchmark
+from jaxenopt.cli.main import main
+from jaxenopt.studies.kernel.first_stage import Spreads, first_stage
+from jaxenopt.studies.kernel.inspection import trace_shapes
+from jaxenopt.studies.kernel.second_stage import RowSums, second_stage
+from jaxenopt.studies.running import layout, programs
+from jaxenopt.studies.settings import checked_settings
+
+GIB = 2**30
+
+
+@pytest.fixture
+def gpu_shape(monkeypatch):
+    def switch():
+        jax.clear_caches()
+        monkeypatch.setattr(batching, "AS_ON_A_GPU", True)
+
+    yield switch
+    jax.clear_caches()
+
+
+def test_the_papers_study_agrees_with_the_reference(gpu_shape, tmp_path):
+    gpu_shape()
+    eo.save_study(eo.study(sizes=[2, 6], seeds=20_000), tmp_path)
+    share, rows = million.agreement(tmp_path / "errors.csv")
+    assert rows == 7 * 10 * 2 * 9 and share >= 0.99
+
+
+@pytest.mark.parametrize(
+    "options", [{"regs": [0.01, 1]}, {"regs": [0, 0.1], "truth_over": "ensemble"}], ids=str
+)
+def test_both_shapes_give_the_same_study(options, gpu_shape):
+    names = ["hybrid", "average_gradient", "decorrelated", "stosag", "average_lls"]
+    options = options | {"estimators": names, "sizes": [4], "seeds": 300, "memory": 2**22}
+    run = functools.partial(eo.study, eo.problems.hermite([2, 3]), sampling="orthogonal", **options)
+    expected = run()
+    gpu_shape()
+    xarray.testing.assert_allclose(run(), expected, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(9, 5), (45, 18)], ids=str)
+def test_both_shapes_solve_awkward_ensembles_alike(shape, gpu_shape):
+    values, us = awkward_batch(np.random.default_rng(0), *shape)
+    expected = [batched_paired()[0](values, us, reg) for reg in (0.0, 0.1)]
+    gpu_shape()
+    for reg, (gradients, statuses) in zip((0.0, 0.1), expected, strict=True):
+        found = batched_paired()[0](values, us, reg)
+        assert_array_equal(found[1], statuses)
+        assert (abs(found[0] - gradients) <= 1e-6 * abs(gradients).max(-1, keepdims=True)).all()
+
+
+@pytest.mark.parametrize(("n", "d"), [(64, 32), (32, 24)])
+def test_strongly_correlated_controls(n, d, gpu_shape):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(d, d)))[0]
+    us, slope = rng.normal(size=(16, n, d)) @ (axes * np.logspace(0, -8, d) @ axes.T), np.ones(d)
+    gpu_shape()
+    found = jax.jit(jax.vmap(functools.partial(eo.ensemble_gradient, lambda u: u @ slope)))(us)
+    assert_allclose(found, np.ones((16, d)), atol=1e-6)
+
+
+def both_stages(problem, sizes, memory=32 * GIB):
+    settings = checked_settings(problem, **(DEFAULTS | {"sizes": sizes}))
+    shapes = trace_shapes(settings)
+    layouts = layout.allocate(settings, shapes, layout.Room(False, 1, memory), None).layouts
+
+    def stages(keys, truth, sums):
+        reduced = first_stage(settings, sizes[0], layouts[0], keys, None, Spreads(1.0, 1.0))
+        regs = jnp.array(settings.regs)
+        return second_stage(tuple(settings.names), False, sums, 0, reduced, regs, truth, 9)
+
+    keys, truth = np.zeros((layouts[0].chunk, 2), np.uint32), (shapes.objectives, settings.controls)
+    sums = RowSums.empty(settings, shapes.objectives, layouts[0].chunk)
+    return layouts, jax.jit(stages).trace(keys, np.zeros(truth), sums)
+
+
+def test_the_stages_have_one_large_chunk_and_no_loop_of_unknown_length():
+    layouts, traced = both_stages(eo.problems.hermite(), [20, 1000])
+    assert layouts[0].chunk == layouts[1].chunk == layouts[0].block >= 2**15 > layouts[1].block
+    assert not {"while", "cond"} & {step.primitive.name for step in all_equations(traced.jaxpr)}
+    module = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert f"x9x5x{layouts[0].chunk}xf64" in module and "custom_call" not in module
+
+
+def test_no_d_by_d_matrix_is_formed_for_few_members():
+    module = both_stages(eo.problems.rosenbrock(1333), [10])[1].lower(lowering_platforms=("cuda",))
+    assert "1333x10x" in module.as_text() and "1333x1333" not in module.as_text()
+
+
+def card(limit, used):
+    usage = {"bytes_limit": limit, "bytes_in_use": used}
+    return types.SimpleNamespace(platform="gpu", memory_stats=lambda: usage)
+
+
+def test_the_default_memory_follows_the_cards():
+    assert layout.Room.of([card(60 * GIB, GIB)], None, None) == (False, 1, 32 * GIB)
+    assert layout.Room.of([card(60 * GIB, 0), card(60 * GIB, 50 * GIB)], None, None)[1:] == (
+        2,
+        16 * GIB,
+    )
+    assert layout.Room.of([card(60 * GIB, 0)], None, GIB).memory == GIB
+    assert layout.Room.of(jax.devices(), None, None).memory == GIB
+
+
+@pytest.mark.parametrize("most", [2000, 0])
+def test_a_failed_allocation_makes_the_study_go_on_with_less(most, gpu_shape, monkeypatch):
+    expected, stages, chunks = small_study.run(), programs.Programs.stages, []
+
+    def on_a_small_card(self, *arguments):
+        if (chunk := self.allocation.layouts[0].chunk) <= most:
+            return stages(self, *arguments)
+        chunks.append(chunk)
+        return jnp.zeros(2**57, np.uint8).block_until_ready()  # XLA's own refusal.
+
+    gpu_shape()
+    monkeypatch.setattr(programs.Programs, "stages", on_a_small_card)
+    if most:
+        xarray.testing.assert_allclose(small_study.run(), expected, rtol=1e-9, atol=1e-9)
+    else:
+        with pytest.raises(ValueError, match="One seed at size 50 needs"):
+            small_study.run()
+    assert chunks[0] == 2**16 and chunks[-1] == (2048 if most else 1)
+
+
+def test_a_worker_leaves_the_other_devices_alone(tmp_path):
+    script = """
+import jax, jaxenopt as eo
+from concurrent.futures import ThreadPoolExecutor
+from jaxenopt.studies.running.workers import claimed_device
+import threading
+used, put = set(), jax.device_put
+def noting(*arguments, **options):
+    result = put(*arguments, **options)
+    if threading.current_thread().name.startswith("worker"):
+        arrays = (a for a in jax.tree.leaves(result) if not isinstance(a, jax.core.Tracer))
+        used.update(device.id for array in arrays for device in array.devices())
+    return result
+jax.device_put = noting
+claimed_device()
+with ThreadPoolExecutor(1, "worker") as pool:
+    eo.study(eo.problems.hermite(1), estimators=["stosag"], sizes=[4], seeds=8, executor=pool)
+print(used)
+"""
+    output = run_python("-c", script, JAX_NUM_CPU_DEVICES="2", TMPDIR=str(tmp_path))
+    assert output.split()[-1] == "{1}"
+
+
+def test_the_benchmark_compares_the_shapes_and_notices_a_difference(monkeypatch, capsys):
+    monkeypatch.setattr(benchmark, "_SECONDS", 0)
+    arguments = ["benchmark", "hermite:2", "--sizes", "3", "--seeds", "50"]
+    assert main(arguments) == 0
+    printed = capsys.readouterr().out
+    assert "| No GPU found" in printed
+    assert float(re.search(r"differ by (\S+) of the errors, so they agree", printed)[1]) < 1e-9
+
+    def faulty(*arguments, **options):
+        return eo.study(*arguments, key=int(batching.AS_ON_A_GPU), **options)
+
+    monkeypatch.setattr(benchmark, "study", faulty)
+    assert main(arguments) == 2
+    assert "Please report this" in capsys.readouterr().err
