@@ -1,10 +1,10 @@
-"""Where the study spends its time, and how near a core is to its peak. Pin it to one core."""
+"""Where the paper's study spends its time, and how near the peak it is. Pin it to one core."""
 
 import functools
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import fields
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,21 +13,49 @@ from threadpoolctl import threadpool_limits
 import jaxenopt as eo
 from benchmarks import timing
 from jaxenopt._cpu import lower_tuned
-from jaxenopt.studies import layout, stages
-from jaxenopt.studies.draws import program_sizes
+from jaxenopt.studies.kernel.algebra import program_sizes
+from jaxenopt.studies.kernel.first_stage import Spreads, first_stage
+from jaxenopt.studies.kernel.inspection import trace_shapes
+from jaxenopt.studies.kernel.second_stage import RowSums, second_stage
+from jaxenopt.studies.running import layout
 from jaxenopt.studies.settings import Settings, checked_settings
-from jaxenopt.studies.shapes import trace_shapes
-from jaxenopt.studies.tally import RowSums
 
 # Six losses, the plain mean and a gradient, each of 35 polynomials. Ten cross products, four Grams.
 MEMBER_OPERATIONS = 35 * (6 * 9 + 13 + 7) + 2 * (10 * 35 + 4 * 15)
 
 
-def compile_tuned(function: Callable[..., Any], *arguments: Any) -> jax.stages.Compiled:
-    return lower_tuned(jax.jit(function), *arguments)()
+class Stage(NamedTuple):
+    name: str
+    sizes: list[int]  # Those that it serves.
+    chunk: int
+    function: Callable[..., object]
+    arguments: tuple[object, ...]
 
 
-def least(function: Any, *arguments: Any) -> float:
+def stages_of_the_paper(room: layout.Room) -> Iterator[Stage]:
+    """Each program of the first stage, the largest size first, and then the second stage."""
+    defaults = eo.study.__kwdefaults__ or {}
+    options = {field.name: defaults[field.name] for field in fields(Settings)[1:]}
+    settings = checked_settings(eo.problems.hermite(), **options)
+    shapes, hosts = trace_shapes(settings), program_sizes(settings)
+    layouts = layout.allocate(settings, shapes, room, None).layouts
+    chunk = layouts[0].chunk
+    keys = np.random.default_rng(0).integers(2**32, size=(chunk, 2), dtype=np.uint32)
+    for size in sorted(set(hosts.values()), reverse=True):
+        served = [each for each in settings.sizes if hosts[each] == size]
+        first = functools.partial(first_stage, settings, size, layouts[settings.sizes.index(size)])
+        arguments = keys, np.int32(size) if served[1:] else None, Spreads(*np.ones(2))
+        yield Stage(f"The first stage, N = {size}", served, chunk, first, arguments)
+    truth = eo.problems.hermite().truth
+    sums = RowSums.empty(settings, shapes.objectives, chunk), np.stack([0 * truth] * 2)
+    # On a CPU, the second stage's loops end sooner on some numbers than on others.
+    reduced = jax.jit(first)(*arguments) if room.cpu else jax.eval_shape(first, *arguments)
+    second = functools.partial(second_stage, tuple(settings.names), room.cpu)
+    arguments = *sums, reduced, np.array(settings.regs), truth, np.int64(chunk)
+    yield Stage("The second stage", list(settings.sizes), chunk, second, arguments)
+
+
+def least(function: Callable[..., object], *arguments: object) -> float:
     return min(
         timeit.repeat(lambda: jax.block_until_ready(function(*arguments)), number=1, repeat=20)
     )
@@ -36,39 +64,18 @@ def least(function: Any, *arguments: Any) -> float:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     timing.describe_machine()
-    defaults = eo.study.__kwdefaults__ or {}
-    options = {field.name: defaults[field.name] for field in fields(Settings)[1:]}
-    settings = checked_settings(eo.problems.hermite(), **options)
-    shapes, hosts = trace_shapes(settings), program_sizes(settings)
-    layouts = layout.allocate(settings, shapes, "cpu", 1, layout.DEFAULT_MEMORY, None).layouts
-    for size, batching in zip(settings.sizes, layouts, strict=True):
-        served = [each for each in settings.sizes if hosts[each] == size]
-        if not served:
-            continue
-        seeds = stages.chunk_keys(batching.chunk, settings.key, np.uint32(0)), np.int32(size)
-        stage = functools.partial(stages.first_stage, settings, size, len(served) > 1, batching)
-        first = compile_tuned(stage, *seeds)
-        each = least(first, *seeds) / batching.chunk
-        print(f"First stage, at each of N = {served}: {1e6 * each:.1f} µs a seed", flush=True)
-    truth = eo.problems.hermite().truth
-    sums = RowSums.empty(settings, shapes.objectives, batching.chunk), np.stack([0 * truth] * 2)
-    arguments = jax.device_put(
-        (*sums, first(*seeds), np.array(settings.regs), truth, batching.chunk)
-    )
-    second = compile_tuned(
-        functools.partial(stages.second_stage, tuple(settings.names)), *arguments
-    )
-    later = least(second, *arguments) / batching.chunk
-    print(f"Second stage, at each size: {1e6 * later:.1f} µs a seed")
-
-    operations = MEMBER_OPERATIONS * size
+    seconds = []
+    for stage in stages_of_the_paper(layout.Room(True, 1, 2**30)):
+        arguments = jax.device_put(stage.arguments)
+        program = lower_tuned(jax.jit(stage.function), *arguments)()
+        seconds.append(len(stage.sizes) * least(program, *arguments) / stage.chunk)
+        print(f"{stage.name}, for sizes {stage.sizes}: {1e6 * seconds[-1]:.1f} µs a seed")
     matrix = np.ones((1000, 1000))
     with threadpool_limits(1):
         peak = 2e9 / least(np.matmul, matrix, matrix)
-    print(f"At N = {size}, with {MEMBER_OPERATIONS:,} operations a member:", end=" ")
-    print(
-        f"{operations / each / 1e9:.0f} G a second, against {peak / 1e9:.0f} for a matrix product"
-    )
+    rate = MEMBER_OPERATIONS * 1000 / seconds[0]
+    print(f"At N = 1000, with {MEMBER_OPERATIONS:,} operations a member:", end=" ")
+    print(f"{rate / 1e9:.0f} G a second, against {peak / 1e9:.0f} for a matrix product")
 
 
 if __name__ == "__main__":
