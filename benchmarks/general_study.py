@@ -21,12 +21,13 @@ def main() -> None:
     for plain, seeds in ((False, (50_000, 4096)), (True, (2048, 128))):
         print("With the plain estimator" if plain else "Without the plain estimator")
         names = [name for name in numpy_study.NAMES if plain or name != "plain"]
+        in_numpy = functools.partial(numpy_rosenbrock.study, truth=known.truth, plain=plain)
         timing.race(
             lambda count, names=names: eo.study(
                 bare, estimators=names, seeds=count, progress=False
             ),
-            functools.partial(numpy_rosenbrock.study, truth=known.truth, plain=plain),
-            (seeds[0], seeds[1] * timing.CORES),
+            seeds[0],
+            [timing.Baseline("NumPy", in_numpy, seeds[1])],
             options.rounds,
         )
 

@@ -1,8 +1,14 @@
-"""The paper's study in float64: jaxenopt on all local devices against NumPy on all cores."""
+"""The paper's study: jaxenopt on all local devices, against NumPy and plain JAX on all cores."""
 
 import argparse
 
 from benchmarks import numpy_study, timing
+
+
+def _in_plain_jax(seeds: int, seed: int) -> object:
+    from benchmarks import jax_study  # Once the process is pinned.
+
+    return jax_study.study(seeds, seed=seed)
 
 
 def main() -> None:
@@ -11,12 +17,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=50_000, help="for jaxenopt, in each round")
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--dtype", default="float64", help="for jaxenopt")
     options = parser.parse_args()
     timing.describe_machine()
+    baselines = [
+        timing.Baseline("NumPy", numpy_study.study, 1024),
+        timing.Baseline("plain JAX", _in_plain_jax, 4096, pinned=True),
+    ]
     timing.race(
-        lambda seeds: eo.study(seeds=seeds, progress=False),
-        numpy_study.study,
-        (options.seeds, 1024 * timing.CORES),
+        lambda seeds: eo.study(seeds=seeds, dtype=options.dtype, progress=False),
+        options.seeds,
+        baselines,
         options.rounds,
     )
 

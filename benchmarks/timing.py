@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -43,40 +44,56 @@ def describe_machine() -> None:
     print(f"Python {platform.python_version()}, {versions}, {CORES} cores, devices: {devices}")
 
 
-def _one_thread() -> None:
+def _one_thread(cores: "multiprocessing.Queue[int] | None") -> None:
     import numpy  # noqa: F401  Its BLAS must be loaded to be limited.
 
     threadpool_limits(1)
+    if cores is not None:
+        os.sched_setaffinity(0, {cores.get()})
 
 
-def process_pool(workers: int = CORES) -> ProcessPoolExecutor:
-    """One single-threaded process for each core, which is NumPy's fastest way to use them."""
-    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _one_thread)
+def process_pool(workers: int = CORES, pinned: bool = False) -> ProcessPoolExecutor:
+    """One single-threaded process for each core, which is NumPy's fastest way to use them.
+
+    XLA takes a thread for each core that it may use, unless its process is `pinned` to one.
+    """
+    spawn, cores = multiprocessing.get_context("spawn"), None
+    if pinned:
+        cores = spawn.Queue()
+        for core in os.sched_getaffinity(0):
+            cores.put(core)
+    return ProcessPoolExecutor(workers, spawn, _one_thread, (cores,))
 
 
-def race(
-    ours: Callable[[int], Any],
-    baseline: Callable[..., Any],
-    seeds: tuple[int, int],
-    rounds: int,
-) -> None:
-    """Time `ours(seeds)` and `baseline(seeds, seed=i)` by turns, both warm and on every core."""
+class Baseline(NamedTuple):
+    name: str
+    study: Callable[..., object]  # Of `(seeds, seed=i)`.
+    seeds: int  # For each core, in each round.
+    pinned: bool = False
+
+
+def race(ours: Callable[[int], object], seeds: int, baselines: list[Baseline], rounds: int) -> None:
+    """Time `ours(seeds)` and each baseline by turns, all warm and on every core."""
     cold = timed(ours, 2)
     print(f"jaxenopt's first call, which compiles: {cold.wall:.1f} s wall, {cold.cpu:.1f} s CPU")
-    ratios = []
-    with process_pool() as pool:
+    with ExitStack() as stack:
+        pools = {each: stack.enter_context(process_pool(pinned=each.pinned)) for each in baselines}
 
-        def on_all_cores(count: int) -> None:
-            for job in [pool.submit(baseline, count // CORES, seed=i) for i in range(CORES)]:
+        def on_all_cores(baseline: Baseline, count: int) -> None:
+            for job in [
+                pools[baseline].submit(baseline.study, count, seed=i) for i in range(CORES)
+            ]:
                 job.result()
 
-        on_all_cores(max(seeds[1] // 10, CORES))
+        for each in baselines:
+            print(f"{each.name}'s first call: {timed(on_all_cores, each, 64).wall:.1f} s wall")
+        ratios = []
         for _ in range(rounds):
-            jax_time, numpy_time = timed(ours, seeds[0]), timed(on_all_cores, seeds[1])
-            rates = seeds[0] / jax_time.wall, seeds[1] // CORES * CORES / numpy_time.wall
-            ratios.append(rates[0] / rates[1])
-            print(
-                f"jaxenopt {rates[0]:,.0f} seeds/s ({jax_time.wall:.1f} s wall, "
-                f"{jax_time.cpu:.1f} s CPU), NumPy {rates[1]:,.1f} seeds/s: {ratios[-1]:.2f} times"
-            )
-    print(f"Median: {statistics.median(ratios):.2f} times. Peak memory: {peak_memory():.0f} MiB")
+            rate = seeds / timed(ours, seeds).wall
+            others = [CORES * b.seeds / timed(on_all_cores, b, b.seeds).wall for b in baselines]
+            ratios.append([rate / other for other in others])
+            listed = (f"{b.name} {other:,.1f}" for b, other in zip(baselines, others, strict=True))
+            print(f"Seeds a second: jaxenopt {rate:,.0f}, {', '.join(listed)}", flush=True)
+    for each, found in zip(baselines, zip(*ratios, strict=True), strict=True):
+        print(f"Median: {statistics.median(found):.2f} times {each.name}")
+    print(f"Peak memory: {peak_memory():.0f} MiB")
