@@ -22,11 +22,12 @@ def _prepare(with_sums: bool, checkout: str | None) -> None:
     if checkout:
         sys.path.insert(0, checkout)
         return
-    from jaxenopt.studies import batches, dataset, tally
+    from jaxenopt.studies import dataset, sums
+    from jaxenopt.studies.kernel import second_stage
 
-    tally.dealt = lambda array, count: array.sum(-1, keepdims=True)
-    batches.batch_count = tally.batch_count = lambda numbers: 1
-    batches.Batches.add_chunk = lambda self, start, chunk: None
+    second_stage.dealt = lambda array, count: array.sum(-1, keepdims=True)
+    sums.batch_count = second_stage.batch_count = lambda numbers: 1
+    sums.Batches.add_chunk = lambda self, start, chunk: None
     dataset.jackknife = lambda sums, seeds: sums.square
 
 

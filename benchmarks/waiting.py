@@ -4,17 +4,16 @@
 """
 
 import argparse
-import io
 import os
 import re
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
 from benchmarks import timing
+from benchmarks.release import checkout
 
 ROOT = Path(__file__).parent.parent
 SEEDS = 10_000
@@ -63,22 +62,21 @@ def the_command(rounds: int) -> None:
                 for key in "01"
             )
         numpy = python("-c", NUMPY_STUDY).wall
-        ratios.append((cold / numpy, again / numpy))
+        ratios.append((numpy / cold, numpy / again))
         print(
             f"jaxenopt study: {cold:.1f} s cold, {again:.1f} s again. NumPy: {numpy:.1f} s",
             flush=True,
         )
     cold, again = map(statistics.median, zip(*ratios, strict=True))
-    print(f"Median share of NumPy's time: {cold:.2f} cold, {again:.2f} again")
+    print(f"Median speed, as a multiple of NumPy's: {cold:.2f} cold, {again:.2f} again")
 
 
 def first_calls(revision: str, rounds: int) -> None:
     (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[
         :1
     ]
-    archive = subprocess.check_output(["git", "archive", revision, "jaxenopt"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as old, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(old, filter="data")
+    with tempfile.TemporaryDirectory() as old:
+        checkout(revision, old)
 
         def compare(name: str, code: str) -> None:
             runs = [
