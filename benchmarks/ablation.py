@@ -85,6 +85,7 @@ WORKLOADS: dict[str, Callable[[], Times]] = {
         estimators=[n for n in numpy_study.NAMES if n != "plain"],
     ),
     "stosag": _stosag,
+    "small": lambda: _study(eo.problems.hermite(), sizes=[6, 20]),
     "wide": lambda: _study(eo.problems.rosenbrock(24), sizes=[50], estimators="stosag"),
     "eager": _eager,
 }
@@ -124,7 +125,7 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
             put(barrier, "_on_cpu", lambda _, a: a),
         ),
         "Fixing their layout": (STUDIES, put(barrier, "with_layout_constraint", lambda a, _: a)),
-        "Storing them with the seeds last": (both, put(barrier, "_LANES", 2**62)),
+        "Storing them with the seeds last": ((*both, "small"), put(barrier, "_LANES", 2**62)),
         "Blocks of seeds in a study": (STUDIES, put(layout, "_CACHE", 2**28)),
         "Blocks under `vmap`": (("stosag",), put(blocks, "_NUMBERS", 2**40)),
         "Moments by algebra": (STUDIES, put(algebra, "shortcut", _unless_repeated)),
