@@ -1,14 +1,17 @@
 """What each device of the tuning is worth: the time with it switched off, over the time with it.
 
-Each row is a fresh process, and times are CPU times. Pin it to one core. The studies are those of
-`paper_study` and `general_study`, at four of their sizes. A warm time is that of the compiled
-programs alone, each at its best of many calls, which a busy machine hardly moves.
+Each row is a fresh process on one core, and a first call's time is CPU time. The studies are those
+of `paper_study` and `general_study`, at four of their sizes. A warm time is that of the compiled
+programs alone, each at its best of many calls, which a busy machine hardly moves. What only acts
+between threads is timed on a whole study on all cores. It needs Linux.
 """
 
 import argparse
 import collections
+import contextlib
 import functools
 import json
+import os
 import subprocess
 import sys
 import time
@@ -24,7 +27,6 @@ from benchmarks import batched_stosag, numpy_study, timing
 from jaxenopt._cpu import barrier, blocks, compiler, formulas
 from jaxenopt._jax import jaxprs, lapack, programs
 from jaxenopt.regression import fast_route, gram, moments, solver
-from jaxenopt.sampling import normals
 from jaxenopt.studies.kernel import algebra, second_stage
 from jaxenopt.studies.running import layout
 
@@ -59,6 +61,11 @@ def _study(problem: eo.Problem, **options: object) -> Times:
     return first, best @ list(counts.values())
 
 
+def _on_all_cores() -> Times:
+    runs = [timing.timed(eo.study, sizes=SIZES, seeds=n) for n in (2, *[12_800] * 4)]
+    return runs[0].cpu, min(run.wall for run in runs[1:])
+
+
 def _stosag() -> Times:
     """The geometric mean over a row of each of `batched_stosag`'s routes."""
     first, calls = 0.0, []
@@ -88,6 +95,7 @@ WORKLOADS: dict[str, Callable[[], Times]] = {
     "small": lambda: _study(eo.problems.hermite(), sizes=[6, 20]),
     "wide": lambda: _study(eo.problems.rosenbrock(24), sizes=[50], estimators="stosag"),
     "eager": _eager,
+    "cores": _on_all_cores,
 }
 
 
@@ -106,20 +114,19 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
     both, put = (*STUDIES, "stosag"), patch.object
     passes = {
         f"Skipping XLA's `{name}`": (
-            STUDIES,
+            ("cores",) if "parallel" in name else STUDIES,
             put(compiler, "SKIPPED_PASSES", [p for p in compiler.SKIPPED_PASSES if p != name]),
         )
         for name in compiler.SKIPPED_PASSES
     }
     options = {
         f"`{name}`": (
-            STUDIES,
+            ("cores",) if "scheduler" in name else STUDIES,
             put(compiler, "OPTIONS", {k: v for k, v in compiler.OPTIONS.items() if k != name}),
         )
         for name in compiler.OPTIONS
     }
     return {
-        "Nothing": (tuple(WORKLOADS), put(layout, "_CACHE", layout._CACHE)),
         "Storing intermediate arrays": (
             ("paper", "stosag"),
             put(barrier, "_on_cpu", lambda _, a: a),
@@ -130,10 +137,6 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
         "Blocks under `vmap`": (("stosag",), put(blocks, "_NUMBERS", 2**40)),
         "Moments by algebra": (STUDIES, put(algebra, "shortcut", _unless_repeated)),
         "Sizes that share a program": (STUDIES, put(algebra, "_SPARE_MEMBERS", 0)),
-        "Philox in 64-bit lanes": (
-            STUDIES,
-            put(normals, "random_words", lambda key, n: jax.random.bits(key, (n,), "uint32")),
-        ),
         "A polynomial for arctan": (
             STUDIES,
             put(second_stage, "horner", lambda _, s: jnp.arctan(s**0.5) / (s**0.5 + 1e-300)),
@@ -163,35 +166,34 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
     }
 
 
-def _measure(switch: str, limit: float) -> dict[str, Times]:
-    command = [sys.executable, "-m", "benchmarks.ablation", "--inside", switch]
+def _measure(workload: str, switch: str, limit: float) -> Times:
+    command = [sys.executable, "-m", "benchmarks.ablation", "--inside", workload, switch]
+    if workload != "cores":
+        command = ["taskset", "-c", str(min(os.sched_getaffinity(0))), *command]
     try:
-        printed = subprocess.run(command, capture_output=True, timeout=limit, check=True).stdout
-    except subprocess.TimeoutExpired as expired:
-        printed = expired.stdout or b""
-    return dict(map(json.loads, printed.splitlines()))
+        return json.loads(subprocess.check_output(command, timeout=limit))
+    except subprocess.TimeoutExpired:
+        return np.inf, np.inf
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[""], help="words in the names of switches")
-    parser.add_argument("--limit", type=float, default=75, help="seconds for each switch")
-    parser.add_argument("--inside", help=argparse.SUPPRESS)
+    parser.add_argument("--limit", type=float, default=120, help="seconds for each process")
+    parser.add_argument("--inside", nargs=2, help=argparse.SUPPRESS)
     options, switches = parser.parse_args(), _switches()
     jax.config.update("jax_enable_x64", True)
     if options.inside:
-        workloads, switch = switches[options.inside]
-        switch.start()
-        for name in workloads:
-            print(json.dumps([name, WORKLOADS[name]()]), flush=True)
-        return
+        workload, name = options.inside
+        with switches[name][1] if name else contextlib.nullcontext():
+            return print(json.dumps(WORKLOADS[workload]()))
     timing.describe_machine()
-    base = _measure("Nothing", 600)
-    print("Seconds with nothing off, first and warm:", base)
-    for name, (workloads, _) in list(switches.items())[1:]:
+    with_all = functools.cache(lambda workload: _measure(workload, "", options.limit))
+    for name, (workloads, _) in switches.items():
         if any(word in name for word in options.only):
-            found = _measure(name, options.limit)
-            ratios = {w: np.divide(found.get(w, np.inf), base[w]) for w in workloads}
+            ratios = {
+                w: np.divide(_measure(w, name, options.limit), with_all(w)) for w in workloads
+            }
             cells = (
                 f"{w} {first:.2f} first, {warm:.2f} warm" for w, (first, warm) in ratios.items()
             )

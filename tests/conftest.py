@@ -1,6 +1,7 @@
 import jax
 import pytest
 
+from jaxenopt import _cpu
 from jaxenopt.studies.running import schedule
 
 _UNOPTIMISED = "jax_disable_most_optimizations"
@@ -19,6 +20,8 @@ def _quick_programs(request, monkeypatch):
     tuned, before = request.node.get_closest_marker("tuned"), jax.config.values[_UNOPTIMISED]
     if not tuned:
         monkeypatch.setattr(schedule, "_TRIAL_SEEDS", 1)
+    elif _cpu.TUNED:  # JAX's default, which the tests' XLA_FLAGS turn off.
+        monkeypatch.setitem(_cpu.compiler.OPTIONS, "xla_cpu_use_fusion_emitters", True)
     jax.config.update(_UNOPTIMISED, before and not tuned)
     yield
     jax.config.update(_UNOPTIMISED, before)

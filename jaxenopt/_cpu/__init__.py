@@ -7,19 +7,17 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax import Array
 from jax.stages import Compiled, Wrapped
 
 from jaxenopt._types import PyTree
 
-__all__ = ["TUNED", "block_size", "blockwise", "lower_tuned", "random_words", "stored"]
+__all__ = ["TUNED", "block_size", "blockwise", "lower_tuned", "stored"]
 Result = TypeVar("Result")
 
 try:
     from jaxenopt._cpu.barrier import stored
     from jaxenopt._cpu.blocks import block_size, blockwise
     from jaxenopt._cpu.compiler import lower_tuned
-    from jaxenopt._cpu.philox import random_words
 
     TUNED = True
 except (ImportError, AttributeError):
@@ -36,6 +34,3 @@ except (ImportError, AttributeError):
 
     def lower_tuned(jitted: Wrapped, *arguments: PyTree) -> Callable[[], Compiled]:
         return jitted.lower(*arguments).compile
-
-    def random_words(key: Array, count: int) -> Array:
-        return jax.random.bits(key, (count,), "uint32")

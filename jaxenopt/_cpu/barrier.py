@@ -22,7 +22,7 @@ from jax.lax import optimization_barrier
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
-# These drop barriers before they fuse, unless a compiler option says otherwise.
+# These drop barriers before they fuse.
 _DROPS_BARRIERS = jaxlib.version.__version_info__ < (0, 11, 1)
 _WORTH_A_KERNEL = 256  # Numbers. Fewer are sooner computed again than their own loop is compiled.
 _LANES = 32  # An innermost loop of this length vectorises well.
@@ -49,13 +49,13 @@ batching.fancy_primitive_batchers[stored_p] = _batched
 
 
 @contextlib.contextmanager
-def barriers_kept() -> Iterator[None]:
-    """For lowering a program that is to be compiled with the options that keep barriers."""
-    _lowering.kept = True
+def in_a_study() -> Iterator[None]:
+    """For lowering a program that runs long enough to store every array, in a fixed layout."""
+    _lowering.study = True
     try:
         yield
     finally:
-        _lowering.kept = False
+        _lowering.study = False
 
 
 @jax.jit
@@ -63,8 +63,8 @@ def _same(array: Array) -> Array:
     return array
 
 
-def _on_cpu(kept: bool, array: Array) -> Array:
-    if kept:
+def _on_cpu(study: bool, array: Array) -> Array:
+    if study:  # Nothing is fused across this either.
         array = with_layout_constraint(array, Layout(tuple(range(array.ndim))))
     elif math.prod(array.shape) < _WORTH_A_KERNEL:
         return array
@@ -74,7 +74,7 @@ def _on_cpu(kept: bool, array: Array) -> Array:
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, value: object) -> object:
-    rule = functools.partial(_on_cpu, getattr(_lowering, "kept", False))
+    rule = functools.partial(_on_cpu, getattr(_lowering, "study", False))
     return mlir.lower_fun(rule, multiple_results=False)(context, value)
 
 

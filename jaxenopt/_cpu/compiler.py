@@ -1,22 +1,21 @@
 """The options under which XLA makes fast loops of a study on a CPU."""
 
+import functools
 from collections.abc import Callable
 
-import jax
 from jax.stages import Compiled, Wrapped
 
-from jaxenopt._cpu.barrier import barriers_kept
+from jaxenopt._cpu.barrier import in_a_study
 from jaxenopt._jax.programs import Option, known_options
 from jaxenopt._types import PyTree
 
-# These would drop barriers, split sums, and spread one chunk over busy cores.
-SKIPPED_PASSES = ["cse_barrier_expander", "tree_reduction_rewriter", "cpu-parallel-task-assigner"]
+# These would split sums, and spread one chunk over busy cores.
+SKIPPED_PASSES = ["tree_reduction_rewriter", "cpu-parallel-task-assigner"]
 OPTIONS: dict[str, Option] = {
     # Library reductions need their operands in memory, where XLA's own compute them on the way.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": True,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_prefer_vector_width": 512,  # It acts only where the processor has such vectors.
     # Higher levels take longer, and on JAX 0.10 leave some of a loss's short sums unvectorised.
     "xla_backend_optimization_level": 1,
 }
@@ -27,14 +26,7 @@ def lower_tuned(jitted: Wrapped, *arguments: PyTree) -> Callable[[], Compiled]:
 
     What is returned compiles it, which leaves Python free for other threads.
     """
-    with barriers_kept():
+    with in_a_study():
         lowered = jitted.lower(*arguments)
     options = OPTIONS | {"xla_disable_hlo_passes": ",".join(SKIPPED_PASSES)}
-
-    def finish() -> Compiled:
-        try:
-            return lowered.compile(known_options(options))
-        except jax.errors.JaxRuntimeError:  # As on a barrier in a tiny loop. Only speed is lost.
-            return lowered.compile()
-
-    return finish
+    return functools.partial(lowered.compile, known_options(options))

@@ -4,8 +4,6 @@ import jax
 
 from jaxenopt._types import PyTree
 
-MULTIPLIERS, INCREMENTS = (0xD2511F53, 0xCD9E8D57), (0x9E3779B9, 0xBB67AE85)  # Philox4x32's.
-
 
 def is_key(leaf: object) -> bool:
     """Whether this is an array of typed keys."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxenopt._cpu import random_words, stored
+from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import horner
 
 # The Taylor series of sin(2πt)/t in t², good to 1e-9 for |t| ≤ ¼. XLA's sine does not vectorise.
@@ -28,7 +28,7 @@ def normals(
     """
     rows, columns = shape
     quarter = -(-columns // 4)
-    words = random_words(key, rows * 3 * quarter)
+    words = jax.random.bits(key, (rows * 3 * quarter,), np.uint32)
     if distinct is not None:  # A Philox word depends only on its position.
         stride = (distinct + 3) // 4
         starts = np.arange(3 * rows, dtype=np.int32).reshape(rows, 3, 1, 1) * stride

@@ -10,10 +10,9 @@ import jaxlib.version
 import numpy as np
 from jax import Array, lax
 
-from jaxenopt._jax.keys import INCREMENTS, MULTIPLIERS
-
 # These cannot compile the high half of a product, which JAX's Philox uses, for several devices.
 _NO_SHARDED_PHILOX = jaxlib.version.__version_info__ < (0, 12, 1)
+_MULTIPLIERS, _INCREMENTS = (0xD2511F53, 0xCD9E8D57), (0x9E3779B9, 0xBB67AE85)
 
 
 def philox(key: Array) -> Array:
@@ -35,8 +34,8 @@ def _hash(key: Array, place: int, counter: Array) -> list[Array]:
     """Salmon and others' Philox4x32-10, of a counter in one of the four places."""
 
     def turn(number: Array, words: list[Array]) -> list[Array]:
-        first, second = (key[i] + number * np.uint32(INCREMENTS[i]) for i in (0, 1))
-        (high, low), (other_high, other_low) = map(_product, MULTIPLIERS, words[::2])
+        first, second = (key[i] + number * np.uint32(_INCREMENTS[i]) for i in (0, 1))
+        (high, low), (other_high, other_low) = map(_product, _MULTIPLIERS, words[::2])
         return [other_high ^ words[1] ^ first, other_low, high ^ words[3] ^ second, low]
 
     zero = (counter ^ key[0]) * 0  # Typed as the results will be, wherever they are sharded.
