@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: study flow test lint docs notebooks run-notebooks
+.PHONY: study flow test test-untuned lint docs notebooks run-notebooks
 
 # Options go in ARGS, as in: make study ARGS="--seeds 1000000"
 study: $(VENV)/.base
@@ -18,6 +18,11 @@ flow:
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal $(ARGS)
+
+# As if JAX had lost a name that the tuning for a CPU needs.
+test-untuned:
+	UNTUNED=1 $(MAKE) --no-print-directory test ARGS="$(ARGS) tests/test_estimator_contract.py \
+	    tests/test_estimator_values.py tests/test_study.py tests/test_study_cases.py"
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
