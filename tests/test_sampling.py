@@ -116,3 +116,39 @@ def test_the_portable_philox_gives_jaxs_words(wide):
     assert_array_equal(
         *(jax.jit(words, static_argnums=0)(i) for i in (portable_philox(), "philox4x32"))
     )
+
+
+@pytest.mark.parametrize("n", [2, 4, 12, 20, 28, 36, 40, 52, 100])
+def test_hadamard_designs_are_orthogonal(n):
+    def signs(d):
+        controls = eo.Gaussian(np.ones(d), std=0.5)
+        return 2 * np.asarray(controls.sample(n, n, sampling="hadamard", center=d < n) - 1)
+
+    tall, square = signs(n - 1), signs(n)
+    assert set(np.abs(tall).ravel()) == set(np.abs(square).ravel()) == {1}
+    assert_array_equal(tall.T @ tall, n * np.eye(n - 1))
+    assert_array_equal(square @ square.T, n * np.eye(n))
+
+
+@pytest.mark.parametrize("sampling", ["rademacher", "hadamard"])
+@pytest.mark.parametrize(("n", "d"), [(3, 8), (4, 4), (5, 3)])
+def test_signs_have_no_bias_at_any_size(sampling, n, d):
+    controls = eo.Gaussian(np.zeros(d), std=1)
+    draw = jax.vmap(lambda key: controls.sample(key, n, sampling=sampling, center=False))
+    us = np.asarray(draw(eo.seed_keys(0, 4000)))
+    assert set(us.ravel()) == {-1, 1}
+    assert_allclose(us.mean(0), 0, atol=0.07)
+    assert_allclose(np.einsum("sni,snj->nij", us, us) / 4000, [np.eye(d)] * n, atol=0.07)
+    if (sampling, d) == ("hadamard", 8):  # Too few members to span the controls.
+        assert_array_equal(us[0] @ us[0].T, 8 * np.eye(3))
+    with pytest.raises(ValueError, match="averages over a Gaussian"):
+        eo.blurred(abs, sampling=sampling)
+
+
+def test_the_points_of_a_sobol_group_are_unrelated():
+    problem = eo.Problem(lambda u: u[0], controls=STANDARD)
+    drawn = problem.draw(0, 1024, grouped=True, group_size=3, sampling="sobol")[1]
+    for us in (STANDARD.sample(0, (1024, 3), sampling="sobol"), drawn):
+        assert_allclose(np.corrcoef(us.reshape(1024, 9).T), np.eye(9), atol=0.12)
+    assert_allclose(drawn[:, 0], problem.draw(0, 1024, sampling="sobol")[1])
+    assert_allclose(drawn[:, :2], problem.draw(0, 1024, grouped=True, sampling="sobol")[1])

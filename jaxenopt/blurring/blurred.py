@@ -20,7 +20,7 @@ from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.solver import solve
 from jaxenopt.sampling.frame import Frame
-from jaxenopt.sampling.schemes import check_scheme, standard_normal
+from jaxenopt.sampling.schemes import OF_SIGNS, check_scheme, standard_normal
 from jaxenopt.status import EvaluationError
 
 
@@ -76,7 +76,7 @@ def blurred(
         f: `f(u, *args)`, giving an array: JAX code, or a `Simulator` of u. u may be a pytree.
         std: The spread: one number, or like u.
         size: The evaluations in each call.
-        sampling: A scheme of `Gaussian.sample`.
+        sampling: A scheme of `Gaussian.sample`, other than the two of signs.
         reg: The Tikhonov λ, in units of the spreads.
 
     Examples:
@@ -89,6 +89,11 @@ def blurred(
         raise TypeError(f"blurred needs a function, not {f!r:.60}.")
     size, reg = whole_number("size", size, 2), non_negative_scalar("reg (λ)", reg)
     check_scheme(sampling, 1, size, True)
+    if sampling in OF_SIGNS:
+        raise ValueError(
+            f"blurred averages over a Gaussian, but {sampling!r} takes only steps of ±std. "
+            "Use sampling='orthogonal'."
+        )
     for leaf in jax.tree.leaves(std):
         non_negative("std", leaf)
 

@@ -81,7 +81,8 @@ def ensemble_hessian(
 
     It is exact for a loss that is quadratic in (x, u), once N ≥ d(d + 1)/2. Two members that
     mirror each other count as one. With fewer, it gives the smallest Hessian that fits, with each
-    control measured in units of its spread.
+    control measured in units of its spread. Members whose steps all have one length, as those of
+    `"hadamard"` do, cannot tell the diagonal's entries apart.
 
     Args:
         loss: `loss(x, u)`, giving a scalar or a vector of objectives: JAX code or a `Simulator`.

@@ -14,7 +14,7 @@ from jaxenopt._jax.programs import call
 from jaxenopt._labels import Labels, aligned, is_pandas, labels_along
 from jaxenopt._types import KeyLike, PyTree
 from jaxenopt.sampling.roots import covariance_root
-from jaxenopt.sampling.schemes import check_scheme, side_by_side, standard_normal
+from jaxenopt.sampling.schemes import check_scheme, shuffled, side_by_side, standard_normal
 from jaxenopt.sampling.structure import (
     Flat,
     Structure,
@@ -123,7 +123,8 @@ class Gaussian:
             sampling: `"random"`; `"mirrored"` (pairs about the mean, which an odd member out sits
                 on); `"whitened"` (the sample covariance is exact, for N > d); `"orthogonal"`
                 (whitened within the directions that any N can span); `"sobol"` (scrambled, and
-                best when N is a power of 2); or `"latin_hypercube"`.
+                best when N is a power of 2); `"latin_hypercube"`; `"rademacher"` (random steps of
+                ±1 standard deviation); or `"hadamard"` (such steps, as orthogonal as N allows).
             dtype: Overrides the dtype of `mean`.
 
         Returns:
@@ -205,11 +206,9 @@ def _sample(
         z = standard_normal(key, (len(mean), members), mean.dtype, sampling, center)
         return shifted_and_scaled(z, mean, root)
 
-    return (
-        side_by_side(draw, jax.random.split(key, *groups)).transpose(2, 1, 0)
-        if groups
-        else draw(key).T
-    )
+    if not groups:
+        return draw(key).T
+    return shuffled(side_by_side(draw, jax.random.split(key, *groups)), key, sampling).T
 
 
 def shifted_and_scaled(z: Array, mean: Array, root: Array) -> Array:

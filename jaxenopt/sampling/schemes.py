@@ -1,4 +1,4 @@
-"""Ways to draw standard normal ensembles, as `(d, n)` matrices with a member in each column."""
+"""Ways to draw ensembles of unit variance, as `(d, n)` matrices with a member in each column."""
 
 import warnings
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxenopt._checks import one_of
 from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt.sampling.hadamard import hadamard, rademacher
 from jaxenopt.sampling.normals import normals
 
 _Shape = tuple[int, int]
@@ -72,7 +73,14 @@ SCHEMES: dict[str, Callable[[Array, _Shape, DTypeLike], Array]] = {
     "orthogonal": _orthogonal,
     "sobol": _sobol,
     "latin_hypercube": _latin_hypercube,
+    "rademacher": rademacher,
+    "hadamard": hadamard,
 }
+OF_SIGNS = ("rademacher", "hadamard")  # Their draws are ±1, and not Gaussian.
+
+
+class Unshuffled(str):
+    """A scheme's name, for old checkpoints, whose groups were drawn without `shuffled`."""
 
 
 def check_scheme(sampling: str, d: int, n: int, center: bool) -> None:
@@ -98,6 +106,21 @@ def check_scheme(sampling: str, d: int, n: int, center: bool) -> None:
 def side_by_side(draw: Callable[[Array], Array], streams: Array) -> Array:
     """A grouped estimator's `(d, K, n)` points: K whole ensembles, each from its own stream."""
     return jax.vmap(draw, out_axes=1)(streams)
+
+
+def shuffled(points: Array, key: Array, sampling: str) -> Array:
+    """`(d, K, n)` points, with each group's made independent.
+
+    Two scramblings of one Sobol point are strongly related, so each later ensemble is reordered.
+    """
+    if sampling != "sobol" or isinstance(sampling, Unshuffled):
+        return points
+    key, ensembles = jax.random.fold_in(key, np.uint32(2**32 - 3)), jnp.unstack(points, axis=1)
+    later = (
+        jax.random.permutation(jax.random.fold_in(key, k), each, axis=1)
+        for k, each in enumerate(ensembles[1:])
+    )
+    return jnp.stack([ensembles[0], *later], 1)
 
 
 def standard_normal(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxenopt._checks import typed_key
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator
@@ -17,7 +18,7 @@ from jaxenopt.optimisation.enopt.options import Choices, Options, choose
 from jaxenopt.optimisation.enopt.scores import Scores
 from jaxenopt.optimisation.task import risk
 from jaxenopt.optimisation.task.task import Task
-from jaxenopt.sampling.schemes import side_by_side, standard_normal
+from jaxenopt.sampling.schemes import Unshuffled, shuffled, side_by_side, standard_normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,10 @@ class Setup:
             shape = controls.size, options.size
             return standard_normal(key, shape, controls.dtype, options.sampling, True)
 
-        grouped = options.estimator.groups
-        return side_by_side(members, jax.random.split(key)) if grouped else members(key)
+        if not options.estimator.groups:
+            return members(key)
+        scheme = options.sampling if options.adaptive else Unshuffled(options.sampling)
+        return shuffled(side_by_side(members, jax.random.split(key)), key, scheme)
 
     def value(self, scores: Scores) -> Array:
         """The robust objective of these scores."""
@@ -126,6 +129,7 @@ def _slots_and_cost(task: Task, options: Choices) -> tuple[int, int]:
             )
         slots = size if estimator.groups else math.gcd(size, options.sample)
         known = {"baseline": np.zeros(slots, dtype), "reg": 0.1, "x_mean": task.x_mean}
+        known["key"] = typed_key(0)
         return slots, count_calls(
             lambda loss, e: estimator(loss, e.xs, e.controls.T, mean=e.mean, **known),
             evaluator.value,
