@@ -1,15 +1,17 @@
 """`smooth_covariance`."""
 
+import jax
 import numpy as np
 
-from jaxenopt._checks import finite_array, non_negative, non_negative_scalar
+from jaxenopt._checks import finite_array, is_traced, non_negative, non_negative_scalar
 from jaxenopt._types import Numbers, PyTree
 from jaxenopt.evaluation.controls import Controls
+from jaxenopt.sampling.structure import Flat, library
 
 
 def smooth_covariance(
-    start: PyTree, *, std: PyTree, length: float, axis: int = 0, times: Numbers | None = None
-) -> np.ndarray:
+    start: PyTree, *, std: PyTree, length: Numbers, axis: int = 0, times: Numbers | None = None
+) -> Flat:
     """A `cov=` for schedules, under which either method perturbs and moves them smoothly in time.
 
     Each array in `start` has time along `axis`. Two entries of one schedule correlate by Matérn's
@@ -24,7 +26,8 @@ def smooth_covariance(
         times: The time of each period, if they are not evenly spaced.
 
     Returns:
-        The covariance of the flattened controls.
+        The covariance of the flattened controls. JAX can differentiate it with respect to `std`,
+        `length` and `times`.
 
     Examples:
         >>> print(eo.smooth_covariance(np.zeros(3), std=10, length=2).round())
@@ -36,9 +39,11 @@ def smooth_covariance(
 
     controls = Controls.like(start)
     spreads = non_negative("std", controls.broadcast("std", std)).astype(float)
-    if not non_negative_scalar("length", length):
+    scale = non_negative_scalar("length", length)
+    xp = library(spreads, scale, times)  # type: ignore[arg-type]
+    if not is_traced(scale) and not scale:
         raise ValueError("length must be above 0. For independent controls, give std= instead.")
-    blocks = []
+    scale, blocks = xp.where(scale > 0, scale, np.nan).astype(spreads.dtype), []
     for shape in controls.structure.shapes:
         if shape and not -len(shape) <= axis < len(shape):
             raise ValueError(
@@ -51,8 +56,8 @@ def smooth_covariance(
             if moments.shape != (shape[axis],):
                 raise ValueError(f"times must hold {shape[axis]} numbers, one for each period.")
             periods = moments[periods]
-        r = np.sqrt(5) * np.abs(periods[:, None] - periods) / length
-        blocks.append(
-            (1 + r + r**2 / 3) * np.exp(-r) * (others[..., None] == others[:, None]).all(0)
-        )
-    return block_diag(*blocks) * np.outer(spreads, spreads)
+        r = 5**0.5 * xp.abs(periods[:, None] - periods[None]).astype(scale.dtype) / scale
+        alike = (others[..., None] == others[:, None]).all(0)
+        blocks.append(xp.where(alike, (1 + r + r**2 / 3) * xp.exp(-r), 0))
+    joined = block_diag if xp is np else jax.scipy.linalg.block_diag
+    return joined(*blocks) * xp.outer(spreads, spreads)
