@@ -18,7 +18,7 @@ SHOWN = {
     "Estimator": [],
     "Ensemble": [
         *("anomalies", "paired_baseline", "regress", "controls", "mean"),
-        *("realisations", "baseline", "xs", "reg", "settings"),
+        *("realisations", "baseline", "xs", "reg", "settings", "key", "solve"),
     ],
     "State": [
         *("controls", "value", "best_controls", "best_value"),

@@ -18,8 +18,7 @@ from jaxenopt._types import PyTree
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.evaluation.evaluator import Evaluator
 from jaxenopt.evaluation.pairs import Blocks, Pairs, count_pairs
-from jaxenopt.regression.fit import Fit, cross_products
-from jaxenopt.regression.solver import solve
+from jaxenopt.regression.fit import Fit
 from jaxenopt.status import Status, first_status
 
 Values = tuple[Array, ...]
@@ -166,17 +165,8 @@ class Definition:
         fit, rank, full_rank = result.gradient, jnp.int32(1), jnp.int32(1)
         if isinstance(fit, Fit):
             full_rank = jnp.minimum(jnp.asarray(fit.max_rank, jnp.int32), len(fit.design))
-            if ensemble.cross_form:
-                gradient = cross_products(fit) / jnp.asarray(fit.divisor, fit.design.dtype)
-                rank = full_rank
-            else:
-                gradient, rank = solve(
-                    fit,
-                    ensemble.reg,
-                    ensemble.truncate,
-                    damped=ensemble.damped,
-                    ranked=ensemble.ranked,
-                )
+            gradient, found = ensemble.solved(fit)
+            rank = full_rank if found is None else found
         else:
             gradient = fit
         points = ensemble.controls.reshape(len(ensemble.controls), -1)

@@ -5,16 +5,37 @@ from functools import cached_property
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxenopt._types import PyTree
-from jaxenopt.regression.fit import Fit, anomalies_of, centered, shifted
+from jaxenopt._checks import non_negative, typed_key
+from jaxenopt._types import Numbers, PyTree
+from jaxenopt.regression.fit import (
+    Fit,
+    anomalies_of,
+    centered,
+    cross_products,
+    shifted,
+    weighted_fit,
+)
+from jaxenopt.regression.solver import solve
+
+_STREAM = 2**32 - 2  # Far from the indices that a user's sampler may fold into the same key.
+
+
+def own_key(key: Array, index: Array | int) -> Array:
+    """An estimator's key, which is independent of the draws from `key`, at a size or a step."""
+    return jax.random.fold_in(jax.random.fold_in(key, np.uint32(_STREAM)), index)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Ensemble:
     """The inputs of one estimate. Members are columns, as in the paper.
+
+    In `minimize` and `ScipyAdapter`, the controls are measured from μ in units of their spreads,
+    and the values are of what is minimised. If `weights=` or `risk=` gives a realisation more say
+    than its share of the members, its values are stretched to match.
 
     Attributes:
         controls: U, of shape `(d, N)`, or `(d, K, M)` for a grouped estimator.
@@ -43,6 +64,21 @@ class Ensemble:
     damped: bool | None = field(default=None, metadata={"static": True})  # If known: is λ above 0?
     ranked: bool = field(default=False, metadata={"static": True})  # Does the status need the rank?
     cross_form: bool = field(default=False, metadata={"static": True})
+    given_key: Array | None = None
+
+    @property
+    def key(self) -> Array:
+        """A JAX key for a randomised estimator, which is the same in both halves.
+
+        Each seed of a study has its own, as does each step of a run. A direct call takes it as
+        `key=`, or else makes one from the members.
+        """
+        if self.given_key is not None:
+            return self.given_key
+        members = jax.lax.stop_gradient(self.controls).astype(jnp.float32).ravel()
+        words = jax.lax.bitcast_convert_type(members, jnp.uint32)
+        odd = 2 * jnp.arange(len(words), dtype=jnp.uint32) + 1
+        return jax.random.fold_in(typed_key(0), ((words ^ (words >> 16)) * odd).sum(dtype="uint32"))
 
     @cached_property
     def anomalies(self) -> Array:
@@ -74,15 +110,27 @@ class Ensemble:
             return kept
         return self.mask if kept is None else kept & self.mask
 
-    def regress(self, values: Array, controls: Array, *, center: bool = True) -> Fit:
+    def regress(
+        self, values: Array, controls: Array, *, center: bool = True, weights: Numbers | None = None
+    ) -> Fit:
         """The regression F Ũ⁺, which the caller solves with its λ. Failed members are left out.
 
         Args:
             values: F, of shape `(objectives, n)`.
             controls: U, of shape `(d, n)`.
             center: False if both are differences already, so that there is no intercept.
+            weights: Of each member's squared residual, of shape `(n,)`. Only their ratios matter.
         """
         kept = self.usable(values)
+        if weights is not None:
+            given = jnp.asarray(non_negative("weights", weights), controls.dtype)
+            if given.shape != values.shape[-1:]:
+                raise ValueError(
+                    f"regress needs a weight for each of the {values.shape[-1]} members, but "
+                    f"weights has shape {given.shape}."
+                )
+            given = given if kept is None else jnp.where(kept, given, 0)
+            return weighted_fit(values, controls, given, center, self.magnitudes)
         count = values.shape[-1] if kept is None else kept.sum(dtype=jnp.int32)
         if center:
             shared = controls is self.controls and kept is None
@@ -95,3 +143,16 @@ class Ensemble:
         if kept is not None:
             controls, values = jnp.where(kept, controls, 0), jnp.where(kept, values, 0)
         return Fit(controls, values, count, count, self.magnitudes)
+
+    def solve(self, fit: Fit) -> Array:
+        """A regression's `(objectives, d)` gradient at the caller's λ, to add, scale or taper."""
+        if not isinstance(fit, Fit):
+            raise TypeError(f"e.solve takes the result of e.regress, not {fit!r:.60}.")
+        answerless = jnp.asarray(fit.max_rank <= 0).any()  # type: ignore[operator]
+        return jnp.where(answerless, jnp.nan, self.solved(fit)[0])
+
+    def solved(self, fit: Fit) -> tuple[Array, Array | None]:
+        """The gradient in the form that was asked for, and the design's rank if that shows it."""
+        if self.cross_form:
+            return cross_products(fit) / jnp.asarray(fit.divisor, fit.design.dtype), None
+        return solve(fit, self.reg, self.truncate, damped=self.damped, ranked=self.ranked)

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._checks import is_traced, is_tracing, one_of
+from jaxenopt._checks import is_traced, is_tracing, one_of, single_key
 from jaxenopt._cpu import blockwise, stored
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import on_their_mesh, replicated
-from jaxenopt._types import Loss, Numbers, PyTree
+from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.estimators import arguments
 from jaxenopt.estimators.definition import Blocks, Combined, Definition, Values, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
@@ -53,6 +53,7 @@ class Estimator(Definition):
         precondition: `"once"` or `"twice"` multiplies the gradient by `cov`. `"cross"` gives the
             cross-covariance form, with Ũᵀ/(N − 1) in place of Ũ⁺.
         cov: The known C_u: a `Gaussian`, a variance, d variances or a matrix.
+        key: An integer or a JAX key, for an estimator of your own that reads `Ensemble.key`.
 
     Returns:
         The gradient, `(d,)` or `(objectives, d)`, in the dtype of `us`. For a pytree, it is one
@@ -66,12 +67,18 @@ class Estimator(Definition):
             inspect.Parameter(name, shared[-1].kind, default=getattr(self.settings, name))
             for name in self.setting_names()
         ]
+        shared = [each for each in shared if each.name != "key" or not self.owns_key]
         # With these, help(), notebooks and jax.jit treat the object as a function.
         vars(self).update(
             __name__=self.name,
             __doc__=self.combine.__doc__,
             __signature__=inspect.Signature(shared + own),
         )
+
+    @property
+    def owns_key(self) -> bool:
+        """Whether `key` is one of its own settings."""
+        return "key" in self.setting_names()
 
     def __repr__(self) -> str:
         return f"<estimator {self.name}>"
@@ -112,8 +119,11 @@ class Estimator(Definition):
         mask: Numbers | None = None,
         precondition: str | None = None,
         cov: Gaussian | Numbers | None = None,
+        key: KeyLike | None = None,
         **settings: PyTree,
     ) -> Estimate:
+        if key is not None and self.owns_key:
+            settings["key"], key = key, None
         skip_failures, tracing = diagnose or isinstance(loss, BlackBox), is_tracing()
         us, mean, baseline, mask = replicated((us, mean, baseline, mask))
         evaluate = bind(loss, xs, x_mean, skip_failures=skip_failures)
@@ -136,6 +146,7 @@ class Estimator(Definition):
             damped=known_damping(damping) if tracing else None,
             ranked=diagnose,
             cross_form=precondition == "cross",
+            given_key=None if key is None else single_key(key),
         )
         planned = self.planned_pairs(ensemble, evaluate)
         if self.baseline and baseline is not None:
@@ -229,8 +240,8 @@ def define_estimator(
     """Decorate a second half to make an `Estimator`.
 
     The decorated `combine(ensemble, pairs, values)` gets the blocks as they were really evaluated,
-    and their values. It returns `ensemble.regress(...)`, or an `(objectives, d)` gradient, or
-    either of them in a `Combined`, beside a standard error.
+    and their values. It returns `ensemble.regress(...)`, or an `(objectives, d)` gradient such as
+    `ensemble.solve` gives, or either of them in a `Combined`, beside a standard error.
 
     Args:
         pairs: The first half: from an `Ensemble` to a tuple of `Pairs`.

@@ -40,6 +40,10 @@ class PlainFunction:
         if isinstance(self.function, functools.partial) and option in self.function.keywords:
             return False
         parameters = inspect.signature(self.function).parameters
+        if option == "key" and option in parameters:  # A default of the user's own stands.
+            inner = getattr(self.function, "func", None)
+            required = parameters[option].default is inspect.Parameter.empty
+            return required or not getattr(inner, "owns_key", True)
         open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
         return option in parameters or (open_ended and option == "reg")
 

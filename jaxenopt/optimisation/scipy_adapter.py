@@ -16,6 +16,7 @@ from jaxenopt._jax.widths import in_32_bits, in_64_bits, in_either_width, is_wid
 from jaxenopt._labels import is_pandas
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.estimators.definition import Values
+from jaxenopt.estimators.ensemble import own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.controls import Controls
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
@@ -55,6 +56,7 @@ def _perturb(
     factors = setup.slots * (task.weights / times)[slots]
     baseline = baseline[:, slots] * factors[None]
     ensemble = ensemble_of(task, options, draws, slots, baseline=baseline, reg=options.reg)
+    ensemble = dataclasses.replace(ensemble, given_key=own_key(key, 0))
     estimator = cast(Estimator, options.estimator)
     return Perturbations(ensemble, (), factors, draws).within(estimator, task.bounds, frame)
 

@@ -1,6 +1,6 @@
 """The regression F Ũ⁺ that most estimators end in. Members are columns, as in the paper."""
 
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,18 @@ class Fit(NamedTuple):
     power: int = 1  # 2 if λ acts on the covariance's singular values.
     centred: bool = False  # Whether each row of the design sums to zero.
     kept: Array | None = None  # (n,): the members that it was centred over, if not all.
+
+
+def _unsolved(*_: object, **__: object) -> NoReturn:
+    raise TypeError(
+        "e.regress gives a regression that is not solved yet. To add, scale or taper it, "
+        "first get its gradient as an array, with e.solve(e.regress(...))."
+    )
+
+
+# As a tuple, a fit would be joined or repeated.
+for _operation in "add radd sub rsub mul rmul truediv matmul rmatmul neg array".split():  # noqa: SIM905
+    setattr(Fit, f"__{_operation}__", _unsolved)
 
 
 def _less(array: Array, level: Array) -> Array:
@@ -98,6 +110,27 @@ def restoring_stretch(anomalies: Array, projected: Array) -> Array:
     # A row that lay along the direction has only rounding left, which must not be scaled up.
     survives = after > before * (16 * float(jnp.finfo(after.dtype).eps)) ** 2
     return stored(root_or_zero(jnp.where(survives, before, 0) / jnp.where(survives, after, 1)))
+
+
+def weighted_fit(
+    values: Array, controls: Array, weights: Array, center: bool, magnitudes: Array
+) -> Fit:
+    """Weighted least squares. A member of no weight is left out, whatever its values are."""
+    kept = weights != 0
+    count = kept.sum(dtype=jnp.int32)
+    total = count.astype(weights.dtype)
+    # A mean of one keeps the cross-covariance's scale. A traced weight below zero gives NaN.
+    weights = jnp.where(weights < 0, jnp.nan, weights) * (total / weights.sum())
+
+    def scaled(array: Array) -> Array:
+        own = jnp.broadcast_to(weights, array.shape)
+        if center:
+            array = shifted(array, kept if array.ndim == 2 else kept[None])
+            array -= (own * array).sum(-1, keepdims=True) / total
+        return jnp.where(own != 0, array, 0) * root_or_zero(own)
+
+    divisor = total - (weights**2).sum() / total if center else total
+    return Fit(scaled(controls), scaled(values), divisor, count - int(center), magnitudes)
 
 
 def cross_products(fit: Fit) -> Array:

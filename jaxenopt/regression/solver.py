@@ -113,9 +113,10 @@ def _solve(form: Form, given: Regressions) -> list[Array]:
 
 def known_damping(regs: ArrayLike) -> bool | None:
     """Whether every λ is above zero, or none is. None if they differ or are traced."""
-    if is_traced(regs) or np.any(regs) != np.all(regs):
+    if is_traced(regs):
         return None
-    return bool(np.all(regs))
+    above = np.asarray(regs) != 0  # Under jit, a JAX array's own methods would be traced.
+    return bool(above.all()) if above.any() == above.all() else None
 
 
 def solve(

@@ -12,7 +12,8 @@ from jaxenopt._jax.programs import call, run
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
-from jaxenopt.estimators.catalogue import EstimatorLike, resolve
+from jaxenopt.estimators.catalogue import EstimatorLike, is_ours, resolve
+from jaxenopt.estimators.ensemble import own_key
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.problems.flat import flat_problem
 from jaxenopt.problems.problem import Problem, checked_problem
@@ -113,6 +114,8 @@ def estimates(
         if found.groups:
             xs = one_for_each_group(xs, problem.realisation_count(size, realisations), size)
         offered = {"reg": reg, "mean": problem.controls.mean, "x_mean": problem.x_mean}
+        if isinstance(found, PlainFunction) or not (found.owns_key or is_ours(found)):
+            offered["key"] = own_key(key, size)
         if isinstance(found, PlainFunction):
             offered["mean"] = jnp.asarray(offered["mean"], us.dtype)
             return found.with_options(options)(loss, xs, us, **offered)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxenopt.estimators.catalogue import is_ours
 from jaxenopt.estimators.definition import Definition, Values
-from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.ensemble import Ensemble, own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
@@ -50,18 +51,30 @@ class Perturbations(NamedTuple):
             blocks.append(dataclasses.replace(block, controls=applied))
         return self._replace(ensemble=ensemble, blocks=tuple(blocks)), tuple(lists)
 
-    def values(self, frame: Frame, results: Values, level: Array | float = 0) -> Values:
-        """The blocks' values from their lists', less `level`, times each realisation's factor."""
+    def values(
+        self, frame: Frame, results: Values, level: Array | float = 0, whole: bool = False
+    ) -> Values:
+        """The blocks' values from their lists', as `_weighted` makes them."""
 
         def of_block(block: Pairs, result: Array) -> Array:
-            slopes = block.wants == "slopes"
-            result = result * frame.spread[None, None] if slopes else result - level
+            factors: Array | float = 1
             if block.meet != "mean":
                 slots = as_list(block, self.ensemble.realisations).indices
-                result = result * self.factors[slots].reshape(-1, *[1] * (result.ndim - 1))
-            return jnp.moveaxis(result, 0, -1) if slopes else from_list(block, result)[0]
+                factors = self.factors[slots].reshape(-1, *[1] * (result.ndim - 1))
+            if block.wants == "slopes":
+                return jnp.moveaxis(result * frame.spread[None, None] * factors, 0, -1)
+            return from_list(block, _weighted(result, factors, level, whole))[0]
 
         return tuple(map(of_block, self.blocks, results))
+
+
+def _weighted(losses: Array, factors: Array | float, level: Array | float, whole: bool) -> Array:
+    """The losses, stretched about a level by their realisations' factors.
+
+    Unless they are to be `whole`, the level is left off. That saves digits, and our own estimators
+    are blind to it.
+    """
+    return losses + (losses - level) * (factors - 1) if whole else (losses - level) * factors
 
 
 def _deal_slots(setup: Setup, key: Array, state: State, sample: Array) -> tuple[Array, Array]:
@@ -97,16 +110,20 @@ def perturb(setup: Setup, key: Array, state: State, sample: Array) -> tuple[Pert
     task, options, scores = setup.task, setup.options, state.inner.scores
     slots, factors = _deal_slots(setup, step_key(key, state, "slots"), state, sample)
     draws = setup.draw(step_key(key, state, "members"))
-    baseline = jnp.where(scores.measured, scores.values - setup.value(scores), jnp.nan)[slots]
+    baseline, own = (
+        jnp.where(scores.measured, scores.values, jnp.nan),
+        not is_ours(options.estimator),
+    )
     ensemble = ensemble_of(
         task,
         options,
         spread.correlate(current_root(setup, state), draws),
         slots,
-        baseline=(baseline * factors)[None],
+        baseline=_weighted(baseline[slots], factors, setup.value(scores), own)[None],
         reg=options.reg.astype(task.controls.dtype),
         damped=known_damping(options.reg),
         cross_form=options.precondition == "cross",
+        given_key=own_key(key, state.steps) if own else None,
     )
     perturbations = Perturbations(ensemble, (), factors, draws)
     if not isinstance(options.estimator, Estimator):
@@ -129,6 +146,7 @@ def _from_function(
         reg=ensemble.reg,
         mean=ensemble.mean,
         x_mean=task.x_mean,
+        key=ensemble.key,
         baseline=state.inner.scores.values[ensemble.slots],
     )
     return gradient.ravel(), first_status((~jnp.isfinite(gradient).all(), Status.FAILED))
@@ -141,7 +159,8 @@ def estimate_gradient(
     frame, root, options = current_frame(setup, state), state.inner.root, setup.options
     ensemble, blocks = perturbations.ensemble, perturbations.blocks
     if isinstance(options.estimator, Estimator):
-        values = perturbations.values(frame, results, setup.value(state.inner.scores))
+        level, own = setup.value(state.inner.scores), not is_ours(options.estimator)
+        values = perturbations.values(frame, results, level, own)
         result, status = options.estimator.finish(ensemble, blocks, values)
         gradient = result.gradient[0]
         if options.adapt:
