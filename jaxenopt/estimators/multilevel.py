@@ -1,0 +1,152 @@
+"""`multilevel`: a costly loss's gradient, with most of the members on a cheap one."""
+
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxenopt._checks import is_traced, single_key
+from jaxenopt._types import KeyLike, Loss, Numbers, PyTree, Unflatten
+from jaxenopt.estimators.catalogue import EstimatorLike, resolve
+from jaxenopt.estimators.flattening import flat_call
+from jaxenopt.estimators.functions import PlainFunction
+from jaxenopt.estimators.members import stosag
+from jaxenopt.evaluation.binding import bind
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.regression.pseudo_inverse import checked_regularisation
+from jaxenopt.sampling.structure import restored
+
+
+def _less(finer: PyTree, coarser: PyTree) -> PyTree:
+    if jnp.shape(finer) != jnp.shape(coarser):
+        raise ValueError(
+            f"One level's loss gives the shape {jnp.shape(finer)}, and the one before it "
+            f"{jnp.shape(coarser)}. Give every level the same objectives."
+        )
+    return finer - coarser
+
+
+class _Differences(Evaluator):
+    """Runs every pair on two levels."""
+
+    def __init__(self, finer: Evaluator, coarser: Evaluator) -> None:
+        self._levels = finer, coarser
+        self.count, self.xs, self.labels = finer.count, finer.xs, finer.labels
+
+    def listed(self, pairs: Pairs) -> Array:
+        finer, coarser = self._levels
+        values = coarser.listed(pairs)  # Its mistakes then show before the costly one runs.
+        values = _less(finer.listed(pairs), values)
+        self.scalar, self.first_error = finer.scalar, finer.first_error or coarser.first_error
+        return values
+
+    def value(self, x: PyTree, u: Array) -> Array:
+        return _less(*(level.value(x, u) for level in self._levels))
+
+    def weigh(self, weights: Array) -> None:
+        for level in self._levels:
+            level.weigh(weights)
+
+    def mean_model(self) -> PyTree:
+        return self._levels[0].mean_model()
+
+    def check(self, pairs: Pairs) -> None:
+        for level in self._levels:
+            level.check(pairs)
+
+
+class _Correction(BlackBox):
+    """One loss less another, of which either is a black box."""
+
+    def __init__(self, finer: Loss, coarser: Loss) -> None:
+        self._losses = finer, coarser
+
+    def bind(
+        self, xs: PyTree, x_mean: PyTree = None, unflatten: Unflatten | None = None
+    ) -> Evaluator:
+        bound = (bind(loss, xs, x_mean, unflatten, skip_failures=True) for loss in self._losses)
+        return _Differences(*bound)
+
+    def __call__(self, *pair: PyTree) -> PyTree:
+        return _less(
+            *(jnp.asarray(f(*pair)) if is_traced(pair) else f(*pair) for f in self._losses)
+        )
+
+
+def _correction(finer: Loss, coarser: Loss) -> Loss:
+    if isinstance(finer, BlackBox) or isinstance(coarser, BlackBox):
+        return _Correction(finer, coarser)
+    return lambda *pair: _less(jnp.asarray(finer(*pair)), jnp.asarray(coarser(*pair)))
+
+
+def multilevel(
+    losses: Sequence[Loss],
+    xs: Sequence[PyTree] | None,
+    us: Sequence[PyTree],
+    *,
+    estimator: EstimatorLike = stosag,
+    reg: Numbers = 0.0,
+    key: KeyLike | None = None,
+    **options: PyTree,
+) -> PyTree:
+    """The gradient of the last of several losses, which run from cheap to costly.
+
+    It is the gradient of the first loss on the first ensemble, plus that of each later loss's
+    difference from the one before, on an ensemble of its own. Those differences are small, so few
+    members serve. Beyond the estimator's own, it has no bias however poor the cheap losses are.
+    So give each level more members than controls, or the regression shrinks its part.
+
+    Args:
+        losses: A `loss(x, u)` for each level: JAX code or a `Simulator`. All take the same x and u.
+        xs: The realisations of each level, drawn apart. None means `loss(u)`.
+        us: The members of each level, about the same mean. Each runs on that level's loss and on
+            the one before.
+        estimator: An estimator, its name, or your own function of `(loss, xs, us)`.
+        reg: The Tikhonov λ.
+        key: For a randomised estimator. Each level gets its own from it.
+        **options: Passed to the estimator on every level.
+
+    Returns:
+        The gradient, as an `Estimator` gives it.
+
+    Examples:
+        >>> cheap, costly = lambda x, u: x + 2 * u[0], lambda x, u: x + 3 * u[0]
+        >>> xs, us = [[5.0, 7.0, 6.0], [4.0]], [[[0.0], [1.0], [2.0]], [[0.0], [2.0]]]
+        >>> print(eo.multilevel([cheap, costly], xs, us))
+        [3.]
+    """
+    if not isinstance(losses, Sequence) or not losses or not all(map(callable, losses)):
+        raise TypeError("losses must be a list of functions, from the cheapest to the costliest.")
+    xs = [None] * len(losses) if xs is None else xs
+    for name, given in (("xs", xs), ("us", us)):
+        if not isinstance(given, Sequence) or len(given) != len(losses):
+            raise ValueError(
+                f"{name} must be a list of {len(losses)} ensembles, one for each loss."
+            )
+    if "baseline" in options:
+        raise TypeError("Each level has a baseline of its own, so leave out baseline=.")
+    checked_regularisation(reg, 0.0)
+    found = resolve(estimator)
+    parts = [losses[0], *(_correction(b, a) for a, b in itertools.pairwise(losses))]
+    if (columns := getattr(us[0], "columns", None)) is not None:  # Match DataFrames by label.
+        us = [each[columns] if hasattr(each, "columns") else each for each in us]
+    calls = [
+        flat_call(*level, options, bool(found.groups)) for level in zip(parts, xs, us, strict=True)
+    ]
+    if len({(call.structure, jnp.asarray(call.us).shape[-1:]) for call in calls}) > 1:
+        raise ValueError(
+            "The levels' members have different controls. Draw them from one Gaussian."
+        )
+
+    def of_level(level: int) -> PyTree:
+        own = {} if key is None else {"key": jax.random.fold_in(single_key(key), level)}
+        if not isinstance(found, PlainFunction):
+            return found(parts[level], xs[level], us[level], reg=reg, **own, **options)
+        loss, members, flat_options, structure = calls[level]
+        function = found.with_options(flat_options)
+        return restored(structure, function(loss, xs[level], jnp.asarray(members), reg=reg, **own))
+
+    return jax.tree.map(lambda *terms: sum(terms), *map(of_level, range(len(losses))))
