@@ -86,12 +86,14 @@ def test_options_are_read_as_people_type_them(tmp_path, monkeypatch):
         "Hermite:3 --estimators StoSAG,two-sided Average-LLS --sizes 10,1e2 5 --regs 0,0.1",
         "hermite:2,5 --sampling Sobol,latin-hypercube random --spreads 0.1, 1 --group-size 3",
         "--unblurred-truth --sampling sobol rosenbrock:3",
+        "waterflood:3,2",
     ):
         assert main(["study", *command.split()]) == 130
     expected = [
         {"objectives": ["hermite3"], "sizes": [10, 100, 5], "regs": [0, 0.1], "sampling": "random"},
         {"sampling": ["sobol", "latin_hypercube", "random"], "spreads": [0.1, 1], "group_size": 3},
         {"name": "rosenbrock", "sampling": "sobol", "blurred_truth": False},
+        {"name": "waterflood", "seeds": None},
     ]
     for call, options in zip(calls, expected, strict=True):
         assert {name: call[name] for name in options} == options

@@ -100,8 +100,9 @@ def _run(options: argparse.Namespace) -> None:
     names = {"cpu": "No GPU found: its programs, on the CPU"}
     name = names.get(devices[0].platform, f"{len(devices)} × {devices[0].device_kind}")
     versions = ", ".join(f"{each} {metadata.version(each)}" for each in ("jax", "jaxlib"))
+    sizes = on_cpu.errors["size"].values.tolist()
     print(f"jaxenopt {__version__}, {versions}, Python {platform.python_version()}")
-    print(f"Study of {options.problem} in {options.dtype}, at sizes {list(options.sizes)}\n")
+    print(f"Study of {options.problem} in {options.dtype}, at sizes {sizes}\n")
     print("| Device | First call, s | Seeds timed | Seeds a second | Times the CPU's |")
     print("| --- | --- | --- | --- | --- |")
     for device, run in ((f"CPU, {core_count()} cores", on_cpu), (name, on_gpu)):

@@ -16,6 +16,7 @@ _PROBLEMS: dict[str, Callable[..., Problem]] = {
     "hermite": problems.hermite,
     "bilinear": problems.bilinear,
     "rosenbrock": problems.rosenbrock,
+    "waterflood": problems.waterflood,
 }
 
 
@@ -52,13 +53,16 @@ def looks_like_a_problem(word: str) -> bool:
 
 def _built_in(name: str, argument: str) -> Problem:
     numbers = [int(part) for part in argument.split(",") if part.strip().isdecimal()]
-    allowed = {"hermite": len(numbers), "rosenbrock": 1}.get(name, 0)
+    allowed = {"hermite": len(numbers), "rosenbrock": 1, "waterflood": min(len(numbers), 2)}.get(
+        name, 0
+    )
     if not 0 < len(numbers) == allowed == len(argument.split(",")):
         raise ValueError(
             f"{name} does not take {argument!r}. Write hermite:3 or hermite:2,3,5 for the orders, "
-            "rosenbrock:20 for the number of controls, or bilinear."
+            "rosenbrock:20 for the number of controls, waterflood:15,4 for the grid and the "
+            "periods, or bilinear."
         )
-    return _PROBLEMS[name](numbers[0] if len(numbers) == 1 else numbers)
+    return _PROBLEMS[name](*([numbers] if name == "hermite" and numbers[1:] else numbers))
 
 
 def find_problem(word: str) -> Problem:

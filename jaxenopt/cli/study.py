@@ -68,14 +68,16 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
         "study",
         help="measure the estimators' errors over many seeds",
         description="Measure the estimators' errors over many seeds. The defaults are the paper's "
-        "experiment. The same command resumes after an interruption, and more --seeds extend it. "
-        "Lists may have spaces or commas between their values.",
+        "experiment, unless the problem has its own. The same command resumes after an "
+        "interruption, and more --seeds extend it. Lists may have spaces or commas between "
+        "their values.",
     )
     parser.set_defaults(run=_run)
     # fmt: off
     add = parser.add_argument
     add("problem", nargs="?",
-        help="hermite (default), hermite:ORDERS, bilinear, rosenbrock, rosenbrock:D, or your own "
+        help="hermite (default), hermite:ORDERS, bilinear, rosenbrock, rosenbrock:D, waterflood, "
+        "waterflood:GRID,PERIODS, or your own "
         "FILE.py:NAME")
     add("--out", type=Path, default=Path("results"), metavar="DIR",
         help="the folder for tables, figures and progress (default: results)")
@@ -113,7 +115,7 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
 
     add = parser.add_argument_group("how to run it, which changes only the rounding").add_argument
     add("--memory", type=_bytes, metavar="AMOUNT",
-        help="for arrays, such as 4GB (default: 1GB, or about half of what a GPU has free)")
+        help="for arrays, such as 4GB (default: 1GB, or up to 90%% of what a GPU has free)")
     add("--chunk-size", type=count, metavar="SEEDS", help="default: from the memory")
     add("--workers", type=count, metavar="COUNT", help="threads (default: one a core or GPU)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import is_traced, single_key, whole_number
+from jaxenopt._checks import is_traced, one_of, single_key, whole_number
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.widths import in_either_width
@@ -24,12 +24,13 @@ from jaxenopt.evaluation.realisations import (
     columns_of,
     count_realisations,
     in_one_order,
+    is_numeric,
     with_float_dtype,
 )
 from jaxenopt.problems.origin import ClosedForm, Formula, Origin, digest, is_function, same_trace
 from jaxenopt.sampling.gaussian import Gaussian, flattened, structure_of
 from jaxenopt.sampling.philox import philox
-from jaxenopt.sampling.schemes import side_by_side
+from jaxenopt.sampling.schemes import shuffled, side_by_side
 from jaxenopt.sampling.structure import in_brief, restored
 
 
@@ -44,20 +45,22 @@ class Problem:
     becomes None unless you pass a new one.
 
     Attributes:
-        loss: `loss(x, u)` in JAX, giving a scalar or a vector of objectives.
+        loss: `loss(x, u)`, giving a scalar or a vector of objectives: JAX code or a `Simulator`.
         uncertain: Where x comes from: a `Gaussian`; a function `sampler(key, size)` that returns
             `size` realisations (or `sampler(key)` for one); a fixed ensemble, as an array or a
-            pytree; or None, for `loss(u)`.
+            pytree, or for a `Simulator` as a list of anything; or None, for `loss(u)`.
         controls: The `Gaussian` of u, whose mean may be a pytree.
         truth: E ∇ℓ over x and u, `(d,)`, `(objectives, d)` or a pytree. Or a function
             `truth(controls)` of the `Gaussian`, which then serves every spread of a study. Where
-            there is none, autodiff estimates it.
+            there is none, it is estimated by autodiff, or for a `Simulator` by central differences.
         objectives: A name for each objective.
         name: A name for the problem.
         x_mean: The mean model, for realisations such as indices that cannot be averaged.
         gradient: An optional closed form of ∂ℓ/∂u, `gradient(x, u)`, in place of autodiff.
         ensemble_mean: An optional closed form of the plain estimator's M·N evaluations:
             `ensemble_mean(xs)` returns the function u ↦ Σₘ ℓ(xₘ, u) / M.
+        study_defaults: The `estimators`, `sizes`, `regs` and `seeds` that suit the problem, or some
+            of them, as a dict. A study that is not given them takes these, and not the paper's.
 
     Examples:
         >>> problem = eo.Problem(
@@ -80,6 +83,7 @@ class Problem:
     x_mean: PyTree = None
     gradient: Callable[[PyTree, PyTree], PyTree] | None = None
     ensemble_mean: Callable[[PyTree], Callable[[PyTree], Array]] | None = None
+    study_defaults: Mapping[str, PyTree] | None = None
     _origin: Origin | None = None  # `dataclasses.replace` hands it to the copy.
 
     def __post_init__(self) -> None:
@@ -87,13 +91,18 @@ class Problem:
             raise TypeError(f"loss must be a function of (x, u), not {self.loss!r:.60}.")
         if not isinstance(self.controls, Gaussian):
             raise TypeError(f"controls must be an eo.Gaussian, not {self.controls!r:.60}.")
+        for name in self.study_defaults or ():
+            one_of("entry of study_defaults", name, ("estimators", "sizes", "regs", "seeds"))
         source = in_one_order(self.uncertain)[0]
+        if isinstance(self.loss, BlackBox) and _holds_objects(source):
+            source = np.fromiter(source, object)
+        vars(self).update(uncertain=source)
         if self.fixed_size is not None:
             vars(self).update(uncertain=as_arrays(source), x_mean=aligned_mean(source, self.x_mean))
         vars(self).update(_valid_closed_forms(self, columns_of(source)))
 
     def __repr__(self) -> str:
-        parts = {field.name: getattr(self, field.name) for field in fields(Problem)[:-1]}
+        parts = {field.name: getattr(self, field.name) for field in fields(Problem)[:-2]}
         with np.printoptions(precision=4, threshold=8, edgeitems=2, linewidth=10**6):
             lines = [f"    {name}={_brief(v)}," for name, v in parts.items() if v is not None]
         return "\n".join([f"{type(self).__name__}(", *lines, ")"])
@@ -176,7 +185,20 @@ class Problem:
                 lambda point: columns(jax.random.fold_in(last, point)), jnp.arange(2, points)
             )
             us = jnp.concatenate([us, more], 1)
+        us = shuffled(us, fast_key(key, 2, size), sampling) if sampling == "sobol" else us
         return xs, restored(structure_of(self.controls), us.T)
+
+
+def _holds_objects(source: PyTree) -> bool:
+    """Whether it lists realisations that make no array of numbers, such as file names."""
+    if not isinstance(source, list | tuple) or is_traced(source):
+        return False
+    if isinstance(source, tuple):  # A tuple of arrays is a pytree.
+        return not is_numeric(as_arrays(source))
+    try:
+        return not is_numeric(np.asarray(source))
+    except (TypeError, ValueError):
+        return True
 
 
 def _brief(value: object) -> str:
@@ -242,10 +264,11 @@ class _Static:
     name: str
     objectives: Sequence[str] | None
     origin: Origin | None
+    study_defaults: Mapping[str, PyTree] | None
 
     def _key(self) -> tuple[object, ...]:
         functions = *self.functions.values(), self.origin and self.origin.formula
-        labels = self.objectives, self.origin and self.origin.columns
+        labels = self.objectives, self.origin and self.origin.columns, self.study_defaults
         return *self.functions, *map(id, functions), self.name, str(labels)
 
     def __eq__(self, other: object) -> bool:
@@ -266,7 +289,9 @@ def _flatten(problem: Problem) -> tuple[list[tuple[object, PyTree]], _Static]:
         for name in _NUMBERS
     ]
     origin = problem._origin and problem._origin._replace(truth=None)  # It may be traced.
-    return numbers, _Static(functions, problem.name, problem.objectives, origin)
+    return numbers, _Static(
+        functions, problem.name, problem.objectives, origin, problem.study_defaults
+    )
 
 
 def _unflatten(static: _Static, numbers: Sequence[PyTree]) -> Problem:
@@ -274,6 +299,7 @@ def _unflatten(static: _Static, numbers: Sequence[PyTree]) -> Problem:
     origin = static.origin and static.origin._replace(truth=parts["truth"])
     problem = object.__new__(Problem)  # JAX rebuilds pytrees from leaves that no check would pass.
     vars(problem).update(parts, name=static.name, objectives=static.objectives, _origin=origin)
+    vars(problem).update(study_defaults=static.study_defaults)
     return problem
 
 
@@ -290,11 +316,9 @@ def _fold_into_philox(key: Array, number: Array) -> Array:
 
 
 def checked_problem(problem: object) -> Problem:
-    """`problem`, if it is one that JAX can run."""
+    """`problem`, if it is one."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an eo.Problem, not {problem!r:.60}.")
-    if isinstance(problem.loss, BlackBox):
-        raise TypeError("A study needs a loss in JAX, not a Simulator. Study a JAX proxy of it.")
     return problem
 
 
