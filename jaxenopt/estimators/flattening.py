@@ -64,7 +64,8 @@ def with_names(loss: Loss, position: int, labels: Labels | None) -> Loss:
     return accepting_names(loss, position, functools.partial(entries, labels))
 
 
-def _with_named_controls(loss: Loss, labels: Labels | None) -> Loss:
+def with_named_controls(loss: Loss, labels: Labels | None) -> Loss:
+    """Any loss, which may then read the controls by these labels."""
     if not isinstance(loss, BlackBox) or labels is None or labels == tuple(range(len(labels))):
         return with_names(loss, -1, labels)
     from jaxenopt.evaluation.labelled import labelled  # It imports pandas.
@@ -105,7 +106,7 @@ def flat_call(loss: Loss, xs: PyTree, us: PyTree, options: Options, grouped: boo
     leading = 2 if grouped else 1
     if not is_tree(us, leading + 1):
         columns = labels_along(us, -1)
-        return FlatCall(_with_named_controls(loss, columns), us, _by_column(columns, options), None)
+        return FlatCall(with_named_controls(loss, columns), us, _by_column(columns, options), None)
     structure, found = Structure.of("us", us, leading), dict(options)
     if options.get("mean") is not None:
         found["mean"] = structure.broadcast("mean", matched("mean", options["mean"], us))

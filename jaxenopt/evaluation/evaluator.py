@@ -9,7 +9,7 @@ from jax import Array
 from jaxenopt._jax.programs import call
 from jaxenopt._labels import Labels
 from jaxenopt._types import PyTree, Unflatten
-from jaxenopt.evaluation.outputs import Needs, Selection
+from jaxenopt.evaluation.outputs import Name, Needs, Selection
 from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
 
 Result = TypeVar("Result")
@@ -23,6 +23,7 @@ class Evaluator(abc.ABC):
     scalar: bool = True  # Whether the loss returns a scalar. Known after the first evaluation.
     first_error: str | None = None
     labels: Labels | None = None  # Of the realisations, if they came in pandas objects.
+    names: tuple[Name, ...] = ()  # Of a black box's outputs, in the order of the objectives.
     select: Selection | None = None  # Makes the objectives of the loss's outputs.
     needs: Needs = tuple  # The outputs without which an evaluation has failed.
 
@@ -75,6 +76,11 @@ class BlackBox(abc.ABC):
     evaluations: int = 0
     failures: int = 0
     first_error: str | None = None
+
+    @property
+    def slots(self) -> int:
+        """How many pairs it runs at once."""
+        return 1
 
     @abc.abstractmethod
     def bind(

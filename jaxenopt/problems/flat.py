@@ -9,7 +9,9 @@ from jax import Array
 from jaxenopt._checks import finite_array, is_traced
 from jaxenopt._labels import aligned, is_pandas
 from jaxenopt._types import Loss, PyTree
-from jaxenopt.estimators.flattening import of_vectors, with_names
+from jaxenopt.estimators.flattening import of_vectors, with_named_controls, with_names
+from jaxenopt.evaluation.evaluator import BlackBox
+from jaxenopt.problems.black_box import calling_out
 from jaxenopt.problems.origin import is_function
 from jaxenopt.problems.problem import Problem, altered, columns_of_x, formula_of
 from jaxenopt.sampling.gaussian import Gaussian, flattened, scaled, structure_of, with_root
@@ -44,7 +46,7 @@ def _flat_mean(structure: Structure, ensemble_mean: Loss, xs: PyTree) -> Callabl
 
 
 def flat_problem(problem: Problem) -> Problem:
-    """The same problem on vectors. Its `truth` is now a function, which may give None."""
+    """The same problem on vectors, in JAX. Its `truth` is now a function, which may give None."""
     changes: dict[str, PyTree] = {"truth": functools.partial(_truth, problem)}
     if structure := structure_of(problem.controls):
         changes |= {
@@ -57,8 +59,9 @@ def flat_problem(problem: Problem) -> Problem:
     for name in ("loss", "gradient"):
         function = changes.get(name, getattr(problem, name))
         function = with_names(function, 0, columns_of_x(problem))
-        changes[name] = with_names(function, -1, problem.controls.labels)
-    return altered(problem, **changes)
+        changes[name] = with_named_controls(function, problem.controls.labels)
+    flat = altered(problem, **changes)
+    return calling_out(flat, problem.loss) if isinstance(problem.loss, BlackBox) else flat
 
 
 def with_spread(problem: Problem, factor: float | Array) -> Problem:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxenopt._checks import is_traced, on_device
 from jaxenopt._types import PyTree, Unflatten
 from jaxenopt.evaluation.evaluator import Evaluator
-from jaxenopt.evaluation.outputs import VALUE, Name, Outputs
+from jaxenopt.evaluation.outputs import VALUE, Outputs
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.simulators.batch import Batch, Finished, summary
 from jaxenopt.simulators.realisations import Realisations
@@ -54,7 +54,6 @@ class SimulatorEvaluator(Evaluator):
         self.count, self.xs = xs.count, np.zeros(1, np.float32) if xs.absent else xs.numbers
         self._objectives = simulator.objectives
         self.scalar, self.labels = self._objectives is None, xs.labels
-        self._names: tuple[Name, ...] = ()
 
     def mean_model(self) -> PyTree:
         return self.realisations.mean_model()
@@ -69,26 +68,28 @@ class SimulatorEvaluator(Evaluator):
 
     def value(self, x: PyTree, u: Array) -> Array:
         xs = None if self.realisations.absent else jax.tree.map(lambda a: jnp.asarray(a)[None], x)
-        single = SimulatorEvaluator(self._simulator, Realisations(xs), self._unflatten)
-        single.select, single.needs = self.select, self.needs
-        values = single.listed(Pairs(u[:, None], indices=np.zeros(1, int)))[0]
-        return values[0] if single.scalar else values
+        values = self._listed(self._holding(xs), Pairs(u[:, None], indices=np.zeros(1, int)))[0]
+        return values[0] if self.scalar else values
+
+    def _holding(self, xs: PyTree) -> Realisations:
+        """Other realisations, whose entries have the same names."""
+        others = Realisations(xs)
+        others.columns = self.realisations.columns
+        return others
 
     def weigh(self, weights: Array) -> None:
         self.realisations.weights = weights
 
     def listed(self, pairs: Pairs) -> Array:
-        mean_model, indices = pairs.meet == "mean", pairs.indices
-        xs = self.mean_model() if mean_model else self.realisations.arrays
+        return self._listed(self.realisations, pairs)
+
+    def _listed(self, realisations: Realisations, pairs: Pairs) -> Array:
+        xs = realisations.mean_model() if pairs.meet == "mean" else realisations.arrays
         active, count = True if pairs.active is None else pairs.active, pairs.controls.shape[1]
         if is_traced(pairs, xs):
-            return self._call_back(
-                indices, pairs.controls.T, jnp.broadcast_to(active, count), xs, mean_model
-            )
-        points = np.asarray(pairs.controls).T
-        values = self._run(
-            self.realisations, np.asarray(indices), points, np.broadcast_to(active, count)
-        )
+            return self._call_back(realisations, pairs, jnp.broadcast_to(active, count), xs)
+        points, indices = np.asarray(pairs.controls).T, np.asarray(pairs.indices)
+        values = self._run(realisations, indices, points, np.broadcast_to(active, count))
         return on_device(values.astype(points.dtype))
 
     def _run(
@@ -115,18 +116,19 @@ class SimulatorEvaluator(Evaluator):
         count = len(outputs.names)
         if self._objectives is None:
             self._objectives, self.scalar = count, outputs.names == (VALUE,)
-        self._names = self._names or outputs.names
-        if count != self._objectives or (count > 1 and set(outputs.names) != set(self._names)):
+        self.names = self.names or outputs.names
+        if count != self._objectives or (count > 1 and set(outputs.names) != set(self.names)):
             raise ValueError(
                 f"The simulator returned {count} objectives, where {self._objectives} were "
                 "expected. Return the same ones each time, and under jit or vmap say how many "
                 "with Simulator(fn, objectives=...)."
             )
-        return outputs.columns(self._names) if count > 1 else outputs.values
+        return outputs.columns(self.names) if count > 1 else outputs.values
 
     def _call_back(
-        self, indices: PyTree, points: Array, active: Array, xs: PyTree, mean_model: bool
+        self, realisations: Realisations, pairs: Pairs, active: Array, xs: PyTree
     ) -> Array:
+        indices, points, mean_model = pairs.indices, pairs.controls.T, pairs.meet == "mean"
         self._objectives = objectives = 1 if self.select else self._objectives or 1
         count, met = len(points), None
         if is_traced(xs):  # Then they travel with their pairs.
@@ -145,9 +147,9 @@ class SimulatorEvaluator(Evaluator):
                 lambda array: array.reshape(-1, *array.shape[len(lead) :]), arrays
             )
             if met is None:
-                values = self._run(self.realisations, indices, points, active)
+                values = self._run(realisations, indices, points, active)
             else:
-                values = self._run(Realisations(met), np.arange(len(points)), points, active)
+                values = self._run(self._holding(met), np.arange(len(points)), points, active)
             return values.astype(dtype).view(result.dtype).reshape(*lead, *result.shape[1:])
 
         words = jax.tree.map(_as_words, _opaque(operands))

@@ -72,6 +72,10 @@ class Simulator(BlackBox):
         self._timeout = timeout
         self._retries = 0 if retries is None else whole_number("retries", retries, 0, 100)
 
+    @property
+    def slots(self) -> int:
+        return 1 if self._executor is None else slot_count(self._executor) or core_count()
+
     def bind(
         self, xs: PyTree, x_mean: PyTree = None, unflatten: Unflatten | None = None
     ) -> Evaluator:
@@ -149,6 +153,5 @@ class Simulator(BlackBox):
         """The rows of each call. The mean model may be of another type, so it goes apart."""
         if not self.batched:
             return list(np.arange(len(indices))[:, None])
-        parts = 1 if self._executor is None else slot_count(self._executor) or core_count()
         kinds = np.flatnonzero(indices != MEAN_MODEL), np.flatnonzero(indices == MEAN_MODEL)
-        return [rows for kind in kinds for rows in np.array_split(kind, parts) if len(rows)]
+        return [rows for kind in kinds for rows in np.array_split(kind, self.slots) if len(rows)]

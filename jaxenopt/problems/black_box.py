@@ -1,0 +1,101 @@
+"""A problem whose loss is a black box, as one in JAX that calls out to it."""
+
+import functools
+import hashlib
+import os
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._types import Loss, PyTree
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs
+from jaxenopt.evaluation.realisations import is_numeric
+from jaxenopt.problems.problem import Problem, altered, columns_of_x
+from jaxenopt.status import EvaluationError
+
+# Of each control's spread. It adds 1/3072 to the variance that the truth is blurred by, and is
+# wide enough for a simulator that prints only some of its digits.
+_STEP = 1 / 32
+_TRIES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class CallOut:
+    """A black box's loss, for JAX to trace."""
+
+    box: BlackBox  # The user's own, which counts its failures.
+    evaluator: Evaluator
+    objects: bytes | None  # If x is an index among objects: a digest of their names.
+
+    def __call__(self, *pair: PyTree) -> Array:
+        *x, u = pair
+        if self.objects is None:
+            return self.evaluator.value(x[0] if x else None, u)
+        values = self.evaluator.listed(Pairs(u[:, None], indices=x[0][None]))[0]
+        return values[0] if self.evaluator.scalar else values
+
+
+def _digest(objects: PyTree) -> bytes:
+    cells = (cell for leaf in jax.tree.leaves(objects) for cell in leaf.ravel().tolist())
+    names = [str(c) if isinstance(c, str | float | int | os.PathLike) else "" for c in cells]
+    return hashlib.sha256(repr(names).encode()).digest()[:8]
+
+
+def calling_out(problem: Problem, box: BlackBox) -> Problem:
+    """A flat problem of this black box, with a `CallOut` for its loss."""
+    source, columns = problem.uncertain, columns_of_x(problem)
+    objects = problem.fixed_size is not None and not is_numeric(source)
+    xs = source if objects else None if source is None else [0]
+    if columns:
+        import pandas
+
+        xs = pandas.DataFrame(source, columns=list(columns)).infer_objects()
+    elif objects and isinstance(source, np.ndarray) and source.ndim == 1:
+        xs = source.tolist()
+    evaluator = problem.loss.bind(xs, problem.x_mean if objects else None)  # type: ignore[attr-defined]
+    loss = CallOut(box, evaluator, _digest(source) if objects else None)
+    if not objects:
+        return altered(problem, loss=loss)
+    x_mean = None if problem.x_mean is None else MEAN_MODEL
+    return altered(problem, loss=loss, uncertain=np.arange(evaluator.count), x_mean=x_mean)
+
+
+def tried(problem: Problem) -> Problem:
+    """A problem that is `calling_out`, once a first simulation has shown its objectives."""
+    loss, names = problem.loss, problem.objectives
+    assert isinstance(loss, CallOut)
+    xs, us = problem.draw(0, _TRIES)
+    for member in range(_TRIES):
+        x = () if xs is None else (jax.tree.map(lambda a, i=member: a[i % len(a)], xs),)
+        if np.isfinite(loss(*x, us[member])).any():
+            break
+    else:
+        raise EvaluationError(
+            f"The first {_TRIES} simulations failed. The first error: {loss.evaluator.first_error}"
+        )
+    outputs = loss.evaluator.names
+    if names is not None and set(names) == set(outputs):
+        loss.evaluator.names = tuple(names)
+    named = not loss.evaluator.scalar and all(isinstance(name, str) for name in outputs)
+    return altered(problem, objectives=list(outputs)) if names is None and named else problem
+
+
+def _central_differences(loss: Loss, steps: np.ndarray, x: tuple[PyTree, ...], u: Array) -> Array:
+    points = u[None, None] + np.stack([np.diag(steps), -np.diag(steps)]).astype(u.dtype)
+    ahead, behind = jax.vmap(jax.vmap(lambda point: jnp.atleast_1d(loss(*x, point))))(points)
+    return ((ahead - behind) / jnp.diagonal(points[0] - points[1])[:, None]).T
+
+
+def with_differences(problem: Problem, factor: float) -> Problem:
+    """A black box's flat problem, with a `gradient` for its spread times this factor."""
+    if problem.gradient is not None or not isinstance(problem.loss, CallOut):
+        return problem
+    mean, std = (np.asarray(a, float) for a in (problem.controls.mean, problem.controls.std))
+    steps = _STEP * factor * np.where(std > 0, std, _STEP * np.maximum(np.abs(mean), std.max()))
+    differences = functools.partial(_central_differences, problem.loss, steps)
+    takes_x = problem.uncertain is not None
+    return altered(problem, gradient=lambda x, u: differences((x,) * takes_x, u))
