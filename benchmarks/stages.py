@@ -35,7 +35,7 @@ class Stage(NamedTuple):
 def stages_of_the_paper(room: layout.Room) -> Iterator[Stage]:
     """Each program of the first stage, the largest size first, and then the second stage."""
     defaults = eo.study.__kwdefaults__ or {}
-    options = {field.name: defaults[field.name] for field in fields(Settings)[1:]}
+    options = {field.name: defaults[field.name] for field in fields(Settings)[1:-1]}
     settings = checked_settings(eo.problems.hermite(), **options)
     shapes, hosts = trace_shapes(settings), program_sizes(settings)
     layouts = layout.allocate(settings, shapes, room, None).layouts

@@ -15,7 +15,7 @@ from benchmarks import jax_study, million, numpy_rosenbrock, numpy_study
 from jaxenopt.studies.kernel.algebra import program_sizes
 from jaxenopt.studies.settings import PAPER_ESTIMATORS, Settings, checked_settings
 
-DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:]}
+DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:-1]}
 CONTROLS = eo.Gaussian([0.2, -0.1, 0.4], std=0.2)
 SINES = eo.Problem(
     lambda x, u: jnp.sin(x + u).sum(),

@@ -24,7 +24,7 @@ def assert_same(found, expected):
 
 def seeds_saved(path):
     return (
-        min(_storage.load(path, "jaxenopt study checkpoint", 2)[0]["done"]) if path.exists() else 0
+        min(_storage.load(path, "jaxenopt study checkpoint", 3)[0]["done"]) if path.exists() else 0
     )
 
 
@@ -108,5 +108,5 @@ def test_a_stopped_study_resumes(tmp_path, stop):
             process.kill()
     assert "Traceback" not in output
     assert ("resumes" in output) == (stop == signal.SIGINT)
-    seeds = max(_storage.load(path, "jaxenopt study checkpoint", 2)[0]["done"]) + 1001
+    seeds = max(_storage.load(path, "jaxenopt study checkpoint", 3)[0]["done"]) + 1001
     assert_same(small_study.run(seeds, checkpoint=path), small_study.run(seeds))

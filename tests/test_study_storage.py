@@ -18,6 +18,8 @@ from jaxenopt.cli.figures import draw_study
 
 SAMPLE = DATA / "study_v1"  # jaxenopt study rosenbrock:3 --seeds 300, with small_study.FLAGS.
 
+SINCE_VERSION_3 = ["within", "within_se", "degrees"]
+
 
 @pytest.fixture
 def checkpoint(tmp_path):
@@ -26,9 +28,8 @@ def checkpoint(tmp_path):
 
 def test_version_1_results_open_whole():
     saved = eo.load_study(SAMPLE)
-    xarray.testing.assert_allclose(
-        saved, small_study.run(300).drop_vars("rmse_by_batch"), rtol=1e-4
-    )
+    newer = ["rmse_by_batch", *SINCE_VERSION_3]
+    xarray.testing.assert_allclose(saved, small_study.run(300).drop_vars(newer), rtol=1e-4)
     assert (saved.attrs["seeds"], saved.attrs["problem"]) == (300, "rosenbrock")
 
 
@@ -74,10 +75,10 @@ def test_a_damaged_checkpoint_is_left_alone(checkpoint, damage):
 
 
 def test_newer_formats_ask_for_an_upgrade(checkpoint, tmp_path):
-    _storage.save(checkpoint, "jaxenopt study checkpoint", 3, {}, {})
+    _storage.save(checkpoint, "jaxenopt study checkpoint", 4, {}, {})
     with pytest.raises(ValueError, match="Upgrade"):
         small_study.run(checkpoint=checkpoint)
-    eo.save_study(eo.load_study(SAMPLE).assign_attrs(format_version=3), tmp_path)
+    eo.save_study(eo.load_study(SAMPLE).assign_attrs(format_version=4), tmp_path)
     with pytest.raises(ValueError, match="Upgrade"):
         eo.load_study(tmp_path)
     with pytest.raises(FileExistsError, match="another study"):
@@ -101,15 +102,17 @@ def test_the_best_reg_is_picked_after_averaging_over_the_controls():
         np.testing.assert_array_equal(best[f"{score}_reg"], errors["reg"].values[means.argmin(-1)])
 
 
-def test_version_2_files_open_whole_and_extend(tmp_path):
+@pytest.mark.parametrize(("folder", "newer"), [("study_v2", SINCE_VERSION_3), ("study_v3", [])])
+def test_later_files_open_whole_and_extend(folder, newer, tmp_path):
     """They are from jaxenopt study rosenbrock:3 --seeds 100 --spreads 1 2, with these options."""
     options = {"sizes": [4], "regs": [0.1], "spreads": [1, 2]}
-    path = shutil.copy(DATA / "study_v2" / "checkpoint.npz", tmp_path)
+    path = shutil.copy(DATA / folder / "checkpoint.npz", tmp_path)
     for found, seeds in (
-        (eo.load_study(DATA / "study_v2"), 100),
-        (small_study.run(150, checkpoint=path, **options), 150),
+        (eo.load_study(DATA / folder), 100),
+        (small_study.run(150, checkpoint=path, **options).drop_vars(newer), 150),
     ):
-        xarray.testing.assert_allclose(found, small_study.run(seeds, **options), 1e-4, 1e-4)
+        expected = small_study.run(seeds, **options).drop_vars(newer)
+        xarray.testing.assert_allclose(found, expected, 1e-4, 1e-4)
     with pytest.raises(ValueError, match="spreads was"):
         small_study.run(checkpoint=path, **options | {"spreads": [1, 3]})
 

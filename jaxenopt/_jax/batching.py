@@ -135,6 +135,11 @@ def over_levels(function: Flat, levels: Sequence[Level]) -> Flat:
     return function
 
 
+def prompt_effort(cpu: bool) -> int:
+    """The numbers that one call may handle: about a second's worth, so that progress shows."""
+    return 2**32 if cpu else 2**40
+
+
 def in_blocks(function: Callable[[PyTree], Tree], batch: PyTree, most: int, axis: int = 0) -> Tree:
     """A function of a batch, run on blocks of at most `most` items, one after another.
 
@@ -145,6 +150,8 @@ def in_blocks(function: Callable[[PyTree], Tree], batch: PyTree, most: int, axis
         return function(batch)
     lanes = _VECTOR if most >= _VECTOR else 1
     count = -(-size // (most // lanes * lanes))
+    if lanes == 1:  # A few more blocks may overlap less.
+        count = min(range(count, count + 4), key=lambda count: -size % count)
     block = -(-size // (count * lanes)) * lanes
     function = jax.jit(function)  # So that it is traced once.
 

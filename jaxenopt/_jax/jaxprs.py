@@ -149,22 +149,27 @@ def _same(new: Sequence[object], old: Sequence[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
-def work(program: Program, bounded: bool = False) -> float:
+def work(program: Program, turns: float = math.inf, callback: float = 0) -> float:
     """About how many numbers a run of the program handles.
 
-    A while loop may have no end, unless it is `bounded`, as those of the library's solver are.
+    A while loop is taken to make so many `turns`, but those of the library's solver are short. A
+    call into Python counts as `callback` numbers.
     """
     total = 0.0
     equation: JaxprEqn
     for equation in program.eqns:
-        if equation.primitive.name == "while" and not bounded:
-            return math.inf
-        own = getattr(equation.params.get("route"), "bounded", False)
-        repeats = math.prod(level.size for level in equation.params.get("levels", ()))
-        if equation.primitive.name == "scan":
-            repeats = max(equation.params["length"], 1)
-        bodies = sum(work(body, bounded or own) for body in inner_programs(equation))
-        total += repeats * bodies + max(
-            map(numbers_in, [*equation.invars, *equation.outvars, None])
-        )
+        name, parameters = equation.primitive.name, equation.params
+        inner = 1 if getattr(parameters.get("route"), "bounded", False) else turns
+        repeats: float = math.prod(level.size for level in parameters.get("levels", ()))
+        if name in ("scan", "while"):
+            repeats = max(parameters.get("length", turns), 1)
+        bodies = sum(work(body, inner, callback) for body in inner_programs(equation))
+        total += repeats * bodies if bodies else 0
+        total += max(map(numbers_in, [*equation.invars, *equation.outvars, None]))
+        total += callback if name.endswith("_callback") else 0
     return total
+
+
+def effort(program: Program) -> float:
+    """As `work`, with guesses for a while loop and a callback. It serves only to size batches."""
+    return max(work(program, turns=16, callback=2**14), 1)

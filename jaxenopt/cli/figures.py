@@ -19,6 +19,7 @@ _STUDY_FIGURES = {
     "bias": ("bias", "size"),
     "rmse_by_evaluations": ("rmse", "evaluations"),
 }
+_WITHIN_FIGURE = {"within_by_evaluations": ("within", "evaluations")}
 _SPREAD_FIGURES = {"rmse_by_spread": ("rmse", "spread"), "bias_by_spread": ("bias", "spread")}
 
 
@@ -60,10 +61,13 @@ def draw_study(
     from jaxenopt.plots.study import study_errors
 
     wanted = _STUDY_FIGURES | (_SPREAD_FIGURES if errors.sizes.get("spread", 1) > 1 else {})
+    wanted |= _WITHIN_FIGURE if "within" in errors else {}
     for name, (score, against) in wanted.items():
         figure = study_errors(errors, score, against=against, objectives=objectives)
         save_figure(figure, folder / f"{name}.pdf", folder / f"{name}.png")
-    for name, kind in itertools.product(_SPREAD_FIGURES.keys() - wanted, ("pdf", "png")):
+    for name, kind in itertools.product(
+        {*_SPREAD_FIGURES, *_WITHIN_FIGURE} - {*wanted}, ("pdf", "png")
+    ):
         (folder / f"{name}.{kind}").unlink(missing_ok=True)  # They are of a study that is gone.
 
 

@@ -20,6 +20,7 @@ _SCORES = {
     "bias": "|Bias|",
     "std": "Standard deviation",
     "angle": "Angle to the truth (°)",
+    "within": "Share of seeds within {:g}°",
 }
 _ABSCISSAE = {
     "size": "Ensemble size N",
@@ -27,6 +28,7 @@ _ABSCISSAE = {
     "spread": "Factor on the spread",
 }
 _CASES = {"sampling": "{}", "spread": "spread ×{:g}", "size": "N = {}"}
+_CONFIDENCE = 0.95  # Fonseca and others (2015) ask for it.
 _MOST_SIZES = 3  # With a panel each, in a figure against the spread.
 _ZERO: Keywords = {"color": GREY, "linestyle": (0, (6, 3)), "linewidth": 1, "zorder": 0.9}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -45,7 +47,7 @@ def _label(name: str, evaluations: np.ndarray, sizes: np.ndarray) -> str:
 def _zero_guess(panel: xarray.Dataset, score: str) -> xarray.DataArray:
     """The score of always answering zero, which is where a large λ takes an estimator."""
     size = abs(panel["truth"]).mean("control")
-    return 90.0 * (size > 0) if score == "angle" else size * (score != "std")
+    return 90.0 * (size > 0) if score == "angle" else size * (score in ("rmse", "bias"))
 
 
 def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> tuple[bool, bool]:
@@ -69,7 +71,10 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
         axes.plot(x, bound, color=colour, linestyle=":", linewidth=0.8, zorder=1)
         axes.plot(x[lost], bound[lost], "v", color=colour, fillstyle="none", markersize=5)
     axes.set(xlabel=_ABSCISSAE[against], xscale="log")
-    if (panel[score] > 0).any():
+    if score == "within":
+        axes.axhline(_CONFIDENCE, **_ZERO)
+        axes.set_ylim(-0.03, 1.03)
+    elif (panel[score] > 0).any():
         axes.set_yscale("log", nonpositive="mask")
     axes.grid(alpha=0.25)
     return bool(bounds), has_zero
@@ -94,12 +99,24 @@ def _thin_ticks(axes: Axes) -> None:
             axis.set_major_formatter(_tick_label)
 
 
+def _at_limit(errors: xarray.Dataset, degrees: float) -> tuple[xarray.Dataset, float]:
+    """The study at one limit of `within`. A selection of one stands."""
+    if "within" not in checked_study(errors):
+        raise ValueError("This study is too old to hold `within`. Run it again, or extend it.")
+    if "degrees" not in errors.dims:
+        return errors, float(errors["degrees"])
+    if degrees not in (known := errors["degrees"].values.tolist()):
+        raise ValueError(f"The study has no limit of {degrees} degrees. Choose from {known}.")
+    return errors.sel(degrees=degrees), degrees
+
+
 def study_errors(
     errors: xarray.Dataset,
     score: str = "rmse",
     *,
     against: str = "size",
     objectives: Sequence[str] | None = None,
+    degrees: float = 10,
 ) -> Figure:
     """Each estimator's score at its best λ, with bars of one standard error.
 
@@ -109,14 +126,17 @@ def study_errors(
 
     Args:
         errors: The result of `study`, or a selection of it, such as `errors.sel(reg=0.1)`.
-        score: `"rmse"`, `"bias"`, `"std"` or `"angle"`.
+        score: `"rmse"`, `"bias"`, `"std"`, `"angle"` or `"within"`.
         against: `"size"`, `"evaluations"` or `"spread"`.
         objectives: By default the paper's orders 2, 3 and 5, or the first nine.
+        degrees: For `"within"`, one of the study's limits. A grey line marks 95% of the seeds.
     """
     one_of("score", score, _SCORES)
     one_of("abscissa", against, _ABSCISSAE)
     if against == "spread" and "spread" not in checked_study(errors).coords:
         raise ValueError("This study has only one spread. Run it with spreads=[...].")
+    if score == "within":
+        errors, degrees = _at_limit(errors, degrees)
     variants = [axis for axis in VARIANTS if axis in checked_study(errors, "truth").coords]
     errors = with_axes(errors, "objective", "estimator", "size", "reg", "control", *variants)
     chosen = shown_objectives(errors, objectives)
@@ -145,7 +165,7 @@ def study_errors(
     regs = errors["reg"].values
     at_reg = "at the best λ" if len(regs) > 1 else f"at λ = {regs[0]:g}" * bool(regs[0] >= 0)
     for axes in all_axes[::columns]:
-        axes.set_ylabel(f"{_SCORES[score]} {at_reg}")
+        axes.set_ylabel(f"{_SCORES[score].format(degrees)} {at_reg}")
     costs = best["evaluations"].transpose("estimator", "size").values
     legend = {
         _label(name, cost, sizes): Line2D([], [], **estimator_style(name))
@@ -155,6 +175,8 @@ def study_errors(
     if any_zero:  # Each seed's own truth scatters, which adds to the RMS error of a fixed guess.
         bound = score == "rmse" and errors.attrs.get("truth_over") == "ensemble"
         legend["guessing zero" + " (at least)" * bound] = Line2D([], [], **_ZERO)
+    if score == "within":
+        legend[f"{_CONFIDENCE:.0%} of the seeds"] = Line2D([], [], **_ZERO)
     if any_lost:
         marker = Line2D([], [], color=GREY, marker="v", fillstyle="none", linestyle=":")
         legend["lost in noise: upper bound"] = marker

@@ -9,7 +9,7 @@ import numpy as np
 from jaxenopt._storage import PathLike
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.studies.dataset import PULLS
-from jaxenopt.studies.results import checked_study, load_study, with_axes
+from jaxenopt.studies.results import checked_study, load_study, used_reg, with_axes
 
 if TYPE_CHECKING:
     import xarray
@@ -39,7 +39,7 @@ def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
     slope = picked["bias"] / picked["rmse"].where(picked["rmse"] != 0, 1)
     parts = {
         "rmse": rmse.isel(reg=best),
-        "best_reg": picked["reg"],
+        "best_reg": used_reg(errors, picked["reg"].reset_coords(drop=True)),
         "by_batch": picked[PULLS].mean("control", skipna=False),
         "by_truth": slope * errors["truth_se"] * shared,
     }
@@ -68,6 +68,21 @@ def _side(errors: "xarray.Dataset", side: Side, reg: float | None) -> "xarray.Da
     return scored(errors.isel(kept))
 
 
+def paired_difference(
+    runs: "xarray.Dataset", first: str, second: str, score: str = "fresh_value"
+) -> "xarray.Dataset":
+    """Of two methods in a study of runs: the mean over the seeds, and its standard error."""
+    if runs.sizes.get("seed", 1) < 2:
+        raise ValueError("A standard error takes at least two seeds. Select more of them.")
+    runs = with_axes(runs, "method")
+    one, other = (runs[score].isel(method=_label(runs, "method", name)) for name in (first, second))
+    change = one - other
+    error = change.std("seed", ddof=1, skipna=False) / runs.sizes["seed"] ** 0.5
+    return (
+        change.mean("seed", skipna=False).to_dataset(name="difference").assign(difference_se=error)
+    )
+
+
 def compare(
     errors: "xarray.Dataset | PathLike",
     first: Side,
@@ -79,6 +94,9 @@ def compare(
 
     The estimators of a study share their draws, so a difference is often known far better than
     either `rmse_se` suggests. The RMS errors are averaged over the controls, as in `best_reg`.
+
+    For the result of `study_runs`, it is the first method's final `fresh_value` less the second's,
+    as a mean over the seeds. Select fewer `evaluations` to compare them earlier.
 
     Args:
         errors: The result of `study`, a selection of it, or the folder of a saved one.
@@ -99,6 +117,10 @@ def compare(
         True
     """
     study = load_study(errors) if isinstance(errors, str | os.PathLike) else errors
+    if "fresh_value" in checked_study(study):
+        if reg is not None or not isinstance(first, str) or not isinstance(second, str):
+            raise TypeError("Runs are compared by their methods' names alone, with no reg=.")
+        return paired_difference(study.isel(evaluations=-1, missing_dims="ignore"), first, second)
     study = checked_study(study, "rmse", "bias", "truth_se")
     if PULLS not in study:
         raise ValueError(

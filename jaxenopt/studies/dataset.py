@@ -12,14 +12,24 @@ from jaxenopt._types import Json
 from jaxenopt._version import __version__
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.sums import Batches, Progress, Tally
+from jaxenopt.studies.sums import DEGREES, Batches, Progress, Tally
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PULLS = "rmse_by_batch"
-_AXES = ("sampling", "spread", "objective", "estimator", "size", "reg", "control", "batch")
+_AXES = (
+    "sampling",
+    "spread",
+    "objective",
+    "estimator",
+    "size",
+    "reg",
+    "control",
+    "batch",
+    "degrees",
+)
 _CASE = ("sampling", "spread", "size")
 
 
@@ -90,6 +100,7 @@ def _attributes(settings: Settings, seeds: int, truth_draws: int) -> dict[str, J
         "truth_draws": truth_draws,
         "settings": json.dumps(described),
         **{name: described[name] for name in ("problem", "dtype", "truth_over", "group_size")},
+        "without_reg": json.dumps([e.name for e in settings.estimators if not e.regularised]),
         "sampling": ",".join(settings.schemes),
         "blurred_truth": int(settings.blurred_truth),  # netCDF has no booleans.
         **{f"{name}_version": version for name, version in versions.items()},
@@ -126,6 +137,11 @@ def to_dataset(
         ]
         batched = (*_CASE, "estimator", "objective", "reg", "control", "batch")
         variables[PULLS] = batched, by_case(np.stack(pulls))
+    if max(progress.uncounted) < seeds:  # A seed that failed is within no limit.
+        counted = by_case(seeds - np.reshape(progress.uncounted, (-1, 1, 1, 1, 1)))
+        share, axes_within = sums.within / counted, (*tallied[:-1], "degrees")
+        variables["within"] = axes_within, share
+        variables["within_se"] = axes_within, np.sqrt(share * (1 - share) / counted)
     count = truth.value.shape[1]
     unnamed = [problem.name] if count == 1 else [f"{problem.name}{i}" for i in range(count)]
     objectives = unnamed if problem.objectives is None else list(map(str, problem.objectives))
@@ -134,6 +150,8 @@ def to_dataset(
         _AXES, map(list, (*labels, settings.regs, range(settings.controls))), strict=False
     )
     errors = xarray.Dataset(variables, dict(coordinates), _attributes(settings, seeds, truth.draws))
+    if "within" in errors:
+        errors = errors.assign_coords(degrees=list(DEGREES))
     errors = errors.transpose(*_AXES, missing_dims="ignore")
     errors = errors.assign(truth=(axes, truths[0]), truth_se=(axes, truths[1]))
     unasked = {"sampling": isinstance(settings.sampling, str), "spread": settings.spreads is None}

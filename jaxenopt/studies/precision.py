@@ -10,7 +10,7 @@ import numpy as np
 from jaxenopt._checks import real_array
 from jaxenopt.studies.dataset import statistics_of
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.sums import Progress
+from jaxenopt.studies.sums import ALL_SEEDS, Progress
 
 _LEAST_SEEDS = 320  # With fewer, a standard error is too rough to stop on.
 # Of the seeds in one round. Rare large errors make a forecast from few seeds unreliable.
@@ -24,9 +24,10 @@ class _Shares(NamedTuple):
     whole: np.ndarray
     of_seeds: np.ndarray  # If the truth were exact.
     of_truth: np.ndarray  # If the seeds were endless.
+    shrinking: float  # A part of the truth's up to this falls as the seeds grow, with its draws.
 
     def beyond_reach(self, precision: float) -> np.ndarray:
-        return self.of_truth > _TRUTHS_SHARE * precision
+        return self.of_truth > max(_TRUTHS_SHARE * precision, self.shrinking)
 
 
 def checked_precision(precision: float) -> float:
@@ -59,7 +60,15 @@ def _shares(settings: Settings, state: Progress) -> _Shares:
         shares = np.nan_to_num(errors.mean(-1)) / np.where(mean > 0, mean, np.inf)
         return np.take_along_axis(shares, best, 2)
 
-    return _Shares(share(found["rmse_se"]), share(exact["rmse_se"]), share(floor))
+    shrinking = 2 / max(state.done) ** 0.5 if state.truth.serves < ALL_SEEDS else 0
+    return _Shares(share(found["rmse_se"]), share(exact["rmse_se"]), share(floor), shrinking)
+
+
+def least_errors(settings: Settings, state: Progress) -> np.ndarray:
+    """The least RMS error so far, as a mean over the controls, by spread and objective."""
+    rmse = statistics_of(state.sums, np.zeros(()))["rmse"].mean(-1)
+    shape = len(settings.schemes), len(settings.factors), -1, rmse.shape[-1]
+    return np.nan_to_num(rmse, nan=np.inf, posinf=np.inf).reshape(shape).min((0, 2))
 
 
 def until_precise(settings: Settings, state: Progress, precision: float, cap: int) -> Iterator[int]:
@@ -71,8 +80,10 @@ def until_precise(settings: Settings, state: Progress, precision: float, cap: in
         hopeless = shares.beyond_reach(precision)  # Then the seeds do only their own part.
         if (np.where(hopeless, shares.of_seeds, shares.whole) <= precision).all():
             return
-        room = precision**2 - np.where(hopeless, 0, shares.of_truth) ** 2
-        growth = (shares.of_seeds**2 / np.maximum(room, np.finfo(float).eps)).max()
+        lasting = np.where(shares.of_truth > shares.shrinking, shares.of_truth, 0)
+        room = precision**2 - np.where(hopeless, 0, lasting) ** 2
+        falling = np.where(lasting > 0, shares.of_seeds, shares.whole)
+        growth = (falling**2 / np.maximum(room, np.finfo(float).eps)).max()
         seeds = min(math.ceil(seeds * np.clip(1.05 * growth, _LEAST_GROWTH, _MOST_GROWTH)), cap)
         yield seeds
 

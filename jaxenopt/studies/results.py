@@ -1,5 +1,6 @@
 """Parts and summaries of a study's dataset, and the files that keep it."""
 
+import json
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -83,14 +84,32 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
 
     Returns:
         `rmse`, `bias` (a magnitude), `std` and `angle`, each with its `_se` and its `_reg`, over
-        (objective, estimator, size) and any spread or sampling, and `evaluations`.
+        (objective, estimator, size) and any spread or sampling, and `evaluations`. `within` has its
+        best λ for each limit. The λ is NaN for an estimator that does not take the study's.
     """
     mean, best = _over_controls(errors), errors[["evaluations"]]
-    for score in _SCORES:
-        picked = mean.isel(reg=mean[score].fillna(np.inf).argmin("reg"))
-        for name, source in ((score, score), (f"{score}_se",) * 2, (f"{score}_reg", "reg")):
-            best[name] = picked[source].reset_coords(drop=True)
+    losses = {score: mean[score] for score in _SCORES}
+    if "within" in errors and "within_se" in errors:
+        shares = with_axes(errors[["within", "within_se"]], "reg")
+        mean, losses["within"] = mean.assign(shares), -shares["within"]
+    for score, loss in losses.items():
+        picked = mean[[score, f"{score}_se"]].isel(reg=loss.fillna(np.inf).argmin("reg"))
+        best.update(picked.reset_coords(drop=True))
+        best[f"{score}_reg"] = used_reg(errors, picked["reg"].reset_coords(drop=True))
     return best
+
+
+def used_reg(errors: "xarray.Dataset", regs: "xarray.DataArray") -> "xarray.DataArray":
+    """These λ, with NaN for the estimators that ran without the study's."""
+    if "without_reg" in errors.attrs and "estimator" in errors.coords:
+        unused = errors["estimator"].isin(json.loads(errors.attrs["without_reg"]))
+    elif errors.sizes.get("reg", 1) > 1:  # An older file shows them only by their errors.
+        rmse = errors["rmse"].fillna(0)
+        others = [axis for axis in rmse.dims if axis != "estimator"]
+        unused = (rmse.max("reg") == rmse).all(others) & (rmse > 0).any(others)
+    else:
+        return regs
+    return regs.where(~unused.reset_coords(drop=True))
 
 
 def _short(number: float) -> float:

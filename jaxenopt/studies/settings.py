@@ -13,10 +13,11 @@ from jax.typing import DTypeLike
 from jaxenopt._checks import non_negative_scalar, one_of, single_key, whole_number
 from jaxenopt._types import Json, KeyLike, Numbers
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
+from jaxenopt.problems.black_box import CallOut, tried
 from jaxenopt.problems.flat import flat_problem, with_spread
 from jaxenopt.problems.problem import Problem, checked_problem, with_valid_truth
 from jaxenopt.regression.moments import suffice
-from jaxenopt.sampling.schemes import check_scheme
+from jaxenopt.sampling.schemes import Unshuffled, check_scheme
 
 PAPER_SIZES = (2, 3, 5, 6, 10, 20, 100, 400, 1000)
 PAPER_REGS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
@@ -55,6 +56,21 @@ class Settings:
     spreads: tuple[float, ...] | None
     group_size: int
     blurred_truth: bool
+    wide: bool = False  # Whether so few evaluations fit in a cache that they are run in blocks.
+
+    @property
+    def black_box(self) -> CallOut | None:
+        return self.problem.loss if isinstance(self.problem.loss, CallOut) else None
+
+    @property
+    def is_unshuffled(self) -> bool:
+        return any(isinstance(scheme, Unshuffled) for scheme in self.schemes)
+
+    def unshuffled(self) -> "Settings":
+        """With Sobol's groups as old checkpoints have them."""
+        schemes = tuple(map(Unshuffled, self.schemes))
+        listed = isinstance(self.sampling, tuple)
+        return dataclasses.replace(self, sampling=schemes if listed else schemes[0])
 
     @property
     def controls(self) -> int:
@@ -112,7 +128,7 @@ class Settings:
 
     def described(self) -> dict[str, Json]:
         """The settings in JSON's types."""
-        plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[:-1]}
         plain |= {"problem": self.problem.name, "estimators": self.names, "key": self.key.tolist()}
         return {name: list(v) if isinstance(v, tuple) else v for name, v in plain.items()}
 
@@ -205,4 +221,6 @@ def checked_settings(
         blurred_truth=bool(blurred_truth),
     )
     _check_draws(settings)
+    if settings.black_box:
+        return dataclasses.replace(settings, problem=tried(settings.problem))
     return settings

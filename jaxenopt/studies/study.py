@@ -1,5 +1,6 @@
 """`study`: the errors of estimators over many seeds."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
@@ -14,10 +15,10 @@ from jaxenopt._parallel import ExecutorLike, checked_executor
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike
 from jaxenopt.problems.hermite import hermite
-from jaxenopt.problems.problem import Problem
+from jaxenopt.problems.problem import Problem, checked_problem
 from jaxenopt.studies.dataset import to_dataset, warn_of_trouble
 from jaxenopt.studies.kernel import inspection
-from jaxenopt.studies.kernel.truth import distribution_truth
+from jaxenopt.studies.kernel.truth import TruthFinder
 from jaxenopt.studies.precision import (
     checked_precision,
     likely_seeds,
@@ -25,7 +26,7 @@ from jaxenopt.studies.precision import (
     warn_if_imprecise,
 )
 from jaxenopt.studies.running import layout, schedule
-from jaxenopt.studies.running.checkpoint import Checkpoint
+from jaxenopt.studies.running.checkpoint import Checkpoint, as_begun
 from jaxenopt.studies.running.programs import Job, Programs
 from jaxenopt.studies.settings import (
     PAPER_ESTIMATORS,
@@ -72,14 +73,15 @@ def study(
 ) -> "xarray.Dataset":
     """Measure estimators' errors against the true gradient. The defaults are the paper's study.
 
+    A problem may have `study_defaults` of its own.
     All estimators see the same draws, which depend only on `key`, the seed's index and the size.
     The options from `memory` on change the results by rounding alone.
 
     Args:
         problem: A `Problem`. By default, `problems.hermite()`.
         estimators: Names, estimators, or your own functions of `(loss, xs, us)`, which are given
-            `reg`, `mean` and `x_mean` if they take them. A dict gives them names. By default the
-            paper's ten, less any that the problem cannot run.
+            `reg`, `mean` and `x_mean` if they take them, and a `key` if they need one. A dict gives
+            them names. By default the paper's ten, less any that the problem cannot run.
         sizes: The ensemble sizes N. For a grouped estimator, the number of groups.
         regs: The values of the Tikhonov λ.
         seeds: How many ensembles to draw at each size. By default, 10,000. With `precision` it is
@@ -96,13 +98,14 @@ def study(
         blurred_truth: Whether the truth is averaged over u too, at each spread. If not, it is the
             gradient at the controls' mean.
         truth_draws: Exact gradients to average where there is no closed form: in all, or for each
-            member if the truth is over the ensemble.
+            member if the truth is over the ensemble. By default a costly loss gets only as many as
+            the seeds need.
         dtype: The estimators' precision, whatever JAX's default. Sums are always float64. A loss
             is given 32 bits if it fails with 64, or if they change it and `jax_enable_x64` is off.
-        memory: The bytes that the arrays may take in each process. By default 1 GiB, or about
-            half of what each GPU has free. If an allocation fails, the study goes on with less.
+        memory: The bytes that the arrays may take in each process. By default 1 GiB, or up to
+            90% of what each GPU has free. If an allocation fails, the study goes on with less.
         chunk_size: Seeds in one compiled call. By default it follows from `memory`.
-        workers: Local threads. By default one for each core, or for each GPU.
+        workers: Local threads. By default one for each core or GPU, or one for a `Simulator`.
         executor: A `concurrent.futures` executor or a Dask client, to run on instead.
         checkpoint: A file to save progress in. If it exists, the study resumes or is extended.
         overwrite: Start afresh, and replace the checkpoint.
@@ -110,8 +113,9 @@ def study(
 
     Returns:
         An `xarray.Dataset`. `rmse`, `bias` and `std` are over (objective, estimator, size, reg,
-        control), and `angle`, in degrees, lacks the control. Each has a standard error, such as
-        `rmse_se`. `failures` counts the seeds left out because their estimate was not finite,
+        control), and `angle`, in degrees, lacks the control. `within` is the share of seeds
+        whose angle is under each of a few `degrees`. Each has a standard error, such as `rmse_se`.
+        `failures` counts the seeds left out because their estimate was not finite,
         `evaluations` is what one objective's gradient costs, and `truth` has its `truth_se`.
         `rmse_by_batch` is for `compare`.
 
@@ -121,22 +125,23 @@ def study(
         True 20
     """
     precision = None if precision is None else checked_precision(precision)
-    default = _DEFAULT_SEEDS if precision is None else _DEFAULT_CAP
+    own = {} if problem is None else checked_problem(problem).study_defaults or {}
+    default = own.get("seeds", _DEFAULT_SEEDS) if precision is None else _DEFAULT_CAP
+    automatic = estimators is PAPER_ESTIMATORS
     seeds = whole_number("seeds", default if seeds is None else seeds, 2, _MOST_SEEDS)
     memory = None if memory is None else whole_number("memory", memory)
     chunk = None if chunk_size is None else min(whole_number("chunk_size", chunk_size), seeds)
     executor = None if executor is None else checked_executor(executor)
     workers = None if workers is None else whole_number("workers", workers)
     devices = jax.local_devices(backend=default_platform())
-    room = layout.Room.of(devices, workers, memory)
     narrow = not has_64_bits()
     with jax.enable_x64(True):
         problem = hermite() if problem is None else problem
         settings = checked_settings(
             problem,
-            estimators=estimators,
-            sizes=sizes,
-            regs=regs,
+            estimators=own.get("estimators", estimators) if automatic else estimators,
+            sizes=own.get("sizes", sizes) if sizes is PAPER_SIZES else sizes,
+            regs=own.get("regs", regs) if regs is PAPER_REGS else regs,
             key=key,
             sampling=sampling,
             center=center,
@@ -148,33 +153,47 @@ def study(
             group_size=group_size,
             blurred_truth=blurred_truth,
         )
-        shapes = inspection.trace_shapes(settings)
+        if box := settings.black_box and settings.black_box.box:
+            # It may not be safe for threads. Its own executor has no use for more seeds than fit.
+            workers, chunk = workers or 1, chunk or -(-box.slots // max(settings.sizes))
+        failed_before, room = box.failures if box else 0, layout.Room.of(devices, workers, memory)
+        shapes, resumed = inspection.trace_shapes(settings), None if overwrite else checkpoint
         layout.allocate(settings, shapes, room, chunk)
-        if estimators is PAPER_ESTIMATORS:
+        if automatic:
             settings = inspection.without_unsuited(settings)
+        settings = dataclasses.replace(settings, wide=shapes.is_wide)
+        settings = settings if resumed is None else as_begun(resumed, settings)
         if narrow:
-            settings = _as_meant(settings, None if overwrite else checkpoint)
+            settings = _as_meant(settings, resumed)
         inspection.check_gradients(settings)
         identity = inspection.study_identity(settings)
         costs = PROGRAMS.once((identity, "costs"), lambda: inspection.count_evaluations(settings))
+        shapes = inspection.with_pairs(settings, shapes, costs)
+        likely = seeds if precision is None else min(seeds, likely_seeds(precision))
+        if automatic:
+            inspection.warn_if_swamped(settings, shapes, costs, likely)
         file = None if checkpoint is None else Checkpoint(checkpoint, settings)
-    likely = seeds if precision is None else min(seeds, likely_seeds(precision))
+        finder = TruthFinder(settings, shapes, room.threads)
     job = Job(settings, shapes, schedule.is_brief(settings, shapes, costs, likely), memory, chunk)
     programs = Programs(job, identity, devices, workers)
     with file.held() if file else nullcontext():
         state = file.load(seeds) if file and file.path.exists() and not overwrite else None
         wanted = executor is None and (state is None or min(state.done) < seeds)
         with programs.compiling_ahead() if wanted else nullcontext():
-            with jax.enable_x64(True):
-                state = state or Progress.start(
-                    settings, distribution_truth(settings, shapes, room.threads)
-                )
+            state = state or Progress.start(settings, finder.start())
             goals = (
                 iter([seeds])
                 if precision is None
                 else until_precise(settings, state, precision, seeds)
             )
-            schedule.advance(state, goals, programs, costs, executor, file, progress)
+            schedule.advance(state, goals, finder, programs, costs, executor, file, progress)
+    if box and box.failures > failed_before:
+        warnings.warn(
+            f"{box.failures - failed_before:,} simulations failed, and the estimators left them "
+            f"out. The first error: {box.first_error}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     errors = to_dataset(settings, state, costs.copy(), max(state.done), problem.controls)
     if precision is not None:
         warn_if_imprecise(settings, state, precision)

@@ -14,6 +14,9 @@ import numpy as np
 
 from jaxenopt.studies.settings import Settings
 
+DEGREES = (2, 5, 10, 20, 45, 90)  # The limits of `within`.
+ALL_SEEDS = 2**32
+
 
 def batch_count(numbers: int) -> int:
     """B, for a tally of so many errors. A wide study has fewer, to keep its files small."""
@@ -30,6 +33,7 @@ class Tally(NamedTuple):
     fourth: np.ndarray
     angle: np.ndarray
     angle_square: np.ndarray
+    within: np.ndarray  # Counts, with the limits in place of the control.
     truth: np.ndarray  # (objective, control), as is the next. Summed over all seeds.
     truth_variance: np.ndarray
 
@@ -37,12 +41,24 @@ class Tally(NamedTuple):
     def empty(cls, settings: Settings, objectives: int) -> "Tally":
         """The tally of no seeds."""
         full = len(settings.estimators), len(settings.regs), objectives, settings.controls
-        shapes = [full[:3], *[full] * 4, *[full[:3]] * 2, *[full[2:]] * 2]
-        return cls(*map(np.zeros, shapes))
+        shapes = [full[:3], *[full] * 4, *[full[:3]] * 2, (*full[:3], len(DEGREES))]
+        return cls(*map(np.zeros, [*shapes, full[2:], full[2:]]))
 
     def plus(self, other: "Tally") -> "Tally":
         """The tally of both sets of seeds."""
         return Tally(*map(operator.add, self, other))
+
+    def moved(self, step: np.ndarray) -> "Tally":
+        """With every error moved by an `(objective, control)` step, by the binomial theorem."""
+        sums = self.count[..., None], self.error, self.square, self.cube, self.fourth
+        error, square, cube, fourth = (
+            sum(
+                (math.comb(power, k) * sums[k] * step ** (power - k) for k in range(power)),
+                sums[power],
+            )
+            for power in range(1, 5)
+        )
+        return self._replace(error=error, square=square, cube=cube, fourth=fourth)
 
 
 class Batches(NamedTuple):
@@ -77,6 +93,7 @@ class Truth(NamedTuple):
     value: np.ndarray
     error: np.ndarray
     draws: int = 0
+    serves: int = ALL_SEEDS  # The seeds that it is precise enough for. Beyond, it is refined.
 
 
 class Done(NamedTuple):
@@ -86,6 +103,14 @@ class Done(NamedTuple):
     tally: Tally
     batches: Batches
 
+    def moved(self, step: np.ndarray) -> "Done":
+        """As `Tally.moved`. The batches, which keep no mean errors, share the change evenly."""
+        tally = self.tally.moved(step)
+        change = (tally.square - self.tally.square) / np.maximum(tally.count, 1)[..., None]
+        change = change.swapaxes(1, 2)[..., None] * self.batches.seeds[..., None, :]
+        squares = np.maximum(self.batches.square + change, 0)
+        return Done(self.seeds, tally, self.batches._replace(square=squares))
+
 
 @dataclass
 class Progress:
@@ -94,14 +119,20 @@ class Progress:
     truth: Truth
     cases: list[Done]
     unbatched: list[int]  # The seeds of each case that came from a file of version 1.
+    uncounted: list[int]  # Those from a file before version 3, which are not in `within`.
 
     @classmethod
     def start(cls, settings: Settings, truth: Truth) -> "Progress":
         """The truth, and no seeds."""
         sizes, cases = (settings, truth.value.shape[1]), len(settings.cases)
-        return cls(
-            truth, [Done(0, Tally.empty(*sizes), Batches.empty(*sizes))] * cases, [0] * cases
-        )
+        nothing = Done(0, Tally.empty(*sizes), Batches.empty(*sizes))
+        return cls(truth, [nothing] * cases, [0] * cases, [0] * cases)
+
+    def aim_at(self, truth: Truth, settings: Settings) -> None:
+        """Take a better truth. The errors so far follow it exactly, and the angles stay."""
+        steps, cases = self.truth.value - truth.value, zip(self.cases, settings.cases, strict=True)
+        moved = [done.moved(steps[case.spread_index]) for done, case in cases]
+        vars(self).update(truth=truth, cases=moved)  # At once, so that Ctrl-C cannot part them.
 
     @property
     def done(self) -> list[int]:

@@ -48,6 +48,7 @@ def program_sizes(settings: Settings) -> dict[int, int]:
         and settings.points <= 2
         and all(is_ours(e) and e.combine is not kernel_stosag.combine for e in settings.estimators)
         and settings.by_moments
+        and not settings.black_box
     )
     spare = _SPARE_MEMBERS * sum(settings.sizes) if repeatable else 0
     hosts: dict[int, int] = {}

@@ -104,7 +104,7 @@ def _reduced(
     else:
         draws = repeated_draws(spread, size, distinct, key)
     xs, us = members_last(draws)
-    seed = Seed(settings, xs, us, crossed_block, distinct)
+    seed = Seed(settings, key, xs, us, crossed_block, distinct)
     solved: dict[str, Array] = {}
     sharing: dict[object, dict[str, Regression]] = {}  # By design.
     for estimator in settings.estimators:

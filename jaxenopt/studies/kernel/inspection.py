@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxenopt._checks import typed_key
 from jaxenopt._jax.frozen import Snapshot, trace
-from jaxenopt._jax.jaxprs import all_equations, widest, work
+from jaxenopt._jax.jaxprs import all_equations, effort, widest, work
 from jaxenopt._jax.widths import depends_on_width, in_32_bits
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.catalogue import is_ours
@@ -30,6 +30,9 @@ from jaxenopt.studies.settings import Settings
 
 Found = TypeVar("Found")
 
+_WIDE = 2**10  # Numbers in one evaluation's largest array.
+_SIMULATION = 2**31  # The effort that a black box is taken to need.
+_SWAMPING = 2e10  # Of work: some ten seconds.
 _STEPS = {"atan2", "ceil", "floor", "rem", "round", "sign", "stop_gradient"}
 
 
@@ -41,6 +44,12 @@ class Shapes(NamedTuple):
     widest: int  # In the largest array that one evaluation computes.
     work: float  # That one evaluation handles.
     may_jump: bool  # Whether the loss has an operation that can hide a slope from autodiff.
+    effort: float  # As `work`, but never endless.
+    pairs: tuple[float, ...] = ()  # That a seed evaluates at each size, at most, once counted.
+
+    @property
+    def is_wide(self) -> bool:
+        return self.widest >= _WIDE
 
 
 def _stand_ins(settings: Settings, size: int, key: Array) -> tuple[PyTree, Array]:
@@ -64,7 +73,7 @@ def _traced(settings: Settings, look: Callable[[Seed], Found], size: int | None 
 
     def inspect(key: Array) -> None:
         draws = _stand_ins(settings, size or min(settings.sizes), key)
-        found.append(look(Seed(settings, *draws, 2**62)))
+        found.append(look(Seed(settings, key, *draws, 2**62)))
 
     jax.eval_shape(inspect, typed_key(0))
     return found[0]
@@ -83,12 +92,15 @@ def as_in_32_bits(settings: Settings) -> Settings:
     a change, but constants that it draws from a fixed key are.
     """
     problem, changes = settings.problem, dict[str, PyTree]()
+    narrow_loss = not settings.black_box and _traced(
+        settings, lambda seed: seed.evaluator.depends_on_width(seed.first_pair[1])
+    )
 
     def narrow(name: str) -> None:
         if (function := getattr(problem, name)) is not None:
             changes[name] = functools.wraps(function)(functools.partial(in_32_bits, function))
 
-    if _traced(settings, lambda seed: seed.evaluator.depends_on_width(seed.first_pair[1])):
+    if narrow_loss:
         for name in ("loss", "gradient"):
             narrow(name)
         changes["truth"] = functools.partial(_truth_in_32_bits, problem.truth)
@@ -116,7 +128,10 @@ def trace_shapes(settings: Settings) -> Shapes:
         program = jax.make_jaxpr(seed.evaluator.objectives)(x, u)
         numbers = sum(leaf.size for leaf in jax.tree.leaves(x))
         counts = program.out_avals[0].size, numbers, widest(program.eqns), work(program)
-        return Shapes(*counts, any(map(_may_jump, all_equations(program))))
+        if settings.black_box:  # Central differences see its jumps.
+            return Shapes(*counts, False, _SIMULATION)
+        may_jump = any(map(_may_jump, all_equations(program)))
+        return Shapes(*counts, may_jump, effort(program))
 
     problem, shapes = settings.problem, _traced(settings, of_seed)
     objectives, d = shapes.objectives, settings.controls
@@ -140,6 +155,27 @@ def count_evaluations(settings: Settings) -> np.ndarray:
         return list(map(seed.cost, settings.estimators))
 
     return np.array([_traced(settings, costs, size) for size in settings.sizes], np.int64).T
+
+
+def with_pairs(settings: Settings, shapes: Shapes, costs: np.ndarray) -> Shapes:
+    """The shapes, with the pairs of a seed as if no estimators shared any."""
+    if settings.problem.ensemble_mean is not None:
+        costs = np.minimum(costs, 2 * settings.points * np.array(settings.sizes))
+    return shapes._replace(pairs=tuple(costs.sum(0, dtype=float)))
+
+
+def warn_if_swamped(settings: Settings, shapes: Shapes, costs: np.ndarray, seeds: int) -> None:
+    """Say so if a default estimator would take long, and longer than all the others."""
+    totals = costs.sum(1, dtype=float) * seeds
+    most, others = totals.max(), totals.sum() - totals.max()
+    if settings.problem.ensemble_mean is None and most > max(others, _SWAMPING / shapes.effort):
+        warnings.warn(
+            f"{settings.names[totals.argmax()]} will take {most:,.0f} evaluations of the loss over "
+            f"{seeds:,} seeds, and all other estimators together at most {others:,.0f}. To save "
+            "them, list the others in estimators= (--estimators), or lower the largest size.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def without_unsuited(settings: Settings) -> Settings:
@@ -193,7 +229,7 @@ def _users_part(settings: Settings, key: Array) -> list[PyTree]:
         results.append(problem.uncertain)
     for size in settings.sizes:
         xs, us = _stand_ins(settings, size, key)
-        seed = Seed(settings, xs, us, 1)
+        seed = Seed(settings, key, xs, us, 1)
         results += [xs, us, *(seed.outcome(e) for e in settings.estimators if not is_ours(e))]
         kinds = {
             kind
@@ -207,7 +243,8 @@ def _users_part(settings: Settings, key: Array) -> list[PyTree]:
         if (types := repr(jax.tree.map(jax.typeof, x))) not in met:
             met.add(types)
             results.append(evaluator.objectives(x, u))
-            if "slopes" in kinds or settings.truth_over == "ensemble":
+            differenced = settings.black_box and problem.gradient is None
+            if "slopes" in kinds or (settings.truth_over == "ensemble" and not differenced):
                 results.append(evaluator.slopes(x, u))
             if "mean" in kinds:
                 results.append(evaluator.objectives(evaluator.mean_model(), u))
@@ -222,4 +259,4 @@ def study_identity(settings: Settings) -> Hashable:
     halves = [(e.pairs, e.combine) if is_ours(e) else None for e in settings.estimators]
     traced = Snapshot(lambda key: _users_part(settings, key), typed_key(0)).identity
     free = dict.fromkeys(("key", "sampling", "spreads", "blurred_truth"))
-    return traced, *halves, repr(settings.described() | free)
+    return traced, *halves, settings.is_unshuffled, repr(settings.described() | free)

@@ -20,7 +20,7 @@ from jaxenopt._cpu.formulas import added, horner
 from jaxenopt.regression import moments
 from jaxenopt.studies.kernel.first_stage import Gradients, Reduced, Row, Unsolved
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.sums import Tally, batch_count
+from jaxenopt.studies.sums import DEGREES, Tally, batch_count
 
 Source = Callable[[Array], Array]  # From a row's index to its gradients.
 Tallier = Callable[[Array, Array], "RowSums"]  # Of a row's gradients and its objective.
@@ -38,7 +38,7 @@ class RowSums(NamedTuple):
     """The second stage's running sums. A first axis holds every objective of every estimator."""
 
     errors: Array | np.ndarray  # (power, reg, control), of the powers 1, 3 and 4.
-    angles: Array | np.ndarray  # (power, reg), of the powers 1 and 2.
+    angles: Array | np.ndarray  # (kind, reg): the powers 1 and 2, and the counts within each limit.
     squares: Array | np.ndarray  # (reg, control, batch), where batch 0 has a chunk's first seed.
     seeds: Array | np.ndarray  # (reg, batch)
 
@@ -47,7 +47,7 @@ class RowSums(NamedTuple):
         """Those of no seeds. A short chunk fills only some of the batches."""
         rows, regs, d = len(settings.estimators) * objectives, len(settings.regs), settings.controls
         batches = min(batch_count(rows * regs * d), chunk)
-        shapes = (3, regs, d), (2, regs), (regs, d, batches), (regs, batches)
+        shapes = (3, regs, d), (2 + len(DEGREES), regs), (regs, d, batches), (regs, batches)
         return cls(*(np.zeros((rows, *shape)) for shape in shapes))
 
     def unpacked(self, truths: Array) -> tuple[Tally, tuple[np.ndarray, np.ndarray]]:
@@ -57,9 +57,10 @@ class RowSums(NamedTuple):
             np.asarray(sums).reshape(-1, len(truth), *sums.shape[1:]) for sums in self
         )
         error, cube, fourth = np.moveaxis(errors, (2, 3), (0, 2))
-        angle, angle_square = np.moveaxis(angles, (2, 3), (0, 2))
+        angle, angle_square, *within = np.moveaxis(angles, (2, 3), (0, 2))
         square, count = (sums.sum(-1).swapaxes(1, 2) for sums in (squares, seeds))
-        tally = Tally(count, error, square, cube, fourth, angle, angle_square, truth, variance)
+        of_angles = angle, angle_square, np.stack(within, -1)
+        tally = Tally(count, error, square, cube, fourth, *of_angles, truth, variance)
         return tally, (squares, seeds)
 
 
@@ -238,7 +239,9 @@ def _tally(gradients: Array, truth: Array, valid: Array, batches: int) -> RowSum
     of_errors = jnp.where(power < 4, errors, squares) * jnp.where(power > 1, squares, 1)
     order, angles = np.array([1, 2])[:, None, None], angles[None]
     of_angles = angles * jnp.where(order > 1, angles, 1)
-    return RowSums(stored(of_errors.sum(-1)), stored(of_angles.sum(-1)), *by_batch)
+    within = jnp.where(angles < np.radians(DEGREES)[:, None, None], counted[None], 0)
+    of_angles = jnp.concatenate(stored([of_angles.sum(-1), within.sum(-1)]))
+    return RowSums(stored(of_errors.sum(-1)), of_angles, *by_batch)
 
 
 def dealt(array: Array, count: int) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
@@ -9,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._cpu import stored
+from jaxenopt._cpu import blockwise, stored
 from jaxenopt._jax.keys import is_key
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import Loss, PyTree
-from jaxenopt.estimators.catalogue import AnyEstimator
+from jaxenopt.estimators.catalogue import AnyEstimator, is_ours
 from jaxenopt.estimators.definition import Blocks, baseline_pairs
-from jaxenopt.estimators.ensemble import Ensemble
+from jaxenopt.estimators.ensemble import Ensemble, own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction, count_calls
-from jaxenopt.evaluation.jax_loss import JaxEvaluator
+from jaxenopt.evaluation.jax_loss import JaxEvaluator, NoDerivativeError
 from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.problems.black_box import CallOut
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.moments import Moments
@@ -47,15 +49,28 @@ def members_last(draws: PyTree) -> PyTree:
 class ProblemEvaluator(JaxEvaluator):
     """Uses a problem's closed forms, and evaluates a block once however many estimators ask."""
 
-    def __init__(self, problem: Problem, xs: PyTree, crossed_block: int) -> None:
+    def __init__(
+        self, problem: Problem, xs: PyTree, crossed_block: int, wide: bool = False
+    ) -> None:
         loss, xs = loss_and_realisations(problem, xs)
         super().__init__(loss, xs, problem.x_mean, crossed_block=crossed_block)
-        self.loss, self._problem = loss, problem
+        self.loss, self._problem, self._wide = loss, problem, wide
         self._known: list[tuple[Pairs, Array]] = []
+
+    def _of_pair(self, function: Callable[[PyTree, Array], Array], x: PyTree, u: Array) -> Array:
+        return blockwise(lambda: function(x, u)) if self._wide else function(x, u)
+
+    def objectives(self, x: PyTree, u: Array) -> Array:
+        return self._of_pair(super().objectives, x, u)
 
     def slopes(self, x: PyTree, u: Array) -> Array:
         if self._problem.gradient is None:
-            return super().slopes(x, u)
+            if isinstance(self._problem.loss, CallOut):
+                raise NoDerivativeError(
+                    "average_gradient needs derivatives, which a Simulator does not have. Leave it "
+                    "out, or give the problem its gradient=."
+                )
+            return self._of_pair(super().slopes, x, u)
         gradient = one_matrix_at_a_time(in_either_width(self._problem.gradient))
         return jnp.atleast_2d(gradient(x, u)).astype(u.dtype)
 
@@ -90,12 +105,14 @@ class Seed:
     def __init__(
         self,
         settings: Settings,
+        key: Array,
         xs: PyTree,
         us: Array,
         crossed_block: int,
         distinct: Array | None = None,  # The size whose draws these repeat, if they do.
     ) -> None:
         self._settings, self._crossed_block, self._distinct = settings, crossed_block, distinct
+        self._key = None if all(map(is_ours, settings.estimators)) else own_key(key, len(us))
         self._regs: PyTree = np.array(settings.regs, settings.dtype)
         xs, controls = loss_and_realisations(settings.problem, xs)[1], us.T
         # By the points in a group. Members are groups of one.
@@ -107,9 +124,11 @@ class Seed:
 
     def _unevaluated(self, xs: PyTree, controls: Array) -> tuple[ProblemEvaluator, Ensemble]:
         problem = self._settings.problem
-        evaluator = ProblemEvaluator(problem, xs, self._crossed_block)
+        evaluator = ProblemEvaluator(problem, xs, self._crossed_block, self._settings.wide)
         mean = jnp.asarray(problem.controls.mean, controls.dtype)
-        return evaluator, Ensemble(controls, mean, evaluator.count, xs=evaluator.xs)
+        known = {"xs": evaluator.xs, "given_key": self._key}
+        known["skip_failures"] = bool(self._settings.black_box)  # As in a direct call.
+        return evaluator, Ensemble(controls, mean, evaluator.count, **known)
 
     @functools.cached_property
     def _inputs(self) -> dict[int, tuple[ProblemEvaluator, Ensemble]]:
@@ -168,6 +187,9 @@ class Seed:
             return estimator.combined(ensemble, blocks, values).gradient
 
         if isinstance(result := combined(ensemble), Fit):
+            if ensemble.skip_failures:  # With no members left, it would be solved as zero.
+                responses = jnp.where(jnp.all(result.max_rank > 0), result.responses, jnp.nan)  # type: ignore[operator]
+                return Regression(result._replace(responses=responses), None)
             known = algebra.shortcut(estimator, ensemble, values[0], result, self._distinct)
             return Regression(result, known)
         if not estimator.regularised:
@@ -197,7 +219,7 @@ class Seed:
     def _offered(self, reg: Array) -> dict[str, PyTree]:
         problem = self._settings.problem
         mean = jnp.asarray(problem.controls.mean, self._settings.dtype)
-        return {"reg": reg, "mean": mean, "x_mean": problem.x_mean}
+        return {"reg": reg, "mean": mean, "x_mean": problem.x_mean, "key": self._key}
 
     def _call(
         self, function: PlainFunction, loss: Loss, xs: PyTree, us: Array, reg: Array

@@ -1,5 +1,7 @@
 """The file that keeps a study's progress."""
 
+import functools
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,9 +21,9 @@ from jaxenopt.problems.flat import known_truth
 from jaxenopt.studies.estimates import estimates
 from jaxenopt.studies.kernel.seed import ProblemEvaluator
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.sums import Batches, Done, Progress, Tally, Truth
+from jaxenopt.studies.sums import ALL_SEEDS, DEGREES, Batches, Done, Progress, Tally, Truth
 
-_KIND, _VERSION = "jaxenopt study checkpoint", 2
+_KIND, _VERSION = "jaxenopt study checkpoint", 3
 _SETTINGS_OF_VERSION_1 = {"spreads": None, "group_size": 2, "blurred_truth": True}
 
 
@@ -34,7 +36,8 @@ def _sketch(array: np.ndarray) -> np.ndarray:
 
 def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
     """Code cannot be stored, so the settings that are code are known by their values on a seed."""
-    problem, size = settings.problem, max(settings.sizes)
+    problem, box = settings.problem, settings.black_box
+    size = min(settings.sizes) if box else max(settings.sizes)
     drawing: dict[str, Json] = settings.drawing | {"dtype": "float64"}
     truths = [known_truth(problem, factor) for factor in settings.truth_factors]
 
@@ -61,8 +64,30 @@ def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
         return {name: jax.tree.leaves(keys_as_words(part)) or [0.0] for name, part in parts.items()}
 
     key = typed_key(0)
-    parts = jax.device_get(compiled(probe, key)(key))
+    program = compiled(probe, key)
+    parts = jax.device_get(program(key))
+    if box:  # What a noisy simulator cannot repeat says nothing of a change.
+        again = jax.device_get(program(key))
+        same = jax.tree.map(functools.partial(np.array_equal, equal_nan=True), parts, again)
+        parts = {name: part if all(same[name]) else [np.zeros(0)] for name, part in parts.items()}
+        parts["the uncertainty"].append(np.frombuffer(box.objects or b"", np.uint8))
     return {name: np.stack(list(map(_sketch, leaves))) for name, leaves in parts.items()}
+
+
+def as_begun(path: _storage.PathLike, settings: Settings) -> Settings:
+    """The settings, with the groups that the file's seeds were drawn in, if it exists."""
+    if "sobol" not in settings.schemes or settings.points == 1 or not Path(path).exists():
+        return settings
+    if not _storage.load(Path(path), _KIND, _VERSION)[0].get("unshuffled", True):
+        return settings
+    warnings.warn(
+        f"{path} was begun with Sobol points that are correlated within each group, which "
+        "inflates the errors of the grouped estimators. The study goes on so. For independent "
+        "points, pass overwrite=True (--overwrite in the command).",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return settings.unshuffled()
 
 
 class Checkpoint:
@@ -86,7 +111,10 @@ class Checkpoint:
             "fingerprint": {name: part.tolist() for name, part in self._fingerprint.items()},
             "done": progress.done,
             "unbatched": progress.unbatched,
+            "uncounted": progress.uncounted,
+            "unshuffled": self._settings.is_unshuffled,
             "truth_draws": progress.truth.draws,
+            "truth_serves": progress.truth.serves,
         }
         arrays = {f"sum_{name}": array for name, array in progress.sums._asdict().items()}
         arrays |= {f"batch_{name}": array for name, array in progress.batches._asdict().items()}
@@ -100,14 +128,18 @@ class Checkpoint:
             _storage.check_same(self.path, stored, self._settings.described())
             self._check_fingerprint(header["fingerprint"])
             if header["version"] == 1:
-                arrays = self._upgraded(arrays)
+                arrays, header["unbatched"] = self._upgraded(arrays), header["done"]
+            if header["version"] <= 2:
+                arrays["sum_within"] = np.zeros((*arrays["sum_count"].shape, len(DEGREES)))
+                header |= {"uncounted": header["done"], "truth_serves": ALL_SEEDS}
             tallies = map(Tally, *(arrays[f"sum_{name}"] for name in Tally._fields))
             batches = map(Batches, *(arrays[f"batch_{name}"] for name in Batches._fields))
-            truth = Truth(arrays["truth"], arrays["truth_se"], header["truth_draws"])
+            extent = header["truth_draws"], header["truth_serves"]
             progress = Progress(
-                truth,
+                Truth(arrays["truth"], arrays["truth_se"], *extent),
                 list(map(Done, header["done"], tallies, batches)),
-                header["done" if header["version"] == 1 else "unbatched"],
+                header["unbatched"],
+                header["uncounted"],
             )
         except KeyError as error:
             raise _storage.damaged(self.path, _KIND, f"it lacks {error}") from None
@@ -119,7 +151,7 @@ class Checkpoint:
     def is_its_own(self) -> bool:
         """Whether the file exists, and holds this study."""
         try:
-            return self.path.exists() and bool(self.load(2**32))
+            return self.path.exists() and bool(self.load(ALL_SEEDS))
         except ValueError:
             return False
 

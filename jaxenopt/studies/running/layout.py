@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxenopt._jax.batching import has_cpu_shape
+from jaxenopt._jax.batching import has_cpu_shape, prompt_effort
 from jaxenopt._parallel import core_count
 from jaxenopt.studies.kernel.first_stage import Layout
 from jaxenopt.studies.kernel.inspection import Shapes
@@ -91,11 +91,12 @@ def allocate(settings: Settings, shapes: Shapes, room: Room, chunk: int | None) 
         raise too_large(largest, least, memory, chunk)
     threads = min(threads, memory // least)
     share = memory // threads
+    prompt = prompt_effort(cpu) / (shapes.effort * max([1, *shapes.pairs]))
     if chunk is None and cpu:
-        most = min(min((share - working) / 2, 16 * _CACHE) / results, _CHUNK_WORK / working)
+        most = min(min((share - working) / 2, 16 * _CACHE) / results, _CHUNK_WORK / working, prompt)
         chunk = _CPU_CHUNK if most >= _CPU_CHUNK else _power_of_two(most)
     # A GPU has a second chunk in its queue, and half of each one's share is for the results.
-    seeds = chunk or _power_of_two(min(_GPU_CHUNK, (share - working) / 4 / results))
+    seeds = chunk or _power_of_two(min(_GPU_CHUNK, (share - working) / 4 / results, prompt))
     free = (share - seeds * results * (1 if cpu else 2)) // 2
 
     def layout(size: int) -> Layout:

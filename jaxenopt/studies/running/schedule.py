@@ -18,6 +18,8 @@ from threadpoolctl import threadpool_limits
 from jaxenopt._jax.programs import LITTLE_WORK
 from jaxenopt._parallel import ExecutorLike, in_order, progress_bar, slot_count
 from jaxenopt.studies.kernel.inspection import Shapes
+from jaxenopt.studies.kernel.truth import TruthFinder
+from jaxenopt.studies.precision import least_errors
 from jaxenopt.studies.running.checkpoint import Checkpoint
 from jaxenopt.studies.running.layout import Allocation, working_bytes
 from jaxenopt.studies.running.programs import Programs
@@ -27,7 +29,7 @@ from jaxenopt.studies.sums import Done, Progress
 
 _CPU_SPAN, _GPU_SPAN = 2**31, 2**39  # Of work: about a fifth of a second, and about one.
 _HEAD_START = 12  # Spans.
-_TRIAL_SEEDS = 2000
+_TRIAL_SEEDS, _PILOT = 2000, 16
 _SECONDS_BETWEEN_SAVES = 2.0
 _SHARE_FOR_SAVING = 0.02  # Of the time. A large checkpoint is saved less often.
 # Slow imports that will be needed afterwards. A study's own thread has time for them as it waits.
@@ -79,6 +81,7 @@ def is_brief(settings: Settings, shapes: Shapes, evaluations: np.ndarray, seeds:
 def advance(
     state: Progress,
     goals: Iterator[int],
+    finder: TruthFinder,
     programs: Programs,
     evaluations: np.ndarray,
     executor: ExecutorLike | None,
@@ -86,13 +89,36 @@ def advance(
     show: bool | None,
 ) -> None:
     """Bring every case up to each goal of seeds in turn, saving on the way and however it ends."""
-    by_size = _seed_work(programs.job.settings, programs.job.shapes, evaluations)
-    work = [by_size[case.size_index] for case in programs.job.settings.cases]
+    settings, shapes = programs.job.settings, programs.job.shapes
+    of_loss = 2 * shapes.effort * np.array(shapes.pairs)
+    by_size = np.maximum(_seed_work(settings, shapes, evaluations), of_loss).tolist()
+    work = [by_size[case.size_index] for case in settings.cases]
+
+    save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
 
     def seeds_done() -> int:
         return round(np.average(state.done, weights=work))
 
-    save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
+    def save_if_due() -> None:
+        nonlocal save_at
+        if file and (now := time.monotonic()) > save_at:
+            file.save(state)
+            save_at = now + max(
+                _SECONDS_BETWEEN_SAVES, (time.monotonic() - now) / _SHARE_FOR_SAVING
+            )
+
+    def refine_the_truth(seeds: int) -> None:
+        least = least_errors(settings, state) if min(state.done) > 1 else None
+        draws, serves = finder.wanted(state.truth, seeds, least)
+        if draws > state.truth.draws:
+            look = {"desc": "truth", "unit": "draw", "leave": False}
+            with progress_bar(show, initial=state.truth.draws, total=draws, **look) as drawn:
+                for truth in finder.refined(state.truth, draws):
+                    state.aim_at(truth, settings)
+                    drawn.update(truth.draws - drawn.n)
+                    save_if_due()
+        state.truth = state.truth._replace(serves=serves)
+
     chores = [*CHORES.get(), lambda: importlib.import_module("xarray")]
     with ExitStack() as stack:
         if file:
@@ -103,9 +129,9 @@ def advance(
             stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
             executor = pool = ThreadPoolExecutor(slots := allocation.threads)
             stack.callback(pool.shutdown, cancel_futures=True)
-            run: Callable[[Span], Sums] = Worker(programs, state.truth.value)
+            run: Callable[[np.ndarray, Span], Sums] = Worker(programs)
         else:
-            payload = cloudpickle.dumps((programs.job, state.truth.value))
+            payload = cloudpickle.dumps(programs.job)
             run = functools.partial(run_remotely, payload, uuid.uuid4().hex)
             room = executor.submit(remote_room, programs.job.memory).result()
             allocation, slots = programs.allocate(room), slot_count(executor) or 64
@@ -114,8 +140,18 @@ def advance(
         def finished() -> Generator[tuple[Span, Sums], None, None]:
             for seeds in goals:
                 bar.total = seeds
-                spans = _spans(state.done, seeds, work, allocation, slots)
-                yield from in_order(executor, run, spans, slots)
+                bar.refresh()
+                if not (state.truth.draws or max(state.done)):
+                    finder.check_for_jumps()
+                # A few seeds show how precise a costly truth must be for the rest.
+                trial = finder.follows_the_seeds and state.truth.serves <= _PILOT < seeds
+                for goal in (_PILOT, seeds) if trial else (seeds,):
+                    if state.truth.serves < goal:
+                        refine_the_truth(goal)
+                    spans = _spans(state.done, goal, work, allocation, slots)
+                    yield from in_order(
+                        executor, functools.partial(run, state.truth.value), spans, slots
+                    )
 
         while chores and programs.job.brief:  # Its only wait is for the compiler.
             chores.pop()()
@@ -128,7 +164,4 @@ def advance(
             bar.update(seeds_done() - bar.n)
             while chores:
                 chores.pop()()
-            if file and (now := time.monotonic()) > save_at:
-                file.save(state)
-                pause = (time.monotonic() - now) / _SHARE_FOR_SAVING
-                save_at = now + max(_SECONDS_BETWEEN_SAVES, pause)
+            save_if_due()

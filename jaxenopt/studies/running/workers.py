@@ -50,30 +50,30 @@ def _key_words(chunk: int, key: jax.Array, start: jax.Array) -> jax.Array:
 class Worker:
     """Runs spans from any number of threads, each of which keeps to one local device."""
 
-    def __init__(self, programs: Programs, truths: np.ndarray) -> None:
-        self._programs, self._truths = programs, truths  # (spread, objective, control)
+    def __init__(self, programs: Programs) -> None:
+        self._programs = programs
         self._turns, self._thread = itertools.cycle(programs.devices), threading.local()
 
-    def __call__(self, span: Span) -> Sums:
+    def __call__(self, truths: np.ndarray, span: Span) -> Sums:
+        """The sums over the span's seeds, against `(spread, objective, control)` truths."""
         if not hasattr(self._thread, "device"):
             self._thread.device = next(self._turns)
         while True:
             allocation = self._programs.allocation
             try:
-                return self._run(span, self._thread.device)
+                return self._run(truths, span, self._thread.device)
             except jax.errors.JaxRuntimeError as error:
                 if not str(error).startswith("RESOURCE_EXHAUSTED"):  # XLA's status code.
                     raise
                 self._programs.back_off(allocation)
 
-    def _run(self, span: Span, device: jax.Device) -> Sums:
-        """The sums over the span's seeds."""
-        settings, objectives = self._programs.job.settings, self._truths.shape[1]
+    def _run(self, aims: np.ndarray, span: Span, device: jax.Device) -> Sums:
+        settings, objectives = self._programs.job.settings, aims.shape[1]
         scheme, spread, size_index = settings.cases[span.case]
         size = settings.sizes[size_index]
         total, batches = Tally.empty(settings, objectives), Batches.empty(settings, objectives)
         spreads = Spreads(*np.array([settings.factors, settings.truth_factors])[:, spread])
-        given = settings.key, np.int32(size), spreads, np.array(settings.regs), self._truths[spread]
+        given = settings.key, np.int32(size), spreads, np.array(settings.regs), aims[spread]
         with self._programs.on(device):
             chunk, first, second, overlap = self._programs.stages(scheme, size, device)
             key, size_now, spreads, regs, truth = jax.device_put(given, device)
@@ -123,7 +123,7 @@ def remote_room(memory: int | None) -> Room:
     return Room.of([claimed_device()], 1, memory)
 
 
-def run_remotely(payload: bytes, study_id: str, span: Span) -> Sums:
+def run_remotely(payload: bytes, study_id: str, truths: np.ndarray, span: Span) -> Sums:
     """What an executor runs. The job is pickled by value, so that lambdas and notebooks work.
 
     An imported loss is pickled by name, and what it reads may change. So each study has an id.
@@ -133,7 +133,7 @@ def run_remotely(payload: bytes, study_id: str, span: Span) -> Sums:
     def start() -> Worker:
         # An array on another device would make JAX reserve most of that one's memory.
         with jax.enable_x64(True), jax.default_device(device):
-            job, truths = cloudpickle.loads(payload)
-            return Worker(Programs(job, study_identity(job.settings), [device], 1), truths)
+            job = cloudpickle.loads(payload)
+            return Worker(Programs(job, study_identity(job.settings), [device], 1))
 
-    return PROGRAMS.once((study_id, device), start)(span)
+    return PROGRAMS.once((study_id, device), start)(truths, span)
