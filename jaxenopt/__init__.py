@@ -24,6 +24,7 @@ from jaxenopt.estimators.members import (
     simplex_gradient,
     stosag,
 )
+from jaxenopt.estimators.multilevel import multilevel
 from jaxenopt.estimators.outcome import Estimate
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.ask_tell import AskTell
@@ -38,6 +39,7 @@ from jaxenopt.optimisation.task.smoothness import smooth_covariance
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.covariance import cross_covariance
 from jaxenopt.regression.pseudo_inverse import pinv
+from jaxenopt.run_studies.study_runs import study_runs
 from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.simulators.command import Command
 from jaxenopt.simulators.simulator import Simulator
@@ -89,6 +91,7 @@ __all__ = [
     "mean_std",
     "minimize",
     "mirrored",
+    "multilevel",
     "paired",
     "pinv",
     "plain",
@@ -99,6 +102,7 @@ __all__ = [
     "smooth_covariance",
     "stosag",
     "study",
+    "study_runs",
     "two_sided",
 ]
 

@@ -7,6 +7,7 @@ from released_api import public_api
 
 LAYERS = [
     {"cli", "plots"},
+    {"run_studies"},
     {"studies", "optimisation", "blurring"},
     {"problems", "simulators"},
     {"estimators"},

@@ -169,6 +169,13 @@ def maximize(loss: Loss, xs: PyTree, start: PyTree, **options: PyTree) -> Result
     return _optimise(True, loss, xs, start, **options)
 
 
+def can_be_traced(method: str | None, options: Mapping[str, PyTree]) -> bool:
+    """Whether a run with this method and these options can be one JAX program."""
+    constraints = options.get("constraints")
+    free = constraints is None or (isinstance(constraints, list | tuple) and not constraints)
+    return method in (None, "enopt") and free and options.get("earlier") is None
+
+
 def _optimise(
     maximize: bool,
     loss: Loss,
@@ -188,10 +195,7 @@ def _optimise(
     if traced and on_host:
         raise TypeError("checkpoint=, callback= and progress= do not work under jit, vmap or grad.")
     method = one_of("method", given.pop("method", None), (None, *METHODS))
-    if isinstance(given.get("constraints"), list | tuple) and not given["constraints"]:
-        del given["constraints"]
-    remembering = given.get("constraints") is not None or given.get("earlier") is not None
-    if method not in (None, "enopt") or remembering:
+    if not can_be_traced(method, given):
         if traced:
             raise TypeError(
                 "The surrogate method, constraints= and earlier= do not work under jit, vmap or "

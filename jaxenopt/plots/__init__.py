@@ -3,10 +3,12 @@
 from jaxenopt.plots.descent import convergence, rastrigin_descent
 from jaxenopt.plots.paper import experiment_elements, sample_points
 from jaxenopt.plots.run import run_controls, run_failures, run_outcomes, run_progress
+from jaxenopt.plots.run_study import compared_runs
 from jaxenopt.plots.study import study_errors
 from jaxenopt.plots.style import estimator_style
 
 __all__ = [
+    "compared_runs",
     "convergence",
     "estimator_style",
     "experiment_elements",

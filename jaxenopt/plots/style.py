@@ -11,7 +11,7 @@ from jaxenopt._types import Keywords
 # The colours that the paper's text names, so that it can be read beside these figures: StoSAG's
 # variants blue, decorrelation orange, fragile gold, hybrid purple and average LLS red. Every
 # estimator has a marker of its own, for colour-blind readers and for print in grey.
-_STYLES = {
+STYLES = {
     "average_gradient": ("#000000", "x", "--"),
     "plain": ("#228833", "s", "-"),
     "fragile": ("#DDB310", "D", "-"),
@@ -37,7 +37,7 @@ def estimator_style(name: str) -> Keywords:
     """
     code = zlib.crc32(name.encode())
     other = _OWN_COLOURS[code % 5], "d+12"[code % 4], (0, (3, 1))
-    colour, marker, line = _STYLES.get(name, other)
+    colour, marker, line = STYLES.get(name, other)
     # StoSAG is large because its kin lie on top of it, and thin markers need room to be seen.
     size = 7.5 if name == "stosag" else 9 if marker in "*+12" else 4.5
     return {"color": colour, "marker": marker, "linestyle": line, "markersize": size}

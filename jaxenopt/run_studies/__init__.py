@@ -1,0 +1,1 @@
+"""Studies of whole runs, which need both the studies and the optimisers."""
