@@ -27,8 +27,9 @@ from jaxenopt.studies.running.workers import Span, Sums, Worker, remote_room, ru
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.sums import Done, Progress
 
-_CPU_SPAN, _GPU_SPAN = 2**31, 2**39  # Of work: about a fifth of a second, and about one.
-_HEAD_START = 12  # Spans.
+_CPU_SPAN, _GPU_SPAN = 2**33, 2**39  # Of work: about a third of a second, and about one.
+_HEAD_START = 5  # Spans.
+_SPANS_A_SLOT = 20  # Fewer would end unevenly, and each costs some milliseconds of Python.
 _TRIAL_SEEDS, _PILOT = 2000, 16
 _SECONDS_BETWEEN_SAVES = 2.0
 _SHARE_FOR_SAVING = 0.02  # Of the time. A large checkpoint is saved less often.
@@ -56,11 +57,11 @@ def _spans(
     The costliest case has a head start, which fills the cores while the others are traced.
     """
     chunk, most = allocation.layouts[0].chunk, _CPU_SPAN if allocation.cpu else _GPU_SPAN
+    most = min(most, np.dot(work, seeds - np.array(done)) / (_SPANS_A_SLOT * slots))
 
     def of_case(index: int) -> Iterator[Span]:
         first = done[index]
-        fair_share = (seeds - first) / (4 * slots)
-        length = chunk * max(1, round(min(most / work[index], fair_share) / chunk))
+        length = chunk * max(1, round(most / work[index] / chunk))
         return (Span(index, i, min(i + length, seeds)) for i in range(first, seeds, length))
 
     each = list(map(of_case, range(len(done))))
