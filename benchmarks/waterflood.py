@@ -2,12 +2,14 @@
 
 import argparse
 import statistics
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 from jax import Array
+from threadpoolctl import threadpool_limits
 
 import jaxenopt as eo
 from benchmarks import timing
@@ -15,26 +17,30 @@ from jaxenopt._jax.lapack import one_matrix_at_a_time
 
 
 def bare_seconds(function: Callable[..., Array], problem: eo.Problem) -> Callable[[], float]:
-    """What times one evaluation under `jit(vmap)`, with all cores busy, at its best batch."""
-    batched = jax.jit(jax.vmap(one_matrix_at_a_time(function)))  # Or an old jaxlib may hang.
+    """What times one evaluation under `jit(vmap)`, with all cores busy, at its best batch.
 
-    def each(batch: int, evaluations: int) -> float:
-        xs, us = problem.draw(0, batch)
-        batched(xs, us).block_until_ready()
-        calls = range(max(evaluations // batch, timing.CORES))
-        with ThreadPoolExecutor(timing.CORES) as pool:
-            run = timing.timed(list, pool.map(lambda _: batched(xs, us).block_until_ready(), calls))
-        return run.wall / (len(calls) * batch)
+    As in a study, a call loops over several batches, and LAPACK gets no threads of its own.
+    """
+    batched = jax.vmap(one_matrix_at_a_time(function))  # Or an old jaxlib may hang.
+    looped = jax.jit(lambda *pairs: jax.lax.map(lambda pair: batched(*pair), pairs))
 
-    best = min((4, 16, 64), key=lambda batch: each(batch, 1024))
-    return lambda: each(best, 4096)
+    def each(batch: int, calls: int) -> float:
+        pairs = [a.reshape(-1, batch, a.shape[-1]) for a in problem.draw(0, 128)]
+        looped(*pairs).block_until_ready()
+        with ThreadPoolExecutor(timing.CORES) as pool, threadpool_limits(1):
+            jobs = pool.map(lambda _: looped(*pairs).block_until_ready(), range(calls))
+            return timing.timed(list, jobs).wall / (128 * calls)
+
+    best = min((2, 4, 16), key=lambda batch: each(batch, 2 * timing.CORES))
+    return lambda: each(best, 8 * timing.CORES)
 
 
 def overhead(seeds: int, rounds: int) -> None:
     """The default study. The bare side runs each distinct pair once, and the truth's gradients."""
     problem = eo.problems.waterflood()
     value, slope = (bare_seconds(f, problem) for f in (problem.loss, jax.grad(problem.loss, 1)))
-    print(f"The first call: {timing.timed(eo.study, problem, seeds=2).wall:.0f} s", flush=True)
+    with warnings.catch_warnings(action="ignore"):  # Of so rough a truth.
+        print(f"Compiling: {timing.timed(eo.study, problem, seeds=2).wall:.0f} s", flush=True)
     ratios = []
     for _ in range(rounds):
         before = value(), slope()
@@ -46,7 +52,7 @@ def overhead(seeds: int, rounds: int) -> None:
         ratios.append(run.wall / bare)
         print(
             f"Warm: {run.wall:.1f} s. Its {counts[0]:,} values and {counts[1]:,} gradients, bare: "
-            f"{bare:.1f} s",
+            f"{bare:.1f} s, at {1e3 * before[0]:.2f} and {1e3 * before[1]:.2f} ms each",
             flush=True,
         )
     print(f"Median ratio: {statistics.median(ratios):.2f}. Peak {timing.peak_memory():.0f} MiB")
@@ -104,7 +110,7 @@ def two_levels(seeds: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=("overhead", "errors", "levels"))
-    parser.add_argument("--seeds", type=int, default=100, help="or studies, for errors")
+    parser.add_argument("--seeds", type=int, default=300, help="or studies, for errors")
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -112,7 +118,7 @@ def main() -> None:
     if options.part == "overhead":
         overhead(options.seeds, options.rounds)
     elif options.part == "errors":
-        standard_errors(options.seeds, 0.02)
+        standard_errors(options.seeds, 0.05)
     else:
         two_levels(options.seeds)
 

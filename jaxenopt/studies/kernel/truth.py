@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -74,12 +74,12 @@ def ensemble_truth(
 
 
 def _batch(
-    settings: Settings, count: int, members: int, stein: bool, factor: Array, key: Array
+    settings: Settings, count: int, members: int, stein: Array | None, factor: Array, key: Array
 ) -> tuple[Array, Array]:
     """The sums of a batch's finite gradients, and their number.
 
-    With `stein`, further rows have those of E[(u − μ) ℓ] − C E[∇ℓ], which is zero unless the loss
-    jumps.
+    Unless `stein` is None there are further rows. If it is true, they have those of
+    E[(u − μ) ℓ] − C E[∇ℓ], which is zero unless the loss jumps.
     """
     problem, (x_key, u_key) = with_spread(_differentiable(settings), factor), jax.random.split(key)
     xs = members_last(problem.draw_realisations(x_key, count, "float64"))
@@ -89,10 +89,15 @@ def _batch(
     finite = jnp.isfinite(terms).all(1, keepdims=True)
     finite = stored(finite.astype(terms.dtype))  # Booleans make slower loops.
     found = jnp.where(finite > 0, terms, 0).sum(-1), finite.sum(-1)
-    if not stein:
+    if stein is None:
         return found
-    forward, backward = (evaluator.values(Pairs(u)) for u in points)
-    products = (forward - backward)[:, None] * (points[0] - points[1])[None] / 4
+
+    def differences() -> Array:
+        forward, backward = (evaluator.values(Pairs(u)) for u in points)
+        return forward - backward
+
+    changes = jax.lax.cond(stein, differences, lambda: jnp.zeros_like(terms[:, 0]))
+    products = changes[:, None] * (points[0] - points[1])[None] / 4
     gaps = products.sum(-1) - times_covariance(terms.sum(-1), problem.controls)
     # A loss that is exact but for rounding has no noise for that to hide in.
     gaps = jnp.where(jnp.abs(gaps) <= 1e-6 * jnp.abs(products).sum(-1), 0, gaps)
@@ -128,6 +133,8 @@ class TruthFinder:
         self._each = 2 * self._members * self._batches  # The draws of a call.
         self._most = self._whole_calls(settings.truth_draws or enough)
         self._is_costly = effort > _CHEAP
+        # They serve both the check for jumps and the truth.
+        self._first_calls: dict[tuple[int, float], Sequence[np.ndarray]] = {}
 
     def _whole_calls(self, draws: float) -> int:
         return math.ceil(draws / self._each) * self._each
@@ -178,14 +185,13 @@ class TruthFinder:
     @functools.cached_property
     def _program(self) -> Callable[..., PyTree]:
         calls = self._most // self._each if self._drawn else _CALLS_TO_CHECK
-        batch = functools.partial(
-            _batch, self._settings, self._count, self._members, self._may_jump
-        )
+        batch = functools.partial(_batch, self._settings, self._count, self._members)
 
         def batches(key: Array, call: Array, factor: Array) -> tuple[Array, Array]:
             key = jax.random.fold_in(jax.random.fold_in(typed_key(key), _STREAM), call)
             keys = jax.random.split(key, self._batches)
-            return jax.lax.map(functools.partial(batch, factor), keys)
+            stein = call < _CALLS_TO_CHECK if self._may_jump else None
+            return jax.lax.map(functools.partial(batch, stein, factor), keys)
 
         with jax.enable_x64(True):
             arguments = self._settings.key, np.uint32(0), np.float64(1)
@@ -210,11 +216,17 @@ class TruthFinder:
 
         run = self._program
 
+        def of_factor(call: int, factor: float) -> Sequence[np.ndarray]:
+            if (found := self._first_calls.get((call, factor))) is None:
+                with jax.enable_x64(True):
+                    given = self._settings.key, np.uint32(call), np.float64(factor)
+                    found = np.broadcast_arrays(*run(*given))
+            if call < _CALLS_TO_CHECK:
+                self._first_calls[call, factor] = found
+            return found
+
         def one(call: int) -> np.ndarray:
-            with jax.enable_x64(True):
-                given = self._settings.key, np.uint32(call)
-                found = [np.broadcast_arrays(*run(*given, np.float64(f))) for f in factors]
-            return np.stack(found, 2)[..., rows, :]
+            return np.stack([of_factor(call, factor) for factor in factors], 2)[..., rows, :]
 
         n = calls.start * self._batches
         origin, error = before or (None, np.zeros(()))
@@ -243,7 +255,7 @@ class TruthFinder:
         """Warn if the loss's values show a slope that autodiff does not, by Stein's lemma."""
         if not self._may_jump:
             return
-        calls = range(1 if self._is_costly and self._batches == _BATCHES else _CALLS_TO_CHECK)
+        calls = range(2 if self._is_costly and self._batches == _BATCHES else _CALLS_TO_CHECK)
         rows, factors = slice(len(self._zeros), None), list(self._settings.factors)
         with np.errstate(invalid="ignore"):  # The lemma fails with the loss, so NaN passes.
             *_, (gap, error, _) = self._means(rows, calls, factors, None)
