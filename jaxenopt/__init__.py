@@ -34,6 +34,7 @@ from jaxenopt.optimisation.record.loading import load_run
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.scipy_adapter import ScipyAdapter
 from jaxenopt.optimisation.task.constraints import OutputConstraint
+from jaxenopt.optimisation.task.linear import LinearConstraint
 from jaxenopt.optimisation.task.risk import cvar, mean_std
 from jaxenopt.optimisation.task.smoothness import smooth_covariance
 from jaxenopt.problems.problem import Problem
@@ -59,6 +60,7 @@ __all__ = [
     "EvaluationError",
     "Gaussian",
     "History",
+    "LinearConstraint",
     "OutputConstraint",
     "Pairs",
     "Problem",

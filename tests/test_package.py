@@ -13,6 +13,7 @@ LAYERS = [
     {"estimators"},
     {"evaluation"},
     {"sampling", "regression"},
+    {"controls"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

@@ -13,9 +13,9 @@ from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.blurring.curvature import second_order_weights
+from jaxenopt.controls.controls import Controls
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.evaluation.binding import bind, for_caller, precision_for
-from jaxenopt.evaluation.controls import Controls
 from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.solver import solve

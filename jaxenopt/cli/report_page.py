@@ -55,11 +55,11 @@ def _row(cell: str, texts: Iterable[str]) -> str:
 
 
 def _controls(record: Record) -> str:
-    naming, settings = record.naming, record.about["settings"]
+    layout, settings = record.controls, record.about["settings"]
     best = record.steps[-1].controls if record.steps else settings["start"]
-    columns = np.array([settings["start"], best, *settings["bounds"]], float)[:, naming.order]
+    columns = np.array([settings["start"], best, *settings["bounds"]], float)[:, layout.order]
     rows = [_row("th", ["Control", "Start", "Best point", "Lower bound", "Upper bound"])]
-    for name, values in zip(naming.names, columns.T, strict=True):
+    for name, values in zip(layout.names, columns.T, strict=True):
         rows.append(_row("td", [name, *(f"{value:.6g}" for value in values)]))
     return f"<details open><summary>As numbers</summary><table>{''.join(rows)}</table></details>"
 

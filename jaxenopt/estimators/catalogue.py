@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TypeGuard
 
 from jaxenopt._checks import one_of
-from jaxenopt._labels import is_pandas
 from jaxenopt._types import PyTree
+from jaxenopt.controls.labels import is_pandas
 from jaxenopt.estimators import groups, kernel, members
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 
 from jaxenopt._checks import finite_array, is_traced
 from jaxenopt._types import Loss, PyTree
+from jaxenopt.controls.controls import restored
+from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.flattening import Options, flat_call, with_names
 from jaxenopt.estimators.functions import PlainFunction, count_calls
 from jaxenopt.estimators.outcome import Estimate, no_answer
 from jaxenopt.evaluation.evaluator import BlackBox
-from jaxenopt.evaluation.realisations import as_arrays, columns_of, in_one_order
-from jaxenopt.sampling.structure import restored
+from jaxenopt.evaluation.realisations import columns_of, in_one_order
 from jaxenopt.status import Status, first_status, readable
 
 

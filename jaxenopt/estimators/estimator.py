@@ -15,6 +15,7 @@ from jaxenopt._cpu import blockwise, stored
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import on_their_mesh, replicated
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
+from jaxenopt.controls.controls import restored
 from jaxenopt.estimators import arguments
 from jaxenopt.estimators.definition import Blocks, Combined, Definition, Values, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
@@ -28,7 +29,6 @@ from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
 from jaxenopt.regression.solver import known_damping
 from jaxenopt.sampling.gaussian import Gaussian, times_covariance
-from jaxenopt.sampling.structure import restored
 from jaxenopt.status import Status, first_status, readable
 
 

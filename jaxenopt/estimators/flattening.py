@@ -9,13 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenopt._checks import is_traced
-from jaxenopt._labels import Labels, aligned, is_pandas, labels_along
 from jaxenopt._types import Loss, Numbers, PyTree, Unflatten
+from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.labels import (
+    Labels,
+    accepting_names,
+    aligned,
+    entries,
+    is_pandas,
+    labels_along,
+)
+from jaxenopt.controls.trees import Flat, is_tree
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
-from jaxenopt.evaluation.naming import accepting_names, entries
 from jaxenopt.evaluation.realisations import in_one_order
 from jaxenopt.sampling.gaussian import Gaussian, in_order
-from jaxenopt.sampling.structure import Flat, Structure, is_tree, matched
 
 Options = Mapping[str, PyTree]
 
@@ -26,7 +33,7 @@ class FlatCall(NamedTuple):
     loss: Loss
     us: Numbers
     options: Options
-    structure: Structure | None  # None if the points were vectors already.
+    structure: Controls | None  # None if the points were vectors already.
 
 
 def _with_last_unflattened(unflatten: Unflatten, loss: Loss, *arguments: Flat) -> PyTree:
@@ -49,7 +56,7 @@ class _FlatBlackBox(BlackBox):
         return _with_last_unflattened(self._unflatten, self._inner, *arguments)  # type: ignore[arg-type]
 
 
-def of_vectors(loss: Loss, structure: Structure) -> Loss:
+def of_vectors(loss: Loss, structure: Controls) -> Loss:
     """The same function, with a vector for its last argument."""
     if isinstance(loss, BlackBox):
         return _FlatBlackBox(loss, structure.unflatten)
@@ -68,7 +75,7 @@ def with_named_controls(loss: Loss, labels: Labels | None) -> Loss:
     """Any loss, which may then read the controls by these labels."""
     if not isinstance(loss, BlackBox) or labels is None or labels == tuple(range(len(labels))):
         return with_names(loss, -1, labels)
-    from jaxenopt.evaluation.labelled import labelled  # It imports pandas.
+    from jaxenopt.controls.labelled import labelled  # It imports pandas.
 
     return _FlatBlackBox(loss, lambda flat: labelled(np.asarray(flat), (labels,)))
 
@@ -107,13 +114,15 @@ def flat_call(loss: Loss, xs: PyTree, us: PyTree, options: Options, grouped: boo
     if not is_tree(us, leading + 1):
         columns = labels_along(us, -1)
         return FlatCall(with_named_controls(loss, columns), us, _by_column(columns, options), None)
-    structure, found = Structure.of("us", us, leading), dict(options)
+    structure, found = Controls.of("us", us, leading), dict(options)
     if options.get("mean") is not None:
-        found["mean"] = structure.broadcast("mean", matched("mean", options["mean"], us))
+        found["mean"] = structure.broadcast("mean", options["mean"])
     if (cov := options.get("cov")) is not None:
-        mean = structure.unflatten(np.zeros(structure.size))
-        gaussian = cov if isinstance(cov, Gaussian) else Gaussian(mean, cov=matched("cov", cov, us))
+        gaussian = cov
+        if not isinstance(cov, Gaussian):
+            gaussian = Gaussian(np.zeros(structure.size), cov=structure.covariance(cov))
+            gaussian.labels = None  # They have been honoured.
         if is_tree(gaussian.mean, 1):
-            structure.flatten("cov's mean", gaussian.mean)  # Refuses that of other controls.
-        found["cov"] = in_order(gaussian, tuple(structure.names) if gaussian.labels else None)
-    return FlatCall(of_vectors(loss, structure), structure.flatten("us", us), found, structure)
+            structure.vectors("cov's mean", gaussian.mean)  # Refuses that of other controls.
+        found["cov"] = in_order(gaussian, tuple(structure.paths) if gaussian.labels else None)
+    return FlatCall(of_vectors(loss, structure), structure.vectors("us", us), found, structure)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, single_key
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree, Unflatten
+from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.flattening import flat_call
 from jaxenopt.estimators.functions import PlainFunction
@@ -17,7 +18,6 @@ from jaxenopt.evaluation.binding import bind
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
-from jaxenopt.sampling.structure import restored
 
 
 def _less(finer: PyTree, coarser: PyTree) -> PyTree:

@@ -7,8 +7,8 @@ from typing import TypeVar
 from jax import Array
 
 from jaxenopt._jax.programs import call
-from jaxenopt._labels import Labels
 from jaxenopt._types import PyTree, Unflatten
+from jaxenopt.controls.labels import Labels
 from jaxenopt.evaluation.outputs import Name, Needs, Selection
 from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
 

@@ -24,13 +24,13 @@ from jaxenopt._jax.sharding import (
 )
 from jaxenopt._jax.widths import depends_on_width
 from jaxenopt._types import Loss, PyTree, Unflatten
+from jaxenopt.controls.labels import accepting_names, entries
+from jaxenopt.controls.trees import as_arrays
 from jaxenopt.evaluation.evaluator import Evaluator, Result
-from jaxenopt.evaluation.naming import accepting_names, entries
 from jaxenopt.evaluation.outputs import traced_outputs
 from jaxenopt.evaluation.pairs import Blocks, Pairs, count_failures
 from jaxenopt.evaluation.realisations import (
     aligned_mean,
-    as_arrays,
     check_has_mean,
     columns_of,
     count_realisations,

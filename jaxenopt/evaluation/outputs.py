@@ -8,8 +8,8 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxenopt._labels import is_pandas
 from jaxenopt._types import PyTree
+from jaxenopt.controls.labels import is_pandas
 
 Name: TypeAlias = str | int  # A dict's key, or a position in a vector.
 VALUE = "value"  # The name of a loss's only number.

@@ -8,36 +8,9 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import is_traced
-from jaxenopt._labels import Labels, aligned, is_pandas, labels_along
 from jaxenopt._types import PyTree
-
-
-def _is_numbers(node: object) -> bool:
-    """Whether a node is a (nested) list of scalars, which spells an array and not a pytree."""
-    if isinstance(node, range):
-        return True
-    if not isinstance(node, list | tuple) or not node:
-        return False
-    return all(_is_numbers(item) or _is_scalar(item) for item in node)
-
-
-def _is_scalar(item: object) -> bool:
-    return isinstance(item, int | float) or getattr(item, "shape", None) == ()
-
-
-def as_arrays(xs: PyTree) -> PyTree:
-    """`xs` with arrays for leaves. Concrete ones are NumPy's, so that they keep their dtype."""
-
-    def convert(leaf: PyTree) -> PyTree:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        return jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
-
-    if isinstance(xs, tuple) and all(map(_is_numbers, xs)):
-        # A tuple of lists is a pytree of arrays, as a tuple of arrays is.
-        arrays = [convert(item) for item in xs]
-        return type(xs)(*arrays) if hasattr(xs, "_fields") else tuple(arrays)
-    return jax.tree.map(convert, xs, is_leaf=_is_numbers)
+from jaxenopt.controls.labels import Labels, aligned, is_pandas, labels_along
+from jaxenopt.controls.trees import as_arrays
 
 
 def in_one_order(xs: PyTree) -> tuple[PyTree, Labels | None]:

@@ -10,11 +10,11 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxenopt._interrupts import uninterrupted
-from jaxenopt._labels import aligned, is_pandas
 from jaxenopt._parallel import progress_bar
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike, Numbers, PyTree
-from jaxenopt.evaluation.naming import in_order_of
+from jaxenopt.controls.labels import aligned, is_pandas
+from jaxenopt.controls.trees import in_order_of
 from jaxenopt.optimisation.record.result import Result, result_from
 from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.run import Run

@@ -86,7 +86,7 @@ class Request:
         about = {
             "settings": settings,
             "limits": task.limits,
-            "controls": task.controls.naming.to_json(),
+            "controls": task.controls.to_json(),
             "labels": self.xs.names(),
             "weights": np.asarray(task.weights).tolist(),
         }
@@ -114,7 +114,7 @@ class Request:
 
         return {
             "start": np.clip(task.checked_start(self._start)[0], *task.bounds).tolist(),
-            "the controls' names": sorted(task.controls.naming.names),
+            "the controls' names": sorted(task.controls.names),
             "bounds": [list(map(str, bound)) for bound in task.bounds],
             "key": np.asarray(jax.random.key_data(self._key)).tolist(),
             "realisations": self.xs.digest(),

@@ -13,12 +13,12 @@ from jax import Array
 from jaxenopt._checks import on_device, single_key
 from jaxenopt._jax.programs import call, compiled
 from jaxenopt._jax.widths import in_32_bits, in_64_bits, in_either_width, is_widened
-from jaxenopt._labels import is_pandas
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
+from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.labels import is_pandas
 from jaxenopt.estimators.definition import Values
 from jaxenopt.estimators.ensemble import own_key
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.evaluation.controls import Controls
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import Blocks, Pairs, failed_rows, pairs_at
@@ -28,6 +28,7 @@ from jaxenopt.optimisation.enopt.options import NAMES, Options
 from jaxenopt.optimisation.enopt.scores import Scores
 from jaxenopt.optimisation.enopt.setup import Setup, ensemble_of
 from jaxenopt.optimisation.enopt.state import state_before_start
+from jaxenopt.optimisation.task.linear import Linear, LinearConstraint
 from jaxenopt.optimisation.task.scales import Scales
 from jaxenopt.optimisation.task.task import Task, refuse_unknown, split_options
 from jaxenopt.sampling.frame import Frame
@@ -129,7 +130,7 @@ class ScipyAdapter:
         with in_64_bits():
             layout = dataclasses.replace(Controls.like(start), dtype=np.dtype(float))
             start = layout.present(np.asarray(layout.broadcast("start", start), float))
-        self._order, self.names = layout.naming.order, layout.naming.names
+        self._order, self.names = layout.order, layout.names
         self.start = np.asarray(layout.broadcast("start", start))[self._order]
         given = {name: value for name, value in options.items() if value is not None}
         defaults = {"estimator": "plain", "reg": 0.0}
@@ -292,7 +293,7 @@ class ScipyAdapter:
         """Run `scipy.optimize.minimize`, scaled so that no unit matters.
 
         Args:
-            *constraints: From `constraints`, or SciPy's `LinearConstraint`s and
+            *constraints: From `constraints`, or `LinearConstraint`s, or SciPy's
                 `NonlinearConstraint`s of the controls, the latter with a `jac`.
             method: A method of SciPy's that takes gradients.
             **keywords: Passed on, such as `options={"maxiter": 20}`. A `callback` gets your units.
@@ -303,11 +304,21 @@ class ScipyAdapter:
             constraint holds at `x`, to 1e-5 of its change over the controls' ranges, and no
             realisation that a constraint depends on failed there.
         """
+        from scipy import optimize
+
         from jaxenopt.optimisation.scipy_scaling import Scaled
 
         def present(u: np.ndarray) -> PyTree:
             return self._task.controls.present(self._point(u))
 
+        def for_scipy(given: PyTree) -> PyTree:
+            if not isinstance(given, LinearConstraint | optimize.LinearConstraint):
+                return given
+            matrix, *limits = Linear.of(self._task.controls, [given])
+            kept = getattr(given, "keep_feasible", False)
+            return optimize.LinearConstraint(matrix[:, self._order], *limits, kept)
+
+        constraints = tuple(map(for_scipy, constraints))
         result = Scaled(self, self._ranges, constraints, present).minimize(method, **keywords)
         simulated = len(self.values(result.x)) > 1 and any(hasattr(c, "fun") for c in constraints)
         if simulated and (missing := self._missing(result.x)):

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxenopt._labels import is_pandas
 from jaxenopt._types import Numbers, PyTree
+from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.outputs import VALUE, BadResult, Name, Outputs, outputs_of
 from jaxenopt.optimisation.record.earlier import read_earlier
 from jaxenopt.optimisation.record.entries import Ended, Proposed
@@ -89,9 +89,7 @@ def earlier_entries(
     task: Task, labels: list[Name] | None, table: PyTree
 ) -> tuple[Proposed, Ended] | tuple[()]:
     """The entries of simulations that exist already. A table that does not fit is refused."""
-    proposed, outputs, errors, seconds = read_earlier(
-        table, task.controls.naming, labels, task.count
-    )
+    proposed, outputs, errors, seconds = read_earlier(table, task.controls, labels, task.count)
     if not errors:
         return ()
     try:

@@ -143,8 +143,8 @@ def run_outcomes(result: Result) -> Figure:
 def run_controls(result: Result) -> Figure:
     """Each control at the start and at the best point, between its bounds."""
     record = record_of(result)
-    naming, bounds = record.naming, np.array(record.about["settings"]["bounds"], float)
-    start, best, lower, upper = (a[naming.order] for a in (*_start_and_best(record), *bounds))
+    layout, bounds = record.controls, np.array(record.about["settings"]["bounds"], float)
+    start, best, lower, upper = (a[layout.order] for a in (*_start_and_best(record), *bounds))
     widths, label = upper / 2 - lower / 2, "Value"
     bounded = (widths > 0) & (widths < 1e15)
     if bounded.all() and widths.max() > 5 * widths.min():
@@ -156,7 +156,7 @@ def run_controls(result: Result) -> Figure:
     axes.use_sticky_edges = False
     _before_and_after(axes, start, best)
     axes.set_xlabel(label)
-    _name_rows(axes, naming.names, "Control")
+    _name_rows(axes, layout.names, "Control")
     figure.legend(**_BESIDE)
     return figure
 

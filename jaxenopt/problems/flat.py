@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import finite_array, is_traced
-from jaxenopt._labels import aligned, is_pandas
 from jaxenopt._types import Loss, PyTree
+from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.labels import aligned, is_pandas
+from jaxenopt.controls.trees import Flat, is_tree
 from jaxenopt.estimators.flattening import of_vectors, with_named_controls, with_names
 from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.problems.black_box import calling_out
 from jaxenopt.problems.origin import is_function
 from jaxenopt.problems.problem import Problem, altered, columns_of_x, formula_of
 from jaxenopt.sampling.gaussian import Gaussian, flattened, scaled, structure_of, with_root
-from jaxenopt.sampling.structure import Flat, Structure, is_tree
 
 
 def _truth(problem: Problem, flat: Gaussian) -> np.ndarray | None:
@@ -31,17 +32,17 @@ def _truth(problem: Problem, flat: Gaussian) -> np.ndarray | None:
         return None
     structure = structure_of(controls)
     if structure is not None and (is_tree(truth, 1) or is_pandas(truth)):
-        truth = structure.flatten("truth", truth)
+        truth = structure.vectors("truth", truth)
     elif is_pandas(truth):
         truth = aligned("truth", truth, *(problem.objectives, controls.labels)[-truth.ndim :])
     return np.asarray(finite_array("truth", truth), float)
 
 
-def _flat_gradient(structure: Structure, gradient: Loss, x: PyTree, u: Array) -> Flat:
-    return structure.flatten("The result of gradient", gradient(x, structure.unflatten(u)))
+def _flat_gradient(structure: Controls, gradient: Loss, x: PyTree, u: Array) -> Flat:
+    return structure.vectors("The result of gradient", gradient(x, structure.unflatten(u)))
 
 
-def _flat_mean(structure: Structure, ensemble_mean: Loss, xs: PyTree) -> Callable[[Array], Array]:
+def _flat_mean(structure: Controls, ensemble_mean: Loss, xs: PyTree) -> Callable[[Array], Array]:
     return of_vectors(ensemble_mean(xs), structure)
 
 

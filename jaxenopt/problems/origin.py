@@ -10,8 +10,8 @@ import numpy as np
 from jaxenopt._checks import is_traced
 from jaxenopt._jax.frozen import Snapshot
 from jaxenopt._jax.keys import keys_as_words
-from jaxenopt._labels import Labels
 from jaxenopt._types import Loss, PyTree
+from jaxenopt.controls.labels import Labels
 from jaxenopt.sampling.gaussian import Gaussian
 
 Formula = Callable[[PyTree, Gaussian], np.ndarray | None]  # None where it does not hold.

@@ -15,12 +15,13 @@ from jaxenopt._checks import is_traced, one_of, single_key, whole_number
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.widths import in_either_width
-from jaxenopt._labels import Labels
 from jaxenopt._types import KeyLike, Loss, PyTree
+from jaxenopt.controls.controls import restored
+from jaxenopt.controls.labels import Labels
+from jaxenopt.controls.trees import as_arrays, in_brief
 from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.evaluation.realisations import (
     aligned_mean,
-    as_arrays,
     columns_of,
     count_realisations,
     in_one_order,
@@ -31,7 +32,6 @@ from jaxenopt.problems.origin import ClosedForm, Formula, Origin, digest, is_fun
 from jaxenopt.sampling.gaussian import Gaussian, flattened, structure_of
 from jaxenopt.sampling.philox import philox
 from jaxenopt.sampling.schemes import shuffled, side_by_side
-from jaxenopt.sampling.structure import in_brief, restored
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,8 +5,8 @@ from jax import Array
 
 from jaxenopt._checks import finite_array
 from jaxenopt._jax.programs import call
-from jaxenopt._labels import aligned, labels_along
 from jaxenopt._types import Numbers
+from jaxenopt.controls.labels import aligned, labels_along
 from jaxenopt.regression.fit import centered
 
 

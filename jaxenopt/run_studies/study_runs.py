@@ -249,18 +249,18 @@ def _dataset(
 ) -> "xarray.Dataset":
     import xarray
 
-    axes, naming = ("method", "seed", "evaluations"), trials.controls.naming
+    axes, layout = ("method", "seed", "evaluations"), trials.controls
     statuses = np.vectorize(lambda code: Status(code).name)(paths.status)
     variables = {
         "value": (axes, values[..., 0]),
         "fresh_value": (axes, values[..., 1]),
-        "controls": ((*axes, "control"), paths.points[..., naming.order]),
+        "controls": ((*axes, "control"), paths.points[..., layout.order]),
         "spent": (axes[:2], paths.spent),
         "status": (axes[:2], statuses),
         "feasible": (axes[:2], paths.feasible),
     }
     labels = {"method": names, "seed": np.arange(values.shape[1]), "evaluations": trials.budgets}
-    labels |= {"control": naming.names} if naming.is_named else {}
+    labels |= {"control": layout.names} if layout.is_named else {}
     about = {"problem": trials.problem.name, "jaxenopt_version": __version__}
     sizes = {"realisations": trials.realisations, "fresh": trials.fresh}
     troubles = [

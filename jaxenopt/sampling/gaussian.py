@@ -11,19 +11,12 @@ from jax.typing import DTypeLike
 
 from jaxenopt._checks import finite_array, non_negative, single_key, whole_number
 from jaxenopt._jax.programs import call
-from jaxenopt._labels import Labels, aligned, is_pandas, labels_along
 from jaxenopt._types import KeyLike, PyTree
+from jaxenopt.controls.controls import Controls, restored
+from jaxenopt.controls.labels import Labels, aligned, is_pandas, labels_along
+from jaxenopt.controls.trees import Flat, in_brief, is_tree, library
 from jaxenopt.sampling.roots import covariance_root
 from jaxenopt.sampling.schemes import check_scheme, shuffled, side_by_side, standard_normal
-from jaxenopt.sampling.structure import (
-    Flat,
-    Structure,
-    in_brief,
-    is_tree,
-    library,
-    matched,
-    restored,
-)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -37,7 +30,8 @@ class Gaussian:
         std: The standard deviation: one number, or one for each control. For a pytree, it may
             also be one for each leaf or branch.
         cov: In place of `std`: variances, or a d × d matrix, which may be singular. For a pytree,
-            its rows are in the order of `jax.tree.leaves`.
+            its rows are in the order of `jax.tree.leaves`, which sorts a dict's keys, unless it is
+            a DataFrame with the controls' names.
 
     Attributes:
         root: The d standard deviations, or a d × d matrix R with R Rᵀ = C.
@@ -59,18 +53,19 @@ class Gaussian:
         if (std is None) == (cov is None):
             raise TypeError("Give exactly one of std= and cov=.")
         name, spread = ("std", std) if cov is None else ("cov", cov)
-        structure = Structure.of("mean", mean) if is_tree(mean, 1) else None
+        structure = Controls.of("mean", mean) if is_tree(mean, 1) else None
         if structure is None:
             self.labels = labels_along(mean) or labels_along(spread)
             if self.labels and isinstance(spread, Mapping):
                 spread = type(mean)(spread)
             spread = aligned(name, spread, self.labels, self.labels)
         else:
-            mean, spread = structure.flatten("mean", mean), matched(name, spread, mean)
-            if is_pandas(spread):
-                spread = aligned(name, spread, structure.names, structure.names)
-            elif cov is None or is_tree(cov, 2):
-                spread = structure.broadcast(name, spread)
+            mean = structure.vectors("mean", mean)
+            if cov is not None:
+                spread = structure.covariance(cov)
+            else:
+                read = structure.by_label if is_pandas(std) else structure.broadcast
+                spread = read("std", std)
         mean, spread = finite_array("mean", mean), finite_array(name, spread)
         if mean.ndim > 1 or mean.size == 0:
             raise ValueError(
@@ -156,16 +151,16 @@ class Gaussian:
         return gaussian
 
 
-def structure_of(gaussian: Gaussian) -> Structure | None:
+def structure_of(gaussian: Gaussian) -> Controls | None:
     """That of its mean, or None for a vector."""
-    return None if hasattr(gaussian.mean, "shape") else Structure.of("mean", gaussian.mean)
+    return None if hasattr(gaussian.mean, "shape") else Controls.of("mean", gaussian.mean)
 
 
 def flattened(gaussian: Gaussian) -> Gaussian:
     """The same distribution, of vectors."""
     if (structure := structure_of(gaussian)) is None:
         return gaussian
-    return Gaussian.tree_unflatten(None, (structure.flatten("mean", gaussian.mean), gaussian.root))
+    return Gaussian.tree_unflatten(None, (structure.vectors("mean", gaussian.mean), gaussian.root))
 
 
 def with_root(gaussian: Gaussian, root: Flat) -> Gaussian:

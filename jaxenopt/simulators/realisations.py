@@ -11,10 +11,10 @@ import numpy as np
 from jaxenopt._checks import is_traced
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
+from jaxenopt.controls.trees import as_arrays
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.evaluation.realisations import (
     aligned_mean,
-    as_arrays,
     columns_of,
     count_realisations,
     in_one_order,
@@ -86,7 +86,7 @@ class Realisations:
             found = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, found)
             return self._named(found)
         if self._frame is not None:
-            from jaxenopt.evaluation.labelled import Row
+            from jaxenopt.controls.labelled import Row
 
             return Row.of(self._frame, index)
         if self.arrays is None:
@@ -105,7 +105,7 @@ class Realisations:
     def _named(self, x: PyTree) -> PyTree:
         if not self.columns or not isinstance(x, np.ndarray):
             return x
-        from jaxenopt.evaluation.labelled import labelled
+        from jaxenopt.controls.labelled import labelled
 
         return labelled(x, (self.columns,))
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxenopt._checks import is_traced, non_negative_scalar, whole_number
 from jaxenopt._jax.widths import in_the_callers_bits
-from jaxenopt._labels import is_pandas
 from jaxenopt._parallel import ExecutorLike, checked_executor, core_count, slot_count
 from jaxenopt._types import Loss, PyTree, Unflatten
+from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import MEAN_MODEL

@@ -157,7 +157,7 @@ def to_dataset(
     unasked = {"sampling": isinstance(settings.sampling, str), "spread": settings.spreads is None}
     errors = errors.squeeze([axis for axis in unasked if unasked[axis]], drop=True)
     structure = structure_of(controls)
-    if names := structure.names if structure else controls.labels:
+    if names := structure.paths if structure else controls.labels:
         errors = errors.assign_coords(control_name=("control", list(map(str, names))))
     errors["angle"].attrs["units"] = errors["angle_se"].attrs["units"] = "degrees"
     return errors

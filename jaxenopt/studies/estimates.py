@@ -12,13 +12,13 @@ from jaxenopt._jax.programs import call, run
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
+from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import EstimatorLike, is_ours, resolve
 from jaxenopt.estimators.ensemble import own_key
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.problems.flat import flat_problem
 from jaxenopt.problems.problem import Problem, checked_problem
 from jaxenopt.sampling.gaussian import structure_of
-from jaxenopt.sampling.structure import restored
 
 
 def keys_at(key: Array, indices: Array) -> Array:

@@ -12,11 +12,11 @@ from jaxenopt._checks import single_key
 from jaxenopt._cpu import blockwise
 from jaxenopt._jax.programs import compiled, run
 from jaxenopt._jax.sharding import either, replicated, typed_as_after
-from jaxenopt._labels import is_pandas
 from jaxenopt._types import KeyLike, Loss, PyTree
+from jaxenopt.controls.labels import is_pandas
+from jaxenopt.controls.trees import as_arrays
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.evaluation.realisations import as_arrays
 from jaxenopt.optimisation.enopt import solver
 from jaxenopt.optimisation.enopt.bookkeeping import is_active
 from jaxenopt.optimisation.enopt.options import NAMES, Options

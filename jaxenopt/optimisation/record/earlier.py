@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxenopt._labels import is_pandas
 from jaxenopt._types import PyTree
-from jaxenopt.evaluation.naming import Naming
+from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.outputs import Name, Outputs
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.record.entries import EARLIER, Proposed
@@ -46,19 +46,19 @@ def _output_name(heading: object, taken: list[str]) -> Name:
 
 
 def read_earlier(
-    table: PyTree, naming: Naming, labels: Sequence[Name] | None, count: int
+    table: PyTree, layout: Controls, labels: Sequence[Name] | None, count: int
 ) -> tuple[Proposed, Outputs, list[str | None], np.ndarray]:
     """The table's pairs, outputs, errors and durations. Rows of the mean model are left out."""
     if not is_pandas(table) or table.ndim != 2:
         raise TypeError(f"earlier must be a DataFrame like best.simulations, not {table!r:.60}.")
-    controls = control_columns(naming.names)
+    controls = control_columns(layout.names)
     if lacking := [name for name in controls if name not in table]:
         raise ValueError(
             f"earlier has no column for the control {lacking[0]!r}. It needs {controls!r:.200}."
         )
     indices = _realisations(table, labels, count)
     table, indices = table[indices != MEAN_MODEL], indices[indices != MEAN_MODEL]
-    points = _numbers(table, controls, "controls")[:, np.argsort(naming.order)]
+    points = _numbers(table, controls, "controls")[:, np.argsort(layout.order)]
     if not np.isfinite(points).all():
         raise ValueError("Some controls in earlier are missing or infinite. Drop those rows.")
     taken = [*OWN_COLUMNS, *controls]

@@ -17,4 +17,4 @@ def load_run(path: PathLike) -> Result:
     if not Path(path).exists():
         raise FileNotFoundError(f"There is no {path}. Give the checkpoint= of a run.")
     record = Checkpoint(path).read()
-    return result_from(record, record.naming.rebuild)
+    return result_from(record, record.controls.rebuild)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxenopt._types import Json
-from jaxenopt.evaluation.naming import Naming
+from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import Name, Outputs
 from jaxenopt.optimisation.record.entries import EARLIER, Ended, Entry, Proposed, Step
 
@@ -68,8 +68,8 @@ class Record:
         self.halted: int | None = None  # The status, if it was not the method that ended the run.
 
     @property
-    def naming(self) -> Naming:
-        return Naming.from_json(self.about["controls"])
+    def controls(self) -> Controls:
+        return Controls.from_json(self.about["controls"])
 
     @property
     def size(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
-from jaxenopt.evaluation.naming import Naming
+from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import Name
 from jaxenopt.optimisation.record import summary, table
 from jaxenopt.optimisation.record.record import Record
@@ -56,14 +56,14 @@ class History(NamedTuple):
 
         shape = np.shape(self.value)
         axes = (*(f"run{axis or ''}" for axis in range(len(shape) - 1)), "step")
-        naming, variables = Naming.of(self.controls, len(shape)), {}
+        layout, variables = Controls.shown(self.controls, len(shape)), {}
         for name, tree in self._asdict().items():
             flat = np.concatenate([np.reshape(a, (*shape, -1)) for a in jax.tree.leaves(tree)], -1)
             if name in _OF_CONTROLS:
-                variables[name] = (*axes, "control"), flat[..., naming.order]
+                variables[name] = (*axes, "control"), flat[..., layout.order]
             else:
                 variables[name] = axes, flat[..., 0]
-        names = {"control": naming.names} if naming.is_named else {}
+        names = {"control": layout.names} if layout.is_named else {}
         return xarray.Dataset(variables, {"step": np.arange(shape[-1]), **names})
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
-from jaxenopt.evaluation.naming import Naming
+from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import column_name
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import Record
@@ -69,7 +69,7 @@ def _listed(names: list[str], values: list[float]) -> str:
 
 def rows_of(result: "Result", record: Record | None) -> list[tuple[str, str]]:
     """The summary of a single run, as headings and their texts."""
-    naming = Naming.of(result.controls)
+    layout = Controls.shown(result.controls)
     flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.controls)])
     value = "none yet"
     if np.isfinite(result.value):
@@ -79,7 +79,7 @@ def rows_of(result: "Result", record: Record | None) -> list[tuple[str, str]]:
     rows = [
         ("Status", f"{Status(int(result.status))}. {message_of(result)}"),
         (f"{seeks} {views.objective_name(record)}" if record else "Best value", value),
-        ("Controls", _listed(naming.names, flat[naming.order].tolist())),
+        ("Controls", _listed(layout.names, flat[layout.order].tolist())),
     ]
     if record and len(outputs := result.outputs or {}) > 1:
         rows.append(

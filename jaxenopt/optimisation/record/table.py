@@ -39,7 +39,7 @@ def as_frame(record: Record) -> "pandas.DataFrame":
     """A row for each finished simulation."""
     import pandas
 
-    everything, naming = record.columns(), record.naming
+    everything, layout = record.columns(), record.controls
     ids = np.flatnonzero(everything["finished"])
     rows = {name: column[ids] for name, column in everything.items()}
     table = {"id": ids, "round": rows["round"], "realisation": rows["realisations"]}
@@ -49,8 +49,8 @@ def as_frame(record: Record) -> "pandas.DataFrame":
             np.where(rows["realisations"] == MEAN_MODEL, -1, rows["realisations"])
         ]
     table["purpose"] = np.array([r.purpose for r in record.rounds], object)[rows["round"]]
-    controls = control_columns(naming.names)
-    table |= dict(zip(controls, rows["controls"][:, naming.order].T, strict=True))
+    controls = control_columns(layout.names)
+    table |= dict(zip(controls, rows["controls"][:, layout.order].T, strict=True))
     table |= dict(zip(output_columns(record.names, controls), rows["outputs"].T, strict=True))
     table |= {"duration": rows["seconds"], "attempts": rows["attempts"]}
     return pandas.DataFrame(table | {"error": pandas.Series(rows["errors"], dtype=object)})

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jaxenopt._types import Json
-from jaxenopt.evaluation.naming import Naming
+from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import VALUE
 from jaxenopt.optimisation.record.entries import Ended, Proposed, Step
 from jaxenopt.optimisation.record.record import Record
@@ -57,8 +57,8 @@ def record_of(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> Record:
     """The file's simulations, in the rounds and steps that their pattern shows."""
     settings = dict(header["settings"])
     limits = [settings.pop("budget"), settings.pop("steps"), None]
-    naming = Naming.of(np.array(settings["start"]))
-    about = {"settings": settings, "limits": limits, "controls": naming.to_json(), "labels": None}
+    layout = Controls.shown(np.array(settings["start"]))
+    about = {"settings": settings, "limits": limits, "controls": layout.to_json(), "labels": None}
     record = Record(about | {"version": 1})
     indices, points = arrays["realisation"], arrays["controls"]
     texts = itertools.chain([header["first_error"] or _NOT_KEPT], itertools.repeat(_NOT_KEPT))

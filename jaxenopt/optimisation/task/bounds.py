@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced
-from jaxenopt._labels import aligned, is_pandas
 from jaxenopt._types import PyTree
-from jaxenopt.evaluation.controls import Controls
+from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.labels import aligned, is_pandas
 
 
 def _refuse(broken: Array | np.ndarray, message: str, *vectors: Array) -> None:
@@ -39,7 +39,7 @@ class Bounds(NamedTuple):
         for name, bound in (("lower", lower), ("upper", upper)):
             if hasattr(bound, "lb"):
                 raise TypeError(f"{name} takes numbers. Pass lower=bounds.lb, upper=bounds.ub.")
-        if is_pandas(lower) and not controls.naming.is_named:
+        if is_pandas(lower) and not controls.is_named:
             upper = aligned("upper", upper, *lower.axes)
         low = controls.broadcast("lower", lower, absent=-np.inf)
         high = controls.broadcast("upper", upper, absent=np.inf)

@@ -9,11 +9,12 @@ import numpy as np
 from jaxenopt._checks import non_negative_scalar, real_array
 from jaxenopt._types import Json, PyTree
 from jaxenopt.evaluation.outputs import Name
+from jaxenopt.optimisation.task.linear import LinearConstraint
 from jaxenopt.optimisation.task.objective import checked_name
 from jaxenopt.optimisation.task.risk import Risk, checked_risk
 
 if TYPE_CHECKING:
-    from scipy.optimize import LinearConstraint
+    from scipy import optimize
 
 _SLACK, _EQUALITY_SLACK = 1e-6, 1e-3
 
@@ -103,7 +104,7 @@ def described(constraint: OutputConstraint) -> Json:
     return {"output": name, **limits, "tolerance": tolerance, "risk": constraint.risk is not None}
 
 
-Constraint: TypeAlias = Union[OutputConstraint, "LinearConstraint"]
+Constraint: TypeAlias = Union[OutputConstraint, LinearConstraint, "optimize.LinearConstraint"]
 Constraints: TypeAlias = Constraint | Sequence[Constraint]
 
 
@@ -111,15 +112,17 @@ def sort_constraints(given: PyTree) -> tuple[tuple[OutputConstraint, ...], list[
     """The constraints on outputs, and the linear ones on the controls."""
     if given is None:
         return (), []
-    from scipy.optimize import LinearConstraint
+    from scipy import optimize
 
     listed = list(given) if isinstance(given, list | tuple) else [given]
     for constraint in listed:
-        if not isinstance(constraint, OutputConstraint | LinearConstraint):
+        if not isinstance(
+            constraint, OutputConstraint | LinearConstraint | optimize.LinearConstraint
+        ):
             raise TypeError(
-                "A constraint must be an eo.OutputConstraint or a scipy.optimize.LinearConstraint, "
+                "A constraint must be an eo.OutputConstraint or a LinearConstraint, "
                 f"not {constraint!r:.60}. To limit a nonlinear function of the controls, return it "
                 "as an output of the loss. Bounds go in lower= and upper=."
             )
     on_outputs = tuple(c for c in listed if isinstance(c, OutputConstraint))
-    return on_outputs, [c for c in listed if isinstance(c, LinearConstraint)]
+    return on_outputs, [c for c in listed if not isinstance(c, OutputConstraint)]

@@ -10,8 +10,8 @@ from typing import TypeAlias
 import numpy as np
 
 from jaxenopt._checks import finite_array
-from jaxenopt._labels import is_pandas
 from jaxenopt._types import Json, PyTree
+from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.outputs import Name, Outputs
 
 ObjectiveLike: TypeAlias = Name | Mapping[Name, float] | Sequence[float] | np.ndarray

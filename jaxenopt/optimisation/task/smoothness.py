@@ -5,8 +5,8 @@ import numpy as np
 
 from jaxenopt._checks import finite_array, is_traced, non_negative, non_negative_scalar
 from jaxenopt._types import Numbers, PyTree
-from jaxenopt.evaluation.controls import Controls
-from jaxenopt.sampling.structure import Flat, library
+from jaxenopt.controls.controls import Controls, InFlatOrder
+from jaxenopt.controls.trees import Flat, library
 
 
 def smooth_covariance(
@@ -44,7 +44,7 @@ def smooth_covariance(
     if not is_traced(scale) and not scale:
         raise ValueError("length must be above 0. For independent controls, give std= instead.")
     scale, blocks = xp.where(scale > 0, scale, np.nan).astype(spreads.dtype), []
-    for shape in controls.structure.shapes:
+    for shape in controls.shapes:
         if shape and not -len(shape) <= axis < len(shape):
             raise ValueError(
                 f"Controls of shape {shape} have no axis {axis}. Name the axis of time."
@@ -60,4 +60,5 @@ def smooth_covariance(
         alike = (others[..., None] == others[:, None]).all(0)
         blocks.append(xp.where(alike, (1 + r + r**2 / 3) * xp.exp(-r), 0))
     joined = block_diag if xp is np else jax.scipy.linalg.block_diag
-    return joined(*blocks) * xp.outer(spreads, spreads)
+    cov = joined(*blocks) * xp.outer(spreads, spreads)
+    return cov.view(InFlatOrder) if xp is np and controls.is_reordered else cov

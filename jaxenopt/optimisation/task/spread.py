@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxenopt._checks import is_traced, non_negative
-from jaxenopt._labels import aligned
 from jaxenopt._types import Numbers, PyTree
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.sampling.gaussian import Gaussian
@@ -15,9 +14,7 @@ def given_root(task: Task, std: PyTree, cov: Numbers | None) -> PyTree:
     if std is not None and cov is not None:
         raise TypeError("Give std= or cov=, not both.")
     if cov is not None:
-        labels = controls.naming.flat_labels if controls.naming.is_named else None
-        mean = np.zeros(controls.size, controls.dtype)
-        root = Gaussian(mean, cov=aligned("cov", cov, labels, labels)).root
+        root = Gaussian(np.zeros(controls.size, controls.dtype), cov=controls.covariance(cov)).root
     elif std is not None:
         root = non_negative("std", controls.broadcast("std", std))
     else:

@@ -11,12 +11,11 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, on_device, whole_number
 from jaxenopt._jax.sharding import replicated
-from jaxenopt._labels import aligned
 from jaxenopt._types import Loss, Numbers, PyTree
+from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.labels import accepting_names, aligned, entries
 from jaxenopt.evaluation.binding import bind
-from jaxenopt.evaluation.controls import Controls
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
-from jaxenopt.evaluation.naming import accepting_names, entries
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.realisations import columns_of
 from jaxenopt.optimisation.task.bounds import Bounds
@@ -77,7 +76,7 @@ def split_options(
 
 def _by_name(loss: Loss, xs: PyTree, controls: Controls) -> Loss:
     """A JAX loss that may read labelled controls by name, and must if position would mislead."""
-    columns, labels = list(columns_of(xs) or ()), controls.naming.flat_labels
+    columns, labels = list(columns_of(xs) or ()), controls.flat_labels
     if set(columns) != set(labels) or columns == labels:
         return accepting_names(loss, -1, controls.by_name)
 
@@ -197,5 +196,5 @@ class Task:
         flat = self.controls.broadcast("start", replicated(start)).astype(self.controls.dtype)
         inside = self.bounds.check_start(flat)
         if len(self.linear.matrix):
-            self.linear.check_start(np.asarray(flat), self.bounds)
+            self.linear.check_start(self.controls, np.asarray(flat), self.bounds)
         return flat, inside

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxenopt._cpu import stored
 from jaxenopt._types import PyTree
+from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import is_ours
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator
@@ -26,7 +27,6 @@ from jaxenopt.regression.moments import Moments, cross_sums, gram_triangle
 from jaxenopt.sampling.gaussian import Gaussian, flattened, shifted_and_scaled, structure_of
 from jaxenopt.sampling.normals import normals
 from jaxenopt.sampling.schemes import side_by_side
-from jaxenopt.sampling.structure import restored
 from jaxenopt.studies.settings import Settings
 
 _SPARE_MEMBERS = 0.03  # The share of a study's members that may be repeats.

@@ -17,13 +17,13 @@ from jaxenopt._jax.frozen import Snapshot, trace
 from jaxenopt._jax.jaxprs import all_equations, effort, widest, work
 from jaxenopt._jax.widths import depends_on_width, in_32_bits
 from jaxenopt._types import PyTree
+from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import is_ours
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.evaluation.jax_loss import NoDerivativeError
 from jaxenopt.problems.flat import known_truth
 from jaxenopt.problems.problem import altered, formula_of
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
-from jaxenopt.sampling.structure import restored
 from jaxenopt.studies.kernel.algebra import all_gaussian
 from jaxenopt.studies.kernel.seed import Seed
 from jaxenopt.studies.settings import Settings

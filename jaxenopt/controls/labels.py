@@ -1,10 +1,10 @@
 """Honours pandas labels where they meet, without importing pandas."""
 
 import sys
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TypeAlias
 
-from jaxenopt._types import PyTree
+from jaxenopt._types import Loss, PyTree
 
 Labels: TypeAlias = tuple[Hashable, ...]
 
@@ -40,3 +40,34 @@ def aligned(name: str, value: PyTree, *axes: Sequence[Hashable] | None) -> PyTre
                 "each once. Correct them, or pass an array to go by position."
             )
     return value
+
+
+class _Entries(dict[object, PyTree]):
+    def __getattr__(self, name: str) -> PyTree:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+def entries(labels: Iterable[object], array: PyTree) -> PyTree:
+    """A JAX array's last axis, by name."""
+    return _Entries({label: array[..., position] for position, label in enumerate(labels)})
+
+
+def accepting_names(loss: Loss, position: int, named: Callable[[PyTree], PyTree]) -> Loss:
+    """A JAX loss that gets this argument as an array, or in its `named` form if it asks by name.
+
+    A traced value cannot be a pandas object, and so cannot answer to both.
+    """
+
+    def either(*arguments: PyTree) -> PyTree:
+        try:
+            return loss(*arguments)
+        except (TypeError, IndexError, AttributeError) as error:
+            if not isinstance(error, AttributeError) and "string" not in str(error):
+                raise
+        changed = list(arguments)
+        changed[position] = named(changed[position])
+        return loss(*changed)
+
+    return either

@@ -10,8 +10,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxenopt._labels import Labels
 from jaxenopt._types import PyTree
+from jaxenopt.controls.labels import Labels
 
 
 def _is_position(key: object, labels: pd.Index) -> bool:
