@@ -32,7 +32,7 @@ from jaxenopt.optimisation.enopt import enopt
 from jaxenopt.optimisation.minimize import maximize, minimize
 from jaxenopt.optimisation.record.loading import load_run
 from jaxenopt.optimisation.record.result import History, Result
-from jaxenopt.optimisation.scipy_adapter import ScipyAdapter
+from jaxenopt.optimisation.scipy.adapter import ScipyAdapter
 from jaxenopt.optimisation.task.constraints import OutputConstraint
 from jaxenopt.optimisation.task.linear import LinearConstraint
 from jaxenopt.optimisation.task.risk import cvar, mean_std

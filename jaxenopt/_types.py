@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
+import optax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,3 +16,4 @@ KeyLike: TypeAlias = int | np.integer | np.ndarray | Array  # A seed, or a typed
 Loss: TypeAlias = Callable[..., PyTree]  # Of (x, u), or of u alone. A `Simulator` is one too.
 Schedule: TypeAlias = Callable[[ArrayLike], PyTree]  # Of the step.
 Unflatten: TypeAlias = Callable[[Array | np.ndarray], PyTree]  # From vectors to a loss's controls.
+OptimizerLike: TypeAlias = optax.GradientTransformation | float | Array | Schedule

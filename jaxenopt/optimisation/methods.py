@@ -10,7 +10,7 @@ from jax import Array
 from jaxenopt._checks import one_of
 from jaxenopt._types import Json, PyTree
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.optimisation.enopt.options import NAMES
+from jaxenopt.optimisation.enopt.options import DEFAULTS
 from jaxenopt.optimisation.record.entries import Simulated, Step
 from jaxenopt.optimisation.surrogate.sizes import is_worth_it
 from jaxenopt.optimisation.task.task import Task
@@ -58,7 +58,7 @@ class Offer(NamedTuple):
 
 
 METHODS = {
-    "enopt": Offer("enopt.on_host:EnOptOnHost", NAMES, False),
+    "enopt": Offer("enopt.on_host:EnOptOnHost", tuple(DEFAULTS), False),
     "surrogate": Offer("surrogate.on_host:Surrogate", ("std", "cov", "size", "earlier"), True),
 }
 OPTIONS = tuple(dict.fromkeys(name for offer in METHODS.values() for name in offer.options))

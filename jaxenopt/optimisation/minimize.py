@@ -9,12 +9,12 @@ import numpy as np
 from jaxenopt._checks import is_tracing, one_of, single_key
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._storage import PathLike
-from jaxenopt._types import KeyLike, Keywords, Loss, Numbers, PyTree
+from jaxenopt._types import KeyLike, Keywords, Loss, Numbers, OptimizerLike, PyTree
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.binding import for_caller, precision_for
 from jaxenopt.optimisation.ask_tell import AskTell, Callback
-from jaxenopt.optimisation.enopt.options import NAMES, OptimizerLike, Options
+from jaxenopt.optimisation.enopt.options import DEFAULTS, Options
 from jaxenopt.optimisation.enopt.pure import run_in_jax
 from jaxenopt.optimisation.methods import METHODS
 from jaxenopt.optimisation.record.result import Result, for_user
@@ -226,7 +226,7 @@ def _in_jax(
     given: Mapping[str, PyTree],
     traced: bool,
 ) -> Result:
-    asked, own = split_options(given, NAMES)
+    asked, own = split_options(given, DEFAULTS)
     with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
         task = Task.of(loss, xs, start, asked.with_an_end(), maximize)
         result = run_in_jax(task, Options(**own), single_key(key), start, traced)

@@ -1,80 +1,23 @@
 """A step's ensemble gradient: which pairs to simulate, and what their values say."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt.estimators.catalogue import is_ours
-from jaxenopt.estimators.definition import Definition, Values
+from jaxenopt.estimators.definition import Values
 from jaxenopt.estimators.ensemble import Ensemble, own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction
-from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
+from jaxenopt.evaluation.pairs import Blocks
 from jaxenopt.optimisation.enopt import spread
-from jaxenopt.optimisation.enopt.setup import Setup, ensemble_of
+from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.enopt.state import State, current_frame, current_root, step_key
-from jaxenopt.optimisation.task.bounds import Bounds
+from jaxenopt.optimisation.perturbations import Perturbations, weighted
 from jaxenopt.regression.solver import known_damping
-from jaxenopt.sampling.frame import Frame
 from jaxenopt.status import Status, first_status
-
-
-class Perturbations(NamedTuple):
-    """An estimator's first half around one point, in a `Frame`, waiting for its values."""
-
-    ensemble: Ensemble
-    blocks: Blocks
-    factors: Array  # Of each slot's losses.
-    draws: Array  # Standard normal, before any correlation or projection.
-
-    def within(
-        self, estimator: Definition, bounds: Bounds, frame: Frame
-    ) -> tuple["Perturbations", Blocks]:
-        """With the estimator's blocks, projected, and those as lists in the user's units."""
-        lower, upper = (frame.inward(jnp.asarray(bound)) for bound in bounds)
-        controls = frame.applied(self.ensemble.controls, bounds.project)
-        ensemble = dataclasses.replace(self.ensemble, controls=controls, bounds=(lower, upper))
-        blocks, lists = [], []
-        for block in estimator.clipped_pairs(ensemble):
-            listed = as_list(block, ensemble.realisations)
-            indices = listed.indices
-            if block.meet != "mean" and ensemble.slots is not None:
-                indices = ensemble.slots[indices]
-            points = frame.outward(listed.controls.T, bounds.project).T
-            lists.append(
-                Pairs(points, listed.meet, listed.wants, indices=jnp.asarray(indices, jnp.int32))
-            )
-            applied = frame.applied(block.controls, bounds.project)
-            blocks.append(dataclasses.replace(block, controls=applied))
-        return self._replace(ensemble=ensemble, blocks=tuple(blocks)), tuple(lists)
-
-    def values(
-        self, frame: Frame, results: Values, level: Array | float = 0, whole: bool = False
-    ) -> Values:
-        """The blocks' values from their lists', as `_weighted` makes them."""
-
-        def of_block(block: Pairs, result: Array) -> Array:
-            factors: Array | float = 1
-            if block.meet != "mean":
-                slots = as_list(block, self.ensemble.realisations).indices
-                factors = self.factors[slots].reshape(-1, *[1] * (result.ndim - 1))
-            if block.wants == "slopes":
-                return jnp.moveaxis(result * frame.spread[None, None] * factors, 0, -1)
-            return from_list(block, _weighted(result, factors, level, whole))[0]
-
-        return tuple(map(of_block, self.blocks, results))
-
-
-def _weighted(losses: Array, factors: Array | float, level: Array | float, whole: bool) -> Array:
-    """The losses, stretched about a level by their realisations' factors.
-
-    Unless they are to be `whole`, the level is left off. That saves digits, and our own estimators
-    are blind to it.
-    """
-    return losses + (losses - level) * (factors - 1) if whole else (losses - level) * factors
 
 
 def _deal_slots(setup: Setup, key: Array, state: State, sample: Array) -> tuple[Array, Array]:
@@ -109,17 +52,15 @@ def perturb(setup: Setup, key: Array, state: State, sample: Array) -> tuple[Pert
     """A step's perturbations, and the pairs to evaluate for them."""
     task, options, scores = setup.task, setup.options, state.inner.scores
     slots, factors = _deal_slots(setup, step_key(key, state, "slots"), state, sample)
-    draws = setup.draw(step_key(key, state, "members"))
+    draws = setup.design.draw(step_key(key, state, "members"), options.adaptive)
     baseline, own = (
         jnp.where(scores.measured, scores.values, jnp.nan),
         not is_ours(options.estimator),
     )
-    ensemble = ensemble_of(
-        task,
-        options,
+    ensemble = setup.design.ensemble(
         spread.correlate(current_root(setup, state), draws),
         slots,
-        baseline=_weighted(baseline[slots], factors, setup.value(scores), own)[None],
+        baseline=weighted(baseline[slots], factors, setup.value(scores), own)[None],
         reg=options.reg.astype(task.controls.dtype),
         damped=known_damping(options.reg),
         cross_form=options.precondition == "cross",

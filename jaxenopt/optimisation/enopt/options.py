@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,17 +11,16 @@ import optax
 from jax import Array
 
 from jaxenopt._checks import non_negative_scalar, one_of, whole_number
-from jaxenopt._types import Numbers, PyTree, Schedule
+from jaxenopt._types import Numbers, OptimizerLike, PyTree
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
 from jaxenopt.estimators.kernel import kernel_stosag
 from jaxenopt.estimators.members import stosag
 from jaxenopt.optimisation.enopt import descent
 from jaxenopt.optimisation.enopt.spread import ADAPTATIONS
+from jaxenopt.optimisation.perturbations import default_size
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.sampling.schemes import check_scheme
 
-OptimizerLike: TypeAlias = optax.GradientTransformation | float | Array | Schedule
-_MOST_ENTRIES = 2**22  # In the default ensemble, which could otherwise be d × d.
 _KERNEL_ALONE = functools.partial(kernel_stosag, mean_model=False)
 _UNFIT = {
     "SAMState": "optax's sam climbs on purpose between its steps, and needs exact gradients there.",
@@ -48,7 +47,7 @@ class Options:
     adaptive: bool = True  # Not the user's. See `safeguards`.
 
 
-NAMES = tuple(field.name for field in dataclasses.fields(Options))[:-1]
+DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)[:-1]}
 
 
 class Choices(NamedTuple):
@@ -88,13 +87,6 @@ def check_optimizer_state(state: optax.OptState) -> None:
         raise TypeError(f"{_UNFIT[type(node).__name__]} Use another optimiser, such as optax.adam.")
 
 
-def _default_size(d: int, realisations: int, budget: float, rich: bool) -> int:
-    """A multiple of M that spans the controls, if that leaves some ten steps."""
-    wanted = min(max(4 * d + 8 if rich else d + 1, 4), max(_MOST_ENTRIES // d, 100))
-    affordable = max(budget / 10 - realisations, 2)
-    return max(realisations * max(1, round(min(wanted, affordable) / realisations)), 2)
-
-
 def _default_estimator(options: Options, d: int, realisations: int, size: int) -> EstimatorLike:
     """Kernel StoSAG where it has enough realisations to learn from, and is cheap. Else StoSAG.
 
@@ -116,7 +108,7 @@ def choose(options: Options, task: Task) -> Choices:
     if options.subsample is not None:
         sample = whole_number("subsample", options.subsample, 1, task.count)
     if options.size is None:
-        size = _default_size(d, sample, task.budget or np.inf, bool(options.adapt))
+        size = default_size(d, sample, task.budget or np.inf, bool(options.adapt))
     else:
         size = whole_number("size", options.size, 2)
     # Adaptation learns from the members' different lengths, which whitening evens out.

@@ -19,7 +19,7 @@ from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.enopt import solver
 from jaxenopt.optimisation.enopt.bookkeeping import is_active
-from jaxenopt.optimisation.enopt.options import NAMES, Options
+from jaxenopt.optimisation.enopt.options import DEFAULTS, Options
 from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.enopt.state import State, history_row, result_of, state_before_start
 from jaxenopt.optimisation.record.result import History, Result
@@ -53,7 +53,7 @@ def enopt(loss: Loss, xs: PyTree, **options: PyTree) -> EnOpt:
         >>> print(state.best_controls.round(1))
         [2.]
     """
-    asked, own = split_options(options, NAMES)
+    asked, own = split_options(options, DEFAULTS)
 
     labelled: list[PyTree] = []  # A state holds arrays, so the start's labels are kept here.
 

@@ -18,9 +18,10 @@ from jaxenopt.optimisation.enopt.bookkeeping import (
     with_costs,
     with_scores,
 )
-from jaxenopt.optimisation.enopt.gradient import Perturbations, estimate_gradient
+from jaxenopt.optimisation.enopt.gradient import estimate_gradient
 from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.enopt.state import State, affordable, current_frame, progress
+from jaxenopt.optimisation.perturbations import Perturbations
 from jaxenopt.status import Status
 
 # If a full round has fewer failures than this by chance, a failure is the point's fault.

@@ -1,24 +1,19 @@
 """What stays the same from step to step: the task, EnOpt's options, and what a step costs."""
 
-import functools
 import math
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._types import PyTree
-from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import count_calls
 from jaxenopt.optimisation.enopt.options import Choices, Options, choose
-from jaxenopt.optimisation.enopt.scores import Scores
+from jaxenopt.optimisation.perturbations import Design
 from jaxenopt.optimisation.task import risk
+from jaxenopt.optimisation.task.scores import Scores
 from jaxenopt.optimisation.task.task import Task
-from jaxenopt.sampling.schemes import Unshuffled, shuffled, side_by_side, standard_normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +22,7 @@ class Setup:
 
     task: Task
     options: Choices
+    design: Design
     slots: int  # The realisations, with repeats, that the estimator sees.
     gradient_cost: int
 
@@ -34,7 +30,8 @@ class Setup:
     def of(cls, task: Task, given: Options) -> "Setup":
         """Mistakes are refused here, before any evaluation."""
         options = choose(given, task)
-        setup = cls(task, options, *_slots_and_cost(task, options))
+        design = Design(task, options.estimator, options.size, options.sampling)
+        setup = cls(task, options, design, *_slots_and_cost(design, options))
         if task.budget is not None and task.budget < (least := task.count + setup.reserve):
             raise ValueError(
                 f"A budget of {task.budget} is too small for one step: the start takes "
@@ -75,51 +72,15 @@ class Setup:
         affordable = (budget - self.task.count - self.reserve) // self.least_step_cost + 1
         return min(affordable + self.subsampled, steps or affordable + 1)
 
-    def draw(self, key: Array) -> Array:
-        """A step's standard normal members, in columns."""
-        controls, options = self.task.controls, self.options
-
-        def members(key: Array) -> Array:
-            shape = controls.size, options.size
-            return standard_normal(key, shape, controls.dtype, options.sampling, True)
-
-        if not options.estimator.groups:
-            return members(key)
-        scheme = options.sampling if options.adaptive else Unshuffled(options.sampling)
-        return shuffled(side_by_side(members, jax.random.split(key)), key, scheme)
-
     def value(self, scores: Scores) -> Array:
         """The robust objective of these scores."""
         return scores.value(self.task.risk, self.task.weights)
 
 
-def ensemble_of(
-    task: Task, options: Choices, controls: Array, slots: Array, **fields: PyTree
-) -> Ensemble:
-    """An estimator's inputs, for perturbations in a `Frame` and the realisations dealt to them."""
-    return Ensemble(
-        controls,
-        jnp.zeros(len(controls), controls.dtype),
-        len(slots),
-        xs=jax.tree.map(lambda x: jnp.asarray(x)[slots], task.evaluator.xs),
-        settings=getattr(options.estimator, "settings", None),
-        slots=slots,
-        dealt_from=task.count,
-        skip_failures=True,
-        **fields,
-    )
-
-
-def _slots_and_cost(task: Task, options: Choices) -> tuple[int, int]:
-    """Each member has a realisation of its own, unless it is to meet them all."""
-    estimator, evaluator, size = options.estimator, task.evaluator, options.size
+def _slots_and_cost(design: Design, options: Choices) -> tuple[int, int]:
+    (task, estimator, size, _), blank = design, design.blank
     name, dtype, plain_mean = estimator.name, task.controls.dtype, task.risk is risk.mean
-
-    def blank(slots: int) -> Ensemble:
-        shape = task.controls.size, *[2] * bool(estimator.groups), size
-        make = functools.partial(ensemble_of, task, options)
-        return jax.eval_shape(make, jax.ShapeDtypeStruct(shape, dtype), np.zeros(slots, np.int32))
-
+    evaluator = task.evaluator
     if not isinstance(estimator, Estimator):
         special = options.adapt or options.precondition == "cross" or not plain_mean
         if special or evaluator.xs is None:
@@ -135,11 +96,10 @@ def _slots_and_cost(task: Task, options: Choices) -> tuple[int, int]:
             evaluator.value,
             blank(slots),
         )
-    blocks = estimator.planned_pairs(blank(size), evaluator)
+    blocks, slots = design.planned(options.sample)
     if options.adapt and blocks[0].wants != "values":
         raise TypeError(f"adapt= ranks the members' losses, which {name} lacks. Use stosag.")
     if not plain_mean and all(block.meet == "mean" for block in blocks):
         raise TypeError(f"{name} runs only the mean model, so it sees no risk. Use stosag.")
     estimator.check_form(options.precondition)
-    slots = options.sample if any(block.meet == "all" for block in blocks) else size
     return slots, estimator.cost(blank(slots), evaluator)

@@ -12,10 +12,11 @@ from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
 from jaxenopt.optimisation.enopt import descent, spread
 from jaxenopt.optimisation.enopt.options import check_optimizer_state
-from jaxenopt.optimisation.enopt.scores import Reliability, Scores
+from jaxenopt.optimisation.enopt.scores import Reliability
 from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.task.scales import SPREAD, Scales
+from jaxenopt.optimisation.task.scores import Scores
 from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import DEFAULT_STEPS
 from jaxenopt.sampling.frame import Frame

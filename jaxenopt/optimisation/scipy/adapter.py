@@ -10,28 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import on_device, single_key
-from jaxenopt._jax.programs import call, compiled
+from jaxenopt._checks import non_negative_scalar, on_device, single_key, whole_number
+from jaxenopt._jax.programs import call
 from jaxenopt._jax.widths import in_32_bits, in_64_bits, in_either_width, is_widened
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.controls.controls import Controls
 from jaxenopt.controls.labels import is_pandas
+from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.definition import Values
 from jaxenopt.estimators.ensemble import own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import Blocks, Pairs, failed_rows, pairs_at
-from jaxenopt.optimisation.enopt import spread
-from jaxenopt.optimisation.enopt.gradient import Perturbations
-from jaxenopt.optimisation.enopt.options import NAMES, Options
-from jaxenopt.optimisation.enopt.scores import Scores
-from jaxenopt.optimisation.enopt.setup import Setup, ensemble_of
-from jaxenopt.optimisation.enopt.state import state_before_start
+from jaxenopt.optimisation.perturbations import Design, Perturbations, default_size
 from jaxenopt.optimisation.task.linear import Linear, LinearConstraint
 from jaxenopt.optimisation.task.scales import Scales
+from jaxenopt.optimisation.task.scores import Scores
+from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import Task, refuse_unknown, split_options
 from jaxenopt.sampling.frame import Frame
+from jaxenopt.sampling.schemes import check_scheme
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
 
@@ -47,35 +46,45 @@ _SPREAD = 0.01  # Of a control's range. SciPy's line searches need Jacobians tha
 _MOST_FAILED_POINTS = 25  # In a row. After that the simulator is at fault, and not the points.
 
 
+def _design(task: Task, given: Mapping[str, PyTree]) -> tuple[Design, int]:
+    """How Jacobians are estimated, and how many realisations are dealt to the members."""
+    d, estimator = task.controls.size, resolve(given.get("estimator", "plain"))
+    usual = default_size(d, task.count, np.inf, False) if "estimator" in given else d + 1
+    size = whole_number("size", given.get("size", usual), 2)
+    design = Design(task, estimator, size, given.get("sampling", "orthogonal"))
+    check_scheme(design.sampling, d, size, True)
+    if (
+        not isinstance(estimator, Estimator)
+        or (slots := design.planned(task.count)[1]) < task.count
+    ):
+        raise ValueError("Use an estimator of eo.define_estimator, with a size of at least M.")
+    return design, slots
+
+
 def _perturb(
-    setup: Setup, key: Array, frame: Frame, baseline: Array
+    design: Design, dealt: int, reg: Array, key: Array, frame: Frame, baseline: Array
 ) -> tuple[Perturbations, Blocks]:
     """The same perturbations at every point, so that the Jacobian is a smooth function of it."""
-    task, options, draws = setup.task, setup.options, setup.draw(key)
-    slots = jnp.arange(setup.slots, dtype=jnp.int32) % task.count
+    task, draws = design.task, design.draw(key)
+    slots = jnp.arange(dealt, dtype=jnp.int32) % task.count
     times = jnp.bincount(slots, length=task.count).astype(task.controls.dtype)
-    factors = setup.slots * (task.weights / times)[slots]
+    factors = dealt * (task.weights / times)[slots]
     baseline = baseline[:, slots] * factors[None]
-    ensemble = ensemble_of(task, options, draws, slots, baseline=baseline, reg=options.reg)
-    ensemble = dataclasses.replace(ensemble, given_key=own_key(key, 0))
-    estimator = cast(Estimator, options.estimator)
+    ensemble = design.ensemble(draws, slots, baseline=baseline, reg=reg, given_key=own_key(key, 0))
+    estimator = cast(Estimator, design.estimator)
     return Perturbations(ensemble, (), factors, draws).within(estimator, task.bounds, frame)
 
 
 def _estimate_jacobian(
-    setup: Setup, frame: Frame, perturbations: Perturbations, results: Values
+    design: Design, frame: Frame, perturbations: Perturbations, results: Values
 ) -> tuple[Array, Array]:
-    values, estimator = (
-        perturbations.values(frame, results),
-        cast(Estimator, setup.options.estimator),
-    )
+    values, estimator = perturbations.values(frame, results), cast(Estimator, design.estimator)
     result, status = estimator.finish(perturbations.ensemble, perturbations.blocks, values)
     return result.gradient / frame.unit[None], status
 
 
 def _ranges(scales: Scales, start: np.ndarray, task: Task) -> np.ndarray:
     """SciPy's methods keep to one scale, so bounds far from a start of some size are set aside."""
-    scales = Scales(*map(np.asarray, scales))
     lower, upper = map(np.asarray, task.bounds)
     room = np.minimum(start - lower, upper - start)
     formal = scales.is_implausible(room) & (start != 0)
@@ -133,9 +142,7 @@ class ScipyAdapter:
         self._order, self.names = layout.order, layout.names
         self.start = np.asarray(layout.broadcast("start", start))[self._order]
         given = {name: value for name, value in options.items() if value is not None}
-        defaults = {"estimator": "plain", "reg": 0.0}
-        defaults |= {} if "estimator" in given else {"size": len(self.start) + 1}
-        asked, own = split_options(defaults | given, NAMES)
+        asked, _ = split_options(given, _OPTIONS)
         with in_64_bits():
 
             def task_of(loss: Loss) -> Task:
@@ -151,19 +158,18 @@ class ScipyAdapter:
             if in_jax and is_widened() and in_jax.depends_on_width(jnp.asarray(self.start)):
                 task = task_of(functools.partial(in_32_bits, loss))
             self._task = task
-            self._setup = setup = Setup.of(task, Options(**own))
-            with jax.debug_nans(False):  # The state has no value yet.
-                inner = compiled(lambda: state_before_start(setup, start))().inner
-            ranges, given_spread = (
-                _ranges(inner.scales, self.start[np.argsort(self._order)], task),
-                np.asarray(spread.spreads(inner.root)),
-            )
+            design, dealt = _design(task, given)
+            flat, std = task.checked_start(start)[0], given_root(task, given.get("std"), None)
+            with np.errstate(over="ignore"):
+                scales = Scales.of(np, np.clip(flat, *task.bounds), task.bounds, std)
+            ranges = _ranges(scales, flat, task)
             self._ranges = np.where(ranges > 0, ranges, 1)[self._order]
-            self._spread = given_spread if "std" in given else _SPREAD * ranges * (given_spread > 0)
-            self._perturb = jax.jit(functools.partial(_perturb, setup, single_key(key)))
-        if not isinstance(setup.options.estimator, Estimator) or setup.slots < task.count:
-            raise ValueError("Use an estimator of eo.define_estimator, with a size of at least M.")
-        self._estimate_jacobian = jax.jit(functools.partial(_estimate_jacobian, setup))
+            self._spread = (_SPREAD * ranges if std is None else std) * (scales.width > 0)
+            reg = non_negative_scalar("reg (λ)", given.get("reg", 0.0))
+            self._perturb = jax.jit(
+                functools.partial(_perturb, design, dealt, reg, single_key(key))
+            )
+        self._estimate_jacobian = jax.jit(functools.partial(_estimate_jacobian, design))
         self._evaluate: Callable[[Pairs], Array] = lambda pairs: task.evaluator.listed(pairs)
         if not isinstance(loss, Simulator):
             self._evaluate = jax.jit(self._evaluate)
@@ -180,6 +186,9 @@ class ScipyAdapter:
         if u.shape != self.start.shape or not np.isfinite(u).all():
             raise ValueError(f"u must be {len(self.start)} finite numbers, but is {u!r:.80}.")
         return np.clip(u[np.argsort(self._order)], *self._task.bounds)
+
+    def _value(self, scores: Scores) -> Array:
+        return scores.value(self._task.risk, self._task.weights)
 
     def _run(self, *blocks: Pairs) -> Values:
         results = tuple(map(self._evaluate, blocks))
@@ -215,7 +224,7 @@ class ScipyAdapter:
     def values(self, u: PyTree) -> np.ndarray:
         """The robust objective, then the robust constraints. A failed point raises an error."""
         with in_64_bits():
-            return np.array([self._setup.value(scores) for scores in self._scored(self._point(u))])
+            return np.array([self._value(scores) for scores in self._scored(self._point(u))])
 
     def _trial_values(self, u: PyTree) -> np.ndarray | None:
         """As `values`, but None at a failed point, while there is a sound one to back off to."""
@@ -282,7 +291,7 @@ class ScipyAdapter:
             values = self._trial_values(u)
             if values is None:  # The objective rejects the point, so these need only be finite.
                 with in_64_bits():
-                    values = np.array(list(map(self._setup.value, self._latest)))
+                    values = np.array(list(map(self._value, self._latest)))
             return values[1:]
 
         return NonlinearConstraint(outputs, lower, upper, jac=lambda u: self.jacobian(u)[1:])
@@ -306,7 +315,7 @@ class ScipyAdapter:
         """
         from scipy import optimize
 
-        from jaxenopt.optimisation.scipy_scaling import Scaled
+        from jaxenopt.optimisation.scipy.scaling import Scaled
 
         def present(u: np.ndarray) -> PyTree:
             return self._task.controls.present(self._point(u))

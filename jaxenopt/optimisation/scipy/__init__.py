@@ -1,0 +1,1 @@
+"""A task made ready for SciPy's optimisers."""
