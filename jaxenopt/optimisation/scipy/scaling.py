@@ -105,7 +105,9 @@ class Scaled:
     def _in_users_units(self, callback: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """SciPy knows the two forms of a callback by their parameters' names."""
 
-        def report(state: optimize.OptimizeResult) -> optimize.OptimizeResult:
+        def report(state: optimize.OptimizeResult | np.ndarray) -> optimize.OptimizeResult:
+            if not isinstance(state, optimize.OptimizeResult):  # Some methods give only the point.
+                state = optimize.OptimizeResult(x=state)
             u, counts = self._u(state.x), {n: state[n] for n in ("nit", "status") if n in state}
             return optimize.OptimizeResult(x=self._present(u), fun=self._problem.fun(u), **counts)
 
