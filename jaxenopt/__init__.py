@@ -30,13 +30,12 @@ from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.ask_tell import AskTell
 from jaxenopt.optimisation.enopt import enopt
 from jaxenopt.optimisation.minimize import maximize, minimize
-from jaxenopt.optimisation.record.loading import load_run
+from jaxenopt.optimisation.record.checkpoint import load_run
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.scipy.adapter import ScipyAdapter
-from jaxenopt.optimisation.task.constraints import OutputConstraint
-from jaxenopt.optimisation.task.linear import LinearConstraint
+from jaxenopt.optimisation.task.constraints import LinearConstraint, OutputConstraint
 from jaxenopt.optimisation.task.risk import cvar, mean_std
-from jaxenopt.optimisation.task.smoothness import smooth_covariance
+from jaxenopt.optimisation.task.spread import smooth_covariance
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.covariance import cross_covariance
 from jaxenopt.regression.pseudo_inverse import pinv

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxenopt import _storage
 from jaxenopt.optimisation.record import summary, views
-from jaxenopt.optimisation.record.loading import load_run
+from jaxenopt.optimisation.record.checkpoint import load_run
 from jaxenopt.optimisation.record.result import Result, record_of
 
 _TABLE_NAME, _MOST_CAUSES = "simulations.csv", 3

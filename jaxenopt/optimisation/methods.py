@@ -10,8 +10,8 @@ from jax import Array
 from jaxenopt._checks import one_of
 from jaxenopt._types import Json, PyTree
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.optimisation.enopt.options import DEFAULTS
-from jaxenopt.optimisation.record.entries import Simulated, Step
+from jaxenopt.optimisation.enopt.setup import DEFAULTS
+from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.surrogate.sizes import is_worth_it
 from jaxenopt.optimisation.task.task import Task
 

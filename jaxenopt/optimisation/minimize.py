@@ -14,8 +14,8 @@ from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.binding import for_caller, precision_for
 from jaxenopt.optimisation.ask_tell import AskTell, Callback
-from jaxenopt.optimisation.enopt.options import DEFAULTS, Options
 from jaxenopt.optimisation.enopt.pure import run_in_jax
+from jaxenopt.optimisation.enopt.setup import DEFAULTS, Options
 from jaxenopt.optimisation.methods import METHODS
 from jaxenopt.optimisation.record.result import Result, for_user
 from jaxenopt.optimisation.task.constraints import Constraints

@@ -15,8 +15,7 @@ from jaxenopt._types import Json, KeyLike, PyTree
 from jaxenopt.evaluation.binding import precision_for
 from jaxenopt.optimisation.methods import METHODS, OPTIONS, Method, choose_method
 from jaxenopt.optimisation.record.checkpoint import Checkpoint
-from jaxenopt.optimisation.record.entries import Ended, Proposed
-from jaxenopt.optimisation.record.record import Record
+from jaxenopt.optimisation.record.record import Ended, Proposed, Record
 from jaxenopt.optimisation.task import constraints, risk
 from jaxenopt.optimisation.task.task import Limits, Task, split_options
 from jaxenopt.optimisation.telling import earlier_entries

@@ -11,8 +11,7 @@ from jaxenopt._interrupts import uninterrupted
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.record.checkpoint import Checkpoint
-from jaxenopt.optimisation.record.entries import Ended, Entry, Proposed, Simulated
-from jaxenopt.optimisation.record.record import Record, Round
+from jaxenopt.optimisation.record.record import Ended, Entry, Proposed, Record, Round, Simulated
 from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.task.task import Limits
 from jaxenopt.status import Status

@@ -8,8 +8,7 @@ from jaxenopt._types import Numbers, PyTree
 from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.outputs import VALUE, BadResult, Name, Outputs, outputs_of
 from jaxenopt.optimisation.record.earlier import read_earlier
-from jaxenopt.optimisation.record.entries import Ended, Proposed
-from jaxenopt.optimisation.record.record import Record
+from jaxenopt.optimisation.record.record import Ended, Proposed, Record
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.simulators.batch import Finished, faults
 

@@ -11,9 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxenopt._types import Keywords
-from jaxenopt.optimisation.record import table, views
-from jaxenopt.optimisation.record.entries import EARLIER
-from jaxenopt.optimisation.record.record import Record
+from jaxenopt.optimisation.record import views
+from jaxenopt.optimisation.record.record import EARLIER, Record
 from jaxenopt.optimisation.record.result import Result, record_of
 from jaxenopt.optimisation.record.summary import printable
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, panels
@@ -120,7 +119,7 @@ def run_progress(result: Result) -> Figure:
 def run_outcomes(result: Result) -> Figure:
     """Each realisation's objective and constrained outputs, at the start and at the best point."""
     record = record_of(result)
-    before, after = (table.outputs_at(record, point) for point in _start_and_best(record))
+    before, after = (views.outputs_at(record, point) for point in _start_and_best(record))
     names, limited = views.realisation_names(record)[:-1], _outputs_limited(record)
     figure, all_axes = panels(1 + len(limited), 5.0 if limited else 7.0, _height(len(names)))
     _before_and_after(all_axes[0], *(views.objective_of(record, o) for o in (before, after)))

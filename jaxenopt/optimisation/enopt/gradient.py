@@ -12,7 +12,7 @@ from jaxenopt.estimators.ensemble import Ensemble, own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.evaluation.pairs import Blocks
-from jaxenopt.optimisation.enopt import spread
+from jaxenopt.optimisation.enopt.adaptation import adapted, correlate
 from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.enopt.state import State, current_frame, current_root, step_key
 from jaxenopt.optimisation.perturbations import Perturbations, weighted
@@ -58,7 +58,7 @@ def perturb(setup: Setup, key: Array, state: State, sample: Array) -> tuple[Pert
         not is_ours(options.estimator),
     )
     ensemble = setup.design.ensemble(
-        spread.correlate(current_root(setup, state), draws),
+        correlate(current_root(setup, state), draws),
         slots,
         baseline=weighted(baseline[slots], factors, setup.value(scores), own)[None],
         reg=options.reg.astype(task.controls.dtype),
@@ -109,7 +109,7 @@ def estimate_gradient(
             if blocks[0].meet == "own":
                 responses -= jnp.broadcast_to(ensemble.paired_baseline[0], responses.shape)
             draws = perturbations.draws.reshape(len(root), -1)
-            root = spread.adapted(root, options.adapt, draws, responses.ravel())
+            root = adapted(root, options.adapt, draws, responses.ravel())
     else:
         gradient, status = _from_function(setup, options.estimator, state, ensemble)
     gradient = jnp.where(jnp.isfinite(gradient).all() & (frame.spread > 0), gradient, 0)
@@ -125,5 +125,5 @@ def _in_users_units(setup: Setup, state: State, gradient: Array) -> Array:
     size = 1 if setup.options.optimizer is None else unit**2
     form = setup.options.precondition
     for _ in range({"once": 1, "twice": 2}.get(form or "", 0)):
-        gradient = size * spread.correlate(root, spread.correlate(root, gradient, transpose=True))
+        gradient = size * correlate(root, correlate(root, gradient, transpose=True))
     return gradient / unit * (size if form == "cross" else 1)

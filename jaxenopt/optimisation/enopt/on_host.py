@@ -15,12 +15,11 @@ from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
-from jaxenopt.optimisation.enopt import endings, solver
-from jaxenopt.optimisation.enopt.options import Options
+from jaxenopt.optimisation.enopt import safeguards, solver
 from jaxenopt.optimisation.enopt.search import optimizer_step
-from jaxenopt.optimisation.enopt.setup import Setup
+from jaxenopt.optimisation.enopt.setup import Options, Setup
 from jaxenopt.optimisation.enopt.state import State, state_before_start
-from jaxenopt.optimisation.record.entries import Simulated, Step
+from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.record.result import History
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.status import Status
@@ -140,7 +139,7 @@ class EnOptOnHost:
 
         vectors = {name: flat(getattr(row, name)) for name in ("controls", "gradient", "std")}
         ended = int(state.status) != Status.OK
-        error = float(self._apply(endings.standard_error, state)) if ended else np.nan
+        error = float(self._apply(safeguards.standard_error, state)) if ended else np.nan
         return Step(
             row={name: vectors.get(name, flat(part)[0]) for name, part in row._asdict().items()},
             controls=flat(state.best_controls),

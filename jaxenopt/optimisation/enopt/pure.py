@@ -18,10 +18,14 @@ from jaxenopt.controls.trees import as_arrays
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.enopt import solver
-from jaxenopt.optimisation.enopt.bookkeeping import is_active
-from jaxenopt.optimisation.enopt.options import DEFAULTS, Options
-from jaxenopt.optimisation.enopt.setup import Setup
-from jaxenopt.optimisation.enopt.state import State, history_row, result_of, state_before_start
+from jaxenopt.optimisation.enopt.setup import DEFAULTS, Options, Setup
+from jaxenopt.optimisation.enopt.state import (
+    State,
+    history_row,
+    is_active,
+    result_of,
+    state_before_start,
+)
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.task.task import Task, split_options
 

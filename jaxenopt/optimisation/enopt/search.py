@@ -10,17 +10,21 @@ from jax import Array
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.definition import Values
 from jaxenopt.evaluation.pairs import Blocks, Pairs, pairs_at
-from jaxenopt.optimisation.enopt import descent, safeguards
-from jaxenopt.optimisation.enopt.bookkeeping import (
+from jaxenopt.optimisation.enopt import safeguards
+from jaxenopt.optimisation.enopt.adaptation import descend
+from jaxenopt.optimisation.enopt.gradient import estimate_gradient
+from jaxenopt.optimisation.enopt.setup import Setup
+from jaxenopt.optimisation.enopt.state import (
+    State,
+    affordable,
     by_realisation,
+    current_frame,
     is_active,
+    progress,
     select,
     with_costs,
     with_scores,
 )
-from jaxenopt.optimisation.enopt.gradient import estimate_gradient
-from jaxenopt.optimisation.enopt.setup import Setup
-from jaxenopt.optimisation.enopt.state import State, affordable, current_frame, progress
 from jaxenopt.optimisation.perturbations import Perturbations
 from jaxenopt.status import Status
 
@@ -46,7 +50,7 @@ def optimizer_step(setup: Setup, state: State, gradient: Array) -> tuple[Array, 
         (mean, spread), (lower, upper) = current_frame(setup, state), setup.task.bounds
         pressed = ((mean <= lower) & (gradient > 0)) | ((mean >= upper) & (gradient < 0))
         arguments = gradient * inner.ranges, ~pressed & (spread > 0), inner.improved
-        step, memory = descent.descend(inner.optimizer, *arguments, progress(setup, state))
+        step, memory = descend(inner.optimizer, *arguments, progress(setup, state))
         return step * inner.ranges, memory
     slopes = controls.unflatten(gradient)
     try:
@@ -142,9 +146,9 @@ def accept_or_backtrack(
     )
     pending = ~accepted
     if setup.guesses_ranges:
-        promised = -(search.gradient * (pairs.controls[:, 0] - here)).sum()
+        predicted = -(search.gradient * (pairs.controls[:, 0] - here)).sum()
         rise = moved.value - state.value
-        too_far = ~better & safeguards.overshot(setup, state, search.all_rose, rise, promised)
+        too_far = ~better & safeguards.overshot(setup, state, search.all_rose, rise, predicted)
         stayed = select(too_far, safeguards.narrowed(setup, stayed), stayed)
         moved = safeguards.rescaled(setup, moved, search.all_rose)
         accepted, pending = accepted & ~too_far, pending & ~too_far

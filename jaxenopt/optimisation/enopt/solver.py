@@ -14,8 +14,7 @@ from jax import Array
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.definition import Values
 from jaxenopt.evaluation.pairs import Blocks, Pairs, pairs_at
-from jaxenopt.optimisation.enopt import endings
-from jaxenopt.optimisation.enopt.bookkeeping import with_scores
+from jaxenopt.optimisation.enopt import safeguards
 from jaxenopt.optimisation.enopt.gradient import perturb
 from jaxenopt.optimisation.enopt.search import (
     Search,
@@ -31,6 +30,7 @@ from jaxenopt.optimisation.enopt.state import (
     current_frame,
     history_row,
     step_key,
+    with_scores,
 )
 from jaxenopt.optimisation.record.result import History
 from jaxenopt.status import Status
@@ -77,7 +77,7 @@ def terminate(setup: Setup, state: State, search: Search) -> tuple[State, Histor
     done, spent = _is_last(setup, state)
     state = state._replace(steps=state.steps + 1)
     lost = current_frame(setup, state).lost
-    state, ending = endings.honestly(setup, state, done | spent)
+    state, ending = safeguards.verdicts(setup, state, done | spent)
     state = state.stopped_if(
         *ending, (done, Status.STEPS_DONE), (spent, Status.BUDGET_SPENT), (lost, Status.NO_SPREAD)
     )

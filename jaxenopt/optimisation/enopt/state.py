@@ -1,4 +1,4 @@
-"""What a run carries from step to step, and how it begins."""
+"""What a run carries from step to step: how it begins, and how evaluations enter it."""
 
 import functools
 from typing import NamedTuple
@@ -10,20 +10,69 @@ from jax import Array
 
 from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
-from jaxenopt.optimisation.enopt import descent, spread
-from jaxenopt.optimisation.enopt.options import check_optimizer_state
-from jaxenopt.optimisation.enopt.scores import Reliability
-from jaxenopt.optimisation.enopt.setup import Setup
+from jaxenopt.evaluation.pairs import Pairs, failed_rows
+from jaxenopt.optimisation.enopt.adaptation import (
+    scaled_rows,
+    spread_factor,
+    spreads,
+    start_descent,
+)
+from jaxenopt.optimisation.enopt.setup import Setup, check_optimizer_state
 from jaxenopt.optimisation.record.result import History, Result
-from jaxenopt.optimisation.task.scales import SPREAD, Scales
-from jaxenopt.optimisation.task.scores import Scores
+from jaxenopt.optimisation.task.bounds import SPREAD, Scales
+from jaxenopt.optimisation.task.risk import Scores
 from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import DEFAULT_STEPS
 from jaxenopt.sampling.frame import Frame
 from jaxenopt.sampling.philox import philox
 from jaxenopt.status import Status, first_status, readable
 
+_FEW_COMPARISONS = 1024
 _REMEMBERED = 6
+# If a full round has more failures than this by chance, a point with gaps may be the best.
+_MOSTLY = 0.7
+
+
+def sum_by_index(values: Array, indices: Array, count: int) -> Array:
+    """The sum of each realisation's values. For few, comparing beats a scatter under `vmap`."""
+    if count * len(indices) > _FEW_COMPARISONS:
+        return jnp.zeros(count, values.dtype).at[indices].add(values)
+    own = indices[None] == jnp.arange(count, dtype=indices.dtype)[:, None]
+    return jnp.where(own, values[None], 0).sum(1, dtype=values.dtype)
+
+
+class Reliability(NamedTuple):
+    """How often simulations have failed."""
+
+    runs: Array  # (M,)
+    failures: Array  # (M,)
+    recent: Array  # Runs and successes that count towards `min_success`, older ones faded.
+
+    def plus(self, indices: Array, failed: Array, active: Array) -> "Reliability":
+        """With these runs of realisations counted."""
+        runs, failures = (
+            sum_by_index(a.astype(jnp.int32), indices, len(self.runs))
+            for a in (jnp.ones_like(failed), failed)
+        )
+        return self._replace(
+            runs=self.runs + jnp.where(active, runs, 0),
+            failures=self.failures + jnp.where(active, failures, 0),
+        )
+
+    def with_recent(self, runs: int, failures: Array) -> "Reliability":
+        """Some twenty runs are remembered, so that bad luck in a small round stops nothing."""
+        latest = jnp.stack([jnp.int32(runs), runs - failures.astype(jnp.int32)])
+        return self._replace(recent=self.recent * 0.9**runs + latest.astype(self.recent.dtype))
+
+    def enough(self, share: Array | float) -> Array:
+        """Whether at least this share of the recent runs succeeded."""
+        return self.recent[1] >= share * self.recent[0]
+
+    def expected_gaps(self, suspects: Array) -> Array:
+        """The failures that a full round has by chance, to judge by the other realisations."""
+        others = ~suspects & (self.runs > self.failures)
+        failures, runs = (jnp.where(others, a, 0).sum() for a in (self.failures, self.runs))
+        return len(others) * failures.astype(jnp.float32) / jnp.maximum(runs, 1).astype(jnp.float32)
 
 
 class Inner(NamedTuple):
@@ -110,17 +159,15 @@ def current_root(setup: Setup, state: State) -> Array:
     if callable(options.std):
         with jax.numpy_dtype_promotion("standard"):  # optax mixes counts with floats.
             std = options.std(state.steps)
-        return spread.scaled_rows(root, setup.task.controls.broadcast("std", std))
+        return scaled_rows(root, setup.task.controls.broadcast("std", std))
     if setup.default_spread and options.adapt is None:
-        return spread.scaled_rows(root, descent.spread_factor(progress(setup, state)))
+        return scaled_rows(root, spread_factor(progress(setup, state)))
     return root
 
 
 def current_frame(setup: Setup, state: State) -> Frame:
     """The coordinates that this step regresses in."""
-    return Frame(
-        setup.task.controls.flatten(state.controls), spread.spreads(current_root(setup, state))
-    )
+    return Frame(setup.task.controls.flatten(state.controls), spreads(current_root(setup, state)))
 
 
 def _root_and_scales(setup: Setup, start: Array) -> tuple[Array, Scales]:
@@ -129,7 +176,7 @@ def _root_and_scales(setup: Setup, start: Array) -> tuple[Array, Scales]:
         setup.task, options.std(0) if callable(options.std) else options.std, options.cov
     )
     root = None if root is None else jnp.asarray(root, start.dtype)
-    scales = Scales.of(jnp, start, bounds, None if root is None else spread.spreads(root))
+    scales = Scales.of(jnp, start, bounds, None if root is None else spreads(root))
     if not options.adaptive:
         width = jnp.subtract(bounds.upper, bounds.lower)
         scales = scales._replace(first=jnp.where(jnp.isfinite(width), width, scales.guess))
@@ -137,13 +184,13 @@ def _root_and_scales(setup: Setup, start: Array) -> tuple[Array, Scales]:
         root = SPREAD * scales.first
     elif callable(options.std):
         root = jnp.ones_like(start)
-    root = spread.scaled_rows(root, scales.width > 0)
+    root = scaled_rows(root, scales.width > 0)
     return jnp.diag(root) if options.adapt and root.ndim == 1 else root, scales
 
 
 def _start_optimizer(setup: Setup, start: Array) -> PyTree:
     if setup.options.optimizer is None:
-        return descent.start_descent(start)
+        return start_descent(start)
     state = setup.options.optimizer.init(setup.task.controls.unflatten(start))
     check_optimizer_state(state)
     return state
@@ -209,3 +256,60 @@ def result_of(state: State, history: History, exact: bool) -> Result:
     best = state.best_controls, state.best_value
     error = 0.0 if exact else None
     return Result(*best, readable(state.status), *counts, history=history, standard_error=error)  # type: ignore[misc]
+
+
+def select(condition: Array, chosen: PyTree, other: PyTree) -> PyTree:
+    """One whole tree or the other."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def is_active(pairs: Pairs) -> Array:
+    """Whether the step needs this round. If not, its values mean nothing."""
+    return jnp.all(jnp.asarray(pairs.active))
+
+
+def with_costs(state: State, pairs: Pairs, result: Array) -> State:
+    """The state with these evaluations counted."""
+    failed, active = failed_rows(result), is_active(pairs)
+    if pairs.meet != "mean":
+        reliability = state.inner.reliability.plus(jnp.asarray(pairs.indices), failed, active)
+        state = state.with_inner(reliability=reliability)
+    return state._replace(
+        evaluations=state.evaluations + jnp.where(active, jnp.int32(len(result)), 0),
+        failures=state.failures + (failed & active).sum(dtype=jnp.int32),
+    )
+
+
+def by_realisation(setup: Setup, pairs: Pairs, result: Array) -> tuple[Array, Array]:
+    """A value for every realisation, and which of them were run."""
+    count = setup.task.count
+    if not setup.subsampled:  # Then all were run, in their order.
+        return result[:, 0], jnp.ones(count, bool)
+    values = jnp.zeros(count, result.dtype).at[pairs.indices].set(result[:, 0])
+    return values, jnp.zeros(count, bool).at[pairs.indices].set(True)
+
+
+def _with_best(setup: Setup, state: State, values: Array, ran: Array) -> State:
+    """The state with the current point as its best, if it is fully scored and better."""
+    inner, task = state.inner, setup.task
+    gaps = inner.scores.known & ~inner.scores.measured & (task.weights > 0)
+    trusted = ~gaps.any() | (inner.reliability.expected_gaps(gaps) > _MOSTLY)
+    better = inner.best_scores.beaten_by(values, ran, task.risk, task.weights)
+    best = state._replace(best_controls=state.controls, best_value=state.value)
+    first = ~inner.best_scores.known.any() & inner.scores.known.any()
+    return select((trusted & better) | first, best.with_inner(best_scores=inner.scores), state)
+
+
+def with_scores(setup: Setup, state: State, pairs: Pairs, result: Array) -> State:
+    """The state after realisations were run at its own controls."""
+    values, ran = by_realisation(setup, pairs, result)
+    task, before = setup.task, state.inner.scores
+    scores = before.updated(values, ran)
+    new = with_costs(state, pairs, result).with_inner(scores=scores)
+    new = new._replace(value=jnp.where(scores.known.any(), setup.value(scores), jnp.nan))
+    if len(result) == task.count:
+        new = _with_best(setup, new, values, ran)
+    if setup.subsampled and not setup.options.backtracks:
+        better = before.beaten_by(values, ran, task.risk, task.weights)
+        new = new.with_inner(improved=better | ~before.known.any())
+    return select(is_active(pairs), new, state)

@@ -9,8 +9,7 @@ import numpy as np
 from jaxenopt import _storage
 from jaxenopt._types import Json
 from jaxenopt.optimisation.record import version_1
-from jaxenopt.optimisation.record.entries import Step
-from jaxenopt.optimisation.record.record import Record, Round
+from jaxenopt.optimisation.record.record import Record, Round, Step
 
 KIND, VERSION = "jaxenopt run checkpoint", 2
 _STORED = {"realisations": "realisation", "errors": "error"}  # Fields with other names in a file.

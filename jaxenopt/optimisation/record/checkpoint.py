@@ -7,9 +7,10 @@ from pathlib import Path
 
 from jaxenopt import _storage
 from jaxenopt._locks import exclusively
+from jaxenopt._storage import PathLike
 from jaxenopt.optimisation.record import archive, log
-from jaxenopt.optimisation.record.entries import Entry
-from jaxenopt.optimisation.record.record import Record
+from jaxenopt.optimisation.record.record import Entry, Record
+from jaxenopt.optimisation.record.result import Result, result_from
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:
@@ -97,3 +98,16 @@ class Checkpoint:
     def is_whole(self) -> bool:
         """Whether the archive alone holds the record."""
         return self._archive is not None and not self._seen[1]
+
+
+def load_run(path: PathLike) -> Result:
+    """The result so far, from a run's checkpoint alone. The run may still be going on.
+
+    The status is `OK` until the run ends. Until the start has been simulated on every
+    realisation, the value is NaN and the history is empty. Controls that came in a class of your
+    own come back in a dict.
+    """
+    if not Path(path).exists():
+        raise FileNotFoundError(f"There is no {path}. Give the checkpoint= of a run.")
+    record = Checkpoint(path).read()
+    return result_from(record, record.controls.rebuild)

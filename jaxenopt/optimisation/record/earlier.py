@@ -10,8 +10,8 @@ from jaxenopt.controls.controls import Controls
 from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.outputs import Name, Outputs
 from jaxenopt.evaluation.pairs import MEAN_MODEL
-from jaxenopt.optimisation.record.entries import EARLIER, Proposed
-from jaxenopt.optimisation.record.table import OWN_COLUMNS, control_columns
+from jaxenopt.optimisation.record.record import EARLIER, Proposed
+from jaxenopt.optimisation.record.views import OWN_COLUMNS, control_columns
 
 
 def _numbers(table: PyTree, columns: list[str], what: str) -> np.ndarray:

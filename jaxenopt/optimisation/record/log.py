@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxenopt._types import Json
-from jaxenopt.optimisation.record.entries import Ended, Entry, Proposed, Step
+from jaxenopt.optimisation.record.record import Ended, Entry, Proposed, Step
 
 _KINDS: dict[str, type[Entry]] = {"proposed": Proposed, "ended": Ended, "step": Step}
 _NAMES = {kind: name for name, kind in _KINDS.items()}

@@ -13,7 +13,7 @@ from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import Name
-from jaxenopt.optimisation.record import summary, table
+from jaxenopt.optimisation.record import summary, views
 from jaxenopt.optimisation.record.record import Record
 from jaxenopt.simulators import batch
 from jaxenopt.status import Status
@@ -134,14 +134,14 @@ class Result:
     @functools.cached_property
     def simulations(self) -> "pandas.DataFrame | None":
         """A row for each simulation. None if the run was one JAX program, which keeps none."""
-        return None if self._record is None else table.as_frame(self._record)
+        return None if self._record is None else views.as_frame(self._record)
 
     @functools.cached_property
     def outputs(self) -> dict[Name, float] | None:
         """Each output's mean over the realisations at `controls`. None as for `simulations`."""
         if self._record is None or not self._record.steps:
             return None
-        return table.mean_outputs(self._record, self._record.steps[-1].controls)
+        return views.mean_outputs(self._record, self._record.steps[-1].controls)
 
 
 _STATIC = ["first_error", "method"]

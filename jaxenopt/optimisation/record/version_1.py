@@ -7,8 +7,7 @@ import numpy as np
 from jaxenopt._types import Json
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import VALUE
-from jaxenopt.optimisation.record.entries import Ended, Proposed, Step
-from jaxenopt.optimisation.record.record import Record
+from jaxenopt.optimisation.record.record import Ended, Proposed, Record, Step
 from jaxenopt.status import Status
 
 _NOT_KEPT = "It failed. A checkpoint of version 1 kept only the first error."

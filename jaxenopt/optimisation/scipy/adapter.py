@@ -24,9 +24,9 @@ from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import Blocks, Pairs, failed_rows, pairs_at
 from jaxenopt.optimisation.perturbations import Design, Perturbations, default_size
-from jaxenopt.optimisation.task.linear import Linear, LinearConstraint
-from jaxenopt.optimisation.task.scales import Scales
-from jaxenopt.optimisation.task.scores import Scores
+from jaxenopt.optimisation.task.bounds import Scales
+from jaxenopt.optimisation.task.constraints import Linear, LinearConstraint
+from jaxenopt.optimisation.task.risk import Scores
 from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import Task, refuse_unknown, split_options
 from jaxenopt.sampling.frame import Frame

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxenopt.optimisation.record.entries import Simulated
+from jaxenopt.optimisation.record.record import Simulated
 
 _GULF, _GULF_IF_REPEATED = 100, 4  # In units of the range of all lower values.
 _FAR = 40  # Times the distance of the latest points from the centre.

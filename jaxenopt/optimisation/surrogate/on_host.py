@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
-from jaxenopt.optimisation.record.entries import Simulated, Step
+from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.surrogate import radius, scoring, solver
 from jaxenopt.optimisation.surrogate.forecast import Forecast
 from jaxenopt.optimisation.surrogate.setup import Setup

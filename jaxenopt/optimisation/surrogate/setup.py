@@ -8,7 +8,7 @@ from jaxenopt._checks import whole_number
 from jaxenopt._types import Numbers, PyTree
 from jaxenopt.optimisation.surrogate import likeness, sizes
 from jaxenopt.optimisation.surrogate.measures import Measure, measures_of
-from jaxenopt.optimisation.task.scales import Scales
+from jaxenopt.optimisation.task.bounds import Scales
 from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import Task
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxenopt.evaluation.pairs import host_pairs
-from jaxenopt.optimisation.record.entries import Simulated
+from jaxenopt.optimisation.record.record import Simulated
 from jaxenopt.optimisation.surrogate import memory, radius, scoring, search
 from jaxenopt.optimisation.surrogate.exploration import Exploration, explore
 from jaxenopt.optimisation.surrogate.forecast import Forecast, fit

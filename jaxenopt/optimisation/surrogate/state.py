@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.optimisation.record.entries import Simulated
+from jaxenopt.optimisation.record.record import Simulated
 from jaxenopt.status import Status
 
 Returned = TypeVar("Returned")

@@ -1,11 +1,69 @@
-"""Checks the spread that a user gives the perturbations."""
+"""The spread that a user gives the perturbations."""
 
+import jax
 import numpy as np
 
-from jaxenopt._checks import is_traced, non_negative
+from jaxenopt._checks import finite_array, is_traced, non_negative, non_negative_scalar
 from jaxenopt._types import Numbers, PyTree
+from jaxenopt.controls.controls import Controls, InFlatOrder
+from jaxenopt.controls.trees import Flat, library
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.sampling.gaussian import Gaussian
+
+
+def smooth_covariance(
+    start: PyTree, *, std: PyTree, length: Numbers, axis: int = 0, times: Numbers | None = None
+) -> Flat:
+    """A `cov=` for schedules, under which either method perturbs and moves them smoothly in time.
+
+    Each array in `start` has time along `axis`. Two entries of one schedule correlate by Matérn's
+    5/2 function of the time between them, which is 0.52 at `length`. Other entries are independent.
+
+    Args:
+        start: The controls: a table with a row for each period, a dict of schedules, or any pytree.
+            If your controls are a flat vector, pass it reshaped to its periods and wells.
+        std: The spread of the perturbations: one number, or like `start`.
+        length: The time over which a schedule may change, in periods or in the units of `times`.
+        axis: The axis of time.
+        times: The time of each period, if they are not evenly spaced.
+
+    Returns:
+        The covariance of the flattened controls. JAX can differentiate it with respect to `std`,
+        `length` and `times`.
+
+    Examples:
+        >>> print(eo.smooth_covariance(np.zeros(3), std=10, length=2).round())
+        [[100.  83.  52.]
+         [ 83. 100.  83.]
+         [ 52.  83. 100.]]
+    """
+    from scipy.linalg import block_diag
+
+    controls = Controls.like(start)
+    spreads = non_negative("std", controls.broadcast("std", std)).astype(float)
+    scale = non_negative_scalar("length", length)
+    xp = library(spreads, scale, times)  # type: ignore[arg-type]
+    if not is_traced(scale) and not scale:
+        raise ValueError("length must be above 0. For independent controls, give std= instead.")
+    scale, blocks = xp.where(scale > 0, scale, np.nan).astype(spreads.dtype), []
+    for shape in controls.shapes:
+        if shape and not -len(shape) <= axis < len(shape):
+            raise ValueError(
+                f"Controls of shape {shape} have no axis {axis}. Name the axis of time."
+            )
+        places = np.indices(shape).reshape(len(shape), -1) if shape else np.zeros((1, 1), int)
+        periods, others = places[axis if shape else 0], np.delete(places, axis if shape else 0, 0)
+        if times is not None and shape:
+            moments = finite_array("times", times)
+            if moments.shape != (shape[axis],):
+                raise ValueError(f"times must hold {shape[axis]} numbers, one for each period.")
+            periods = moments[periods]
+        r = 5**0.5 * xp.abs(periods[:, None] - periods[None]).astype(scale.dtype) / scale
+        alike = (others[..., None] == others[:, None]).all(0)
+        blocks.append(xp.where(alike, (1 + r + r**2 / 3) * xp.exp(-r), 0))
+    joined = block_diag if xp is np else jax.scipy.linalg.block_diag
+    cov = joined(*blocks) * xp.outer(spreads, spreads)
+    return cov.view(InFlatOrder) if xp is np and controls.is_reordered else cov
 
 
 def given_root(task: Task, std: PyTree, cov: Numbers | None) -> PyTree:

@@ -19,8 +19,12 @@ from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.realisations import columns_of
 from jaxenopt.optimisation.task.bounds import Bounds
-from jaxenopt.optimisation.task.constraints import Constraints, OutputConstraint, sort_constraints
-from jaxenopt.optimisation.task.linear import Linear
+from jaxenopt.optimisation.task.constraints import (
+    Constraints,
+    Linear,
+    OutputConstraint,
+    sort_constraints,
+)
 from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wanted, find_output
 from jaxenopt.optimisation.task.risk import Risk, checked_risk
 
