@@ -11,8 +11,12 @@ from helpers import central_difference
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from jaxenopt.optimisation.surrogate import stretch
-from jaxenopt.optimisation.surrogate.model import Hyperparameters, Model
+from jaxenopt.optimisation.surrogate.gaussian_process import (
+    GaussianProcess,
+    Hyperparameters,
+    learnt_metric,
+    metric_of_moves,
+)
 
 BOX = {"lower": -1, "upper": 1}
 
@@ -23,7 +27,7 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states():
     values = np.sin(points @ [1, 2]) + indices * points[:, 0]
     like = np.array([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 1]])
     skew = np.array([[1.2, 0.3], [0.3, 0.6]])
-    model = Model([like], indices, points, values, np.ones(2), skew)
+    model = GaussianProcess([like], indices, points, values, np.ones(2), skew)
     logarithms = Hyperparameters.prior(2, 2)[0] + random.normal(0, 0.5, 9)
     levels = np.array([values[indices == m].mean() for m in range(3)])
     changes, extent = values - levels[indices], np.sqrt((points @ skew).var(0).sum())
@@ -62,7 +66,7 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states():
     assert_allclose(predicted, levels + cross @ np.linalg.solve(k, changes), atol=1e-4)
     posterior = covariance(logarithms, *there, *there) - cross @ np.linalg.solve(k, cross.T)
     assert_allclose(
-        model.doubt(weights, point) ** 2, variance * weights @ posterior @ weights, rtol=1e-3
+        model.std(weights, point) ** 2, variance * weights @ posterior @ weights, rtol=1e-3
     )
     slopes = [
         central_difference(lambda u: weights @ model.predict(u)[0], point, e) for e in np.eye(2)
@@ -240,17 +244,17 @@ def test_the_smooth_covariance_is_matern_within_each_schedule():
     assert_array_equal(cov[1:4, 1:4], cov[4:, 4:])
 
 
-def test_the_stretch_is_a_power_of_the_gradients_covariance():
+def test_the_metric_is_a_power_of_the_gradients_covariance():
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     sizes = np.array([3.0, 1, 0])
     gradients = 5 + np.vstack([axes.T, -axes.T]) * np.tile(sizes, 2)[:, None]
     lengths = (sizes**2 / np.mean(sizes**2) + 0.03) ** 0.275
     lengths /= np.sqrt(np.mean(lengths**2))
-    found = stretch.learnt(gradients)
+    found = learnt_metric(gradients)
     assert_allclose(found, axes * lengths @ axes.T)
-    along = np.linalg.norm(stretch.of_moves(found, np.eye(3)) @ axes, axis=0)
+    along = np.linalg.norm(metric_of_moves(found, np.eye(3)) @ axes, axis=0)
     assert_allclose(along / along[0], (lengths / lengths[0]) ** -0.5)
-    assert_array_equal(stretch.learnt(np.ones((4, 3))), np.eye(3))
+    assert_array_equal(learnt_metric(np.ones((4, 3))), np.eye(3))
 
 
 @pytest.mark.parametrize("key", [3, 7, 9])

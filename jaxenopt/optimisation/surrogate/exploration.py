@@ -5,16 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxenopt.optimisation.surrogate import radius, stretch
-from jaxenopt.optimisation.surrogate.crashes import Walls
-from jaxenopt.optimisation.surrogate.memory import rows_of
-from jaxenopt.optimisation.surrogate.rounds import simulate, walls_of
+from jaxenopt.optimisation.surrogate import trust_region
+from jaxenopt.optimisation.surrogate.gaussian_process import metric_of_moves
+from jaxenopt.optimisation.surrogate.hidden_constraints import HiddenConstraints
 from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.space import Space
-from jaxenopt.optimisation.surrogate.state import Rounds, State
+from jaxenopt.optimisation.surrogate.state import (
+    Rounds,
+    State,
+    hidden_constraints_of,
+    rows_of,
+    simulate,
+)
 from jaxenopt.status import Status
 
-_PROBES = 0.3  # The share of the points beyond a wall that stay there.
+_PROBES = 0.3  # The share of the points beyond a hidden constraint that stay there.
 _TURNING = 8.0  # How strongly a realisation avoids the directions that it has been run in.
 
 
@@ -24,7 +29,7 @@ class Exploration(NamedTuple):
     indices: np.ndarray
     points: np.ndarray
     values: np.ndarray
-    walls: Walls
+    hidden: HiddenConstraints
     telling: bool  # If not, the next round should be tried before any step.
 
 
@@ -48,15 +53,15 @@ def _unexplored(
 def _perturbed(
     state: State, space: Space, random: np.random.Generator, indices: np.ndarray, spread: float
 ) -> np.ndarray:
-    """A point near the centre for each index. Only a few pass a wall, by a little, to test it."""
-    count, walls = len(indices), walls_of(state)
+    """A point near the centre for each index. A few pass a hidden constraint a little, to test it."""
+    count, hidden = len(indices), hidden_constraints_of(state)
     moves = spread * space.perturbations(random, count)
     if len(set(indices.tolist())) > 1:
         moves = _unexplored(state, space, indices, moves, spread)
-    if state.stretches.size:
-        moves = moves @ stretch.of_moves(state.stretches[0], space.basis / space.units[:, None])
+    if state.metrics.size:
+        moves = moves @ metric_of_moves(state.metrics[0], space.basis / space.units[:, None])
     for normal, room in zip(
-        walls.normals, walls.offsets - walls.normals @ state.centre, strict=True
+        hidden.normals, hidden.offsets - hidden.normals @ state.centre, strict=True
     ):
         across = normal @ space.basis
         if length := np.linalg.norm(across):
@@ -96,11 +101,13 @@ def _unnoticed(state: State, rows: np.ndarray) -> float:
     return float(np.mean(repeats))
 
 
-def _count_failures(setup: Setup, state: State, values: np.ndarray, walls: Walls) -> bool:
+def _count_failures(
+    setup: Setup, state: State, values: np.ndarray, hidden: HiddenConstraints
+) -> bool:
     """End the run if too many fail. Return whether more failed than chance explains."""
     count, least = len(values), setup.task.min_success
     bad, failed = np.isnan(values[:, 0]), np.isnan(state.memory.values[-count:, 0])
-    by_chance, known = bad & ~walls.explained[-count:], state.known[state.memory.indices[-count:]]
+    by_chance, known = bad & ~hidden.explained[-count:], state.known[state.memory.indices[-count:]]
     expected = (state.chance[1] + 0.3) / (state.chance[0] + 5)
     surprise = special.bdtrc((bad & known).sum() - 1, known.sum(), expected) < 0.02
     state.chance = state.chance + np.array([known.sum(), (by_chance & known).sum()])
@@ -124,21 +131,21 @@ def explore(
         points[twin] = space.moved(state.best, nudge * move[None])[0]
     values = yield from simulate(setup, state, "explore", indices, points)
     state.unscored += count
-    walls, sound = walls_of(state), np.isfinite(values[:, 0])
-    crashed = _count_failures(setup, state, values, walls)
+    hidden, sound = hidden_constraints_of(state), np.isfinite(values[:, 0])
+    crashed = _count_failures(setup, state, values, hidden)
     if twin is not None:
         _test_noise(state, indices, values, twin, nudge)
         sound[twin], twin_id = False, state.memory.ids[twin - count]
     if crashed or not sound.any():
-        radius.retreat(setup, state)
+        trust_region.retreat(setup, state)
     else:
         share = _unnoticed(state, len(state.memory.ids) - count + np.flatnonzero(sound))
         if share > 0.5:
-            radius.widen_spread(setup, state, spread)
+            trust_region.widen_spread(setup, state, spread)
         elif share < 0.1:
             state.least_spread *= 0.9
     if twin is not None and not state.noisy:
         # It repeats another, so it would tell the model nothing but to prefer a nugget of zero.
         state.memory = rows_of(state.memory, state.memory.ids != twin_id)
     telling = sound.any() and not crashed and state.responded and state.status == Status.OK
-    return Exploration(indices[sound], points[sound], values[sound], walls, bool(telling))
+    return Exploration(indices[sound], points[sound], values[sound], hidden, bool(telling))

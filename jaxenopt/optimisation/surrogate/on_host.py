@@ -12,8 +12,8 @@ from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
 from jaxenopt.optimisation.record.record import Simulated, Step
-from jaxenopt.optimisation.surrogate import radius, scoring, solver
-from jaxenopt.optimisation.surrogate.forecast import Forecast
+from jaxenopt.optimisation.surrogate import scoring, solver, trust_region
+from jaxenopt.optimisation.surrogate.posterior import Posterior
 from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.sizes import expected_length
 from jaxenopt.optimisation.surrogate.space import Space
@@ -56,7 +56,7 @@ class Surrogate:
             wider = list(setup.task.limits) != step.limits and not (spent or settled)
             if wider and state.status in _AT_A_LIMIT and solver.can_go_on(setup, state):
                 state.status = Status.OK
-                state.radius = max(state.radius, radius.spread(setup, state, 0.5))
+                state.radius = max(state.radius, trust_region.sampling_radius(setup, state, 0.5))
         self._go_on(state)
 
     def _go_on(self, state: State | None) -> None:
@@ -66,18 +66,18 @@ class Surrogate:
             with _libraries().limit(limits=1):
                 self._proposed = next(self._step)
 
-    def _one_step(self, state: State | None) -> Rounds[tuple[State, Forecast | None]]:
+    def _one_step(self, state: State | None) -> Rounds[tuple[State, Posterior | None]]:
         setup = self._setup
         if state is None:
             space = self._space_for(setup.scales.first)
             return (yield from solver.init(setup, self._earlier, space)), None
         random, spent = np.random.default_rng([*self._seed, state.steps]), state.evaluations
-        forecast = yield from solver.step(setup, state, self._space_for(state.ranges), random)
+        posterior = yield from solver.step(setup, state, self._space_for(state.ranges), random)
         if idle := state.evaluations == spent:  # A step ends with a round, even an empty one.
             nothing = np.zeros((len(state.centre), 0), setup.task.controls.dtype)
             yield "score", host_pairs(nothing, np.zeros(0, int))
         solver.terminate(setup, state, idle)
-        return state, forecast
+        return state, posterior
 
     def propose(self) -> tuple[str, Pairs] | None:
         return self._proposed
@@ -89,18 +89,18 @@ class Surrogate:
                 self._proposed = self._step.send(_in_float64(simulated))
                 return None
             except StopIteration as finished:
-                state, forecast = finished.value
-            step = self._describe(state, forecast)
+                state, posterior = finished.value
+            step = self._describe(state, posterior)
         self._go_on(state)
         return step
 
-    def _describe(self, state: State, forecast: Forecast | None) -> Step:
+    def _describe(self, state: State, posterior: Posterior | None) -> Step:
         setup, dtype = self._setup, self._setup.task.controls.dtype
         best = state.best_measures[0]
         value, gradient, point = best, np.zeros(len(state.best)), state.best
-        if forecast:
-            point, gradient = state.centre, forecast(state.origin)[1][0]
-            value = best if (point == state.best).all() else forecast(point)[0][0]
+        if posterior:
+            point, gradient = state.centre, posterior(state.origin)[1][0]
+            value = best if (point == state.best).all() else posterior(point)[0][0]
         elif not state.steps and state.known[setup.active].any():
             point, value = (
                 setup.start,
@@ -108,7 +108,7 @@ class Surrogate:
             )
         spread = 0.0
         if self._space.size:
-            spread = radius.spread(setup, state, solver.allowance(setup, state).left)
+            spread = trust_region.sampling_radius(setup, state, solver.allowance(setup, state).left)
         std = spread * np.linalg.norm(self._space_for(state.ranges).basis, axis=1)
         row = {"controls": point, "value": value, "best_value": best, "gradient": gradient}
         with np.errstate(over="ignore"):
@@ -116,8 +116,8 @@ class Surrogate:
         if setup.task.constraints:  # In the outputs' own terms, for a report.
             there = (
                 state.best_measures
-                if (point == state.best).all() or not forecast
-                else forecast(point)[0]
+                if (point == state.best).all() or not posterior
+                else posterior(point)[0]
             )
             for name, measures in (
                 ("constraints", there),

@@ -2,10 +2,15 @@
 
 import numpy as np
 
-from jaxenopt.optimisation.surrogate.forecast import Forecast
-from jaxenopt.optimisation.surrogate.rounds import simulate, values_at, walls_of
+from jaxenopt.optimisation.surrogate.posterior import Posterior
 from jaxenopt.optimisation.surrogate.setup import Setup
-from jaxenopt.optimisation.surrogate.state import Rounds, State
+from jaxenopt.optimisation.surrogate.state import (
+    Rounds,
+    State,
+    hidden_constraints_of,
+    simulate,
+    values_at,
+)
 
 _MOSTLY = 0.7  # If a round has more failures than this by chance, a point with gaps may be best.
 _CLEARLY = 2 * np.sqrt(2)  # Standard errors of one value, for a difference between two.
@@ -17,13 +22,13 @@ def _gaps(setup: Setup, state: State, values: np.ndarray) -> np.ndarray:
 
 
 def measures_at(
-    setup: Setup, state: State, forecast: Forecast | None, point: np.ndarray, values: np.ndarray
+    setup: Setup, state: State, posterior: Posterior | None, point: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """The measures of a point's values. The models fill the gaps."""
     measured = np.isfinite(values[:, 0])
-    if forecast is None or not _gaps(setup, state, values).any():
+    if posterior is None or not _gaps(setup, state, values).any():
         return setup.measured(values, measured)
-    expected = forecast.outputs(point)
+    expected = posterior.outputs(point)
     expected += (values - expected)[measured].sum(0) / max(measured.sum(), 1)
     return setup.measured(np.where(measured[:, None], values, expected), state.known)
 
@@ -46,7 +51,7 @@ def _rank(
 def consider(
     setup: Setup,
     state: State,
-    forecast: Forecast | None,
+    posterior: Posterior | None,
     point: np.ndarray,
     values: np.ndarray,
     runs: int = 1,
@@ -55,13 +60,13 @@ def consider(
 
     Under noise the later point wins unless it is clearly worse, so that luck does not choose.
     """
-    measures = measures_at(setup, state, forecast, point, values)
-    noise = forecast.scatter(point)[0] if forecast and state.noisy else 0.0
+    measures = measures_at(setup, state, posterior, point, values)
+    noise = posterior.noise_stds(point)[0] if posterior and state.noisy else 0.0
     *standing, value = _rank(setup, state, values, measures)
     old = _rank(setup, state, state.best_values, state.best_measures)
     if (*standing, value - _CLEARLY * noise) >= old:
         return False
-    first = measures_at(setup, state, forecast, setup.start, state.first_values)
+    first = measures_at(setup, state, posterior, setup.start, state.first_values)
     state.gained = (*standing, value + _CLEARLY * noise) < _rank(
         setup, state, state.first_values, first
     )
@@ -70,16 +75,18 @@ def consider(
     return True
 
 
-def refresh_best(setup: Setup, state: State, forecast: Forecast) -> None:
+def refresh_best(setup: Setup, state: State, posterior: Posterior) -> None:
     """Fill the best point's gaps from the latest models, and find its value's standard error."""
-    state.best_measures = measures_at(setup, state, forecast, state.best, state.best_values)
-    model, slopes = forecast.models[0], forecast.slopes(state.best)[0]
+    state.best_measures = measures_at(setup, state, posterior, state.best, state.best_values)
+    model, slopes = posterior.models[0], posterior.slopes(state.best)[0]
     gaps = _gaps(setup, state, state.best_values)
     noise = state.noisy * model.noise * np.linalg.norm(slopes * ~gaps) / np.sqrt(state.best_runs)
-    state.standard_error = float(np.hypot(noise, model.doubt(slopes * gaps, state.best)))
+    state.standard_error = float(np.hypot(noise, model.std(slopes * gaps, state.best)))
 
 
-def score(setup: Setup, state: State, forecast: Forecast, runs: int, spare: float) -> Rounds[bool]:
+def score(
+    setup: Setup, state: State, posterior: Posterior, runs: int, spare: float
+) -> Rounds[bool]:
     """Run every realisation at the centre, and say whether that is now the best point.
 
     Up to `spare` more simulations may go to failures that would keep it from being so.
@@ -92,9 +99,11 @@ def score(setup: Setup, state: State, forecast: Forecast, runs: int, spare: floa
         gaps = _gaps(setup, state, values)
         if not gaps.any():
             break
-        walled = (walls_of(state).explained & (state.memory.points == point).all(1)).any()
+        barred = (
+            hidden_constraints_of(state).explained & (state.memory.points == point).all(1)
+        ).any()
         most = 1 - setup.task.min_success
-        if walled or np.isnan(values[setup.active]).all() or gaps.sum() > max(most * len(gaps), 1):
+        if barred or np.isnan(values[setup.active]).all() or gaps.sum() > max(most * len(gaps), 1):
             return False
         usual = state.failure_rate * len(setup.active) > _MOSTLY
         if last_try or gaps.sum() > spare or (usual and not setup.task.constraints):
@@ -103,4 +112,4 @@ def score(setup: Setup, state: State, forecast: Forecast, runs: int, spare: floa
             break
         spare -= gaps.sum()
         yield from simulate(setup, state, "repeat", everyone[gaps], point)
-    return consider(setup, state, forecast, point, values, runs)
+    return consider(setup, state, posterior, point, values, runs)

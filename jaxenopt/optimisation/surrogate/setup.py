@@ -1,18 +1,60 @@
-"""What stays the same from step to step: the task, the options, and the sizes of rounds."""
+"""What stays the same from step to step: the options, and the objective and the constraints."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxenopt._checks import whole_number
 from jaxenopt._types import Numbers, PyTree
-from jaxenopt.optimisation.surrogate import likeness, sizes
-from jaxenopt.optimisation.surrogate.measures import Measure, measures_of
+from jaxenopt.optimisation.surrogate import sizes
+from jaxenopt.optimisation.surrogate.gaussian_process import realisation_correlations
+from jaxenopt.optimisation.task import risk as risks
 from jaxenopt.optimisation.task.bounds import Scales
 from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import Task
 
 FIRST_SPREAD = 0.09  # A share of each control's range.
+
+
+class Measure(NamedTuple):
+    """risk(sign · values) − sign · bound. It should be small, or for a constraint, at most zero."""
+
+    column: int  # Of `Task.values`.
+    sign: int
+    bound: float
+    risk: Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
+
+    def __call__(self, values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its value, and its derivative by each realisation's."""
+        value, slopes = self.risk(self.sign * values, weights)
+        return value - self.sign * self.bound, self.sign * slopes
+
+
+def _on_host(risk: risks.Risk, count: int) -> Callable[..., tuple[float, np.ndarray]]:
+    if risk is risks.mean:
+        return lambda values, weights: (float(weights @ values), weights)
+    with jax.enable_x64(True):  # Traced now, so that a mistake in it costs no simulation.
+        even = np.full(count, 1 / count)
+        both = jax.jit(jax.value_and_grad(lambda *a: risk(*a))).lower(even, even).compile()
+
+    def evaluate(values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        with jax.enable_x64(True):
+            value, slopes = both(values, weights)
+        return float(value), np.nan_to_num(np.asarray(slopes))
+
+    return evaluate
+
+
+def measures_of(task: Task) -> list[Measure]:
+    """The objective's, then one for each limit of each constraint."""
+    measures = [Measure(0, 1, 0.0, _on_host(task.risk, task.count))]
+    for column, constraint in enumerate(task.constraints, 1):
+        risk = _on_host(constraint.risk or risks.mean, task.count)
+        measures += [Measure(column, *side, risk) for side in constraint.sides]
+    return measures
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +69,7 @@ class Setup:
     earlier: int  # How many simulations the record begins with.
     weights: np.ndarray
     measures: list[Measure]
-    likeness: list[np.ndarray]
+    correlations: list[np.ndarray]
 
     @classmethod
     def of(
@@ -74,7 +116,7 @@ class Setup:
             earlier,
             weights / weights.sum(),
             measures_of(task),
-            likeness.of_realisations(task.evaluator.xs, count),
+            realisation_correlations(task.evaluator.xs, count),
         )
 
     @property

@@ -1,7 +1,7 @@
 """The surrogate method's `init`, `step` and `terminate`.
 
 A step explores around the centre, fits the models to all that is in memory, and moves to the best
-point that they promise within the trust region. Now and then it scores that point.
+point that they predict within the trust region. Now and then it scores that point.
 """
 
 import math
@@ -11,14 +11,22 @@ import numpy as np
 
 from jaxenopt.evaluation.pairs import host_pairs
 from jaxenopt.optimisation.record.record import Simulated
-from jaxenopt.optimisation.surrogate import memory, radius, scoring, search
+from jaxenopt.optimisation.surrogate import scoring, search, trust_region
 from jaxenopt.optimisation.surrogate.exploration import Exploration, explore
-from jaxenopt.optimisation.surrogate.forecast import Forecast, fit
-from jaxenopt.optimisation.surrogate.rounds import units_of, values_at, walls_of
+from jaxenopt.optimisation.surrogate.posterior import Posterior, fit
 from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.sizes import memory_size
 from jaxenopt.optimisation.surrogate.space import Space
-from jaxenopt.optimisation.surrogate.state import Rounds, State
+from jaxenopt.optimisation.surrogate.state import (
+    Rounds,
+    State,
+    hidden_constraints_of,
+    joined,
+    screened,
+    trimmed,
+    units_of,
+    values_at,
+)
 from jaxenopt.optimisation.task.constraints import slack
 from jaxenopt.status import Status
 
@@ -66,11 +74,11 @@ def init(setup: Setup, earlier: Simulated, space: Space) -> Rounds[State]:
     new = yield "start", host_pairs(columns, lacking)
     failures = int(np.isnan(new.values[:, 0]).sum())
     state = State(
-        memory=memory.joined(earlier, new),
+        memory=joined(earlier, new),
         centre=start,
         origin=start,
         ranges=setup.scales.first,
-        prices=np.zeros(len(setup.measures) - 1),
+        penalty_weights=np.zeros(len(setup.measures) - 1),
         best=start,
         best_values=nothing,
         best_measures=np.full(len(setup.measures), np.nan),
@@ -108,37 +116,37 @@ def _take_up(setup: Setup, state: State, space: Space) -> None:
             scoring.consider(setup, state, None, point, values)
     state.centre = state.origin = state.best
     room = memory_size(setup.task)
-    state.memory = memory.trimmed(state.memory, room, 0, state.centre, units_of(state))
+    state.memory = trimmed(state.memory, room, 0, state.centre, units_of(state))
     state.known[state.memory.indices[np.isfinite(state.memory.values[:, 0])]] = True
 
 
 def step(
     setup: Setup, state: State, space: Space, random: np.random.Generator
-) -> Rounds[Forecast | None]:
+) -> Rounds[Posterior | None]:
     """Explore, fit, move and perhaps score. It returns the models, if it came to fitting them."""
     allowed, exploration = allowance(setup, state), None
-    spread = radius.spread(setup, state, allowed.left)
+    spread = trust_region.sampling_radius(setup, state, allowed.left)
     if allowed.explored:
         exploration = yield from explore(setup, state, space, random, allowed.explored, spread)
         if not exploration.telling:
             return None
     elif not state.responded:
         return None
-    forecast = fit(setup, state, units_of(state))
-    scoring.refresh_best(setup, state, forecast)
-    too_wide = exploration is not None and _learn_from(setup, state, forecast, exploration, spread)
-    search.judge_last_step(setup, state, forecast, exploration, spread)
+    posterior = fit(setup, state, units_of(state))
+    scoring.refresh_best(setup, state, posterior)
+    too_wide = exploration is not None and _learn_from(setup, state, posterior, exploration, spread)
+    search.judge_last_step(setup, state, posterior, exploration, spread)
 
     due = (
         state.unscored >= _SCORE_EVERY * setup.task.count and allowed.spare >= 4 * setup.task.count
     )
-    converged = search.has_converged(setup, state, forecast, space)
+    converged = search.has_converged(setup, state, posterior, space)
     early = (due or too_wide or converged) and allowed.spare >= setup.task.count
-    walls = exploration.walls if exploration else walls_of(state)
-    search.come_back(state, space, walls)
-    search.move(setup, state, forecast, space, walls, _caution(setup, state, allowed, early))
+    hidden = exploration.hidden if exploration else hidden_constraints_of(state)
+    search.come_back(state, space, hidden)
+    search.move(setup, state, posterior, space, hidden, _caution(setup, state, allowed, early))
     if not (early or allowed.closing):
-        return forecast
+        return posterior
 
     improved = False
     if state.noisy or (state.centre != state.best).any():
@@ -146,35 +154,35 @@ def step(
         last = allowed.closing == 1 or converged
         runs = max(int(min(allowed.runs if last else 1, left // setup.task.count)), 1)
         spare = left - setup.task.count * (runs + (max(allowed.closing, 1) - 1))
-        improved = yield from scoring.score(setup, state, forecast, runs, spare)
-        scoring.refresh_best(setup, state, forecast)
+        improved = yield from scoring.score(setup, state, posterior, runs, spare)
+        scoring.refresh_best(setup, state, posterior)
     feasible = scoring.is_feasible(setup, state, state.best_values, state.best_measures)
-    if converged and feasible and search.is_as_promised(setup, state, forecast):
+    if converged and feasible and search.is_as_predicted(setup, state, posterior):
         state.status = Status.CONVERGED
     elif too_wide and not improved and not allowed.closing:
-        radius.narrow(setup, state)
+        trust_region.narrow(setup, state)
     elif not improved and np.isnan(values_at(state, state.centre)[state.known]).any():
-        state.centre, state.promised, state.radius = state.origin, 0.0, state.radius / 2
-    return forecast
+        state.centre, state.predicted_reduction, state.radius = state.origin, 0.0, state.radius / 2
+    return posterior
 
 
 def _learn_from(
-    setup: Setup, state: State, forecast: Forecast, exploration: Exploration, spread: float
+    setup: Setup, state: State, posterior: Posterior, exploration: Exploration, spread: float
 ) -> bool:
     """Take what the round shows without a step. Return whether the ranges may be far too wide."""
     _, indices, points, _ = state.memory
-    rises = (memory.screened(state.memory) - state.first_values[indices])[:, 0]
+    rises = (screened(state.memory) - state.first_values[indices])[:, 0]
     rises = rises[(np.abs(points - setup.start) > 1e-5 * state.ranges).any(1)]
-    rises, model = rises[np.isfinite(rises)], forecast.models[0]
+    rises, model = rises[np.isfinite(rises)], posterior.models[0]
     if setup.task.count == 1 and state.noise_tested and not state.noisy:
         for point, values in zip(exploration.points, exploration.values, strict=True):
-            scoring.consider(setup, state, forecast, point, values[None])
+            scoring.consider(setup, state, posterior, point, values[None])
     if state.gained or len(rises) < 2:
         return False
     if (state.centre == setup.start).all():
         state.response = float(np.abs(rises).mean())
     if state.noisy and model.noise > 0.8 * model.scale and len(state.memory.ids) > 15:
-        radius.widen_spread(setup, state, spread)  # The noise drowns all that they change.
+        trust_region.widen_spread(setup, state, spread)  # The noise drowns all that they change.
         return False
     roomy = (state.ranges > setup.scales.least).any() and not state.least_spread
     return bool(roomy and len(rises) >= 4 and rises.min() > 3 * state.noisy * model.noise)

@@ -1,4 +1,8 @@
-"""The trust-region subproblem: the best point that the models promise within a ball."""
+"""The trust region: the best point that the models predict within it, and how it is resized.
+
+See Nocedal and Wright, Numerical Optimization, chapter 4. The perturbations' radius, and the
+controls' ranges that both are shares of, follow it.
+"""
 
 import warnings
 from contextlib import suppress
@@ -6,18 +10,24 @@ from contextlib import suppress
 import numpy as np
 from scipy import optimize
 
-from jaxenopt.optimisation.surrogate.crashes import Walls
-from jaxenopt.optimisation.surrogate.forecast import Forecast
+from jaxenopt.optimisation.surrogate.hidden_constraints import HiddenConstraints
+from jaxenopt.optimisation.surrogate.posterior import Posterior
+from jaxenopt.optimisation.surrogate.setup import FIRST_SPREAD, Setup
 from jaxenopt.optimisation.surrogate.space import Space
+from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, State, rows_of, units_of
+from jaxenopt.status import Status
 
 _PENALTY = 30.0  # The price of a broken constraint, where every slope is about one.
 _GRID = 2**14  # Moves are rounded, so that the last digits of the outputs cannot change a run.
+_LEAST_RADIUS, _MOST_RADIUS, _MOST_SPREAD = 0.06, 0.3, 0.12
+_WIDEST_SPREAD = 0.5  # For a simulator that notices nothing less.
+_FINEST = 1e-9
 
 
 def best_within(
-    forecast: Forecast,
+    posterior: Posterior,
     space: Space,
-    walls: Walls,
+    hidden: HiddenConstraints,
     origin: np.ndarray,
     radius: float,
     margins: np.ndarray,
@@ -29,29 +39,29 @@ def best_within(
     """
     size, reach = space.size, radius * np.sqrt(space.size)
     basis = space.basis * reach
-    base, slopes = forecast(origin)
+    base, slopes = posterior(origin)
     # Near a minimum the slope vanishes, so the change out to the ball's edge counts too.
     steepest = slopes @ basis
     lengths = np.linalg.norm(steepest, axis=1)
-    edge = forecast(origin + basis @ np.cos(np.arange(size)) / np.sqrt(size))[0]
+    edge = posterior(origin + basis @ np.cos(np.arange(size)) / np.sqrt(size))[0]
     sizes = np.maximum(lengths, np.abs(edge - base))
     sizes = np.where(sizes > 0, sizes, np.inf)
     shift = np.append(-base[0], margins + (margins > 0) * lengths[1:] * np.sqrt(size) / _GRID)
-    walled = walls.normals @ basis
-    norms = np.maximum(np.linalg.norm(walled, axis=1), 1e-300)
-    walled, to_walls = walled / norms[:, None], (walls.offsets - walls.normals @ origin) / norms
+    barred = hidden.normals @ basis
+    norms = np.maximum(np.linalg.norm(barred, axis=1), 1e-300)
+    barred, to_planes = barred / norms[:, None], (hidden.offsets - hidden.normals @ origin) / norms
     near = space.room(origin) < reach
     rows, room = space.rows[near], space.room(origin)[near] / reach
-    soft = len(margins) + len(walled)
+    soft = len(margins) + len(barred)
     latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def scaled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The objective, then all that may be broken, with their gradients."""
         if (name := x[:size].tobytes()) not in latest:
-            values, gradients = forecast(origin + basis @ x[:size])
-            values = np.append((values + shift) / sizes, 3 * (walled @ x[:size] - to_walls))
+            values, gradients = posterior(origin + basis @ x[:size])
+            values = np.append((values + shift) / sizes, 3 * (barred @ x[:size] - to_planes))
             latest.clear()
-            latest[name] = values, np.vstack([gradients @ basis / sizes[:, None], 3 * walled])
+            latest[name] = values, np.vstack([gradients @ basis / sizes[:, None], 3 * barred])
         return latest[name]
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -96,3 +106,81 @@ def best_within(
     pressed = room - rows @ solution < 1e-7
     move += rows[pressed].sum(0) * (1 / _GRID)
     return space.moved(origin, reach * move[None])[0] if move.any() else origin
+
+
+def sampling_radius(setup: Setup, state: State, left: float) -> float:
+    """The size of the perturbations, when this share of the run is left.
+
+    It follows the radius. The floor keeps the model's view wide early on, across small ripples.
+    """
+    floor = FIRST_SPREAD * left * state.fineness
+    usual = np.clip((0.5 + 0.4 * left) * state.radius, floor, _MOST_SPREAD) * max(left, 0.1) ** 0.25
+    rounding = 16 * np.finfo(setup.task.controls.dtype).eps * np.abs(state.centre) / units_of(state)
+    return float(max(usual, state.least_spread, min(rounding[state.ranges > 0].max(), 0.1)))
+
+
+def update_radius(
+    setup: Setup, state: State, ratio: float, length: float, curved: float | None
+) -> None:
+    """After a step of this length, which gained `ratio` times what the model predicted.
+
+    `curved` is the spread, if at that spread the loss rises in all directions from the centre.
+    """
+    reached = length > 0.7 * state.radius
+    if ratio < 0:
+        state.radius *= 0.5
+    elif not reached:
+        state.radius *= 0.8
+    else:
+        if abs(ratio - 1) < 0.03 or (ratio > 0.5 and state.radius >= _MOST_RADIUS):
+            _widen_ranges(setup, state, 10 if abs(ratio - 1) < 0.1 else 3)
+        growth = 1.8 if ratio > 0.7 else 1.4
+        state.radius, state.fineness = state.radius * growth, min(state.fineness * growth, 1)
+    if curved and not reached and length < 0.15 * curved:
+        factor = float(np.clip(10 * length / curved, 0.25, 0.6))
+        state.radius, state.fineness = state.radius * factor**0.5, state.fineness * factor
+    state.fineness = max(state.fineness, _FINEST)
+    least = max(_LEAST_RADIUS * state.fineness, state.least_spread)
+    state.radius = float(np.clip(state.radius, least, max(_MOST_RADIUS, least)))
+
+
+def _widen_ranges(setup: Setup, state: State, factor: float) -> bool:
+    before, state.ranges = state.ranges, setup.scales.widened(np, state.ranges, factor)
+    return bool((state.ranges > before).any())
+
+
+def widen_spread(setup: Setup, state: State, unnoticed: float) -> None:
+    """After perturbations of this size have changed nothing."""
+    state.least_spread = min(3 * unnoticed, _WIDEST_SPREAD)
+    travelled = np.abs(state.best - setup.start)
+    cramped = unnoticed >= _WIDEST_SPREAD / 2 and (state.ranges < 100 * travelled).any()
+    if (cramped or not state.gained) and _widen_ranges(setup, state, 3 if state.gained else 10):
+        state.least_spread = unnoticed
+    elif unnoticed >= _WIDEST_SPREAD and not state.responded:
+        state.status = Status.NO_RESPONSE
+    state.radius = max(state.radius, state.least_spread)
+
+
+def narrow(setup: Setup, state: State) -> None:
+    """Begin again at the best point, since the ranges are far too wide for the way to go."""
+    factor = 30 if state.narrowings else 8
+    state.ranges = setup.scales.narrowed(np, state.ranges, factor)
+    state.narrowings += 1
+    state.centre = state.origin = state.best
+    state.radius, state.fineness, state.predicted_reduction = FIRST_RADIUS, 1.0, 0.0
+    near = (np.abs(state.memory.points - state.best) <= state.ranges).all(1)
+    state.memory = rows_of(state.memory, near)
+    state.hyperparameters = state.metrics = np.zeros(0)
+    state.noise_tested = state.noisy
+
+
+def retreat(setup: Setup, state: State) -> None:
+    """After a round that mostly failed: undo the last step, and look nearer by."""
+    if (state.centre == state.origin).all():
+        state.origin = state.best
+        if not state.gained and setup.scales.is_implausible(state.ranges).any():
+            return narrow(setup, state)
+    state.centre, state.predicted_reduction = state.origin, 0.0
+    state.radius, state.fineness = 0.4 * state.radius, max(0.4 * state.fineness, _FINEST)
+    state.least_spread *= 0.4
+    return None

@@ -1,5 +1,6 @@
 """Learns where the simulator crashes: beyond a few planes, and elsewhere only by chance.
 
+A limit that shows only by failures is called a hidden constraint.
 The chance of success at a move z is (1 − chance failures) · Π σ(−wⱼ · z − bⱼ), over the planes j.
 A plane is added for as long as one explains the failures clearly better than chance does.
 """
@@ -13,12 +14,12 @@ _MOST_PLANES = 4
 _RIDGE = 0.02  # On a plane's steepness, for points at a distance of about one.
 
 
-class Walls(NamedTuple):
+class HiddenConstraints(NamedTuple):
     """The simulator is expected to run where normals · u ≤ offsets."""
 
     normals: np.ndarray
     offsets: np.ndarray
-    explained: np.ndarray  # Which of the simulations failed for being beyond a wall.
+    explained: np.ndarray  # Which of the simulations failed for being beyond a hidden constraint.
 
     def enclose(self, point: np.ndarray) -> bool:
         """Whether the point is beyond none of them."""
@@ -73,14 +74,14 @@ def _planes(points: np.ndarray, failed: np.ndarray, suspect: bool) -> tuple[np.n
     return theta[1:].reshape(-1, d + 1), theta[0]
 
 
-def find_walls(
+def fit_hidden_constraints(
     indices: np.ndarray,
     points: np.ndarray,
     failed: np.ndarray,
     centre: np.ndarray,
     units: np.ndarray,
-) -> Walls:
-    """The walls that these simulations show, judging by realisations that only sometimes fail."""
+) -> HiddenConstraints:
+    """Those that these simulations show, judging by realisations that only sometimes fail."""
     telling = np.isin(indices, indices[failed]) & np.isin(indices, indices[~failed])
     normals, offsets, explained = [], [], np.zeros(len(failed), bool)
     if (failed & telling).sum() > 1:
@@ -98,10 +99,10 @@ def find_walls(
             own = telling & failed & (odds > max(chance + 2, -2))
             if not own.any():
                 continue
-            # The wall stands short of the nearest failure, at the last success before it.
+            # The plane stands short of the nearest failure, at the last success before it.
             nearest = odds[own].min()
             before = odds[telling & ~failed & (odds < nearest)].max(initial=nearest - 1)
             normals.append(normal / units)
             offsets.append(normals[-1] @ centre + before - offset)
             explained |= own
-    return Walls(np.reshape(normals, (-1, len(centre))), np.array(offsets), explained)
+    return HiddenConstraints(np.reshape(normals, (-1, len(centre))), np.array(offsets), explained)

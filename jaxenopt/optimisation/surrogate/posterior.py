@@ -1,21 +1,24 @@
-"""What the models expect of the objective and the constraints."""
+"""What the Gaussian processes expect of the objective and the constraints."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxenopt.optimisation.surrogate import likeness, stretch
-from jaxenopt.optimisation.surrogate.measures import Measure
-from jaxenopt.optimisation.surrogate.memory import screened
-from jaxenopt.optimisation.surrogate.model import Model, levels_of
-from jaxenopt.optimisation.surrogate.setup import Setup
-from jaxenopt.optimisation.surrogate.state import State
+from jaxenopt.optimisation.surrogate.gaussian_process import (
+    GaussianProcess,
+    can_learn_metric,
+    learnt_metric,
+    level_correlations,
+    levels_of,
+)
+from jaxenopt.optimisation.surrogate.setup import Measure, Setup
+from jaxenopt.optimisation.surrogate.state import State, screened
 
 
-class Forecast(NamedTuple):
+class Posterior(NamedTuple):
     """A model of each output, and the measures that are made of them."""
 
-    models: list[Model]
+    models: list[GaussianProcess]
     measures: list[Measure]
     weights: np.ndarray  # Of the realisations. One that has never succeeded has none.
 
@@ -38,19 +41,19 @@ class Forecast(NamedTuple):
         outputs = self.outputs(point)
         return [measure(outputs[:, measure.column], self.weights)[1] for measure in self.measures]
 
-    def doubts(self, point: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
+    def stds(self, point: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
         """The standard deviation of each measure, or of its change from the `other` point."""
         pairs = zip(self.measures, self.slopes(point), strict=True)
-        return np.array([self.models[m.column].doubt(w, point, other) for m, w in pairs])
+        return np.array([self.models[m.column].std(w, point, other) for m, w in pairs])
 
-    def scatter(self, point: np.ndarray) -> np.ndarray:
+    def noise_stds(self, point: np.ndarray) -> np.ndarray:
         """The standard deviation that noise gives each measure, in one run of every realisation."""
         pairs = zip(self.measures, self.slopes(point), strict=True)
         return np.array([self.models[m.column].noise * np.linalg.norm(w) for m, w in pairs])
 
 
-def fit(setup: Setup, state: State, units: np.ndarray) -> Forecast:
-    """Fit a model to each output in memory. The state keeps their hyperparameters and stretches."""
+def fit(setup: Setup, state: State, units: np.ndarray) -> Posterior:
+    """Fit a model to each output in memory. The state keeps their hyperparameters and metrics."""
     values = screened(state.memory)
     sound = np.isfinite(values[:, 0])
     if state.least_spread:
@@ -59,16 +62,20 @@ def fit(setup: Setup, state: State, units: np.ndarray) -> Forecast:
         sound[sound] = np.isin(np.arange(len(rows)), np.unique(rows, True, axis=0)[1])
     indices, points = state.memory.indices[sound], state.memory.points[sound]
     # Each fit begins where the last ended, and small ones are cheap.
-    iterations = int(np.clip(2000 / len(indices), 5, 16)) * (1 if state.tuning.size else 2)
-    models, tuning = [], []
+    iterations = int(np.clip(2000 / len(indices), 5, 16)) * (1 if state.hyperparameters.size else 2)
+    models, hyperparameters = [], []
     for column, own in enumerate(values[sound].T):
-        by_level = likeness.of_levels(levels_of(indices, own, setup.task.count))
-        last = state.stretches[column] if state.stretches.size else None
-        models.append(Model(setup.likeness + by_level, indices, points, own, units, last))
-        tuning.append(
-            models[-1].fit(state.tuning[column] if state.tuning.size else None, iterations)
+        by_level = level_correlations(levels_of(indices, own, setup.task.count))
+        last = state.metrics[column] if state.metrics.size else None
+        models.append(
+            GaussianProcess(setup.correlations + by_level, indices, points, own, units, last)
         )
-    state.tuning = np.array(tuning)
-    if stretch.can_learn(len(indices), len(units)):
-        state.stretches = np.array([stretch.learnt(m.gradients_at_data()) for m in models])
-    return Forecast(models, setup.measures, setup.weights_of(state.known))
+        hyperparameters.append(
+            models[-1].fit(
+                state.hyperparameters[column] if state.hyperparameters.size else None, iterations
+            )
+        )
+    state.hyperparameters = np.array(hyperparameters)
+    if can_learn_metric(len(indices), len(units)):
+        state.metrics = np.array([learnt_metric(m.gradients_at_data()) for m in models])
+    return Posterior(models, setup.measures, setup.weights_of(state.known))
