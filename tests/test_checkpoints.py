@@ -22,7 +22,7 @@ from helpers import DATA, file_size_limit
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from jaxenopt.optimisation import run as run_module
+from jaxenopt.optimisation import driver
 
 
 @pytest.fixture
@@ -50,7 +50,7 @@ def test_a_kill_at_any_moment_resumes_to_the_unbroken_answer(tmp_path, monkeypat
     def photograph(_):
         moments.append(({f.name: f.read_bytes() for f in live.iterdir()}, simulator.evaluations))
 
-    monkeypatch.setattr(run_module, "_SMALL", small)
+    monkeypatch.setattr(driver, "_SMALL", small)
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", photograph)
         unbroken = bowl_run.run(simulator, checkpoint=live / "run.npz", **options)
@@ -228,7 +228,7 @@ def test_two_writers_are_both_kept_or_the_second_is_refused(path, monkeypatch):
             bowl_run.run(eo.Simulator(bowl), checkpoint=path)
         return True
 
-    monkeypatch.setattr(run_module, "_PATIENCE", 0)
+    monkeypatch.setattr(driver, "_PATIENCE", 0)
     first = bowl_run.run(eo.Simulator(bowl), checkpoint=path, callback=second_run)
     assert first.status == eo.Status.STOPPED
 

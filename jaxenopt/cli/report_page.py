@@ -85,7 +85,7 @@ def page(result: Result, title: str) -> str:
         f"{_HEAD}<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>",
         summary.as_html(summary.rows_of(result, record)),
         "<h2>Progress</h2><p>Grey dots are single simulations. The orange line is the robust value "
-        "at each step's point, which the surrogate method mostly estimates. The blue line belongs "
+        "at each step's point, which a method may only estimate. The blue line belongs "
         "to the best point that has been run on every realisation, where a feasible point beats "
         "any that is not.</p>",
         _image(run_progress, result, "The objective and each constraint against simulations"),

@@ -1,78 +1,54 @@
-"""What a method must do to be driven from the host, and the methods that there are."""
+"""The methods that there are, and the choice among them."""
 
-import pkgutil
-from collections.abc import Callable, Collection
-from typing import NamedTuple, Protocol
-
-import numpy as np
-from jax import Array
+from collections.abc import Collection, Mapping
 
 from jaxenopt._checks import one_of
-from jaxenopt._types import Json, PyTree
-from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.optimisation.enopt.setup import DEFAULTS
-from jaxenopt.optimisation.record.record import Simulated, Step
-from jaxenopt.optimisation.surrogate.sizes import is_worth_it
+from jaxenopt._types import PyTree
+from jaxenopt.optimisation import enopt, surrogate
+from jaxenopt.optimisation.method import Offer
 from jaxenopt.optimisation.task.task import Task
 
-
-class Method(Protocol):
-    """It proposes pairs, and takes their values."""
-
-    def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
-        """Refuse whatever is wrong with the options, before any simulation."""
-
-    def begin(self, step: Step | None, recall: Callable[[np.ndarray], Simulated]) -> None:
-        """Go to the start, or to where this step left off. `recall` gives simulations by id.
-
-        If the step ended the run at limits that are now wider, the run goes on.
-        """
-
-    def propose(self) -> tuple[str, Pairs] | None:
-        """The next round's purpose and its list of pairs, or None if the run has ended."""
-
-    def take(self, simulated: Simulated) -> Step | None:
-        """The values of the round last proposed. If that completes a step, this returns it."""
-
-    @property
-    def scales(self) -> np.ndarray:
-        """A typical length for each control, against which points are compared."""
-
-    @property
-    def expected_cost(self) -> int:
-        """About how many simulations the whole run takes."""
-
-    def described(self) -> dict[str, Json]:
-        """Its settings, by which a checkpoint is known to be this run's."""
+METHODS = {offer.name: offer for offer in (surrogate.OFFER, enopt.OFFER)}  # The preferred first.
+OPTIONS = {name: default for offer in METHODS.values() for name, default in offer.options.items()}
 
 
-class Offer(NamedTuple):
-    """A method, which is imported only when it is used."""
+def given_options(options: Mapping[str, PyTree]) -> dict[str, PyTree]:
+    """Those of the methods' options that differ from their defaults."""
 
-    path: str
-    options: tuple[str, ...]
-    constrained: bool  # Whether it takes constraints.
+    def is_default(value: PyTree, default: PyTree) -> bool:
+        return value is None or (isinstance(value, int) and value == default)
 
-    def load(self) -> type[Method]:
-        return pkgutil.resolve_name(f"jaxenopt.optimisation.{self.path}")
+    return {n: v for n, v in options.items() if n in OPTIONS and not is_default(v, OPTIONS[n])}
 
 
-METHODS = {
-    "enopt": Offer("enopt.on_host:EnOptOnHost", tuple(DEFAULTS), False),
-    "surrogate": Offer("surrogate.on_host:Surrogate", ("std", "cov", "size", "earlier"), True),
-}
-OPTIONS = tuple(dict.fromkeys(name for offer in METHODS.values() for name in offer.options))
+def _able(asked: str | None, constrained: bool, given: Collection[str]) -> list[Offer]:
+    """The methods that can take the constraints and the earlier simulations."""
+    one_of("method", asked, (None, *sorted(METHODS)))
+    return [
+        offer
+        for offer in METHODS.values()
+        if asked in (None, offer.name)
+        and (offer.constrained or not constrained)
+        and ("earlier" in offer.options or "earlier" not in given)
+    ]
 
 
-def choose_method(asked: str | None, task: Task, given: Collection[str]) -> str:
+def traceable_method(options: Mapping[str, PyTree]) -> Offer | None:
+    """The method that makes one JAX program of a run with these options of `minimize`, if any."""
+    constraints = options.get("constraints")
+    free = constraints is None or (isinstance(constraints, list | tuple) and not constraints)
+    able = _able(options.get("method"), not free, given_options(options))
+    return next((offer for offer in able if offer.in_jax), None)
+
+
+def choose_method(asked: str | None, task: Task, given: Collection[str]) -> Offer:
     """The method for a run on the host, where these of the methods' options were given."""
-    name = one_of("method", asked, (None, *METHODS))
-    if name is None:
-        needed = task.is_constrained or "earlier" in given
-        name = "surrogate" if needed or (not given and is_worth_it(task)) else "enopt"
-    if task.is_constrained and not METHODS[name].constrained:
-        raise TypeError(f"method={name!r} takes only bounds. For constraints, use 'surrogate'.")
-    if foreign := [option for option in given if option not in METHODS[name].options]:
+    able = _able(asked, task.is_constrained, given)
+    offer = METHODS[asked] if asked else next((o for o in able if o.suits(task, given)), able[0])
+    if task.is_constrained and not offer.constrained:
+        other = _able(None, True, ())[0].name
+        raise TypeError(f"method={asked!r} takes only bounds. For constraints, use {other!r}.")
+    if foreign := [option for option in given if option not in offer.options]:
         why = "" if asked else ", which constraints= and earlier= need"
-        raise TypeError(f"{foreign[0]}= is no option of method={name!r}{why}. Leave it out.")
-    return name
+        raise TypeError(f"{foreign[0]}= is no option of method={offer.name!r}{why}. Leave it out.")
+    return offer

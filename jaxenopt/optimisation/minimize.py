@@ -6,18 +6,17 @@ from typing import TYPE_CHECKING, ParamSpec
 
 import numpy as np
 
-from jaxenopt._checks import is_tracing, one_of, single_key
+from jaxenopt._checks import is_tracing, single_key
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike, Keywords, Loss, Numbers, OptimizerLike, PyTree
-from jaxenopt.estimators.catalogue import EstimatorLike, resolve
-from jaxenopt.estimators.estimator import Estimator
+from jaxenopt.estimators.catalogue import EstimatorLike
 from jaxenopt.evaluation.binding import for_caller, precision_for
-from jaxenopt.optimisation.ask_tell import AskTell, Callback
-from jaxenopt.optimisation.enopt.pure import run_in_jax
-from jaxenopt.optimisation.enopt.setup import DEFAULTS, Options
-from jaxenopt.optimisation.methods import METHODS
+from jaxenopt.optimisation.driver import Callback, Driver
+from jaxenopt.optimisation.method import Offer
+from jaxenopt.optimisation.methods import OPTIONS, given_options, traceable_method
 from jaxenopt.optimisation.record.result import Result, for_user
+from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.task.constraints import Constraints
 from jaxenopt.optimisation.task.objective import ObjectiveLike
 from jaxenopt.optimisation.task.risk import Risk
@@ -169,13 +168,6 @@ def maximize(loss: Loss, xs: PyTree, start: PyTree, **options: PyTree) -> Result
     return _optimise(True, loss, xs, start, **options)
 
 
-def can_be_traced(method: str | None, options: Mapping[str, PyTree]) -> bool:
-    """Whether a run with this method and these options can be one JAX program."""
-    constraints = options.get("constraints")
-    free = constraints is None or (isinstance(constraints, list | tuple) and not constraints)
-    return method in (None, "enopt") and free and options.get("earlier") is None
-
-
 def _optimise(
     maximize: bool,
     loss: Loss,
@@ -194,30 +186,25 @@ def _optimise(
     on_host = checkpoint is not None or callback is not None or bool(progress)
     if traced and on_host:
         raise TypeError("checkpoint=, callback= and progress= do not work under jit, vmap or grad.")
-    method = one_of("method", given.pop("method", None), (None, *METHODS))
-    if not can_be_traced(method, given):
-        if traced:
-            raise TypeError(
-                "The surrogate method, constraints= and earlier= do not work under jit, vmap or "
-                "grad. Call them outside, or use method='enopt' with bounds alone."
-            )
-        on_host = True
-    else:
-        given.pop("earlier", None)
-        method = method if simulated else "enopt"
-    estimator = given.get("estimator")
-    in_halves = estimator is None or isinstance(resolve(estimator), Estimator)
-    recorded = (simulated or given.get("objective") is not None) and in_halves and not traced
-    if not (on_host or recorded):
-        return _in_jax(maximize, loss, xs, start, key, given, traced)
+    offer = traceable_method(given)
+    if traced and not offer:
+        raise TypeError(
+            "This method, constraints= and earlier= do not work under jit, vmap or grad. Call "
+            "them outside, or use the default method with bounds alone."
+        )
+    if offer and not on_host:
+        recorded = simulated or given.get("objective") is not None
+        if traced or not (recorded and offer.can_propose(given)):
+            return _in_jax(offer, maximize, loss, xs, start, key, given, traced)
     if not isinstance(loss, Simulator):
         loss, start = as_simulator(loss, xs, start, given)
-    kept: Keywords = {"checkpoint": checkpoint, "overwrite": overwrite, "callback": callback}
-    run = AskTell(xs, start, key=key, maximize=maximize, method=method, **kept, **given)
-    return run.finish(loss, progress=progress)
+        given |= {"method": offer.name} if offer else {}
+    request = Request(xs, start, key, given, maximize)
+    return Driver(request, checkpoint, overwrite, callback).finish(loss, progress)
 
 
 def _in_jax(
+    offer: Offer,
     maximize: bool,
     loss: Loss,
     xs: PyTree,
@@ -226,10 +213,11 @@ def _in_jax(
     given: Mapping[str, PyTree],
     traced: bool,
 ) -> Result:
-    asked, own = split_options(given, DEFAULTS)
+    asked, own = split_options(given, ("method", *OPTIONS))
+    assert offer.in_jax
     with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
         task = Task.of(loss, xs, start, asked.with_an_end(), maximize)
-        result = run_in_jax(task, Options(**own), single_key(key), start, traced)
+        result = offer.in_jax(task, single_key(key), start, traced, **given_options(own))
     if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
         raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
     return for_user(for_caller(result), task.controls.dress, task.objective.sign)

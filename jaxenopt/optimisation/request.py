@@ -13,7 +13,8 @@ from jaxenopt import _storage
 from jaxenopt._checks import on_device, single_key
 from jaxenopt._types import Json, KeyLike, PyTree
 from jaxenopt.evaluation.binding import precision_for
-from jaxenopt.optimisation.methods import METHODS, OPTIONS, Method, choose_method
+from jaxenopt.optimisation.method import Method
+from jaxenopt.optimisation.methods import OPTIONS, choose_method, given_options
 from jaxenopt.optimisation.record.checkpoint import Checkpoint
 from jaxenopt.optimisation.record.record import Ended, Proposed, Record
 from jaxenopt.optimisation.task import constraints, risk
@@ -34,11 +35,6 @@ def _check_limits(path: Path, then: Limits, now: Limits, spent: tuple[int, int])
             raise _storage.made_otherwise(path, difference)
 
 
-def is_given(name: str, value: PyTree) -> bool:
-    """Whether an option of a method differs from its default."""
-    return value is not None and not (name == "backtracks" and isinstance(value, int) and not value)
-
-
 class Request:
     """A run on the host, as it was asked for."""
 
@@ -47,8 +43,7 @@ class Request:
     ) -> None:
         self._start = start
         asked, own = split_options(options, ("method", *OPTIONS))
-        self._own = {name: value for name, value in own.items() if is_given(name, value)}
-        self._method = self._own.pop("method", None)
+        self._own, self._method = given_options(own), own.get("method")
         with self.precision():
             self._key = single_key(key)
             self.task = Task.of(_THE_CALLER, xs, start, asked.with_an_end(), maximize)
@@ -68,18 +63,15 @@ class Request:
         """What makes the method for some limits, the method itself, and the record's heading."""
         task, options = self.task, dict(self._own)
         then = stored.about["settings"] if stored else {}
-        # Defaults follow the budget, which may have grown, and change between releases.
-        name = self._method or (then.get("method", "enopt") if stored else None)
-        name = choose_method(name, task, options)
-        options = {n: then[n] for n in ("size",) if n in then and name == "enopt"} | options
-        if stored and name == "enopt" and not then.get("adaptive"):
-            options["adaptive"] = False
+        offer = choose_method(self._method or then.get("method"), task, options)
+        if then.get("method") == offer.name:
+            options = offer.resumed(then) | options
 
         def make(limits: Limits) -> Method:
-            return METHODS[name].load()(task.within(limits), self._key, self._start, **options)
+            return offer.make(task.within(limits), self._key, self._start, **options)
 
         method = make(task.limits)
-        settings = self._settings() | {"method": name} | method.described()
+        settings = self._settings() | {"method": offer.name} | method.described()
         if stored and checkpoint:
             self._check(checkpoint.path, stored, settings)
         about = {
@@ -94,7 +86,6 @@ class Request:
     def _check(self, path: Path, stored: Record, settings: dict[str, Json]) -> None:
         then = stored.about["settings"]
         if stored.about.get("version") == 1:
-            then = then | {"maximize": False, "method": "enopt"}
             settings = {name: settings.get(name) for name in then}
         elif not stored.steps:  # A mistake in these shows only once the start is being run.
             settings = {name: now for name, now in settings.items() if name not in _NAMING_OUTPUTS}

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from jaxenopt._checks import single_key
 from jaxenopt._types import KeyLike, Keywords, Loss
 from jaxenopt.estimators.catalogue import BUILT_IN
+from jaxenopt.optimisation.methods import METHODS
 from jaxenopt.optimisation.minimize import minimize
 from jaxenopt.optimisation.record.result import Result
 from jaxenopt.plots.style import ORANGE, PALETTE, estimator_style, panels
@@ -27,9 +28,9 @@ def _sign(result: Result) -> int:
     """1 if the run minimised, and −1 if it maximised."""
     if result._record is not None:
         return -1 if result._record.about["settings"].get("maximize") else 1
-    # A JAX program does not say. But the best mostly improves, and EnOpt's steps never beat it.
+    # A JAX program does not say. But the best mostly improves, and no simulated step beats it.
     value, best = np.asarray(result.history.value), np.asarray(result.history.best_value)
-    shortfalls = np.nansum(np.sign(value - best)) if result.method == "enopt" else 0
+    shortfalls = 0 if METHODS[result.method].estimates_steps else np.nansum(np.sign(value - best))
     return -1 if shortfalls < np.nansum(np.sign(np.diff(best))) else 1
 
 

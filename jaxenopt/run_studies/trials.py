@@ -18,7 +18,8 @@ from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.evaluation.pairs import pairs_at
 from jaxenopt.evaluation.realisations import with_float_dtype
 from jaxenopt.optimisation.ask_tell import AskTell
-from jaxenopt.optimisation.minimize import can_be_traced, maximize, minimize
+from jaxenopt.optimisation.methods import traceable_method
+from jaxenopt.optimisation.minimize import maximize, minimize
 from jaxenopt.optimisation.record.result import Result
 from jaxenopt.optimisation.task.task import Task, TaskOptions
 from jaxenopt.problems.problem import Problem, columns_of_x
@@ -58,8 +59,7 @@ class Trials:
 
     def can_be_mapped(self, options: Options) -> bool:
         """Whether the method's runs can share one program, under `vmap`."""
-        every = {**self.shared, **options}
-        return self.in_jax and can_be_traced(every.get("method"), every)
+        return self.in_jax and traceable_method({**self.shared, **options}) is not None
 
     def _draw(self, words: Array, fresh: bool) -> PyTree:
         """The seed's own ensemble, or its fresh one. A fixed ensemble is split between them."""

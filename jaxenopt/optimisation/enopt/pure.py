@@ -105,9 +105,9 @@ def _step(setup: Setup, key: Array, state: State) -> tuple[State, History]:
     )
 
 
-def run_in_jax(task: Task, options: Options, key: Array, start: PyTree, traced: bool) -> Result:
+def run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: PyTree) -> Result:
     """A whole run as one program."""
-    setup = Setup.of(task, options)
+    setup = Setup.of(task, Options(**options))
     task.checked_start(start)
 
     def all_steps(key: Array, start: PyTree) -> tuple[State, History, History]:

@@ -204,7 +204,7 @@ def result_from(record: Record, present: Callable[[np.ndarray], PyTree]) -> Resu
         error and batch.summary(error),
         feasible=bool(record.steps and record.steps[-1].feasible),
         standard_error=record.steps[-1].standard_error if record.steps else None,
-        method=settings.get("method", "enopt"),
+        method=settings["method"],
         _record=record,
     )
     return for_user(result, present, -1 if settings.get("maximize") else 1)

@@ -54,7 +54,7 @@ def _add_steps(record: Record) -> None:
 
 def record_of(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> Record:
     """The file's simulations, in the rounds and steps that their pattern shows."""
-    settings = dict(header["settings"])
+    settings = header["settings"] | {"maximize": False, "method": "enopt"}  # It had no other.
     limits = [settings.pop("budget"), settings.pop("steps"), None]
     layout = Controls.shown(np.array(settings["start"]))
     about = {"settings": settings, "limits": limits, "controls": layout.to_json(), "labels": None}

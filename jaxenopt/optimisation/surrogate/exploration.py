@@ -53,7 +53,7 @@ def _unexplored(
 def _perturbed(
     state: State, space: Space, random: np.random.Generator, indices: np.ndarray, spread: float
 ) -> np.ndarray:
-    """A point near the centre for each index. A few pass a hidden constraint a little, to test it."""
+    """A point near the centre for each index. A few pass a hidden constraint, to test it."""
     count, hidden = len(indices), hidden_constraints_of(state)
     moves = spread * space.perturbations(random, count)
     if len(set(indices.tolist())) > 1:

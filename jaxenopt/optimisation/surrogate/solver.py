@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxenopt.evaluation.pairs import host_pairs
-from jaxenopt.optimisation.record.record import Simulated
+from jaxenopt.optimisation.method import Recall
 from jaxenopt.optimisation.surrogate import scoring, search, trust_region
 from jaxenopt.optimisation.surrogate.exploration import Exploration, explore
 from jaxenopt.optimisation.surrogate.posterior import Posterior, fit
@@ -65,9 +65,10 @@ def can_go_on(setup: Setup, state: State) -> bool:
     return budget - state.evaluations >= setup.task.count and state.steps < steps
 
 
-def init(setup: Setup, earlier: Simulated, space: Space) -> Rounds[State]:
+def init(setup: Setup, recall: Recall, space: Space) -> Rounds[State]:
     """Score the start, as far as earlier simulations have not."""
     task, start, nothing = setup.task, setup.start, np.zeros(0)
+    earlier = recall(np.arange(setup.earlier))
     there = (earlier.points == start).all(1) & np.isfinite(earlier.values[:, 0])
     lacking = np.setdiff1d(np.arange(task.count), earlier.indices[there])
     columns = np.repeat(start[:, None].astype(task.controls.dtype), len(lacking), 1)

@@ -1,7 +1,7 @@
 """EnOpt as a `Method`: it proposes pairs, and takes their values from whoever has run them."""
 
 import functools
-from collections.abc import Callable, Generator, Hashable
+from collections.abc import Callable, Generator, Hashable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,14 @@ from jaxenopt._jax.keys import is_key, keys_as_words
 from jaxenopt._jax.programs import compiled
 from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
+from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.evaluation.pairs import Pairs, host_pairs
+from jaxenopt.evaluation.pairs import host_pairs
 from jaxenopt.optimisation.enopt import safeguards, solver
 from jaxenopt.optimisation.enopt.search import optimizer_step
 from jaxenopt.optimisation.enopt.setup import Options, Setup
 from jaxenopt.optimisation.enopt.state import State, state_before_start
+from jaxenopt.optimisation.method import Course, Proposal, Recall
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.record.result import History
 from jaxenopt.optimisation.task.task import Task
@@ -53,7 +55,17 @@ def _first_steps(setup: Setup, state: State) -> Array:
     return first + optimizer_step(setup, state.with_inner(optimizer=memory), 0.5 - gradient)[0]
 
 
-class EnOptOnHost:
+def resumed(settings: Mapping[str, Json]) -> dict[str, PyTree]:
+    """The default size follows the budget, which may have grown."""
+    return {"size": settings["size"], "adaptive": bool(settings.get("adaptive"))}
+
+
+def can_propose(options: Mapping[str, PyTree]) -> bool:
+    """A plain function evaluates the loss by itself."""
+    return options.get("estimator") is None or isinstance(resolve(options["estimator"]), Estimator)
+
+
+class EnOptMethod:
     """Runs `solver`'s generators, with each pure piece compiled."""
 
     def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
@@ -77,32 +89,25 @@ class EnOptOnHost:
         with jax.debug_nans(False):  # No loss runs here, and NaN stands for what is not known.
             return self._programs[shapes](*arguments)
 
-    def begin(self, step: Step | None, recall: Callable[[np.ndarray], Simulated]) -> None:
-        state = None if step is None else _restored(self._blank, step.state)
-        ended = None if state is None else int(state.status)
-        retuned = (
-            ended == Status.CONVERGED and step and step.limits[2] != self._setup.task.tolerance
-        )
-        if state is not None and (ended in _AT_A_LIMIT or retuned):
-            task, spent = self._setup.task, int(state.evaluations) + self._setup.reserve
-            wider = step and step.limits != list(task.limits)
-            if (
-                wider
-                and spent <= (task.budget or spent)
-                and int(state.steps) < (task.steps or np.inf)
-            ):
-                state = state._replace(status=self._blank.status)
-        self._go_on(state)
+    def course(self, last: Step | None, recall: Recall) -> Course:
+        state = None if last is None else self._resumed(last)
+        while state is None or int(state.status) == Status.OK:
+            state, row = yield from self._one_step(state)
+            yield self._describe(state, row)
 
-    def _go_on(self, state: State | None) -> None:
-        self._proposed: tuple[str, Pairs] | None = None
-        if state is None or int(state.status) == Status.OK:
-            self._step = self._one_step(state)
-            self._proposed = next(self._step)
+    def _resumed(self, last: Step) -> State:
+        """The step's state, running again if the limits that ended it are now wider."""
+        state, task = _restored(self._blank, last.state), self._setup.task
+        retuned = int(state.status) == Status.CONVERGED and last.limits[2] != task.tolerance
+        stopped = retuned or int(state.status) in _AT_A_LIMIT
+        spent = int(state.evaluations) + self._setup.reserve
+        room = spent <= (task.budget or spent) and int(state.steps) < (task.steps or np.inf)
+        wider = stopped and room and last.limits != list(task.limits)
+        return state._replace(status=self._blank.status) if wider else state
 
     def _one_step(
         self, state: State | None
-    ) -> Generator[tuple[str, Pairs], np.ndarray, tuple[State, History]]:
+    ) -> Generator[Proposal, Simulated, tuple[State, History]]:
         """The start, or the step from this state. It yields only the rounds that are needed."""
         setup, results = self._setup, None
         if state is None:
@@ -119,21 +124,11 @@ class EnOptOnHost:
             values = np.zeros((len(indices), 1))
             if lists[0].active:
                 controls = np.concatenate([pairs.controls for pairs in lists], 1)
-                values = yield purpose, host_pairs(controls, indices)
+                values = (yield purpose, host_pairs(controls, indices)).values
             ends = np.cumsum([len(pairs.indices) for pairs in lists])
             results = tuple(np.split(values.astype(setup.task.controls.dtype), ends[:-1]))
 
-    def propose(self) -> tuple[str, Pairs] | None:
-        return self._proposed
-
-    def take(self, simulated: Simulated) -> Step | None:
-        try:
-            self._proposed = self._step.send(simulated.values)
-            return None
-        except StopIteration as finished:
-            state, row = finished.value
-        self._go_on(state)
-
+    def _describe(self, state: State, row: History) -> Step:
         def flat(tree: PyTree) -> np.ndarray:
             return np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(tree)])
 

@@ -1,7 +1,6 @@
 """The surrogate method as a `Method`."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -10,14 +9,15 @@ from threadpoolctl import ThreadpoolController
 
 from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
-from jaxenopt.evaluation.pairs import Pairs, host_pairs
+from jaxenopt.evaluation.pairs import host_pairs
+from jaxenopt.optimisation.method import Course, Recall
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.surrogate import scoring, solver, trust_region
 from jaxenopt.optimisation.surrogate.posterior import Posterior
 from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.sizes import expected_length
 from jaxenopt.optimisation.surrogate.space import Space
-from jaxenopt.optimisation.surrogate.state import Rounds, State
+from jaxenopt.optimisation.surrogate.state import State
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.status import Status
 
@@ -45,54 +45,44 @@ class Surrogate:
             self._space = Space(setup.task, setup.start, ranges, setup.shape)
         return self._space
 
-    def begin(self, step: Step | None, recall: Callable[[np.ndarray], Simulated]) -> None:
-        setup, state = self._setup, None
-        self._earlier = _in_float64(recall(np.arange(0 if step else setup.earlier)))
-        if step is not None:
-            state = State.restored(step.state, lambda ids: _in_float64(recall(ids)))
-            budget, _, tolerance = step.limits
-            spent = state.status == Status.BUDGET_SPENT and budget == setup.task.budget
-            settled = state.status == Status.CONVERGED and tolerance == setup.task.tolerance
-            wider = list(setup.task.limits) != step.limits and not (spent or settled)
-            if wider and state.status in _AT_A_LIMIT and solver.can_go_on(setup, state):
-                state.status = Status.OK
-                state.radius = max(state.radius, trust_region.sampling_radius(setup, state, 0.5))
-        self._go_on(state)
-
-    def _go_on(self, state: State | None) -> None:
-        self._proposed: tuple[str, Pairs] | None = None
-        if state is None or state.status == Status.OK:
-            self._step = self._one_step(state)
+    def course(self, last: Step | None, recall: Recall) -> Course:
+        """The matrices are too small for threads, and one thread's sums are the same everywhere."""
+        steps, sent = self._steps(last, lambda ids: _in_float64(recall(ids))), None
+        while True:
             with _libraries().limit(limits=1):
-                self._proposed = next(self._step)
+                try:
+                    made = steps.send(None if sent is None else _in_float64(sent))  # type: ignore[arg-type]
+                except StopIteration:
+                    return
+            sent = yield made
 
-    def _one_step(self, state: State | None) -> Rounds[tuple[State, Posterior | None]]:
+    def _steps(self, last: Step | None, recall: Recall) -> Course:
         setup = self._setup
-        if state is None:
-            space = self._space_for(setup.scales.first)
-            return (yield from solver.init(setup, self._earlier, space)), None
-        random, spent = np.random.default_rng([*self._seed, state.steps]), state.evaluations
-        posterior = yield from solver.step(setup, state, self._space_for(state.ranges), random)
-        if idle := state.evaluations == spent:  # A step ends with a round, even an empty one.
-            nothing = np.zeros((len(state.centre), 0), setup.task.controls.dtype)
-            yield "score", host_pairs(nothing, np.zeros(0, int))
-        solver.terminate(setup, state, idle)
-        return state, posterior
+        if last is None:
+            state = yield from solver.init(setup, recall, self._space_for(setup.scales.first))
+            yield self._describe(state, None)
+        else:
+            state = self._resumed(last, recall)
+        while state.status == Status.OK:
+            random, spent = np.random.default_rng([*self._seed, state.steps]), state.evaluations
+            posterior = yield from solver.step(setup, state, self._space_for(state.ranges), random)
+            if idle := state.evaluations == spent:  # A step ends with a round, even an empty one.
+                nothing = np.zeros((len(state.centre), 0), setup.task.controls.dtype)
+                yield "score", host_pairs(nothing, np.zeros(0, int))
+            solver.terminate(setup, state, idle)
+            yield self._describe(state, posterior)
 
-    def propose(self) -> tuple[str, Pairs] | None:
-        return self._proposed
-
-    def take(self, simulated: Simulated) -> Step | None:
-        # The matrices are too small for threads, and one thread's sums are the same everywhere.
-        with _libraries().limit(limits=1):
-            try:
-                self._proposed = self._step.send(_in_float64(simulated))
-                return None
-            except StopIteration as finished:
-                state, posterior = finished.value
-            step = self._describe(state, posterior)
-        self._go_on(state)
-        return step
+    def _resumed(self, last: Step, recall: Recall) -> State:
+        """The step's state, running again if the limits that ended it are now wider."""
+        setup, state = self._setup, State.restored(last.state, recall)
+        budget, _, tolerance = last.limits
+        spent = state.status == Status.BUDGET_SPENT and budget == setup.task.budget
+        settled = state.status == Status.CONVERGED and tolerance == setup.task.tolerance
+        wider = list(setup.task.limits) != last.limits and not (spent or settled)
+        if wider and state.status in _AT_A_LIMIT and solver.can_go_on(setup, state):
+            state.status = Status.OK
+            state.radius = max(state.radius, trust_region.sampling_radius(setup, state, 0.5))
+        return state
 
     def _describe(self, state: State, posterior: Posterior | None) -> Step:
         setup, dtype = self._setup, self._setup.task.controls.dtype

@@ -1,31 +1,59 @@
-"""`Run`: drives a method through a task, and keeps the record of both."""
+"""`Driver`: takes a method through a task, with values from a simulator or from the caller."""
 
 import dataclasses
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from typing import cast
 
 import numpy as np
+from tqdm import tqdm
 
 from jaxenopt import _storage
 from jaxenopt._interrupts import uninterrupted
+from jaxenopt._parallel import progress_bar
+from jaxenopt._types import PyTree
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.optimisation.method import Proposal
 from jaxenopt.optimisation.record.checkpoint import Checkpoint
-from jaxenopt.optimisation.record.record import Ended, Entry, Proposed, Record, Round, Simulated
+from jaxenopt.optimisation.record.record import (
+    Ended,
+    Entry,
+    Proposed,
+    Record,
+    Round,
+    Simulated,
+    Step,
+)
+from jaxenopt.optimisation.record.result import Result, result_from
 from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.task.task import Limits
-from jaxenopt.status import Status
+from jaxenopt.optimisation.telling import as_entry
+from jaxenopt.simulators.batch import Batch, Finished
+from jaxenopt.simulators.simulator import Simulator
+from jaxenopt.status import EvaluationError, Status
 
+Callback = Callable[[Result], PyTree]
+_SUSPECT = 2  # A job that was lost so often may be what breaks the executor, so it runs alone.
 _PATIENCE = 5.0  # Seconds to wait for another writer's `tell`.
 _SMALL = 2**14  # Up to so many numbers, a record is cheap to leave as one file after each round.
 _RESUMABLE = (Status.FAILED, Status.TOO_MANY_FAILURES)
 
 
-class Run:
+class Driver:
     """A method's rounds go into the record, and come out of it with their values."""
 
-    def __init__(self, request: Request, path: _storage.PathLike | None, overwrite: bool) -> None:
-        self.request, self.task = request, request.task
+    def __init__(
+        self,
+        request: Request,
+        path: _storage.PathLike | None,
+        overwrite: bool,
+        callback: Callback | None,
+    ) -> None:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the result, not {callback!r:.60}.")
+        self.request, self.task, self._callback = request, request.task, callback
         self.checkpoint = None if path is None else Checkpoint(path)
         if self.checkpoint:
             _storage.prepare_folder(self.checkpoint.path.parent)
@@ -68,10 +96,14 @@ class Run:
             limits = self.task.limits
         if limits != self._limits:
             self.method, self._limits = self._make(limits), limits
-        self.method.begin(step, self._recall)
-        if step and self.method.propose() and (step.status or step.limits != list(limits)):
+        self._follow(step)
+        if step and self._proposal and (step.status or step.limits != list(limits)):
             record.add(dataclasses.replace(step, status=Status.OK, limits=list(limits)))
             self._changed()
+
+    def _follow(self, step: Step | None) -> None:
+        self._course = self.method.course(step, self._recall)
+        self._proposal = cast(Proposal | None, next(self._course, None))
 
     def _recall(self, ids: np.ndarray) -> Simulated:
         rows = {name: column[ids] for name, column in self.record.columns().items()}
@@ -87,10 +119,10 @@ class Run:
         self._limits = Limits(*old.about["limits"])
         if self._limits != self.task.limits:
             self.method = self._make(self._limits)
-        self.method.begin(None, self._recall)
+        self._follow(None)
         self._taken = 0
         while (first := self.record.size) < old.size:
-            proposed = self.method.propose()
+            proposed = self._proposal
             span = slice(first, first + len(proposed[1].indices)) if proposed else slice(0)  # type: ignore[arg-type]
             pairs = rows["realisations"][span], rows["controls"][span]
             if not proposed or not self._is_same(proposed[1], *pairs):
@@ -142,17 +174,22 @@ class Run:
     def _take(self, round_: Round) -> bool:
         """Give the method a finished round, and say whether that completed a step."""
         values = self._values(self.record.outputs(round_).values, round_.errors)
-        step = self.method.take(Simulated(round_.ids, round_.realisations, round_.controls, values))
+        made = self._course.send(
+            Simulated(round_.ids, round_.realisations, round_.controls, values)
+        )
         self._taken += 1
-        if step:
-            number, limits = len(self.record.history), list(self._limits)
-            self._add(dataclasses.replace(step, number=number, rounds=self._taken, limits=limits))
-        return bool(step)
+        if not isinstance(made, Step):
+            self._proposal = made
+            return False
+        number, limits = len(self.record.history), list(self._limits)
+        self._add(dataclasses.replace(made, number=number, rounds=self._taken, limits=limits))
+        self._proposal = cast(Proposal | None, next(self._course, None))
+        return True
 
     def _advance(self) -> None:
         """Go on until a round lacks values, or the run ends."""
         self.waiting = None
-        while proposed := self.method.propose():
+        while proposed := self._proposal:
             round_ = self._enter(*proposed)
             if not round_.finished.all():
                 self.waiting = round_
@@ -206,3 +243,132 @@ class Run:
         """Leave the checkpoint as one archive. The run is `held`."""
         if self.checkpoint and not self.checkpoint.is_whole:
             self.checkpoint.rewrite(self.record)
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended."""
+        return self.waiting is None
+
+    def batch(self, ids: np.ndarray) -> Batch:
+        task, round_ = self.task, self.record.round_of(ids[0])
+        rows, xs = ids - round_.first, self.request.xs
+        points = round_.controls[rows].astype(task.controls.dtype)
+        needs = task.needs.after(self.record.names)
+        return Batch(xs, round_.realisations[rows], points, task.controls.present, ids, needs)
+
+    def tell(self, ids: np.ndarray, entry: Callable[[], Ended]) -> None:
+        """Keep the caller's results for these open simulations."""
+        with self.held():
+            if self.done or not np.isin(ids, self.open_ids()).all() or len(set(ids)) < len(ids):
+                raise ValueError(
+                    "These jobs are not waiting for values. Tell each job of ask() once."
+                )
+            if len(ids) and self.end(entry()):
+                self._report()
+
+    def _report(self) -> None:
+        """After a round, give the callback its say."""
+        if self._callback is None or not self.record.steps or np.isnan(self.record.steps[-1].value):
+            return
+        answer = self._callback(self._so_far())
+        is_true = answer is True or (getattr(answer, "dtype", None) == np.bool_ and np.all(answer))
+        if self.waiting and is_true:
+            self.halt(Status.STOPPED)
+            self.save()
+
+    def finish(self, simulator: Simulator, progress: bool | None) -> Result:
+        """Run all that remains on a simulator. A kill loses only the simulations in flight."""
+        cause = None
+        bar = progress_bar(progress, total=self.method.expected_cost, unit="sim")
+        with bar, self.held():
+            try:
+                if not self.done:
+                    self.save()
+                bar.update(self.record.counts()[0])
+                while not self.done and cause is None:
+                    cause = self._run_round(simulator, bar)
+                if cause:
+                    self.halt(Status.EXECUTOR_FAILED)
+            except BaseException as error:
+                self._leave(error)
+                raise
+            self.save()
+        if cause:
+            message = f"The executor failed, and not the simulator: {cause}. {self._whereabouts()}"
+            if not self.record.steps:
+                raise EvaluationError(message)
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        return self.result()
+
+    def _run_round(self, simulator: Simulator, bar: tqdm) -> str | None:
+        """Run the open jobs. If some were lost, return why."""
+        lost, complete = list[str](), False
+        ids = self.open_ids()
+        round_ = self.record.round_of(ids[0])
+        suspect = round_.attempts[ids - round_.first] >= _SUSPECT
+        suspect &= ~round_.errors[ids - round_.first].astype(bool)
+        alone = suspect.all()
+        ids = ids[:1] if alone else ids[~suspect]
+
+        def keep(finished: Finished) -> None:
+            nonlocal complete
+            if finished.lost:
+                lost.append(str(finished.errors[0]))
+                if not finished.crashed:
+                    return
+            entry = as_entry(
+                ids[finished.rows], finished._replace(lost=finished.lost and not alone)
+            )
+            complete = self.end(entry)
+            bar.update(len(entry.ids) * entry.finished)
+
+        simulator.simulate(self.batch(ids), keep)
+        if complete and self.record.steps and not bar.disable:
+            step, sign = self.record.steps[-1], self.task.objective.sign
+            bar.set_postfix_str(
+                f"best {sign * step.value:.6g}, {step.row['failures']} failed", False
+            )
+        if complete:
+            self._report()
+        return lost[0] if lost and not self.done else None
+
+    def _leave(self, error: BaseException) -> None:
+        """Put the work in order, and tell whoever catches the error where it is."""
+        with uninterrupted():
+            vars(error)["result"] = self._so_far() if self.record.steps else None
+            with suppress(OSError):  # Then the log still holds everything.
+                self.save()
+        if isinstance(error, KeyboardInterrupt):
+            error.args = (f"The run was interrupted. {self._whereabouts()}",)
+
+    def _whereabouts(self) -> str:
+        count, checkpoint = self.record.counts()[0], self.checkpoint
+        if checkpoint:
+            return (
+                f"Its {count} simulations are in {checkpoint.path}. Make the same call again to "
+                "resume, or read them with eo.load_run."
+            )
+        if self.record.halted:
+            return "With checkpoint=, such a run can be resumed."
+        return (
+            f"The best of its {count} simulations is in this exception's `result`, which is "
+            "sys.last_value.result at a prompt. With checkpoint=, a run can be resumed."
+        )
+
+    def _so_far(self) -> Result:
+        return result_from(self.record, self.task.controls.present)
+
+    def result(self) -> Result:
+        """The best point so far. Its status is `OK` until the run ends."""
+        if not self.record.steps:
+            raise RuntimeError("Nothing has been evaluated yet. Tell the first values.")
+        result = self._so_far()
+        if np.isnan(result.value):
+            error = EvaluationError(
+                f"All {result.evaluations} simulations at the start failed. "
+                f"The first error: {result.first_error}"
+            )
+            vars(error)["result"] = result
+            error.add_note(str(self.record.first_error()).removeprefix(f"{result.first_error}"))
+            raise error
+        return result

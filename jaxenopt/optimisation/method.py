@@ -1,0 +1,60 @@
+"""What a method must do: propose pairs, and take their values."""
+
+from collections.abc import Callable, Collection, Generator, Mapping
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from jax import Array
+
+from jaxenopt._types import Json, PyTree
+from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.optimisation.record.record import Simulated, Step
+from jaxenopt.optimisation.record.result import Result
+from jaxenopt.optimisation.task.task import Task
+
+Proposal: TypeAlias = tuple[str, Pairs]  # A round's purpose, and its list of pairs.
+Recall: TypeAlias = Callable[[np.ndarray], Simulated]  # Gives simulations by their ids.
+Course: TypeAlias = Generator[Proposal | Step, Simulated, None]
+
+
+class Method(Protocol):
+    """A method, set up for one task."""
+
+    def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
+        """Refuse whatever is wrong with the options, before any simulation."""
+
+    def course(self, last: Step | None, recall: Recall) -> Course:
+        """Yield each round's proposal and be sent its values, and yield a `Step` after each step.
+
+        It begins at the start, or where the `last` step left off. If that step ended the run at
+        limits that are now wider, the run goes on.
+        """
+
+    @property
+    def scales(self) -> np.ndarray:
+        """A typical length for each control, against which points are compared."""
+
+    @property
+    def expected_cost(self) -> int:
+        """About how many simulations the whole run takes."""
+
+    def described(self) -> dict[str, Json]:
+        """Its settings, by which a checkpoint is known to be this run's."""
+
+
+class Offer(NamedTuple):
+    """All that the rest of the library knows of a method. Its folder holds one."""
+
+    name: str
+    make: Callable[..., Method]
+    options: Mapping[str, PyTree]  # With their defaults.
+    constrained: bool = False  # Whether it takes constraints.
+    estimates_steps: bool = False  # Whether a step's value may be a model's, and not simulated.
+    # Whether it should be the default for a task, where these of the methods' options were given.
+    suits: Callable[[Task, Collection[str]], bool] = lambda *_: True
+    # From a checkpoint's settings, the options that keep its run as it began.
+    resumed: Callable[[Mapping[str, Json]], dict[str, PyTree]] = lambda _: {}
+    # Whether it can name its pairs in advance, with these options.
+    can_propose: Callable[[Mapping[str, PyTree]], bool] = lambda _: True
+    # `in_jax(task, key, start, traced, **options)` is a whole run as one program.
+    in_jax: Callable[..., Result] | None = None
