@@ -128,6 +128,33 @@ def test_a_time_limit_ends_the_whole_process_group(tmp_path):
     wait_until(lambda: not any(map(is_running, started(tmp_path))), seconds=5)
 
 
+def test_a_time_limit_gives_the_whole_tree_its_grace_and_leaves_none(tmp_path):
+    Path("solver").write_text("trap 'sleep 0.5; touch ../../cleaned; exit 1' TERM; sleep 99 & wait")
+    stubborn = "sh -c 'trap \"\" TERM; echo $$ > ../../pids.$$; sleep 99'"
+    escapes = f"timeout 99 {stubborn} & (setsid {stubborn} &); env -i setsid {stubborn} &"
+    with pytest.raises(RuntimeError, match="time limit"):
+        shell(f"{escapes} sh ../../solver; echo done", timeout=1)(1.0, [0.0])
+    assert Path("cleaned").exists() and len(started(tmp_path)) == 3
+    assert not any(map(is_running, started(tmp_path)))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (b"#!/bin/sh\r\necho 1\r\n", "Windows line ends"),
+        (b"#!/usr/bin/env sh\r\necho 1\r\n", "Windows line ends"),
+        (b"#!/gone/python -u\nprint(1)\n", "names /gone/python"),
+        (b"\xef\xbb\xbf#!/bin/sh\n", "byte order mark"),
+        (b"echo 1\n", "give it a #! line"),
+    ],
+)
+def test_a_script_that_cannot_start_is_not_said_to_be_missing(text, message):
+    Path("model").write_bytes(text)
+    Path("model").chmod(0o755)
+    with pytest.raises((FileNotFoundError, RuntimeError), match=message):
+        eo.Command(["./model"], write=write, read=read)(1.0, [0.0])
+
+
 def hang(executor):
     pools = {"threads": lambda: ThreadPoolExecutor(2), "none": nullcontext}
     pools["processes"] = lambda: ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))

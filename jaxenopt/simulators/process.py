@@ -1,56 +1,42 @@
 """Runs a program so that nothing of it outlives a time limit, Ctrl-C or this process."""
 
+import codecs
 import os
 import re
 import signal
 import subprocess
 import sys
 import time
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
+
+from jaxenopt.simulators import tree
+
 LOGS = "stdout.log", "stderr.log"
-_GRACE = 2.0  # Seconds between asking a program to end and killing it. A launcher needs them.
 _POLL = 0.1
 _TAIL_LINES, _TAIL_BYTES = 15, 4000
-# Its input ends only if this process dies, however it dies.
-_WATCHDOG = f"""
-import os, signal, sys, time
-os.read(0, 1)
-os.killpg(int(sys.argv[1]), signal.SIGTERM)
-time.sleep({_GRACE})
-os.killpg(int(sys.argv[1]), signal.SIGKILL)
-"""
 
 
 class Abandoned(BaseException):
     """Nobody waits for the program's result any more."""
 
 
-def _end_group(process: subprocess.Popen[bytes]) -> None:
-    if sys.platform == "win32":
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
-        process.wait()
-        return
-    try:
-        with suppress(ProcessLookupError, PermissionError, subprocess.TimeoutExpired):
-            os.killpg(process.pid, signal.SIGTERM)
-            process.wait(_GRACE)
-    finally:
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
-
-
 @contextmanager
-def _watched(process: subprocess.Popen[bytes]) -> Iterator[None]:
-    if sys.platform == "win32":
-        yield
-        return
-    arguments = [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(process.pid)]
+def _watched(process: subprocess.Popen[bytes], mark: str) -> Iterator[None]:
+    packages = str(Path(psutil.__file__).parent.parent)
+    arguments = [sys.executable, "-I", "-S", tree.__file__, str(process.pid), mark, packages]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(arguments, start_new_session=True, **pipes) as watchdog:  # type: ignore[call-overload]
+    try:
+        watchdog = subprocess.Popen(arguments, start_new_session=True, **pipes)  # type: ignore[call-overload]
+    except BaseException:
+        tree.end_tree(process.pid, mark)
+        process.wait()
+        raise
+    with watchdog:
         try:
             yield
         finally:
@@ -82,25 +68,46 @@ def run_program(
     timeout: float | None,
     wanted: Callable[[], bool],
 ) -> str | None:
-    """Run it in a process group of its own, with no shell. Return how it failed, if it did."""
+    """Run it in a session of its own, with no shell. Return how it failed, if it did."""
+    mark = f"JAXENOPT_JOB_{uuid.uuid4().hex}"  # It shows in a child that has left the session.
     with (folder / LOGS[0]).open("wb") as stdout, (folder / LOGS[1]).open("wb") as stderr:
         process = subprocess.Popen(
             arguments,
             cwd=folder,
-            env={**environment, "PWD": str(folder)},
+            env={**environment, "PWD": str(folder), mark: "1"},
             stdin=subprocess.DEVNULL,
             stdout=stdout,
             stderr=stderr,
             start_new_session=True,
         )
     failure: str | None = "was interrupted"
-    try:
-        with _watched(process):
+    with _watched(process, mark):
+        try:
             failure = _wait(process, timeout, wanted)
-    finally:
-        if failure:
-            _end_group(process)
+        finally:
+            if failure:
+                tree.end_tree(process.pid, mark)
+                process.wait()
     return failure
+
+
+def script_fault(path: str) -> str | None:
+    """Why the system cannot start this file, if it is a script. It would say that it is missing."""
+    try:
+        with open(path, "rb") as file:
+            line = file.readline(256)
+    except OSError:
+        return None
+    if line.startswith(codecs.BOM_UTF8 + b"#!"):
+        return f"{path} has a byte order mark before its #! line. Save it as UTF-8 without one."
+    if not line.startswith(b"#!"):
+        return None
+    if line.endswith(b"\r\n"):
+        return f"{path} has Windows line ends, which spoil its #! line. Convert it with dos2unix."
+    interpreter = os.fsdecode(b"".join(line[2:].split()[:1]))
+    if os.path.isabs(interpreter) and not os.path.exists(interpreter):
+        return f"The #! line of {path} names {interpreter}, an interpreter that is missing here."
+    return None
 
 
 def end_of_logs(folder: Path) -> str:
