@@ -125,3 +125,19 @@ def test_a_result_reads_well_in_a_terminal_and_in_a_notebook(run):
     assert "<img" not in best._repr_html_() and "&lt;img" in best._repr_html_()
     batch = jax.tree.map(lambda leaf: np.stack([leaf] * 2), best)
     assert repr(batch).startswith("Result(controls=") and batch._repr_html_() is None
+
+
+@pytest.mark.parametrize(
+    "deck",
+    [
+        "field/history/realization-{}/iter-3/model/CASE.DATA",
+        "{0}/a/very/long/way/{1}/down/to/the/deck/{0}",
+    ],
+)
+def test_long_names_are_shortened_to_labels_that_differ(deck):
+    decks = [deck.format(n // 2, n) if "{1}" in deck else deck.format(n) for n in range(4)]
+    best = eo.minimize(eo.Simulator(lambda x, u: u[0] + decks.index(x)), decks, [0], budget=12)
+    figure = eo.plots.run_outcomes(best)
+    labels = [label.get_text() for label in figure.axes[0].get_yticklabels()]
+    plt.close(figure)
+    assert len(set(labels)) == 4 and max(map(len, labels)) < 35

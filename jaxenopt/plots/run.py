@@ -1,5 +1,6 @@
 """Figures of one run's record: its progress, its realisations, its controls and its failures."""
 
+import itertools
 import textwrap
 from collections.abc import Callable
 from functools import wraps
@@ -19,6 +20,7 @@ from jaxenopt.optimisation.record.summary import printable
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, panels
 
 _MOST_NAMED, _MOST_CAUSES = 60, 10
+_CONTEXT = 12  # Letters that are kept beside the part in which names differ.
 _BESIDE: Keywords = {"frameon": False, "loc": "outside upper center", "ncols": 5}
 
 
@@ -38,10 +40,29 @@ def _short(name: str, most: int = 30) -> str:
     return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
 
 
+def _shared(names: list[str]) -> int:
+    """How many letters they all begin with."""
+    alike = (len(set(letters)) == 1 for letters in zip(*names, strict=False))
+    return len(list(itertools.takewhile(bool, alike)))
+
+
+def _told_apart(names: list[str]) -> list[str]:
+    """Short names that still differ. They lose what all share, or else gain their positions."""
+    head = max(_shared(names) - _CONTEXT, 0)
+    tail = max(_shared([name[head:][::-1] for name in names]) - _CONTEXT, 0)
+    cores = [
+        f"{'…' * bool(head)}{name[head : len(name) - tail]}{'…' * bool(tail)}" for name in names
+    ]
+    for tried in (names, cores):
+        if len(set(short := list(map(_short, tried)))) == len(names):
+            return short
+    return [f"{position}: {name}" for position, name in enumerate(short)]
+
+
 def _name_rows(axes: Axes, names: list[str], kind: str) -> None:
     """Label the vertical axis, which has a row for each name."""
     if len(names) <= _MOST_NAMED:
-        axes.set_yticks(range(len(names)), list(map(_short, names)), parse_math=False)
+        axes.set_yticks(range(len(names)), _told_apart(names), parse_math=False)
     axes.set(ylabel=kind, ylim=(len(names) - 0.5, -0.5))
     axes.grid(axis="x", alpha=0.25)
 
