@@ -9,7 +9,7 @@ from jax import Array
 from jaxenopt._jax.programs import call
 from jaxenopt._types import PyTree, Unflatten
 from jaxenopt.controls.labels import Labels
-from jaxenopt.evaluation.outputs import Name, Needs, Selection
+from jaxenopt.evaluation.outputs import Name, Needs, Selection, every_output
 from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
 
 Result = TypeVar("Result")
@@ -25,7 +25,7 @@ class Evaluator(abc.ABC):
     labels: Labels | None = None  # Of the realisations, if they came in pandas objects.
     names: tuple[Name, ...] = ()  # Of a black box's outputs, in the order of the objectives.
     select: Selection | None = None  # Makes the objectives of the loss's outputs.
-    needs: Needs = tuple  # The outputs without which an evaluation has failed.
+    needs: Needs = staticmethod(every_output)  # The outputs without which an evaluation has failed.
 
     @abc.abstractmethod
     def listed(self, pairs: Pairs) -> Array:

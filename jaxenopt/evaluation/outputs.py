@@ -1,6 +1,9 @@
 """What a loss returns, which is a number, a vector or a dict, as named columns."""
 
+import datetime
+import enum
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
@@ -20,6 +23,23 @@ class Outputs(NamedTuple):
 
     names: tuple[Name, ...]
     values: PyTree  # `(simulations, names)`, or `(names,)` for one. In NumPy, or traced.
+    texts: tuple[tuple[int, Name, str], ...] = ()  # The row and name of each NaN that was text.
+
+    @property
+    def numeric(self) -> tuple[Name, ...]:
+        """The names, less those that hold only text."""
+        words = {name for _, name, _ in self.texts}
+        return tuple(
+            name
+            for column, name in enumerate(self.names)
+            if name not in words or not np.isnan(self.values[:, column]).all()
+        )
+
+    def rows(self, chosen: np.ndarray) -> "Outputs":
+        """Those of the simulations where `chosen` is true."""
+        places = np.cumsum(chosen) - 1
+        texts = tuple((int(places[row]), *rest) for row, *rest in self.texts if chosen[row])
+        return Outputs(self.names, self.values[chosen], texts)  # type: ignore[arg-type]
 
     def columns(self, names: tuple[Name, ...]) -> np.ndarray:
         """The values under these names, with NaN for one that is absent."""
@@ -30,7 +50,13 @@ class Outputs(NamedTuple):
 
 
 Selection: TypeAlias = Callable[[Outputs], PyTree]  # From all outputs to those that are wanted.
-Needs: TypeAlias = Callable[[tuple[Name, ...]], tuple[Name, ...]]  # Of the outputs that came.
+Needs: TypeAlias = Callable[[Outputs], tuple[Name, ...]]  # Those without which it has failed.
+_TEXT = (str, bytes, os.PathLike, datetime.date, datetime.timedelta, enum.Enum)
+
+
+def every_output(outputs: Outputs) -> tuple[Name, ...]:
+    """The `Needs` of a caller who uses them all."""
+    return outputs.names
 
 
 class BadResult(ValueError):
@@ -47,7 +73,7 @@ def _items(result: PyTree, rows: int | None) -> list[tuple[object, PyTree]] | No
     if isinstance(result, Mapping):
         return list(result.items())
     if is_pandas(result) and result.ndim == 1 + (rows is not None):
-        return [(label, np.asarray(part)) for label, part in result.items()]
+        return list(result.items())
     if hasattr(result, "_fields"):
         return list(zip(result._fields, result, strict=True))
     if rows and isinstance(result, list) and all(isinstance(row, Mapping) for row in result):
@@ -56,9 +82,33 @@ def _items(result: PyTree, rows: int | None) -> list[tuple[object, PyTree]] | No
     return None
 
 
-def _numbers(result: PyTree, xp: ModuleType, may_lack: bool) -> PyTree:
-    if may_lack and (result is None or isinstance(result, list)):
-        result = np.nan if result is None else [np.nan if v is None else v for v in result]
+def is_missing(value: object) -> bool:
+    """Whether this is one of the ways to say that there is no value."""
+    return value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType")
+
+
+def _filled(result: PyTree) -> PyTree:
+    """The result with NaN for whatever is missing. NumPy would read through a mask."""
+    if is_missing(result):
+        return np.nan
+    if is_pandas(result) or type(result).__module__.startswith("pandas."):
+        result = np.asarray(result)
+    if isinstance(result, np.ma.MaskedArray) and result.dtype.kind in "biuf":
+        return np.ma.filled(result.astype(float), np.nan)
+    if isinstance(result, np.ndarray) and result.dtype.kind in "OSU":
+        return _filled(result.tolist())
+    return list(map(_filled, result)) if isinstance(result, list | tuple) else result
+
+
+def _as_text(value: PyTree) -> str | None:
+    if isinstance(value, list) and any(_as_text(item) is not None for item in value):
+        return ", ".join(_as_text(item) or str(item) for item in value)
+    if not isinstance(value, _TEXT) or isinstance(value, int | float):
+        return None
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _numbers(result: PyTree, xp: ModuleType) -> PyTree:
     try:
         array = xp.asarray(result)
         if array.dtype.kind in "biuf" or array.dtype.name == "bfloat16":
@@ -70,14 +120,22 @@ def _numbers(result: PyTree, xp: ModuleType, may_lack: bool) -> PyTree:
 
 
 def _blocks(
-    result: PyTree, name: Name | None, rows: int | None, xp: ModuleType
+    result: PyTree, name: Name | None, rows: int | None, xp: ModuleType, texts: list[PyTree]
 ) -> Iterator[tuple[list[Name], PyTree]]:
     if items := _items(result, rows):
         for key, part in items:
             own = key if isinstance(key, int) else str(key)
-            yield from _blocks(part, own if name is None else f"{name}.{own}", rows, xp)
+            yield from _blocks(part, own if name is None else f"{name}.{own}", rows, xp, texts)
         return
-    array, lead = _numbers(result, xp, name is not None), () if rows is None else (rows,)
+    if xp is np and (result is not None or name is not None):
+        result = _filled(result)
+    if xp is np and name is not None and _as_text(result) is not None:
+        cells = result if rows and isinstance(result, list) else [result] * (rows or 1)
+        found = list(map(_as_text, cells))
+        texts += [(row, name, text) for row, text in enumerate(found) if text is not None]
+        cells = [cell if text is None else np.nan for cell, text in zip(cells, found, strict=True)]
+        result = cells if rows else cells[0]
+    array, lead = _numbers(result, xp), () if rows is None else (rows,)
     shape = array.shape[len(lead) :]
     count, rows_fit = math.prod(shape), array.shape[: len(lead)] == lead or array.size == rows == 1
     if not rows_fit or not count or (name is None and count != max(shape, default=1)):
@@ -95,13 +153,16 @@ def _blocks(
 
 def outputs_of(result: PyTree, rows: int | None = None) -> Outputs:
     """A simulator's result for one pair, or for this many rows at once."""
-    names, parts = zip(*_blocks(result, None, rows, np), strict=True)
+    texts: list[PyTree] = []
+    names, parts = zip(*_blocks(result, None, rows, np, texts), strict=True)
     values = np.concatenate([part.astype(np.float64) for part in parts], -1)
-    return Outputs(tuple(name for group in names for name in group), np.atleast_2d(values))
+    return Outputs(
+        tuple(name for group in names for name in group), np.atleast_2d(values), tuple(texts)
+    )
 
 
 def traced_outputs(result: PyTree, dtype: np.dtype) -> Outputs:
     """A JAX loss's result for one pair."""
-    names, parts = zip(*_blocks(result, None, None, jnp), strict=True)
+    names, parts = zip(*_blocks(result, None, None, jnp, []), strict=True)
     values = jnp.concatenate([part.astype(dtype) for part in parts])
     return Outputs(tuple(name for group in names for name in group), values)

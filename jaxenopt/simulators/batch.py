@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxenopt._types import Unflatten
-from jaxenopt.evaluation.outputs import VALUE, Needs, Outputs, column_name
+from jaxenopt.evaluation.outputs import VALUE, Needs, Outputs, column_name, every_output
 from jaxenopt.simulators.realisations import Realisations
 
 
@@ -18,7 +18,9 @@ class Batch(NamedTuple):
     points: np.ndarray  # `(n, d)`
     unflatten: Unflatten | None = None
     ids: np.ndarray | None = None  # In a run's record.
-    needs: Needs = tuple  # The outputs without which a simulation has failed. By default, all.
+    needs: Needs = (
+        every_output  # The outputs without which a simulation has failed. By default, all.
+    )
 
 
 class Finished(NamedTuple):
@@ -36,19 +38,22 @@ class Finished(NamedTuple):
 def faults(outputs: Outputs, needs: Needs) -> list[str | None]:
     """For each row of outputs, why it is a failure, if it is one."""
     finite = np.isfinite(outputs.values)
-    needed = needs(outputs.names)
+    needed = needs(outputs)
     values, errors = outputs.columns(needed), list[str | None]([None] * len(finite))
-    for row in np.flatnonzero(~np.isfinite(values).all(1) | ~finite.any(1)):
-        if not finite[row].any():
-            errors[row] = f"It returned {outputs.values[row, 0]}."
-            continue
-        column = int(np.isfinite(values[row]).argmin())
-        name = needed[column]
+    texts = {(row, name): text for row, name, text in outputs.texts}
+    for row in np.flatnonzero(~np.isfinite(values).all(1) | ~finite.any(1)).tolist():
+        lacking = [needed[column] for column in np.flatnonzero(~np.isfinite(values[row]))]
+        name = (lacking if finite[row].any() else [*lacking, *outputs.names])[0]
+        if not finite[row].any() and name not in outputs.names:
+            name = outputs.names[0]
         if name not in outputs.names:
             errors[row] = f"It returned no output {name!r}."
+        elif (row, name) in texts:
+            text = f"{texts[row, name]!r:.60} for {column_name(name)}"
+            errors[row] = f"It returned {text}, which is not a real number."
         else:
-            where = "" if name == VALUE else f" for {column_name(name)}"
-            errors[row] = f"It returned {values[row, column]}{where}."
+            where = f" for {column_name(name)}" if name != VALUE and finite[row].any() else ""
+            errors[row] = f"It returned {outputs.values[row, outputs.names.index(name)]}{where}."
     return errors
 
 

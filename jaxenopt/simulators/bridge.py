@@ -102,7 +102,11 @@ class SimulatorEvaluator(Evaluator):
         for rows, outputs, errors, *_ in ended:
             if self.first_error is None and any(errors):
                 self.first_error = summary(next(filter(None, errors)))
-            if outputs is not None and np.isfinite(outputs.values).any():
+            if (
+                outputs is not None
+                and np.isfinite(outputs.values).any()
+                and not (outputs.texts and all(errors))
+            ):
                 found.append((needed[rows], self._objectives_of(outputs)))
         values = np.full((len(indices), 1 if self.select else self._objectives or 1), np.nan)
         for rows, part in found:

@@ -1,11 +1,13 @@
 """`Command`: a simulator that is a program, which reads and writes files."""
 
 import dataclasses
+import errno
 import hashlib
 import inspect
 import itertools
 import os
 import shutil
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -17,11 +19,11 @@ from jaxenopt._checks import one_of
 from jaxenopt._parallel import ExecutorLike
 from jaxenopt._storage import PathLike, prepare_folder
 from jaxenopt._types import PyTree
-from jaxenopt.evaluation.outputs import BadResult, Needs, outputs_of
+from jaxenopt.evaluation.outputs import BadResult, Needs, every_output, outputs_of
 from jaxenopt.simulators.batch import Batch, Finished, faults
 from jaxenopt.simulators.folders import Lease, close_folder, fresh_folder, remove_unfinished
 from jaxenopt.simulators.guard import Call, Explained, describe, traceback_of
-from jaxenopt.simulators.process import Abandoned, end_of_logs, run_program
+from jaxenopt.simulators.process import Abandoned, end_of_logs, run_program, script_fault
 from jaxenopt.simulators.simulator import Simulator
 
 
@@ -38,7 +40,7 @@ class _Job:
     env: dict[str, str | None]
     number: int = 0
     name: str = ""  # Tells this simulation from any other with its number.
-    needs: Needs = tuple
+    needs: Needs = every_output
     lease: Lease | None = None
 
     def __call__(self, *pair: PyTree) -> PyTree:
@@ -89,10 +91,19 @@ class _Job:
         except BadResult as error:
             fault = str(error)
         except (Exception, SystemExit) as error:
+            if stage.startswith("Starting") and (why := self._start_fault(error)):
+                raise failure(why) from None
             raise failure(f"{stage} raised {describe(error)}", error) from None
         if fault:
             raise failure(f"{stage} {fault.removeprefix('It ')}")
         return result
+
+    def _start_fault(self, error: BaseException) -> str | None:
+        path = shutil.which(self.arguments[0], path=self.env.get("PATH")) or self.arguments[0]
+        fault = script_fault(path)
+        if not fault and getattr(error, "errno", None) == errno.ENOEXEC:
+            return f"{path} is no program for this machine. If it is a script, give it a #! line."
+        return fault
 
 
 def _takes(function: Callable[..., object], count: int) -> bool:
@@ -134,7 +145,7 @@ class Command(Simulator):
         objectives: The length of the vector that `read` returns, for use under jit or vmap.
 
     Raises:
-        FileNotFoundError: There is no such program.
+        FileNotFoundError: There is no such program, or it is a script whose #! line cannot work.
     """
 
     def __init__(
@@ -166,10 +177,12 @@ class Command(Simulator):
 
     def _find(self, program: str, path: str | None) -> str:
         """The program as the jobs should name it. They run in other folders, or elsewhere."""
+        remote = self._executor is not None and hasattr(self._executor, "_client")
         if found := shutil.which(program, path=path):
+            if not remote and sys.platform != "win32" and (fault := script_fault(found)):
+                raise FileNotFoundError(fault)
             on_path = not os.path.dirname(program) and os.path.isabs(found)
             return program if on_path else os.path.abspath(found)
-        remote = self._executor is not None and hasattr(self._executor, "_client")
         if remote and self._executor.submit(shutil.which, program, os.X_OK, path).result():  # type: ignore[union-attr]
             return program
         if os.path.dirname(program) and os.path.exists(program):

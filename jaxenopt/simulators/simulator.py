@@ -13,7 +13,6 @@ from jaxenopt._parallel import ExecutorLike, checked_executor, core_count, slot_
 from jaxenopt._types import Loss, PyTree, Unflatten
 from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
-from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.simulators.batch import Batch, Finished, faults, summary
 from jaxenopt.simulators.bridge import SimulatorEvaluator
@@ -28,8 +27,8 @@ class Simulator(BlackBox):
     """Any Python function, usable wherever a loss is.
 
     It gets NumPy arrays, in float64 if you gave float64 (outside your own jit). A simulation that
-    raises, returns NaN or infinity, or passes `timeout` is a failure: it is left out, counted, and
-    its error is kept.
+    raises, passes `timeout`, or returns NaN, infinity or a missing value is a failure: it is left
+    out, counted, and its error is kept.
 
     Args:
         fn: `fn(x, u)`, or `fn(u)` if there are no realisations. x can be anything. It returns a
@@ -117,7 +116,7 @@ class Simulator(BlackBox):
             again = np.array([withheld and error is not None for error in errors])
             if not again.all():
                 errors = [error for error, held in zip(errors, again, strict=True) if not held]
-                kept = outputs and Outputs(outputs.names, outputs.values[~again])
+                kept = outputs and outputs.rows(~again)
                 self._count(errors)
                 report(Finished(rows[~again], kept, errors, seconds, number))
             if salvaged or not again.any():
