@@ -4,6 +4,7 @@ Each answers to names as pandas does, and to positions as an array does, so a fu
 written for either.
 """
 
+import functools
 from collections.abc import Hashable
 from typing import ClassVar
 
@@ -83,21 +84,59 @@ class Stack(np.ndarray):
             return labelled(array[key], self.labels)
         return array[key]
 
+    def __getattr__(self, name: str) -> PyTree:
+        if not self.labels or name not in self.labels[-1]:
+            raise AttributeError(name)
+        return self[name]
+
     def __array_wrap__(self, array: np.ndarray, *_: object) -> PyTree:
         return np.asarray(array)[()]
 
     def __reduce__(self) -> tuple[PyTree, ...]:
-        return _stack, (np.asarray(self), self.labels)
+        return stack, (np.asarray(self), self.labels)
 
 
-def _stack(array: np.ndarray, labels: tuple[Labels, ...]) -> Stack:
-    stack = array.view(Stack)
-    stack.labels = labels
-    return stack
+def stack(array: np.ndarray, labels: tuple[Labels, ...]) -> Stack:
+    """The array, whose last axes have these labels."""
+    found = array.view(Stack)
+    found.labels = labels
+    return found
 
 
 def labelled(array: np.ndarray, labels: tuple[Labels, ...]) -> PyTree:
     """The array with these labels on its last axes."""
     if array.ndim > len(labels):
-        return _stack(array, labels)
+        return stack(array, labels)
     return (Row if array.ndim == 1 else Table)(array, *map(list, labels), copy=True)
+
+
+class _Arithmetic(_LikeAnArray, np.lib.mixins.NDArrayOperatorsMixin):
+    """For a named tuple, which otherwise stays one."""
+
+    __eq__, __ne__, __hash__ = tuple.__eq__, tuple.__ne__, tuple.__hash__  # type: ignore[assignment]
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: PyTree, **rest: PyTree
+    ) -> PyTree:
+        plain = (np.array(tuple(a)) if isinstance(a, _Arithmetic) else a for a in inputs)  # type: ignore[arg-type]
+        return getattr(ufunc, method)(*plain, **rest)
+
+    def __getitem__(self, key: PyTree) -> PyTree:
+        return tuple.__getitem__(self, key) if isinstance(key, int) else np.array(tuple(self))[key]  # type: ignore[arg-type, call-overload]
+
+    def __reduce__(self) -> tuple[PyTree, ...]:
+        own = type(self).__bases__[1]._make(self)  # type: ignore[attr-defined]
+        return named_like, (own, own)
+
+
+def named_like(item: PyTree, numbers: PyTree) -> PyTree:
+    """A copy of the numbers, as a table or a named tuple like the item."""
+    if isinstance(item, pd.DataFrame | pd.Series):
+        kind = Table if item.ndim == 2 else Row
+        return kind(numbers, copy=True) if numbers is item else kind(numbers, *item.axes, copy=True)
+    return _as_array_too(type(item))._make(numbers)  # type: ignore[arg-type]
+
+
+@functools.lru_cache(32)
+def _as_array_too(kind: type) -> PyTree:
+    return type(kind.__name__, (_Arithmetic, kind), {})
