@@ -90,17 +90,23 @@ def write_together(contents: Mapping[Path, bytes]) -> None:
             stack.enter_context(replacing(path)).write_bytes(content)
 
 
+def _is_risky(text: str) -> bool:
+    return text.lstrip().startswith(tuple("=+-@＝＋－＠")) or text.startswith(tuple("\t\r\n"))
+
+
+def unguarded(cell: str) -> str:
+    """The text that `csv_bytes` made this cell of."""
+    return cell[1:] if cell.startswith("'") and _is_risky(cell[1:]) else cell
+
+
 def csv_bytes(rows: Iterable[Iterable[object]]) -> bytes:
     """A table in which a spreadsheet takes no text for a formula. Such text gets a leading '."""
 
     def cell(value: object) -> object:
         if not isinstance(value, str):
             return value
-        risky = value.lstrip().startswith(tuple("=+-@＝＋－＠")) or value.startswith(
-            tuple("\t\r\n")
-        )
         # Before Python 3.13, the writer does not quote a lone carriage return.
-        return ("'" * risky + value).replace("\r\n", "\n").replace("\r", "\n")
+        return ("'" * _is_risky(value) + value).replace("\r\n", "\n").replace("\r", "\n")
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)

@@ -76,7 +76,7 @@ def test_a_finished_run_is_one_archive_that_numpy_and_load_run_open(path, method
     options = {"objective": "f", "weights": [1, 2, 3, 4], "budget": 40, "checkpoint": path}
     best = eo.maximize(simulator, XS, start, **options, **method)
     with np.load(path, allow_pickle=False) as archive:
-        assert json.loads(str(archive["header"]))["version"] == 2
+        assert json.loads(str(archive["header"]))["version"] == 3
         assert_array_equal(dict(archive)["outputs"], best.simulations[["f", "g"]])
     loaded = eo.load_run(path)
     assert repr(loaded) == repr(best) and loaded.outputs == best.outputs

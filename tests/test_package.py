@@ -1,6 +1,7 @@
 """The package's shape."""
 
 import ast
+import re
 
 from helpers import DATA, ROOT, run_python
 from released_api import public_api
@@ -30,6 +31,15 @@ def test_imports_run_down_the_layers():
     allowed = {(name, name) for name in DEPTH} | {("cli", "plots"), ("__main__.py", "cli")}
     upward = {(a, b) for a, b in edges - allowed if DEPTH.get(a, len(LAYERS)) >= DEPTH[b]}
     assert {a for a, _ in upward} == {"__init__.py"}
+
+
+def test_only_the_registry_and_the_public_names_reach_into_a_methods_folder():
+    found = set()
+    for path in (ROOT / "jaxenopt").rglob("*.py"):
+        for method in {"enopt", "surrogate"} - set(path.relative_to(ROOT).parts):
+            if re.search(rf"optimisation(\.| import .*){method}\b", path.read_text("utf-8")):
+                found.add(path.relative_to(ROOT / "jaxenopt").as_posix())
+    assert found == {"__init__.py", "optimisation/methods.py", "optimisation/state.py"}
 
 
 def test_importing_is_light_and_changes_no_setting():

@@ -12,6 +12,10 @@ from bowl_run import XS, bowl
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
+from jaxenopt.evaluation.pairs import host_pairs
+from jaxenopt.optimisation.method import Offer
+from jaxenopt.optimisation.methods import METHODS
+from jaxenopt.optimisation.record.record import Step
 
 
 def three_outputs(x, u):
@@ -191,3 +195,35 @@ def test_random_keys_are_realisations_like_any_other(tmp_path, method, kind):
     assert_allclose(best.value, jax.vmap(loss, (0, None))(xs, best.controls).mean())
     with pytest.raises(ValueError, match="other settings"):
         eo.minimize(given[kind], xs | {"key": eo.seed_keys(1, 4)}, np.zeros(2), **options)
+
+
+def test_a_new_method_is_one_offer(tmp_path, monkeypatch):
+    class Halving:
+        scales, expected_cost = np.ones(1), 8
+
+        def __init__(self, task, key, start):
+            self.task, self.start = task, np.array(start)
+
+        def described(self):
+            return {}
+
+        def course(self, last, recall):
+            done = 0 if last is None else int(last.state["done"])
+            for number in range(done + 1, self.task.steps + 1):
+                u = self.start / 2**number
+                value = (
+                    yield "score", host_pairs(np.tile(u[:, None], 2), np.arange(2))
+                ).values.mean()
+                row = dict(
+                    zip(eo.History._fields, (u, value, value, u, u, 2 * number, 0), strict=True)
+                )
+                status = eo.Status.STEPS_DONE * (number == self.task.steps)
+                state = {"done": np.array(number)}
+                yield Step(row=row, controls=u, value=value, status=status, missing=0, state=state)
+
+    monkeypatch.setitem(METHODS, "halving", Offer("halving", Halving, {}))
+    simulator = eo.Simulator(lambda x, u: x * u[0])
+    for steps in (2, 3):
+        options = {"method": "halving", "steps": steps, "checkpoint": tmp_path / "run.npz"}
+        best = eo.minimize(simulator, [1.0, 3.0], [8.0], **options)
+    assert (best.value, best.method, simulator.evaluations) == (2, "halving", 6)

@@ -207,7 +207,7 @@ def test_earlier_simulations_save_new_ones_also_through_a_file():
     for broken, message in [
         (table.drop(columns="u[3]"), r"no column for the control 'u\[3\]'"),
         (table.assign(realisation=7), "realisation 7"),
-        (table.drop(columns="value"), "In earlier"),
+        (table.drop(columns="value"), "no column for the output"),
     ]:
         with pytest.raises(ValueError, match=message):
             eo.minimize(simulator, xs, start, earlier=broken)

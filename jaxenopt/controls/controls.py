@@ -129,10 +129,9 @@ def _matched(name: str, value: PyTree, like: PyTree, absent: float | None) -> Py
         return type(value)(_matched(name, *pair, absent) for pair in pairs)
     if value is None:
         return absent
-    if not jax.tree_util.all_leaves([value]) and jax.tree.structure(value) == jax.tree.structure(
-        like
-    ):
-        return jax.tree.map(lambda *pair: _matched(name, *pair, absent), value, like)
+    structure: object = jax.tree.structure(value)
+    if not jax.tree_util.all_leaves([value]) and structure == jax.tree.structure(like):
+        return jax.tree.map(lambda part, own: _matched(name, part, own, absent), value, like)
     return value
 
 
@@ -423,6 +422,14 @@ class Controls:
 
 def _flat_rank(leaf: Leaf) -> tuple[int, int]:
     return leaf.offset, leaf.span.stop
+
+
+def on_host(points: PyTree, leading: int = 0) -> np.ndarray:
+    """The `(..., d)` vectors of a result's points, which lead with so many other axes."""
+    leaves = map(np.asarray, jax.tree.leaves(points))
+    return np.concatenate(
+        [a.reshape(*a.shape[:leading], math.prod(a.shape[leading:])) for a in leaves], -1
+    )
 
 
 def restored(controls: Controls | None, flat: Flat) -> PyTree:

@@ -1,6 +1,6 @@
 """`AskTell`: the same run, with the simulations left to the caller."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import jax
@@ -8,12 +8,11 @@ import numpy as np
 
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike, Numbers, PyTree
-from jaxenopt.controls.labels import aligned, is_pandas
 from jaxenopt.controls.trees import in_order_of
 from jaxenopt.optimisation.driver import Callback, Driver
+from jaxenopt.optimisation.record.door import with_ids
 from jaxenopt.optimisation.record.result import Result
 from jaxenopt.optimisation.request import Request
-from jaxenopt.optimisation.telling import told
 from jaxenopt.simulators.simulator import Simulator
 
 
@@ -87,9 +86,7 @@ class AskTell:
 
     def ask(self) -> Jobs:
         """The simulations whose values are needed next. Asking again gives the same ones."""
-        if self.done:
-            raise RuntimeError("The run has ended, so there is nothing to ask for. See result().")
-        ids = self._run.open_ids()
+        ids = self._run.ask()
         xs, indices, points, *_ = self._run.batch(ids)
         return Jobs(
             ids, indices, list(map(xs.one, indices)), self._run.task.controls.present(points)
@@ -107,21 +104,14 @@ class AskTell:
 
         Args:
             values: A number, a vector or a dict for each job, or a dict of columns, or a pandas
-                object whose index holds the ids. NaN or None marks a failure.
-            ids: The jobs, if they are only some of those asked for.
+                object. NaN, None, `pd.NA` or a masked value marks a failure.
+            ids: The jobs that the values are for, row by row. By default they are in a column
+                `id` or in a pandas index, or else they are all that were asked for, in order.
             error: Why the failed ones failed.
             duration: The seconds that each took, for the record.
         """
-        waiting = self._run.open_ids()
-        if ids is None and is_pandas(values) and np.isin(values.index, waiting).all():
-            ids = values.index
-        chosen = waiting if ids is None else np.atleast_1d(np.asarray(ids))
-        if not isinstance(values, Mapping) and len(chosen) > 1:
-            values = aligned("values", values, chosen.tolist())
-        task, run = self._run.task, self._run
-        run.tell(
-            chosen, lambda: told(task, run.record, chosen.astype(int), values, error, duration)
-        )
+        chosen, values = with_ids(values, ids, self._run.open_ids(), self._run.record.size)
+        self._run.tell(chosen, values, error, duration)
 
     def finish(self, simulator: Simulator, *, progress: bool | None = None) -> Result:
         """Run all that remains on a simulator. A kill loses only the simulations in flight.

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -12,11 +13,14 @@ from tqdm import tqdm
 from jaxenopt import _storage
 from jaxenopt._interrupts import uninterrupted
 from jaxenopt._parallel import progress_bar
-from jaxenopt._types import PyTree
+from jaxenopt._types import Json, Numbers, PyTree
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.method import Proposal
+from jaxenopt.optimisation.record import identity
 from jaxenopt.optimisation.record.checkpoint import Checkpoint
+from jaxenopt.optimisation.record.door import Door
+from jaxenopt.optimisation.record.fingerprint import fingerprint, is_same
 from jaxenopt.optimisation.record.record import (
     Ended,
     Entry,
@@ -29,7 +33,6 @@ from jaxenopt.optimisation.record.record import (
 from jaxenopt.optimisation.record.result import Result, result_from
 from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.task.task import Limits
-from jaxenopt.optimisation.telling import as_entry
 from jaxenopt.simulators.batch import Batch, Finished
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
@@ -63,28 +66,54 @@ class Driver:
     def _open(self, resume: bool) -> None:
         """Take up the stored record, or a new one. Nothing is written."""
         stored = self.checkpoint.read() if self.checkpoint and resume else None
-        self._make, self.method, about = self.request.plan(stored, self.checkpoint)
+        self._make, self.method, about = self.request.plan(stored, bool(self.checkpoint))
         self.record, self._limits = stored or Record(about), self.task.limits
         self.waiting: Round | None = None
-        for entry in () if stored else self.request.earlier:
-            self.record.add(entry)
-        if stored and stored.about.get("version") == 1:
-            self._replay(stored, about)
-        elif stored and (stored.about != about or stored.halted):
-            self._changed()
-        record, begun_with = self.record, Limits(*(stored.about if stored else about)["limits"])
+        self._is_untouched = stored is not None
+        if stored and self.checkpoint:
+            self._take_up(self.checkpoint.path, stored, about)
+        else:
+            self.door = Door(self.task.needs, self.record, self.request.earlier)
+            for entry in self._earlier_entries() or ():
+                self.record.add(entry)
+        record = self.record
+        self._begun_with = Limits(*(stored.about if stored else about)["limits"])
         record.about, record.halted = about, None
-        # A whole round of failures at the very end is an outage too, whatever the status.
-        spoilt = record.rounds and record.rounds[-1].failed.all() and len(record.rounds[-1].ids) > 2
-        if (
-            record.steps
-            and record.steps[-1].status
-            and (spoilt or record.steps[-1].status in _RESUMABLE)
-        ):
-            record.reopen_failures()
+        if record.steps and record.steps[-1].status:
+            # Whoever asks and tells may resume after every value, so a run goes back only once it
+            # has ended, and not again and again for a few failures.
+            outage, last = record.outage(), record.rounds[-1]
+            untried = (record.columns()["attempts"][outage] == 1).sum()
+            if record.steps[-1].status in _RESUMABLE or (last.failed.all() and len(last.ids) > 2):
+                self._reopen(None)
+            elif untried > 1:
+                self._reopen(outage)
+        self._go_on()
+
+    def _take_up(self, path: Path, stored: Record, about: dict[str, Json]) -> None:
+        """Refuse the stored record unless it is this run's."""
+        identity.check_same_run(path, stored, about, self.task, self.request.xs)
+        then = stored.needs if stored.steps else None
+        self.door = Door(self.task.needs, stored, self.request.earlier)
+        identity.check_same_outputs(path, then, self.door.needs)
+        identity.check_same_earlier(path, stored, self._earlier_entries())
+        if stored.about.get("identity", {}).get(identity.REALISATIONS, {}).get("mutable"):
+            about["identity"][identity.REALISATIONS]["mutable"] = True
+        if stored.about.get("version") == 1:
+            self._replay(stored, about)
+        elif stored.about != about or stored.halted:
             self._changed()
-        self._begin(Limits(*record.steps[-1].limits) if record.steps else begun_with)
-        self._writable = False
+
+    def _earlier_entries(self) -> tuple[Proposed, Ended] | None:
+        return self.door.earlier and (self.door.earlier.proposed, self.door.earlier_entry())
+
+    def _reopen(self, ids: np.ndarray | None) -> None:
+        self.record.reopen(ids)
+        self._changed()
+
+    def _go_on(self) -> None:
+        steps, self._writable = self.record.steps, False
+        self._begin(Limits(*steps[-1].limits) if steps else self._begun_with)
         self._advance()
 
     def _begin(self, limits: Limits) -> None:
@@ -111,11 +140,13 @@ class Driver:
         return Simulated(ids, rows["realisations"], rows["controls"], values)
 
     def _values(self, outputs: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        return self.task.values(Outputs(self.record.names, outputs), errors.astype(bool))
+        return self.door.needs.values(Outputs(self.record.names, outputs), errors.astype(bool))
 
     def _replay(self, old: Record, about: dict[str, object]) -> None:
         """Find the steps of a version 1 file, which has only simulations, by making them again."""
         rows, self.record, self._writable = old.columns(), Record(about), False
+        self.record.order, self.record.is_confirmed = old.order, old.is_confirmed
+        self.door = Door(self.task.needs, self.record, None)
         self._limits = Limits(*old.about["limits"])
         if self._limits != self.task.limits:
             self.method = self._make(self._limits)
@@ -158,12 +189,18 @@ class Driver:
         return same and bool((np.abs(controls - points) <= rounding).all())
 
     def _enter(self, purpose: str, pairs: Pairs) -> Round:
-        """The record's round of these pairs. Other untaken rounds stay, if they have run."""
+        """The record's round of these pairs. Other untaken rounds stay, if they have run.
+
+        Another machine rounds otherwise, so a round that may have begun need only be near.
+        """
         rounds = self.record.rounds
-        for number in range(self._taken, len(rounds)):
-            if self._is_same(pairs, rounds[number].realisations, rounds[number].controls):
+        for number, round_ in enumerate(rounds[self._taken :], self._taken):
+            was_reopened = not round_.finished.any() and round_.errors.astype(bool).any()
+            if was_reopened and not np.array_equal(round_.controls, np.asarray(pairs.controls).T):
+                continue
+            if self._is_same(pairs, round_.realisations, round_.controls):
                 self._taken = number
-                return rounds[number]
+                return round_
         while len(rounds) > self._taken and not rounds[-1].finished.any():
             rounds.pop()
             self._changed()
@@ -220,19 +257,33 @@ class Driver:
     def end(self, ended: Ended) -> bool:
         """Keep these simulations, and say whether they complete their round. The run is `held`."""
         with uninterrupted():
+            self._is_untouched = False
+            if self.door.has_rewritten:
+                self.door.has_rewritten = False
+                self._changed()
             if self.checkpoint:
                 self.checkpoint.append(self.record, [ended])
                 self._writable = True
             self.record.add(ended)
-            if not all(ended.errors):  # A mistake in objective= shows at the first success.
-                self.task.needs.among(self.record.names)
+            if self.door.mistake:  # One in objective= shows at the first success.
+                raise self.door.mistake
             if not self.record.round_of(ended.ids[0]).finished.all():
                 return False
             with self.request.precision():
                 self._advance()
+            if len(self.record.history) <= 1 or not self.waiting:
+                self._note_mutation()
             if not self.waiting or self.record.size * self.task.controls.size <= _SMALL:
                 self.save()
         return True
+
+    def _note_mutation(self) -> None:
+        """Realisations that the simulator itself changes must not keep the run from resuming."""
+        then, xs = self.record.about["identity"].get(identity.REALISATIONS), self.request.xs
+        watched = then and xs.are_shared and not then.get("mutable")
+        if watched and not is_same(then, fingerprint(xs.content())):
+            then["mutable"] = True
+            self._changed()
 
     def halt(self, status: Status) -> None:
         """End the run from outside. The same call, made again, goes on."""
@@ -253,17 +304,28 @@ class Driver:
         task, round_ = self.task, self.record.round_of(ids[0])
         rows, xs = ids - round_.first, self.request.xs
         points = round_.controls[rows].astype(task.controls.dtype)
-        needs = task.needs.after(self.record.names)
+        needs = self.door.needs if self.record.is_confirmed else self.task.needs
         return Batch(xs, round_.realisations[rows], points, task.controls.present, ids, needs)
 
-    def tell(self, ids: np.ndarray, entry: Callable[[], Ended]) -> None:
+    def ask(self) -> np.ndarray:
+        """The ids of the open simulations. Another process may tell them, so they are saved."""
+        if self.checkpoint and self.checkpoint.is_behind and not self.done:
+            with self.held():
+                self.save()
+        if self.done:
+            raise RuntimeError("The run has ended, so there is nothing to ask for. See result().")
+        return self.open_ids()
+
+    def tell(
+        self, ids: np.ndarray, values: PyTree, error: str | None, duration: Numbers | None
+    ) -> None:
         """Keep the caller's results for these open simulations."""
         with self.held():
             if self.done or not np.isin(ids, self.open_ids()).all() or len(set(ids)) < len(ids):
                 raise ValueError(
                     "These jobs are not waiting for values. Tell each job of ask() once."
                 )
-            if len(ids) and self.end(entry()):
+            if len(ids) and self.end(self.door.told(ids.astype(int), values, error, duration)):
                 self._report()
 
     def _report(self) -> None:
@@ -282,6 +344,10 @@ class Driver:
         bar = progress_bar(progress, total=self.method.expected_cost, unit="sim")
         with bar, self.held():
             try:
+                if self._is_untouched and len(outage := self.record.outage()):
+                    with self.request.precision():
+                        self._reopen(outage)
+                        self._go_on()
                 if not self.done:
                     self.save()
                 bar.update(self.record.counts()[0])
@@ -316,7 +382,7 @@ class Driver:
                 lost.append(str(finished.errors[0]))
                 if not finished.crashed:
                     return
-            entry = as_entry(
+            entry = self.door.simulated(
                 ids[finished.rows], finished._replace(lost=finished.lost and not alone)
             )
             complete = self.end(entry)
@@ -336,6 +402,7 @@ class Driver:
         """Put the work in order, and tell whoever catches the error where it is."""
         with uninterrupted():
             vars(error)["result"] = self._so_far() if self.record.steps else None
+            self._note_mutation()
             with suppress(OSError):  # Then the log still holds everything.
                 self.save()
         if isinstance(error, KeyboardInterrupt):

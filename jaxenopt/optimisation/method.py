@@ -17,6 +17,13 @@ Recall: TypeAlias = Callable[[np.ndarray], Simulated]  # Gives simulations by th
 Course: TypeAlias = Generator[Proposal | Step, Simulated, None]
 
 
+class Prior(NamedTuple):
+    """What a method gets as `earlier`. Those simulations have the first ids."""
+
+    size: int = 0
+    in_doubt: bool = False  # Whether their values are NaN until a new simulation has succeeded.
+
+
 class Method(Protocol):
     """A method, set up for one task."""
 

@@ -45,7 +45,7 @@ def minimize(
     constraints: Constraints | None = None,
     method: str | None = None,
     tolerance: float | None = None,
-    earlier: "pandas.DataFrame | None" = None,
+    earlier: "pandas.DataFrame | PathLike | None" = None,
     std: PyTree = None,
     cov: Numbers | None = None,
     estimator: EstimatorLike | None = None,
@@ -83,14 +83,15 @@ def minimize(
         steps: The most steps to take. With no budget either, 100.
         objective: Which output to minimise: its name or index, or weights of either sign, such as
             `{"cost": 1, "yield": -0.1}`. With constraints, it is by default the first output.
-        constraints: `OutputConstraint`s, and SciPy's `LinearConstraint`s on the flattened controls,
-            in your own order of them. No simulation breaks a linear one, and nor may the start.
+        constraints: `OutputConstraint`s and `LinearConstraint`s. SciPy's have a column for each
+            control, in your own order. No simulation breaks a linear one, and nor may the start.
         method: `"surrogate"` fits a model to all simulations so far, and needs the fewest.
             `"enopt"` follows ensemble gradients. By default it is the surrogate method with
             `constraints` or `earlier`, and for a `Simulator` unless the run is very long, has over
             150 controls, or is given `std`, `cov`, `size` or an option marked "For EnOpt".
         tolerance: Stop once the gain still expected is this share of the gain so far.
-        earlier: Simulations that exist already, like `Result.simulations`. They cost no budget.
+        earlier: Simulations that exist already, like `Result.simulations`: a DataFrame, or the
+            path of a CSV or Excel file. They cost no budget.
         std: The spread of the perturbations: one number, or like `start`. EnOpt keeps to it, and
             also takes a schedule of the step. The surrogate method begins with it. By default it
             is a share of each control's range, and shrinks.

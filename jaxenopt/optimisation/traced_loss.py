@@ -27,7 +27,7 @@ class _Traced(Simulator):
         self._evaluator.select = self._all
         shapes = jax.ShapeDtypeStruct((task.controls.size, 1), task.controls.dtype)
         jax.eval_shape(lambda u: self._evaluator.listed(Pairs(u, indices=np.zeros(1, int))), shapes)
-        task.needs.among(self._names)
+        task.needs.settled(self._names)
 
     def _all(self, outputs: Outputs) -> PyTree:
         self._names = outputs.names

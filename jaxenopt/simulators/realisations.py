@@ -1,7 +1,6 @@
 """A simulator's realisations, which can be anything: arrays, indices, file names, objects."""
 
 import contextlib
-import hashlib
 import os
 from collections.abc import Sequence
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxenopt._checks import is_traced
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
+from jaxenopt.controls.labels import is_pandas
 from jaxenopt.controls.trees import as_arrays
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.evaluation.realisations import (
@@ -42,6 +42,31 @@ def _stacked(*rows: PyTree) -> PyTree:
     return jax.numpy.stack(rows) if is_key(rows[0]) else np.stack(rows)
 
 
+def _is_rich(item: PyTree) -> bool:
+    plain = type(item) in (list, tuple, range, np.ndarray, int, float, bool, complex)
+    return not (plain or isinstance(item, np.generic | jax.Array))
+
+
+def _in_one_layout(items: list[PyTree]) -> list[PyTree]:
+    """Tables with the same columns get them in one order, so that they can be averaged."""
+    if not all(is_pandas(item) and item.ndim == 2 for item in items):
+        return items
+    first = items[0].columns if items else None
+    same = all(item.columns.is_unique and set(item.columns) == set(first) for item in items)  # type: ignore[arg-type]
+    return (
+        [item if item.columns.equals(first) else item[first] for item in items] if same else items
+    )
+
+
+def _like(item: PyTree, numbers: PyTree) -> PyTree:
+    """The numbers with the item's names, in a form that also serves where an array would."""
+    if not (is_pandas(item) or hasattr(item, "_fields")):
+        return numbers
+    from jaxenopt.controls.labelled import named_like
+
+    return named_like(item, numbers)
+
+
 class Realisations:
     """M realisations, held as arrays if they can be, or else as a list of the user's objects."""
 
@@ -54,17 +79,19 @@ class Realisations:
         self.columns = columns_of(xs)
         self._frame = xs.copy() if self.columns else None
         self.arrays: PyTree = None
-        self._items: list[PyTree] = [None]
+        self.items: list[PyTree] = [None]
+        self._rich = False  # Whether the items are more than the numbers in them, as tables are.
         if _is_sequence(xs):
-            self._items = list(xs)
+            self.items = xs = _in_one_layout(list(xs))
             with contextlib.suppress(TypeError, ValueError):
                 stacked = jax.numpy.asarray(xs) if is_traced(xs) else np.asarray(xs)
                 self.arrays = stacked if is_numeric(stacked) else None
+            self._rich = self.arrays is not None and not is_traced(xs) and any(map(_is_rich, xs))
         elif xs is not None:
             self.arrays = _on_host(as_arrays(xs))
-        if not self._items:
+        if not self.items:
             raise ValueError("xs is empty. Give at least one realisation, or None.")
-        self.count = len(self._items) if self.arrays is None else count_realisations(self.arrays)
+        self.count = len(self.items) if self.arrays is None else count_realisations(self.arrays)
         self.numbers = self.arrays if self.arrays is not None and is_numeric(self.arrays) else None
         if x_mean is not None and self.numbers is not None:
             like = one_like(self.arrays, x_mean)
@@ -84,13 +111,15 @@ class Realisations:
         if index == MEAN_MODEL:
             found = self.mean_model()
             found = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, found)
-            return self._named(found)
+            return _like(self.items[0], found) if self._rich else self._named(found)
         if self._frame is not None:
             from jaxenopt.controls.labelled import Row
 
             return Row.of(self._frame, index)
         if self.arrays is None:
-            return self._items[index]
+            return self.items[index]
+        if self._rich:
+            return _like(self.items[index], self.items[index])
         return self._named(jax.tree.map(lambda x: x[index : index + 1].copy()[0], self.arrays))
 
     def many(self, indices: np.ndarray) -> PyTree:
@@ -100,6 +129,12 @@ class Realisations:
         listed = [self.one(index) for index in indices]
         if self.arrays is None:
             return listed
+        if self._rich:
+            from jaxenopt.controls.labelled import stack
+
+            first = self.items[0]
+            axes = first.axes if is_pandas(first) else [getattr(first, "_fields", ())]
+            return stack(np.array(listed), tuple(filter(None, map(tuple, axes))))
         return self._named(jax.tree.map(_stacked, *listed))
 
     def _named(self, x: PyTree) -> PyTree:
@@ -112,31 +147,20 @@ class Realisations:
     def names(self) -> list[str | int] | None:
         """What the user calls each realisation: its label, or itself if it is a name."""
         flat = isinstance(self.arrays, np.ndarray) and self.arrays.ndim == 1
-        items = self.arrays.tolist() if flat else self._items
+        items = self.arrays.tolist() if flat else self.items
         if self.labels and self.labels != tuple(range(self.count)):
             return [label if isinstance(label, int) else str(label) for label in self.labels]
         return (
             list(map(str, items)) if all(isinstance(x, str | os.PathLike) for x in items) else None
         )
 
-    def digest_of_text(self) -> str:
-        """A name for what `digest` passes over: a table's column names and text."""
-        cells = self.arrays.ravel() if isinstance(self.arrays, np.ndarray) else ()
-        objects = len(cells) and self.arrays.dtype == object
-        kept = [c for c in cells if isinstance(c, str | int | float)] if objects else []
-        return hashlib.sha256(str((self.columns, kept)).encode()).hexdigest()[:16]
+    @property
+    def are_shared(self) -> bool:
+        """Whether the simulator gets the user's own objects, and not copies."""
+        return self.arrays is None or self._rich or self.numbers is None
 
-    def digest(self) -> str:
-        """A name for the numbers and names in the realisations. Of other objects, only the type."""
-        digest = hashlib.sha256()
-        for leaf in jax.tree.leaves(self._items if self.arrays is None else self.arrays):
-            if is_key(leaf) and self.arrays is not None:
-                digest.update(np.asarray(jax.random.key_data(leaf), "<u4").tobytes())
-            elif isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biuf":
-                digest.update(np.asarray(leaf, "<f4").tobytes())  # Last digits vary with machines.
-            elif isinstance(leaf, np.ndarray) and leaf.dtype.kind in "SU":
-                digest.update(str(leaf.tolist()).encode())
-            else:
-                named = isinstance(leaf, str | bytes | int | float | os.PathLike)
-                digest.update((str(leaf) if named else type(leaf).__name__).encode())
-        return digest.hexdigest()[:16]
+    def content(self) -> PyTree:
+        """All that tells these realisations from others, whichever container held them."""
+        if self.arrays is None or self._rich:
+            return self.items
+        return self.arrays if self.columns is None else (self.columns, self.arrays)

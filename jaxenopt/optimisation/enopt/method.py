@@ -13,6 +13,7 @@ from jaxenopt._jax.keys import is_key, keys_as_words
 from jaxenopt._jax.programs import compiled
 from jaxenopt._storage import sketch
 from jaxenopt._types import Json, PyTree
+from jaxenopt.controls.controls import on_host
 from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.pairs import host_pairs
@@ -129,15 +130,12 @@ class EnOptMethod:
             results = tuple(np.split(values.astype(setup.task.controls.dtype), ends[:-1]))
 
     def _describe(self, state: State, row: History) -> Step:
-        def flat(tree: PyTree) -> np.ndarray:
-            return np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(tree)])
-
-        vectors = {name: flat(getattr(row, name)) for name in ("controls", "gradient", "std")}
+        vectors = {name: on_host(getattr(row, name)) for name in ("controls", "gradient", "std")}
         ended = int(state.status) != Status.OK
         error = float(self._apply(safeguards.standard_error, state)) if ended else np.nan
         return Step(
-            row={name: vectors.get(name, flat(part)[0]) for name, part in row._asdict().items()},
-            controls=flat(state.best_controls),
+            row={name: vectors.get(name, on_host(part)[0]) for name, part in row._asdict().items()},
+            controls=on_host(state.best_controls),
             value=np.asarray(state.best_value),
             status=int(state.status),
             missing=int((~np.asarray(state.inner.best_scores.measured)).sum()),

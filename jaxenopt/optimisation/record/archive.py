@@ -1,6 +1,7 @@
 """A whole record as one NumPy archive. docs/formats.md describes its contents."""
 
 import dataclasses
+import json
 import uuid
 from pathlib import Path
 
@@ -9,9 +10,9 @@ import numpy as np
 from jaxenopt import _storage
 from jaxenopt._types import Json
 from jaxenopt.optimisation.record import version_1
-from jaxenopt.optimisation.record.record import Record, Round, Step
+from jaxenopt.optimisation.record.record import EARLIER, Record, Round, Step
 
-KIND, VERSION = "jaxenopt run checkpoint", 2
+KIND, VERSION = "jaxenopt run checkpoint", 3
 _STORED = {"realisations": "realisation", "errors": "error"}  # Fields with other names in a file.
 _ABOUT = ("settings", "limits", "controls", "labels", "weights")
 _ARRAYS = ("controls", "value")  # Of a step.
@@ -37,6 +38,9 @@ def write(path: Path, record: Record) -> str:
         **record.about,
         "name": uuid.uuid4().hex,
         "outputs": record.names,
+        "order": record.order,
+        "confirmed": record.is_confirmed,
+        "texts": [[number, *item] for number, own in record.texts.items() for item in own.items()],
         "purposes": [round_.purpose for round_ in record.rounds],
         "errors": list(texts),
         "steps": steps,
@@ -50,9 +54,29 @@ def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
 
 
+def _named_by(settings: Json) -> str:
+    return uuid.uuid5(uuid.NAMESPACE_OID, json.dumps(settings, sort_keys=True)).hex
+
+
+def order_as_released(record: Record) -> None:
+    """Before version 3, positions counted among all of a record's outputs."""
+    only = record.about["settings"].get("objective") is None and bool(record.steps)
+    record.order = (record.names[:1] if only else record.names) or None
+    record.is_confirmed = bool(record.order) and record.rounds[0].purpose != EARLIER
+
+
 def _record(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> Record:
     record = Record({name: header[name] for name in _ABOUT})
     record.names, record.halted = tuple(header["outputs"]), header["halted"]
+    if header["version"] == 2:
+        record.about["version"] = 2
+    else:
+        record.order = None if header["order"] is None else tuple(header["order"])
+        record.is_confirmed, record.about["identity"] = header["confirmed"], header["identity"]
+        for number, name, text in header["texts"]:
+            record.texts.setdefault(number, {})[name] = text
+    # An older file has no name for its run, and its settings must serve.
+    record.about["run"] = header.get("run") or _named_by(header["settings"])
     arrays["error"] = np.array(header["errors"], object)[arrays["error"]]
     ends = np.searchsorted(arrays["round"], np.arange(len(header["purposes"]) + 1)).tolist()
     names = [_STORED.get(field.name, field.name) for field in dataclasses.fields(Round)[2:]]
@@ -73,7 +97,9 @@ def read(path: Path) -> tuple[Record, str | None]:
     header, arrays = _storage.load(path, KIND, VERSION)
     try:
         if header["version"] == 1:
-            return version_1.record_of(header, arrays), None
+            record = version_1.record_of(header, arrays)
+            record.about["run"] = _named_by(header["settings"])
+            return record, None
         return _record(header, arrays), header["name"]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise _storage.damaged(path, KIND, f"it lacks {error}") from None

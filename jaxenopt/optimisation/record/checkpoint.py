@@ -48,7 +48,9 @@ class Checkpoint:
                 record.add(entry)
         except (KeyError, IndexError, TypeError, ValueError) as error:
             raise _storage.damaged(self.path, archive.KIND, error) from None
-        self._archive = name if appendable else None
+        if is_old := "version" in record.about:
+            archive.order_as_released(record)
+        self._archive = name if appendable and not is_old else None
         return record
 
     @contextmanager
@@ -93,6 +95,11 @@ class Checkpoint:
         self._archive = archive.write(self.path, record)
         self._log.unlink(missing_ok=True)
         self._seen = self._stamps()
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the files lack some of the record."""
+        return self._archive is None
 
     @property
     def is_whole(self) -> bool:

@@ -6,6 +6,9 @@ is made.
 
 import bisect
 import copy
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +17,14 @@ import numpy as np
 from jaxenopt._types import Json
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import Name, Outputs
+from jaxenopt.optimisation.task.objective import Objective, Wanted
 
+# As a queue ends a job: by SIGHUP, SIGINT, SIGKILL or SIGTERM, which a shell gives as 128 more.
+_KILLED = re.compile(
+    r"killed by signal (1|2|9|15)\b|exit (code|status) (129|130|137|143)\b"
+    r"|died with <Signals\.SIG(HUP|INT|KILL|TERM)|KilledWorker"
+)
+_BROKE_THE_POOL = re.compile(r"Broken\w*(Executor|Pool):")  # It is a failure only if it ran alone.
 EARLIER = "earlier"  # The purpose of simulations that existed before the run.
 
 
@@ -38,6 +48,7 @@ class Ended:
     seconds: np.ndarray
     attempts: np.ndarray
     finished: bool = True
+    texts: Sequence[tuple[int, Name, str]] = ()  # As in `Outputs`.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +78,7 @@ class Simulated(NamedTuple):
     ids: np.ndarray
     indices: np.ndarray  # Of their realisations.
     points: np.ndarray  # `(n, d)`
-    values: np.ndarray  # See `Task.values`.
+    values: np.ndarray  # See `Wanted.values`.
 
 
 @dataclass(eq=False)
@@ -120,6 +131,9 @@ class Record:
     def __init__(self, about: dict[str, Json]) -> None:
         self.about = about  # The settings, and the names of things.
         self.names: tuple[Name, ...] = ()  # Of the outputs.
+        self.texts: dict[int, dict[Name, str]] = {}  # The outputs that were text, by id.
+        self.order: tuple[Name, ...] | None = None  # Of the outputs, which positions count in.
+        self.is_confirmed = False  # Whether a simulation showed that order, and not a table.
         self.rounds: list[Round] = []
         self.history: list[dict[str, np.ndarray]] = []
         self.steps: list[Step] = []  # The latest, back to the one before the last success.
@@ -133,6 +147,17 @@ class Record:
     def size(self) -> int:
         """The number of simulations, open ones too."""
         return self.rounds[-1].first + len(self.rounds[-1].finished) if self.rounds else 0
+
+    @property
+    def needs(self) -> Wanted | None:
+        """The outputs that the run uses, by name, once those are known."""
+        settings = self.about["settings"]
+        objective = Objective.of(dict(settings.get("objective") or {}) or None, maximize=False)
+        constrained = tuple(each["output"] for each in settings.get("constraints", ()))
+        with suppress(ValueError):
+            if self.order is not None:
+                return Wanted(objective, constrained).settled(self.order, self.names)
+        return None
 
     def round_of(self, identifier: int) -> Round:
         return self.rounds[bisect.bisect(self.rounds, identifier, key=lambda r: r.first) - 1]
@@ -164,19 +189,55 @@ class Record:
         round_.outputs[rows] = Outputs(tuple(entry.names), entry.outputs).columns(self.names)
         round_.errors[rows], round_.seconds[rows] = entry.errors, entry.seconds
         round_.finished[rows] = True
+        for number in entry.ids.tolist():
+            self.texts.pop(number, None)
+        for row, name, text in entry.texts:
+            self.texts.setdefault(int(entry.ids[row]), {})[name] = text
 
     def _last_success(self) -> int:
         numbers = reversed(range(len(self.rounds)))
         return next((number for number in numbers if self.rounds[number].has_success), -1)
 
-    def reopen_failures(self) -> None:
-        """Open the failures since the last success again, and go back to the step before them."""
-        since = self.rounds[max(self._last_success(), 0) :]
-        spoilt = [r for r in since if r.failed.any() and r.purpose != EARLIER]
+    def _since_success(self) -> list[Round]:
+        return [r for r in self.rounds[max(self._last_success(), 0) :] if r.purpose != EARLIER]
+
+    def outage(self) -> np.ndarray:
+        """The ids of the failures that an outage may have caused.
+
+        They were killed, or no later simulation succeeded. A realisation that failed before, and
+        never succeeded, needs no outage to explain it.
+        """
+        rows, recent, found = self.columns(), self._since_success(), []
+        if not recent:
+            return np.zeros(0, int)
+        failed = rows["finished"] & rows["errors"].astype(bool)
+        sound, ids = rows["finished"] & ~failed, np.arange(self.size)
+        hopeless = np.setdiff1d(
+            rows["realisations"][failed & (ids < recent[0].first)], rows["realisations"][sound]
+        )
+        last = ids[sound].max(initial=-1)
+        for number in ids[failed & (ids >= recent[0].first)]:
+            error = rows["errors"][number]
+            explained = rows["realisations"][number] in hopeless or _BROKE_THE_POOL.match(error)
+            if _KILLED.search(error) or (number > last and not explained):
+                found.append(number)
+        return np.array(found, int)
+
+    def reopen(self, ids: np.ndarray | None = None) -> None:
+        """Open these failures again, and go back to the step before them.
+
+        So are all in the rounds after the last success, or by default in that round too.
+        """
+        spoilt = []
+        for round_ in self._since_success():
+            again = round_.failed
+            if ids is not None and round_.has_success:
+                again &= np.isin(round_.ids, ids)
+            if again.any():
+                round_.finished = round_.finished & ~again
+                spoilt.append(round_)
         if not spoilt:
             return
-        for round_ in spoilt:
-            round_.finished = round_.finished & ~round_.failed
         first = self.rounds.index(spoilt[0])
         self.steps = [step for step in self.steps if step.rounds <= first]
         del self.history[self.steps[-1].number + 1 if self.steps else 0 :]
@@ -185,6 +246,7 @@ class Record:
         """A copy that later entries leave alone."""
         other = copy.copy(self)
         other.rounds = [r if r.finished.all() else copy.deepcopy(r) for r in self.rounds]
+        other.texts = dict(self.texts)
         other.history, other.steps = list(self.history), self.steps[-1:]
         return other
 

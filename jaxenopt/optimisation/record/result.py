@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
-from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.controls import Controls, on_host
 from jaxenopt.evaluation.outputs import Name
 from jaxenopt.optimisation.record import summary, views
 from jaxenopt.optimisation.record.record import Record
@@ -58,7 +58,7 @@ class History(NamedTuple):
         axes = (*(f"run{axis or ''}" for axis in range(len(shape) - 1)), "step")
         layout, variables = Controls.shown(self.controls, len(shape)), {}
         for name, tree in self._asdict().items():
-            flat = np.concatenate([np.reshape(a, (*shape, -1)) for a in jax.tree.leaves(tree)], -1)
+            flat = on_host(tree, len(shape))
             if name in _OF_CONTROLS:
                 variables[name] = (*axes, "control"), flat[..., layout.order]
             else:

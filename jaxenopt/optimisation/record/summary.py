@@ -4,10 +4,9 @@ import html
 import textwrap
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
-from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.controls import Controls, on_host
 from jaxenopt.evaluation.outputs import column_name
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import Record
@@ -70,7 +69,7 @@ def _listed(names: list[str], values: list[float]) -> str:
 def rows_of(result: "Result", record: Record | None) -> list[tuple[str, str]]:
     """The summary of a single run, as headings and their texts."""
     layout = Controls.shown(result.controls)
-    flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.controls)])
+    flat = on_host(result.controls)
     value = "none yet"
     if np.isfinite(result.value):
         error = f" ± {result.standard_error:.2g}" if result.standard_error else ""

@@ -8,7 +8,6 @@ import numpy as np
 from jaxenopt.evaluation.outputs import VALUE, Name, Outputs, column_name
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.record.record import Record
-from jaxenopt.optimisation.task.objective import Objective, find_output
 from jaxenopt.simulators.batch import summary
 
 if TYPE_CHECKING:
@@ -38,6 +37,19 @@ def output_columns(names: tuple[Name, ...], controls: list[str]) -> list[str]:
     return _apart(list(map(column_name, names)), [*OWN_COLUMNS, *controls], "output")
 
 
+def _with_texts(
+    record: Record, name: Name, ids: np.ndarray, column: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """An output's column. It stays numbers if only failures gave text, which their errors hold."""
+    if not record.texts:
+        return column
+    texts = np.array([record.texts.get(number, {}).get(name) for number in ids.tolist()], object)
+    shown = np.not_equal(texts, None)  # type: ignore[call-overload]
+    if not (shown & ~errors.astype(bool)).any() and not (shown.any() and np.isnan(column).all()):
+        return column
+    return np.where(shown | np.isnan(column), texts, column)
+
+
 def as_frame(record: Record) -> "pandas.DataFrame":
     """A row for each finished simulation."""
     import pandas
@@ -54,7 +66,10 @@ def as_frame(record: Record) -> "pandas.DataFrame":
     table["purpose"] = np.array([r.purpose for r in record.rounds], object)[rows["round"]]
     controls = control_columns(layout.names)
     table |= dict(zip(controls, rows["controls"][:, layout.order].T, strict=True))
-    table |= dict(zip(output_columns(record.names, controls), rows["outputs"].T, strict=True))
+    for heading, name, column in zip(
+        output_columns(record.names, controls), record.names, rows["outputs"].T, strict=True
+    ):
+        table[heading] = _with_texts(record, name, ids, column, rows["errors"])
     table |= {"duration": rows["seconds"], "attempts": rows["attempts"]}
     return pandas.DataFrame(table | {"error": pandas.Series(rows["errors"], dtype=object)})
 
@@ -77,7 +92,9 @@ def mean_outputs(record: Record, point: np.ndarray) -> dict[Name, float]:
     weights = np.array(record.about["weights"])[:, None] * np.isfinite(outputs)
     totals = weights.sum(0)
     means = (weights * np.where(weights > 0, outputs, 0)).sum(0) / np.where(totals, totals, np.nan)
-    return dict(zip(record.names, means.tolist(), strict=True))
+    words = {name for own in record.texts.values() for name in own}
+    pairs = zip(record.names, means.tolist(), strict=True)
+    return {name: mean for name, mean in pairs if name not in words or not np.isnan(mean)}
 
 
 class Limit(NamedTuple):
@@ -103,36 +120,34 @@ class Cause(NamedTuple):
     example: str
 
 
-def _objective(record: Record) -> Objective:
-    terms = record.about["settings"].get("objective")
-    return Objective.of(terms and dict(terms), maximize=False)
-
-
 def objective_name(record: Record) -> str:
     """The objective, as a formula of the outputs if it is one."""
-    try:
-        terms = _objective(record).terms(record.names)
-    except ValueError:
+    if not (needs := record.needs):
         return "objective"
+    terms = (needs.objective.weights or {}).items()
     parts = (f"{f'{float(w):g} ' if w != 1 else ''}{column_name(name)}" for name, w in terms)
-    return "objective" if record.names == (VALUE,) else " + ".join(parts).replace("+ -", "− ")
+    return (
+        "objective"
+        if list(terms) == [(VALUE, 1)] and VALUE in (record.order or ())[:1]
+        else " + ".join(parts).replace("+ -", "− ")
+    )
 
 
 def objective_of(record: Record, outputs: np.ndarray) -> np.ndarray:
     """The objective of these rows of outputs."""
-    try:
-        return _objective(record)(Outputs(record.names, outputs))
-    except ValueError:  # No simulation has given it yet.
-        return np.full(len(outputs), np.nan)
+    needs = record.needs
+    return (
+        needs.objective(Outputs(record.names, outputs)) if needs else np.full(len(outputs), np.nan)
+    )
 
 
 def limits(record: Record) -> list[Limit]:
     """The limits on outputs, once the start has been scored."""
     found: list[Limit] = []
-    if not record.steps or np.isnan(record.steps[-1].value):
+    if not record.steps or np.isnan(record.steps[-1].value) or not (needs := record.needs):
         return found
-    for constraint in record.about["settings"].get("constraints", ()):
-        name = find_output(constraint["output"], record.names)
+    constraints = record.about["settings"].get("constraints", ())
+    for constraint, name in zip(constraints, needs.constrained, strict=True):
         for side in (side for side in ("lower", "upper") if side in constraint):
             values = (
                 np.array([row[kind][len(found)] for row in record.history])

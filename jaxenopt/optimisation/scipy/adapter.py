@@ -21,7 +21,7 @@ from jaxenopt.estimators.definition import Values
 from jaxenopt.estimators.ensemble import own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
-from jaxenopt.evaluation.outputs import Outputs
+from jaxenopt.evaluation.outputs import Outputs, every_output
 from jaxenopt.evaluation.pairs import Blocks, Pairs, failed_rows, pairs_at
 from jaxenopt.optimisation.perturbations import Design, Perturbations, default_size
 from jaxenopt.optimisation.task.bounds import Scales
@@ -147,7 +147,7 @@ class ScipyAdapter:
 
             def task_of(loss: Loss) -> Task:
                 task = Task.of(loss, xs, start, asked)
-                task.evaluator.needs = tuple
+                task.evaluator.needs = every_output
                 task.evaluator.select = None if isinstance(loss, Simulator) else _all_outputs
                 return task
 
@@ -162,7 +162,7 @@ class ScipyAdapter:
             flat, std = task.checked_start(start)[0], given_root(task, given.get("std"), None)
             with np.errstate(over="ignore"):
                 scales = Scales.of(np, np.clip(flat, *task.bounds), task.bounds, std)
-            ranges = _ranges(scales, flat, task)
+            ranges = _ranges(scales, np.asarray(flat), task)
             self._ranges = np.where(ranges > 0, ranges, 1)[self._order]
             self._spread = (_SPREAD * ranges if std is None else std) * (scales.width > 0)
             reg = non_negative_scalar("reg (λ)", given.get("reg", 0.0))

@@ -93,6 +93,7 @@ def score(
     """
     point, everyone = state.centre, np.arange(setup.task.count)
     yield from simulate(setup, state, "score", np.tile(everyone, runs), point)
+    point = state.centre = state.memory.points[-1]  # A resumed round may differ by rounding.
     state.unscored = 0
     for last_try in (False, False, True):
         values = values_at(state, point)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxenopt._checks import whole_number
 from jaxenopt._types import Numbers, PyTree
+from jaxenopt.optimisation.method import Prior
 from jaxenopt.optimisation.surrogate import sizes
 from jaxenopt.optimisation.surrogate.gaussian_process import realisation_correlations
 from jaxenopt.optimisation.task import risk as risks
@@ -22,7 +23,7 @@ FIRST_SPREAD = 0.09  # A share of each control's range.
 class Measure(NamedTuple):
     """risk(sign · values) − sign · bound. It should be small, or for a constraint, at most zero."""
 
-    column: int  # Of `Task.values`.
+    column: int  # Of `Wanted.values`.
     sign: int
     bound: float
     risk: Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
@@ -66,7 +67,7 @@ class Setup:
     scales: Scales
     shape: np.ndarray | None  # A root of the correlations of perturbations and steps.
     size: int | None
-    earlier: int  # How many simulations the record begins with.
+    earlier: Prior
     weights: np.ndarray
     measures: list[Measure]
     correlations: list[np.ndarray]
@@ -80,7 +81,7 @@ class Setup:
         std: PyTree = None,
         cov: Numbers | None = None,
         size: int | None = None,
-        earlier: int = 0,
+        earlier: Prior | None = None,
     ) -> "Setup":
         """Mistakes are refused here, before any simulation."""
         count = task.count
@@ -113,7 +114,7 @@ class Setup:
             scales,
             shape,
             None if size is None else whole_number("size", size, 2),
-            earlier,
+            earlier or Prior(),
             weights / weights.sum(),
             measures_of(task),
             realisation_correlations(task.evaluator.xs, count),

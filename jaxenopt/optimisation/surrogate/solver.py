@@ -68,11 +68,13 @@ def can_go_on(setup: Setup, state: State) -> bool:
 def init(setup: Setup, recall: Recall, space: Space) -> Rounds[State]:
     """Score the start, as far as earlier simulations have not."""
     task, start, nothing = setup.task, setup.start, np.zeros(0)
-    earlier = recall(np.arange(setup.earlier))
+    earlier = recall(np.arange(setup.earlier.size))
     there = (earlier.points == start).all(1) & np.isfinite(earlier.values[:, 0])
+    there &= not setup.earlier.in_doubt
     lacking = np.setdiff1d(np.arange(task.count), earlier.indices[there])
     columns = np.repeat(start[:, None].astype(task.controls.dtype), len(lacking), 1)
     new = yield "start", host_pairs(columns, lacking)
+    earlier = recall(earlier.ids)
     failures = int(np.isnan(new.values[:, 0]).sum())
     state = State(
         memory=joined(earlier, new),

@@ -24,9 +24,9 @@ def checked_name(what: str, name: object) -> Name:
     return str(name) if isinstance(name, str) else int(name)
 
 
-def find_output(name: Name, names: tuple[Name, ...]) -> Name:
-    """The output that a name or an index means."""
-    if name in names:
+def find_output(name: Name, names: tuple[Name, ...], others: tuple[Name, ...] = ()) -> Name:
+    """The output that a name or an index means. The `others` have no position."""
+    if name in names or name in others:
         return name
     if isinstance(name, int) and -len(names) <= name < len(names):
         return names[name]
@@ -40,6 +40,7 @@ class Objective:
     weights: dict[Name, PyTree] | None  # None for the only output.
     sign: int  # -1 to maximise.
     length: int | None = None  # Of the vector, if the weights go by position.
+    is_implied: bool = False  # Whether it is the first output only because none was named.
 
     @classmethod
     def of(cls, given: PyTree, maximize: bool) -> "Objective":
@@ -61,7 +62,9 @@ class Objective:
             raise ValueError("objective gives no output a weight. Give one that is not zero.")
         return cls(used, sign, length)
 
-    def terms(self, names: tuple[Name, ...]) -> list[tuple[Name, PyTree]]:
+    def terms(
+        self, names: tuple[Name, ...], others: tuple[Name, ...] = ()
+    ) -> list[tuple[Name, PyTree]]:
         """The outputs that count, with their weights."""
         if self.weights is None:
             if len(names) != 1:
@@ -71,7 +74,9 @@ class Objective:
                 )
             return [(names[0], np.ones(()))]
         if self.length is None:
-            return [(find_output(name, names), weight) for name, weight in self.weights.items()]
+            return [
+                (find_output(name, names, others), weight) for name, weight in self.weights.items()
+            ]
         if self.length != len(names):
             raise ValueError(
                 f"objective has {self.length} weights, but the loss has {len(names)} outputs. "
@@ -82,7 +87,7 @@ class Objective:
     def __call__(self, outputs: Outputs) -> PyTree:
         """The loss of each simulation."""
         values, parts = outputs.values, []
-        for name, weight in self.terms(outputs.names):
+        for name, weight in self.terms(outputs.numeric, outputs.names):
             column, factor = values[..., outputs.names.index(name)], self.sign * weight
             plain = isinstance(factor, np.generic | np.ndarray) and factor == 1
             parts.append(column if plain else column * factor.astype(values.dtype))
@@ -99,19 +104,41 @@ class Wanted:
 
     objective: Objective
     constrained: tuple[Name, ...]
-    seen: tuple[Name, ...] = ()  # The outputs that other simulations have given.
+    is_settled: bool = False  # Whether every position has been turned into its output's name.
 
-    def after(self, seen: tuple[Name, ...]) -> "Wanted":
-        return Wanted(self.objective, self.constrained, seen)
+    @property
+    def goes_by_position(self) -> bool:
+        """Whether it takes the order of the loss's outputs to tell which are meant."""
+        return not all(
+            isinstance(n, str) for n in (*(self.objective.weights or [0]), *self.constrained)
+        )
 
-    def among(self, names: tuple[Name, ...]) -> tuple[Name, ...]:
-        """Those of the objective and of the constraints, or an error if one is absent."""
-        names = tuple(dict.fromkeys((*self.seen, *names)))
-        constrained = (find_output(name, names) for name in self.constrained)
-        return *(name for name, _ in self.objective.terms(names)), *constrained
+    @property
+    def names(self) -> tuple[Name, ...]:
+        """Those of the objective, then those of the constraints."""
+        return *(self.objective.weights or ()), *self.constrained
 
-    def __call__(self, names: tuple[Name, ...]) -> tuple[Name, ...]:
-        """As `among`, but none if the task does not fit, which is no fault of a simulation."""
+    def settled(self, order: tuple[Name, ...], others: tuple[Name, ...] = ()) -> "Wanted":
+        """For a loss whose outputs come in this order, or an error if it does not fit."""
+        weights: dict[Name, PyTree] = {}
+        for name, weight in self.objective.terms(order, others):
+            weights[name] = weights.get(name, 0) + weight
+        constrained = tuple(find_output(name, order, others) for name in self.constrained)
+        return Wanted(Objective(weights, self.objective.sign), constrained, True)
+
+    def __call__(self, outputs: Outputs) -> tuple[Name, ...]:
+        """Those that a simulation must give. It is not to blame if the task does not fit."""
+        if outputs.names == (0,):
+            return outputs.names
         with suppress(ValueError):
-            return names if names == (0,) else self.among(names)
+            return (self if self.is_settled else self.settled(outputs.numeric, outputs.names)).names
         return ()
+
+    def values(self, outputs: Outputs, failed: np.ndarray) -> np.ndarray:
+        """What a method is told of simulations: the loss, then each constrained output, or NaN."""
+        if not self.is_settled:
+            return np.full((len(failed), 1 + len(self.constrained)), np.nan)
+        needed = Outputs(self.names, outputs.columns(self.names))
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = np.column_stack([self.objective(needed), outputs.columns(self.constrained)])
+        return np.where((failed | ~np.isfinite(values).all(1))[:, None], np.nan, values)

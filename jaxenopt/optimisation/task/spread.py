@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxenopt._checks import finite_array, is_traced, non_negative, non_negative_scalar
+from jaxenopt._checks import finite_array, is_traced, non_negative, non_negative_scalar, real_array
 from jaxenopt._types import Numbers, PyTree
 from jaxenopt.controls.controls import Controls, InFlatOrder
 from jaxenopt.controls.trees import Flat, library
@@ -66,17 +66,22 @@ def smooth_covariance(
     return cov.view(InFlatOrder) if xp is np and controls.is_reordered else cov
 
 
-def given_root(task: Task, std: PyTree, cov: Numbers | None) -> PyTree:
-    """A root of C_u, as d standard deviations or a d × d matrix. None if neither was given."""
-    controls = task.controls
+def given_spread(task: Task, std: PyTree, cov: Numbers | None) -> dict[str, PyTree]:
+    """Whichever of the two was given, for the flat controls."""
     if std is not None and cov is not None:
         raise TypeError("Give std= or cov=, not both.")
     if cov is not None:
-        root = Gaussian(np.zeros(controls.size, controls.dtype), cov=controls.covariance(cov)).root
-    elif std is not None:
-        root = non_negative("std", controls.broadcast("std", std))
-    else:
+        return {"cov": real_array("cov", task.controls.covariance(cov))}
+    return {} if std is None else {"std": non_negative("std", task.controls.broadcast("std", std))}
+
+
+def given_root(task: Task, std: PyTree, cov: Numbers | None) -> PyTree:
+    """A root of C_u, as d standard deviations or a d × d matrix. None if neither was given."""
+    controls, given = task.controls, given_spread(task, std, cov)
+    if not given:
         return None
+    mean = np.zeros(controls.size, controls.dtype)
+    root = given["std"] if cov is None else Gaussian(mean, **given).root
     if not is_traced(root) and not root.any():
         name = "std" if cov is None else "cov"
         raise ValueError(f"{name} is zero, so there is nothing to regress on. Give it a spread.")

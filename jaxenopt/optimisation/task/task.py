@@ -16,7 +16,6 @@ from jaxenopt.controls.controls import Controls
 from jaxenopt.controls.labels import accepting_names, aligned, entries
 from jaxenopt.evaluation.binding import bind
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
-from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.evaluation.realisations import columns_of
 from jaxenopt.optimisation.task.bounds import Bounds
 from jaxenopt.optimisation.task.constraints import (
@@ -25,7 +24,7 @@ from jaxenopt.optimisation.task.constraints import (
     OutputConstraint,
     sort_constraints,
 )
-from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wanted, find_output
+from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wanted
 from jaxenopt.optimisation.task.risk import Risk, checked_risk
 
 DEFAULT_STEPS = 100
@@ -138,6 +137,7 @@ class Task:
         on_outputs, linear = sort_constraints(options.constraints)
         first = options.objective is None and bool(on_outputs or linear)
         objective = Objective.of(0 if first else options.objective, maximize)
+        objective = dataclasses.replace(objective, is_implied=first)
         given = aligned("weights", options.weights, evaluator.labels)
         weights = _checked_weights(given, evaluator.count, controls.dtype)
         if options.weights is not None:
@@ -180,15 +180,6 @@ class Task:
     def is_constrained(self) -> bool:
         """Whether there is any constraint besides the bounds."""
         return bool(self.constraints or len(self.linear.matrix))
-
-    def values(self, outputs: Outputs, failed: np.ndarray) -> np.ndarray:
-        """What a method is told of simulations: the loss, then each constrained output, or NaN."""
-        if failed.all():
-            return np.full((len(failed), 1 + len(self.constraints)), np.nan)
-        with np.errstate(invalid="ignore", over="ignore"):
-            names = tuple(find_output(c.output, outputs.names) for c in self.constraints)
-            values = np.column_stack([self.objective(outputs), outputs.columns(names)])
-        return np.where((failed | ~np.isfinite(values).all(1))[:, None], np.nan, values)
 
     @property
     def count(self) -> int:
