@@ -82,7 +82,8 @@ def page(result: Result, title: str) -> str:
     record = record_of(result)
     causes = views.causes(record)
     parts = [
-        f"{_HEAD}<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>",
+        f'{_HEAD}<meta name="run" content="{escape(record.about["run"])}">',
+        f"<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>",
         summary.as_html(summary.rows_of(result, record)),
         "<h2>Progress</h2><p>Grey dots are single simulations. The orange line is the robust value "
         "at each step's point, which a method may only estimate. The blue line belongs "
