@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: study flow test test-untuned lint docs notebooks run-notebooks
+.PHONY: study flow test test-untuned test-slurm lint docs notebooks run-notebooks
 
 # Options go in ARGS, as in: make study ARGS="--seeds 1000000"
 study: $(VENV)/.base
@@ -23,6 +23,10 @@ test: $(VENV)/.with-test
 test-untuned:
 	UNTUNED=1 $(MAKE) --no-print-directory test ARGS="$(ARGS) tests/test_estimator_contract.py \
 	    tests/test_estimator_values.py tests/test_study.py tests/test_study_cases.py"
+
+# On a real queue, which needs root. tests/slurm.sh says what to install.
+test-slurm: $(VENV)/.with-test
+	tests/slurm.sh $(BIN)/python -m pytest -q $(ARGS) tests/test_slurm.py
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
