@@ -1,18 +1,9 @@
 """Tuning for a CPU, which changes results by rounding alone. docs/performance.md has its worth.
 
-It leans on parts of JAX that may vanish. If one has, the plain forms below take its place.
+It leans on parts of JAX that may vanish. If one has, the plain forms take its place.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
-
-import jax
-from jax.stages import Compiled, Wrapped
-
-from jaxenopt._types import PyTree
-
 __all__ = ["TUNED", "block_size", "blockwise", "lower_tuned", "stored"]
-Result = TypeVar("Result")
 
 try:
     from jaxenopt._cpu.barrier import stored
@@ -21,16 +12,6 @@ try:
 
     TUNED = True
 except (ImportError, AttributeError):
+    from jaxenopt._cpu.plain import block_size, blockwise, lower_tuned, stored
+
     TUNED = False
-
-    def stored(tree: PyTree) -> PyTree:
-        return getattr(jax.lax, "optimization_barrier", lambda same: same)(tree)
-
-    def block_size(numbers: int) -> int:
-        return 2**62
-
-    def blockwise(function: Callable[[], Result]) -> Result:
-        return function()
-
-    def lower_tuned(jitted: Wrapped, *arguments: PyTree) -> Callable[[], Compiled]:
-        return jitted.lower(*arguments).compile
