@@ -206,7 +206,7 @@ def test_earlier_simulations_save_new_ones_also_through_a_file():
     assert "start" not in set(warm.simulations.purpose)
     for broken, message in [
         (table.drop(columns="u[3]"), r"no column for the control 'u\[3\]'"),
-        (table.assign(realisation=7), "realisation 7"),
+        (table.assign(realisation=7), "'realisation' holds 7"),
         (table.drop(columns="value"), "no column for the output"),
     ]:
         with pytest.raises(ValueError, match=message):

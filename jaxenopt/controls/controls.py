@@ -312,7 +312,12 @@ class Controls:
             parts = zip(leaves, self.shapes, strict=True)
             return _joined([library(a).broadcast_to(a, shape).ravel() for a, shape in parts])
         except ValueError:
-            raise self._mismatch(name, value) from None
+            if self.splits_tuples:
+                raise self._mismatch(name, value) from None
+            raise ValueError(
+                f"{name} must be one number or match start, whose shapes are "
+                f"{list(self.shapes)!s:.200}, but it is {value!r:.80}."
+            ) from None
 
     def by_label(self, name: str, table: PyTree) -> PyTree:
         """A pandas object that has the controls along each axis, in the flat order."""
