@@ -170,6 +170,9 @@ def test_an_extra_column_of_numbers_never_becomes_the_objective(tmp_path, expect
     table = CLEAN.assign(cpu=9.0).iloc[:, ::-1].rename(columns={"npv": "NPV"})
     assert_same(run(table, objective="npv"), expected)
     best = run(table, checkpoint=tmp_path / "run.npz")  # The start shows which output is first.
+    assert (
+        set(best.outputs) <= {"npv", "water", "cpu"} and np.isfinite([*best.outputs.values()]).all()
+    )
     assert best.value == best.outputs["npv"] >= CLEAN.npv[-2:].mean()
     assert run(table, checkpoint=tmp_path / "run.npz").value == best.value
     with pytest.raises(ValueError, match="no column for the output 'npv'"):

@@ -57,7 +57,7 @@ def test_so_is_one_that_is_told_or_in_a_batch(values):
 
 def test_text_and_occasional_outputs_are_kept_also_through_a_file(tmp_path, method):
     def chatty(x, u):
-        extra = {"warnings": 2} if u[0] > 0.2 else {}
+        extra = {"warnings": 2} if u[0] > 0.2 else {"warnings": []}
         return {"host": f"node {x:g}", "cost": cost(x, u), "log": tmp_path} | extra
 
     best = minimized(chatty, checkpoint=tmp_path / "run.npz", **method)

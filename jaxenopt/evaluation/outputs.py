@@ -119,11 +119,16 @@ def _numbers(result: PyTree, xp: ModuleType) -> PyTree:
     raise BadResult(f"It returned {result!r:.60}, which is not a real number.")
 
 
+def _is_empty(part: PyTree, rows: int | None) -> bool:
+    """Whether it is an empty collection, as a list of warnings mostly is."""
+    return rows is None and isinstance(part, list | tuple | dict | set) and not part
+
+
 def _blocks(
     result: PyTree, name: Name | None, rows: int | None, xp: ModuleType, texts: list[PyTree]
 ) -> Iterator[tuple[list[Name], PyTree]]:
     if items := _items(result, rows):
-        for key, part in items:
+        for key, part in [item for item in items if not _is_empty(item[1], rows)] or items:
             own = key if isinstance(key, int) else str(key)
             yield from _blocks(part, own if name is None else f"{name}.{own}", rows, xp, texts)
         return

@@ -92,9 +92,9 @@ def mean_outputs(record: Record, point: np.ndarray) -> dict[Name, float]:
     weights = np.array(record.about["weights"])[:, None] * np.isfinite(outputs)
     totals = weights.sum(0)
     means = (weights * np.where(weights > 0, outputs, 0)).sum(0) / np.where(totals, totals, np.nan)
-    words = {name for own in record.texts.values() for name in own}
+    usual = (*(record.order or record.names), *(needs.names if (needs := record.needs) else ()))
     pairs = zip(record.names, means.tolist(), strict=True)
-    return {name: mean for name, mean in pairs if name not in words or not np.isnan(mean)}
+    return {name: mean for name, mean in pairs if name in usual or not np.isnan(mean)}
 
 
 class Limit(NamedTuple):
