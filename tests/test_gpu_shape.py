@@ -147,7 +147,7 @@ def test_a_worker_leaves_the_other_devices_alone(tmp_path):
     script = """
 import jax, jaxenopt as eo
 from concurrent.futures import ThreadPoolExecutor
-from jaxenopt.studies.running.workers import claimed_device
+from jaxenopt.studies.devices import claimed_device
 import threading
 used, put = set(), jax.device_put
 def noting(*arguments, **options):

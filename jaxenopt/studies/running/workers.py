@@ -1,14 +1,8 @@
 """Runs a study's stages on ranges of seeds, here or in another process."""
 
-import getpass
 import itertools
-import os
-import tempfile
 import threading
-import weakref
 from collections import deque
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import cloudpickle
@@ -18,7 +12,7 @@ import numpy as np
 
 from jaxenopt._checks import typed_key
 from jaxenopt._jax.programs import PROGRAMS, call
-from jaxenopt._locks import try_lock
+from jaxenopt.studies.devices import claimed_device
 from jaxenopt.studies.estimates import keys_at
 from jaxenopt.studies.kernel.first_stage import Spreads
 from jaxenopt.studies.kernel.inspection import study_identity
@@ -26,8 +20,6 @@ from jaxenopt.studies.kernel.second_stage import RowSums
 from jaxenopt.studies.running.layout import Room
 from jaxenopt.studies.running.programs import Programs
 from jaxenopt.studies.sums import Batches, Tally
-
-_claimed = threading.local()
 
 
 class Span(NamedTuple):
@@ -96,26 +88,6 @@ class Worker:
                 total = total.plus(tally)
                 batches.add_chunk(begin, by_batch)
         return total, batches
-
-
-def _free_slot() -> int:
-    """The lowest number that no other worker holds. It is held until this thread ends."""
-    with suppress(OSError, KeyError):  # The second is for a user with no name.
-        folder = Path(tempfile.gettempdir()) / f"jaxenopt-devices-{getpass.getuser()}"
-        folder.mkdir(0o700, exist_ok=True)
-        for slot in itertools.count():
-            if (descriptor := try_lock(folder / f"{slot}.lock")) is not None:
-                weakref.finalize(threading.current_thread(), os.close, descriptor)
-                return slot
-    return os.getpid()
-
-
-def claimed_device() -> jax.Device:
-    """This thread's device. Other threads and processes get others, as far as they go round."""
-    devices = jax.local_devices()
-    if not hasattr(_claimed, "slot"):
-        _claimed.slot = _free_slot() if len(devices) > 1 else 0
-    return devices[_claimed.slot % len(devices)]
 
 
 def remote_room(memory: int | None) -> Room:
