@@ -1,8 +1,6 @@
 """`jaxenopt report`."""
 
 import argparse
-import csv
-import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
@@ -43,12 +41,7 @@ def _is_a_reports(path: Path) -> bool:
 
 def _successes(table: bytes) -> set[frozenset[tuple[str, str]]]:
     """What each simulation that succeeded was given and gave."""
-    text = table.decode(errors="replace")
-    limit = csv.field_size_limit(max(len(text), csv.field_size_limit()))  # Errors can be long.
-    try:
-        headings, *rows = csv.reader(io.StringIO(text, newline=""))
-    finally:
-        csv.field_size_limit(limit)
+    headings, *rows = _storage.csv_rows(table.decode(errors="replace"))
     cells = (dict(zip(headings, row, strict=False)) for row in rows)
     return {
         frozenset(item for item in row.items() if item[1] and item[0] not in _COSTS)

@@ -82,11 +82,13 @@ class Driver:
         if record.steps and record.steps[-1].status:
             # Whoever asks and tells may resume after every value, so a run goes back only once it
             # has ended, and not again and again for a few failures.
-            outage, last = record.outage(), record.rounds[-1]
-            untried = (record.columns()["attempts"][outage] == 1).sum()
+            last = record.rounds[-1]
             if record.steps[-1].status in _RESUMABLE or (last.failed.all() and len(last.ids) > 2):
                 self._reopen(None)
-            elif untried > 1:
+            elif (
+                len(outage := record.outage())
+                and (record.columns()["attempts"][outage] == 1).sum() > 1
+            ):
                 self._reopen(outage)
         self._go_on()
 

@@ -18,9 +18,7 @@ class Batch(NamedTuple):
     points: np.ndarray  # `(n, d)`
     unflatten: Unflatten | None = None
     ids: np.ndarray | None = None  # In a run's record.
-    needs: Needs = (
-        every_output  # The outputs without which a simulation has failed. By default, all.
-    )
+    needs: Needs = every_output  # Those without which a simulation has failed.
 
 
 class Finished(NamedTuple):
@@ -43,7 +41,7 @@ def faults(outputs: Outputs, needs: Needs) -> list[str | None]:
     texts = {(row, name): text for row, name, text in outputs.texts}
     for row in np.flatnonzero(~np.isfinite(values).all(1) | ~finite.any(1)).tolist():
         lacking = [needed[column] for column in np.flatnonzero(~np.isfinite(values[row]))]
-        name = (lacking if finite[row].any() else [*lacking, *outputs.names])[0]
+        name = (lacking or outputs.names)[0]
         if not finite[row].any() and name not in outputs.names:
             name = outputs.names[0]
         if name not in outputs.names:

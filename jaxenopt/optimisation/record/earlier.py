@@ -94,9 +94,12 @@ class Earlier(NamedTuple):
         return Ended(ids, list(names), values, errors, *costs, texts=texts)
 
 
-def _number(cell: object) -> float | None:
+def _label_key(cell: object) -> str | float | None:
+    """What is left of a label once a spreadsheet has been at it."""
+    if is_blank(cell):
+        return None
     values = set(readings(cell).values())
-    return values.pop() if len(values) == 1 else None
+    return values.pop() if len(values) == 1 else loosely(cell)
 
 
 def _by_label(
@@ -105,20 +108,19 @@ def _by_label(
     """Programs drop a label's zeros or take it for no value, and then its position decides."""
     places = dict[object, list[int]]()
     for index, label in enumerate([*labels, "mean model"]):
-        number = _number(label)
-        key = None if is_blank(label) else loosely(label) if number is None else number
-        places.setdefault(key, []).append(index if index < len(labels) else MEAN_MODEL)
+        places.setdefault(_label_key(label), []).append(
+            index if index < len(labels) else MEAN_MODEL
+        )
 
     def find(cell: object, hint: float) -> int | None:
-        number = _number(cell)
-        key = None if is_blank(cell) else loosely(cell) if number is None else number
+        key = _label_key(cell)
         alike = places.get(key, [])
         if key is None and not alike and hint in range(len(labels)):
             return int(hint)
         if len(alike) == 1:
             return alike[0]
         exact = [index for index in alike if labels[index] == cell]
-        if len(exact) == 1 and (number is None or hint not in alike):
+        if len(exact) == 1 and (not isinstance(key, float) or hint not in alike):
             return exact[0]
         return int(hint) if hint in alike else None
 
@@ -219,7 +221,7 @@ def read_earlier(table: PyTree, task: Task, labels: Sequence[Name] | None) -> Ea
     read = dict(zip(places, sheet.numbers(places), strict=True))
     for place in places[: len(controls)]:
         for row in np.flatnonzero(~np.isfinite(read[place].numbers))[:1].tolist():
-            reason = read[place].unread.get(row, "").partition(" Correct")[0]
+            reason = read[place].unread.get(row, "")
             reason = reason if "may be" in reason else "but a control needs a finite number"
             raise ValueError(f"{sheet.cell(row, place)}, {reason}. Correct it, or drop the row.")
     points = np.column_stack([read[found[name]].numbers for name in controls])

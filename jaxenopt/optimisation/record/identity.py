@@ -127,9 +127,10 @@ def _compared(path: Path, then: dict[str, Json], now: dict[str, Json]) -> list[s
     """Refuse a changed fingerprint, and say which could not be compared."""
     doubts, changed = [], []
     for name, own in now.items():
-        if not is_same(then[name], own) and then[name].get("mutable"):
+        same = is_same(then[name], own)
+        if not same and then[name].get("mutable"):
             doubts.append(f"the {name}, which the simulator itself changes")
-        elif not is_same(then[name], own):
+        elif not same:
             changed.append(name)
         elif own["opaque"]:
             doubts.append(f"what each {' or '.join(own['opaque'][:3])} in the {name} holds")

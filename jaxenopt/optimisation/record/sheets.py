@@ -1,7 +1,6 @@
 """Tables as people save them: CSV in any dialect, Excel, or a DataFrame, with cells to point at."""
 
 import codecs
-import csv
 import io
 import os
 import re
@@ -13,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxenopt import _storage
 from jaxenopt._types import PyTree
 from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.outputs import is_missing
@@ -159,16 +159,11 @@ def _grids(path: Path) -> Iterator[tuple[str, str | None, list[list[PyTree]]]]:
             yield f"{path}, sheet {sheet.title!r}", None, list(map(list, sheet.values))
         return
     text = _decoded(content)
-    limit = csv.field_size_limit(max(len(text), csv.field_size_limit()))  # Errors can be long.
-    try:
-        for separator in ",;\t| ":
-            lines = io.StringIO(text, newline="")
-            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t"))
-            if separator == " ":  # Then spaces at the end of a line part nothing.
-                rows = [row[:-1] if row and not row[-1] else row for row in rows]
-            yield str(path), separator, rows
-    finally:
-        csv.field_size_limit(limit)
+    for separator in ",;\t| ":
+        rows = _storage.csv_rows(text, separator, skip_spaces=separator != "\t")
+        if separator == " ":  # Then spaces at the end of a line part nothing.
+            rows = [row[:-1] if row and not row[-1] else row for row in rows]
+        yield str(path), separator, rows
 
 
 def _under(source: str, separator: str | None, grid: list[list[PyTree]], top: int) -> Sheet:
