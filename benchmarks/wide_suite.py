@@ -70,14 +70,14 @@ def _bbob(name: str) -> Plain:
 
 
 def _cutest(name: str) -> Plain:
-    """Its own bounds where it has both. An open side ends 3 max(1, |start|) from the start."""
+    """A side that is open, or as good as open, ends 3 max(1, |start|) from the start."""
     from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
     problem = s2mpj_load(name)
     start = np.clip(problem.x0, problem.xl, problem.xu)
     reach = 3 * np.maximum(np.abs(start), 1)
-    lower = np.where(np.isfinite(problem.xl), problem.xl, start - reach)
-    upper = np.where(np.isfinite(problem.xu), problem.xu, start + reach)
+    lower = np.where(start - problem.xl < 1e3 * reach, problem.xl, start - reach)
+    upper = np.where(problem.xu - start < 1e3 * reach, problem.xu, start + reach)
 
     def outputs(points: np.ndarray) -> np.ndarray:
         nonlinear = problem.cub if problem.m_nonlinear_ub else lambda _: ()
