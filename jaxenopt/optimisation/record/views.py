@@ -106,9 +106,11 @@ class Limit(NamedTuple):
     bound: float
     by_step: np.ndarray  # At each step's point, measured or estimated.
     best_by_step: np.ndarray  # At the best point so far.
+    probability: float | None
 
     def __str__(self) -> str:
-        return f"{self.name} {'≤' if self.side == 'upper' else '≥'} {self.bound:g}"
+        share = "" if self.probability is None else f" in {100 * self.probability:g}%"
+        return f"{self.name} {'≤' if self.side == 'upper' else '≥'} {self.bound:g}{share}"
 
 
 class Cause(NamedTuple):
@@ -154,7 +156,9 @@ def limits(record: Record) -> list[Limit]:
                 for kind in ("constraints", "best_constraints")
             )
             output = column_name(name), record.names.index(name)
-            found.append(Limit(*output, side, constraint[side], *values))
+            found.append(
+                Limit(*output, side, constraint[side], *values, constraint.get("probability"))
+            )
     return found
 
 

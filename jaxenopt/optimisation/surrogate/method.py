@@ -18,6 +18,7 @@ from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.sizes import expected_length
 from jaxenopt.optimisation.surrogate.space import Space
 from jaxenopt.optimisation.surrogate.state import State
+from jaxenopt.optimisation.task.measures import in_own_terms
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.status import Status
 
@@ -109,12 +110,8 @@ class Surrogate:
                 if (point == state.best).all() or not posterior
                 else posterior(point)[0]
             )
-            for name, measures in (
-                ("constraints", there),
-                ("best_constraints", state.best_measures),
-            ):
-                pairs = zip(setup.measures[1:], measures[1:], strict=True)
-                row[name] = np.array([m.sign * excess + m.bound for m, excess in pairs])
+            row["constraints"] = in_own_terms(setup.measures, there)
+            row["best_constraints"] = in_own_terms(setup.measures, state.best_measures)
         counts = np.array([state.evaluations, state.failures], np.int32)
         return Step(
             row=row | {"evaluations": counts[0], "failures": counts[1]},

@@ -11,8 +11,9 @@ from jaxenopt.optimisation.surrogate.gaussian_process import (
     level_correlations,
     levels_of,
 )
-from jaxenopt.optimisation.surrogate.setup import Measure, Setup
+from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.state import State, screened
+from jaxenopt.optimisation.task.measures import Measure
 
 
 class Posterior(NamedTuple):

@@ -27,7 +27,7 @@ from jaxenopt.optimisation.surrogate.state import (
     units_of,
     values_at,
 )
-from jaxenopt.optimisation.task.constraints import slack
+from jaxenopt.optimisation.task.measures import slacks_of
 from jaxenopt.status import Status
 
 _SCORE_EVERY = 5  # Rounds' worth of all realisations.
@@ -99,9 +99,7 @@ def init(setup: Setup, recall: Recall, space: Space) -> Rounds[State]:
         state.status = Status.FAILED
         return state
     state.best_measures = setup.measured(state.first_values, state.known)
-    sizes = np.abs(state.first_values[state.known]).mean(0)[1:]
-    pairs = zip(task.constraints, sizes, strict=True)
-    state.slacks = np.array([slack(c, side, size) for c, size in pairs for side in c.sides])
+    state.slacks = slacks_of(task, state.first_values[state.known])
     if state.recent[1] < task.min_success * state.recent[0]:
         state.status = Status.TOO_MANY_FAILURES
     elif not space.size:

@@ -171,6 +171,8 @@ class OutputConstraint:
         upper: The most that it may be.
         risk: In place of the mean, a measure that looks at the bad side: with `cvar(0.9)`, `upper`
             limits the mean of the highest tenth, and `lower` that of the lowest.
+        probability: In place of the mean, the share of the realisations, by weight, in which the
+            output must be within its limits. This is called a chance constraint.
         tolerance: How far beyond a limit still counts as meeting it, in the output's units. By
             default a millionth of the limit, or a thousandth if `lower` equals `upper`. For a limit
             of zero, it is that share of the output's size at the start.
@@ -188,6 +190,7 @@ class OutputConstraint:
     lower: float | None = None
     upper: float | None = None
     risk: Risk | None = None
+    probability: float | None = None
     tolerance: float | None = None
 
     def __post_init__(self) -> None:
@@ -195,6 +198,14 @@ class OutputConstraint:
         checked_risk(self.risk)
         if self.tolerance is not None:
             non_negative_scalar("tolerance", self.tolerance)
+        if self.probability is not None:
+            if self.risk is not None:
+                raise TypeError("Give a constraint risk= or probability=, not both.")
+            if not 0 < non_negative_scalar("probability", self.probability) <= 1:
+                raise ValueError(
+                    f"probability is a share above 0 and at most 1, but got {self.probability}. "
+                    "For 90%, give 0.9."
+                )
         lower, upper = self._limits()
         if not lower <= upper or lower == np.inf or upper == -np.inf:
             raise ValueError(
@@ -234,6 +245,8 @@ def described(constraint: OutputConstraint) -> Json:
     limits = {"upper" if side.sign > 0 else "lower": side.bound for side in constraint.sides}
     tolerance = None if constraint.tolerance is None else float(constraint.tolerance)
     name = checked_name("", constraint.output)
+    if constraint.probability is not None:
+        limits["probability"] = float(constraint.probability)
     return {"output": name, **limits, "tolerance": tolerance, "risk": constraint.risk is not None}
 
 
