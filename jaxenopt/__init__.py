@@ -29,8 +29,10 @@ from jaxenopt.estimators.outcome import Estimate
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.ask_tell import AskTell
 from jaxenopt.optimisation.enopt import enopt
+from jaxenopt.optimisation.evaluate import evaluate
 from jaxenopt.optimisation.minimize import maximize, minimize
 from jaxenopt.optimisation.record.checkpoint import load_run
+from jaxenopt.optimisation.record.evaluation import Evaluation
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.scipy.adapter import ScipyAdapter
 from jaxenopt.optimisation.task.constraints import LinearConstraint, OutputConstraint
@@ -56,6 +58,7 @@ __all__ = [
     "Ensemble",
     "Estimate",
     "Estimator",
+    "Evaluation",
     "EvaluationError",
     "Gaussian",
     "History",
@@ -82,6 +85,7 @@ __all__ = [
     "ensemble_hessian",
     "estimate",
     "estimates",
+    "evaluate",
     "fragile",
     "generalized_stosag",
     "hybrid",

@@ -13,7 +13,13 @@ from matplotlib.figure import Figure
 from jaxenopt.optimisation.record import summary, views
 from jaxenopt.optimisation.record.record import Record
 from jaxenopt.optimisation.record.result import Result, record_of
-from jaxenopt.plots.run import run_controls, run_failures, run_outcomes, run_progress
+from jaxenopt.plots.run import (
+    run_controls,
+    run_failures,
+    run_outcomes,
+    run_progress,
+    run_validation,
+)
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -64,6 +70,17 @@ def _controls(record: Record) -> str:
     return f"<details open><summary>As numbers</summary><table>{''.join(rows)}</table></details>"
 
 
+def _validation(result: Result) -> str:
+    if result.validation is None:
+        return ""
+    return (
+        "<h2>Validation</h2><p>The run never saw these realisations, so they show what the best "
+        "point is worth on new ones. A figure after ± is one standard error.</p>"
+        + summary.as_html(summary.rows_of_evaluation(result.validation))
+        + _image(run_validation, result, "Each of them at the start and at the best point")
+    )
+
+
 def _some(items: list[int] | list[str]) -> str:
     return escape(", ".join(map(str, items[:_MOST_LISTED]))) + ", …" * (len(items) > _MOST_LISTED)
 
@@ -92,6 +109,7 @@ def page(result: Result, title: str) -> str:
         _image(run_progress, result, "The objective and each constraint against simulations"),
         "<h2>Realisations</h2>",
         _image(run_outcomes, result, "Each realisation at the start and at the best point"),
+        _validation(result),
         "<h2>Controls</h2>",
         _image(run_controls, result, "Each control at the start and at the best point"),
         _controls(record),

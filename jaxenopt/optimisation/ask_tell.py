@@ -1,5 +1,6 @@
 """`AskTell`: the same run, with the simulations left to the caller."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,7 +14,9 @@ from jaxenopt.optimisation.driver import Callback, Driver
 from jaxenopt.optimisation.record.door import with_ids
 from jaxenopt.optimisation.record.result import Result
 from jaxenopt.optimisation.request import Request
+from jaxenopt.optimisation.validation import Validation
 from jaxenopt.simulators.simulator import Simulator
+from jaxenopt.status import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,7 @@ class Jobs:
 
     Attributes:
         ids: A number for each, which stays the same when a run is resumed.
-        indices: Each one's position in `xs`, or −1 for the mean model.
+        indices: Each one's position in `xs`, or in `validation`, or −1 for the mean model.
         realisations: A list of each one's x.
         controls: Each one's u, on the leading axis.
     """
@@ -54,7 +57,7 @@ class AskTell:
         overwrite: Start afresh, and replace the checkpoint.
         maximize: Whether to seek the largest objective, as `maximize` does.
         callback: Called with the result so far after each round. Returning True ends the run.
-        **options: As for `minimize`.
+        **options: As for `minimize`. With `validation`, the last jobs are for those realisations.
 
     Examples:
         >>> run = eo.AskTell([1.0, 3.0], [0.0], key=0, lower=-5, upper=5, steps=30)
@@ -76,21 +79,43 @@ class AskTell:
         callback: Callback | None = None,
         **options: PyTree,
     ) -> None:
+        others = options.pop("validation", None)
         request = Request(xs, start, key, options, bool(maximize))
         self._run = Driver(request, checkpoint, overwrite, callback)
+        self._validation = None
+        if others is not None:
+            self._validation = Validation(others, start, options, bool(maximize), self._run)
+
+    def _current(self) -> tuple[Driver, int]:
+        """Whose jobs are next, and the first of its ids. Those of a validation follow the run's."""
+        run = self._run
+        if (
+            self._validation
+            and self._has_result
+            and (job := self._validation.waiting(run.result()))
+        ):
+            return job[0], run.record.size + job[1]
+        return run, 0
+
+    @property
+    def _has_result(self) -> bool:
+        """Whether the run has ended with a point to validate."""
+        record = self._run.record
+        is_whole = self._run.done and record.halted != Status.EXECUTOR_FAILED
+        return is_whole and bool(np.isfinite(record.steps[-1].value))
 
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        return self._run.done
+        return self._current()[0].done
 
     def ask(self) -> Jobs:
         """The simulations whose values are needed next. Asking again gives the same ones."""
-        ids = self._run.ask()
-        xs, indices, points, *_ = self._run.batch(ids)
-        return Jobs(
-            ids, indices, list(map(xs.one, indices)), self._run.task.controls.present(points)
-        )
+        run, first = self._current()
+        ids = run.ask()
+        xs, indices, points, *_ = run.batch(ids)
+        controls = run.task.controls.present(points)
+        return Jobs(first + ids, indices, list(map(xs.one, indices)), controls)
 
     def tell(
         self,
@@ -110,16 +135,25 @@ class AskTell:
             error: Why the failed ones failed.
             duration: The seconds that each took, for the record.
         """
-        chosen, values = with_ids(values, ids, self._run.open_ids(), self._run.record.size)
-        self._run.tell(chosen, values, error, duration)
+        run, first = self._current()
+        chosen, values = with_ids(values, ids, first + run.open_ids(), first + run.record.size)
+        run.tell(chosen - first if first else chosen, values, error, duration)
+        if first and self.done:
+            self.result()  # The record then has the validation.
 
     def finish(self, simulator: Simulator, *, progress: bool | None = None) -> Result:
         """Run all that remains on a simulator. A kill loses only the simulations in flight.
 
         After Ctrl-C or an error, the exception's `result` is the best so far.
         """
-        return self._run.finish(simulator, progress)
+        finish = functools.partial(self._run.finish, simulator, progress)
+        return (
+            self._validation.around(finish, simulator, progress) if self._validation else finish()
+        )
 
     def result(self) -> Result:
         """The best point so far. Its status is `OK` until the run ends."""
-        return self._run.result()
+        result = self._run.result()
+        if self._validation and self._has_result and self.done:
+            return self._validation.attached(result)
+        return result

@@ -1,6 +1,7 @@
 """`Driver`: takes a method through a task, with values from a simulator or from the caller."""
 
 import dataclasses
+import json
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
@@ -291,6 +292,14 @@ class Driver:
         """End the run from outside. The same call, made again, goes on."""
         self.record.halted, self.waiting = status, None
         self._changed()
+
+    def note_validation(self, validation: dict[str, Json]) -> None:
+        """Keep it with the record."""
+        with self.held():
+            if json.dumps(validation) != json.dumps(self.record.validation):
+                self.record.validation = validation
+                self._changed()
+                self.save()
 
     def save(self) -> None:
         """Leave the checkpoint as one archive. The run is `held`."""

@@ -1,5 +1,6 @@
 """`minimize`: a whole run, as one JAX program or as a loop around a simulator."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, ParamSpec
@@ -21,7 +22,8 @@ from jaxenopt.optimisation.task.constraints import Constraints
 from jaxenopt.optimisation.task.objective import ObjectiveLike
 from jaxenopt.optimisation.task.risk import Risk
 from jaxenopt.optimisation.task.task import Task, split_options
-from jaxenopt.optimisation.traced_loss import as_simulator
+from jaxenopt.optimisation.traced_loss import simulator_for
+from jaxenopt.optimisation.validation import Validation
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError
 
@@ -43,6 +45,7 @@ def minimize(
     steps: int | None = None,
     objective: ObjectiveLike | None = None,
     constraints: Constraints | None = None,
+    validation: PyTree = None,
     method: str | None = None,
     tolerance: float | None = None,
     earlier: "pandas.DataFrame | PathLike | None" = None,
@@ -85,6 +88,8 @@ def minimize(
             `{"cost": 1, "yield": -0.1}`. With constraints, it is by default the first output.
         constraints: `OutputConstraint`s and `LinearConstraint`s. SciPy's have a column for each
             control, in your own order. No simulation breaks a linear one, and nor may the start.
+        validation: Other realisations, of equal weight. The start and the result are run on them,
+            outside the budget, for `Result.validation`. They never steer the run.
         method: `"surrogate"` fits a model to all simulations so far, and needs the fewest.
             `"enopt"` follows ensemble gradients. By default it is the surrogate method with
             `constraints` or `earlier`, and for a `Simulator` unless the run is very long, has over
@@ -140,6 +145,7 @@ def minimize(
     search |= {"precondition": precondition, "backtracks": backtracks, "subsample": subsample}
     search |= {"adapt": adapt}
     record: Keywords = {"checkpoint": checkpoint, "overwrite": overwrite, "callback": callback}
+    record |= {"validation": validation}
     return _optimise(False, loss, xs, start, key=key, progress=progress, **task, **search, **record)
 
 
@@ -180,28 +186,34 @@ def _optimise(
     overwrite: bool = False,
     callback: Callback | None = None,
     progress: bool | None = None,
+    validation: PyTree = None,
     **given: PyTree,
 ) -> Result:
     """Choose between one JAX program and a loop on the host, which keeps a record."""
     traced, simulated = is_tracing(xs, start, key, given), isinstance(loss, Simulator)
     on_host = checkpoint is not None or callback is not None or bool(progress)
-    if traced and on_host:
-        raise TypeError("checkpoint=, callback= and progress= do not work under jit, vmap or grad.")
+    if traced and (on_host or validation is not None):
+        raise TypeError(
+            "checkpoint=, callback=, progress= and validation= do not work under jit, vmap or grad."
+        )
     offer = traceable_method(given)
     if traced and not offer:
         raise TypeError(
             "This method, constraints= and earlier= do not work under jit, vmap or grad. Call "
             "them outside, or use the default method with bounds alone."
         )
-    if offer and not on_host:
-        recorded = simulated or given.get("objective") is not None
-        if traced or not (recorded and offer.can_propose(given)):
-            return _in_jax(offer, maximize, loss, xs, start, key, given, traced)
-    if not isinstance(loss, Simulator):
-        loss, start = as_simulator(loss, xs, start, given)
-        given |= {"method": offer.name} if offer else {}
-    request = Request(xs, start, key, given, maximize)
-    return Driver(request, checkpoint, overwrite, callback).finish(loss, progress)
+    run: Driver | None = None
+    recorded = simulated or given.get("objective") is not None
+    if offer and not on_host and (traced or not (recorded and offer.can_propose(given))):
+        finish = _in_jax(offer, maximize, loss, xs, start, key, given, traced)
+    else:
+        simulator, start = simulator_for(loss, xs, start, given)
+        given |= {"method": offer.name} if offer and not simulated else {}
+        run = Driver(Request(xs, start, key, given, maximize), checkpoint, overwrite, callback)
+        finish = functools.partial(run.finish, simulator, progress)
+    if validation is None:
+        return finish()
+    return Validation(validation, start, given, maximize, run).around(finish, loss, progress)
 
 
 def _in_jax(
@@ -213,12 +225,18 @@ def _in_jax(
     key: KeyLike,
     given: Mapping[str, PyTree],
     traced: bool,
-) -> Result:
+) -> Callable[[], Result]:
+    """What runs the program. Mistakes in the task are refused before that."""
     asked, own = split_options(given, ("method", *OPTIONS))
-    assert offer.in_jax
     with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
         task = Task.of(loss, xs, start, asked.with_an_end(), maximize)
-        result = offer.in_jax(task, single_key(key), start, traced, **given_options(own))
-    if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
-        raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
-    return for_user(for_caller(result), task.controls.dress, task.objective.sign)
+
+    def finish() -> Result:
+        assert offer.in_jax
+        with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
+            result = offer.in_jax(task, single_key(key), start, traced, **given_options(own))
+        if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
+            raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
+        return for_user(for_caller(result), task.controls.dress, task.objective.sign)
+
+    return finish

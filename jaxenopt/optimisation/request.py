@@ -11,8 +11,8 @@ import numpy as np
 from jaxenopt._checks import single_key
 from jaxenopt._types import Json, KeyLike, PyTree
 from jaxenopt.evaluation.binding import precision_for
-from jaxenopt.optimisation.method import Method, Prior
-from jaxenopt.optimisation.methods import OPTIONS, choose_method, given_options
+from jaxenopt.optimisation.method import Method, Offer, Prior
+from jaxenopt.optimisation.methods import METHODS, OPTIONS, choose_method, given_options
 from jaxenopt.optimisation.record.door import is_in_doubt
 from jaxenopt.optimisation.record.earlier import read_earlier
 from jaxenopt.optimisation.record.identity import identity_of, settings_of
@@ -29,9 +29,16 @@ class Request:
     """A run on the host, as it was asked for."""
 
     def __init__(
-        self, xs: PyTree, start: PyTree, key: KeyLike, options: Mapping[str, PyTree], maximize: bool
+        self,
+        xs: PyTree,
+        start: PyTree,
+        key: KeyLike,
+        options: Mapping[str, PyTree],
+        maximize: bool,
+        offer: Offer | None = None,
     ) -> None:
-        self._start = start
+        """An `offer` stands in for the choice of a method."""
+        self._start, self._offer = start, offer
         asked, own = split_options(options, ("method", *OPTIONS))
         self._own, self._method = given_options(own), own.get("method")
         with self.precision():
@@ -47,13 +54,18 @@ class Request:
         """JAX's precision for these controls."""
         return precision_for(_THE_CALLER, self._start)
 
+    def flat_start(self) -> np.ndarray:
+        with self.precision():
+            return np.asarray(self.task.flat(self._start))
+
     def plan(
         self, stored: Record | None, keeps_files: bool
     ) -> tuple[Callable[[Limits], Method], Method, dict[str, Json]]:
         """What makes the method for some limits, the method itself, and the record's heading."""
         task, options = self.task, dict(self._own)
         then = stored.about["settings"] if stored else {}
-        offer = choose_method(self._method or then.get("method"), task, options)
+        begun = then.get("method") if then.get("method") in METHODS else None
+        offer = self._offer or choose_method(self._method or begun, task, options)
         if then.get("method") == offer.name:
             options = offer.resumed(then) | options
 

@@ -43,11 +43,12 @@ class _Traced(Simulator):
         return dict(zip(self._names, np.asarray(self._programs[kind](pairs)).T, strict=True))
 
 
-def as_simulator(
+def simulator_for(
     loss: Loss, xs: PyTree, start: PyTree, given: Mapping[str, PyTree]
 ) -> tuple[Simulator, PyTree]:
-    """The simulator, and the start in the precision that JAX has now."""
+    """The simulator and its start, which for a JAX loss is in the precision that JAX has now."""
+    if isinstance(loss, Simulator):
+        return loss, start
     options = TaskOptions(**{n: given[n] for n in _OF_THE_LOSS if n in given})
     task = Task.of(loss, xs, start, options)
-    flat = task.controls.broadcast("start", start).astype(task.controls.dtype)
-    return _Traced(task), task.controls.present(np.asarray(flat))
+    return _Traced(task), task.controls.present(np.asarray(task.flat(start)))

@@ -74,6 +74,12 @@ def _before_and_after(axes: Axes, before: np.ndarray, after: np.ndarray) -> None
     axes.plot(after, rows, "o", color=BLUE, label="best point")
 
 
+def _mark_failed(axes: Axes, failed: np.ndarray) -> None:
+    place = axes.get_yaxis_transform()
+    for row in np.flatnonzero(failed).tolist():
+        axes.text(0.01, row, "failed", transform=place, color=PALETTE[1], va="center")
+
+
 def _height(rows: int) -> float:
     return 1.5 + 0.2 * min(max(rows, 4), _MOST_NAMED)
 
@@ -122,7 +128,8 @@ def run_progress(result: Result) -> Figure:
         axes.grid(alpha=0.25)
         _keep_in_view(axes, values[sound])
     each: Keywords = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 1}
-    steps = "the model's estimate" if METHODS[result.method].estimates_steps else "all realisations"
+    is_estimated = result.method in METHODS and METHODS[result.method].estimates_steps
+    steps = "the model's estimate" if is_estimated else "all realisations"
     all_axes[0].plot(history.evaluations, history.value, label=f"{steps}, each step", **each)
     all_axes[0].step(
         history.evaluations, history.best_value, BLUE, where="post", label="best point"
@@ -151,12 +158,24 @@ def run_outcomes(result: Result) -> Figure:
         axes.set_xlabel(_short(limits[0].name, 40))
         for limit in limits:
             axes.axvline(limit.bound, color="black", linestyle="--", linewidth=1)
-    for row in np.flatnonzero(np.isnan(after).all(1)) if record.steps else ():
-        place = all_axes[0].get_yaxis_transform()
-        all_axes[0].text(0.01, int(row), "failed", transform=place, color=PALETTE[1], va="center")
+    _mark_failed(all_axes[0], np.isnan(after).all(1) & bool(record.steps))
     for axes in all_axes:
         _name_rows(axes, names, "Realisation")
     figure.legend(*all_axes[0].get_legend_handles_labels(), **_BESIDE)
+    return figure
+
+
+@_plain_text
+def run_validation(result: Result) -> Figure:
+    """Each validation realisation's objective, at the start and at the best point."""
+    check = result.validation
+    assert check is not None and check.start_values is not None
+    figure, (axes,) = panels(1, 7.0, _height(len(check.values)))
+    _before_and_after(axes, check.start_values, check.values)
+    _mark_failed(axes, np.isnan(check.values))
+    axes.set_xlabel(_short(views.objective_name(record_of(result)), 40))
+    _name_rows(axes, list(map(str, range(len(check.values)))), "Position in validation=")
+    figure.legend(**_BESIDE)
     return figure
 
 

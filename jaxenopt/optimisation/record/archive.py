@@ -45,6 +45,7 @@ def write(path: Path, record: Record) -> str:
         "errors": list(texts),
         "steps": steps,
         "halted": record.halted,
+        "validation": record.validation,
     }
     _storage.save(path, KIND, VERSION, header, arrays)
     return header["name"]
@@ -68,6 +69,7 @@ def order_as_released(record: Record) -> None:
 def _record(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> Record:
     record = Record({name: header[name] for name in _ABOUT})
     record.names, record.halted = tuple(header["outputs"]), header["halted"]
+    record.validation = header.get("validation")
     if header["version"] == 2:
         record.about["version"] = 2
     else:

@@ -41,7 +41,7 @@ def settings_of(task: Task, start: PyTree, key: Array) -> dict[str, Json]:
         return np.arcsinh([_probe(task, measure, *probe) for probe in _PROBES])
 
     return {
-        "start": np.clip(task.checked_start(start)[0], *task.bounds).tolist(),
+        "start": np.clip(task.flat(start), *task.bounds).tolist(),
         "bounds": [list(map(str, bound)) for bound in task.bounds],
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "objective": task.objective.described(),

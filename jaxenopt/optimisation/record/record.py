@@ -138,6 +138,7 @@ class Record:
         self.history: list[dict[str, np.ndarray]] = []
         self.steps: list[Step] = []  # The latest, back to the one before the last success.
         self.halted: int | None = None  # The status, if it was not the method that ended the run.
+        self.validation: dict[str, Json] | None = None  # Some controls, and their result.
 
     @property
     def controls(self) -> Controls:

@@ -13,7 +13,8 @@ from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import Controls, on_host
 from jaxenopt.evaluation.outputs import Name
-from jaxenopt.optimisation.record import summary, views
+from jaxenopt.optimisation.record import evaluation, summary, views
+from jaxenopt.optimisation.record.evaluation import Evaluation
 from jaxenopt.optimisation.record.record import Record
 from jaxenopt.simulators import batch
 from jaxenopt.status import Status
@@ -87,6 +88,7 @@ class Result:
         standard_error: Of `value`, from a simulator's noise and from `missing`. It is 0 for a
             loss that repeats exactly, and None if the run could not tell.
         method: The method that ran.
+        validation: With `validation=`, the `Evaluation` of `controls` on those realisations.
     """
 
     controls: PyTree
@@ -101,6 +103,7 @@ class Result:
     feasible: PyTree = field(default=True, kw_only=True)
     standard_error: PyTree = field(default=None, kw_only=True)
     method: str = field(default="enopt", kw_only=True)
+    validation: Evaluation | None = field(default=None, repr=False, kw_only=True)
     _record: Record | None = field(default=None, repr=False, kw_only=True)
 
     def _is_single(self) -> bool:
@@ -144,12 +147,12 @@ class Result:
         return views.mean_outputs(self._record, self._record.steps[-1].controls)
 
 
-_STATIC = ["first_error", "method"]
+_STATIC, _DROPPED = ["first_error", "method"], ["validation", "_record"]
 jax.tree_util.register_dataclass(
     Result,
-    [field.name for field in dataclasses.fields(Result) if field.name not in (*_STATIC, "_record")],
+    [field.name for field in dataclasses.fields(Result) if field.name not in _STATIC + _DROPPED],
     _STATIC,
-    drop_fields=["_record"],
+    drop_fields=_DROPPED,
 )
 
 
@@ -192,7 +195,8 @@ def result_from(record: Record, present: Callable[[np.ndarray], PyTree]) -> Resu
         controls, value, status = np.array(settings["start"]), np.array(np.nan), Status.OK
         missing = len(record.about["weights"])
         history = history._replace(**dict.fromkeys(_OF_CONTROLS, np.zeros((0, len(controls)))))
-    error = record.first_error()
+    error, checked = record.first_error(), record.validation
+    is_validated = checked and np.array_equal(checked["controls"], controls)
     result = Result(
         np.array(controls),
         np.array(value)[()],
@@ -205,6 +209,7 @@ def result_from(record: Record, present: Callable[[np.ndarray], PyTree]) -> Resu
         feasible=bool(record.steps and record.steps[-1].feasible),
         standard_error=record.steps[-1].standard_error if record.steps else None,
         method=settings["method"],
+        validation=evaluation.from_json(checked["result"]) if checked and is_validated else None,
         _record=record,
     )
     return for_user(result, present, -1 if settings.get("maximize") else 1)

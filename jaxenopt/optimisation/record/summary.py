@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxenopt.controls.controls import Controls, on_host
-from jaxenopt.evaluation.outputs import column_name
+from jaxenopt.evaluation.outputs import Name, column_name
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import Record
 from jaxenopt.status import Status
 
 if TYPE_CHECKING:
+    from jaxenopt.optimisation.record.evaluation import Evaluation
     from jaxenopt.optimisation.record.result import Result
 
 _SHOWN = 12  # Controls or outputs.
@@ -53,7 +54,10 @@ def message_of(result: "Result") -> str:
             "likely hides its slope: try a larger std or budget."
         )
     unshown = not result.feasible and np.isfinite(result.value)
-    return text + " No point has been shown to be feasible." * bool(unshown)
+    text += " No point has been shown to be feasible." * bool(unshown)
+    if result.feasible and result.validation is not None and not result.validation.feasible:
+        text += " The constraints hold on the run's own realisations, but not in validation."
+    return text
 
 
 def printable(text: str) -> str:
@@ -64,6 +68,39 @@ def printable(text: str) -> str:
 def _listed(names: list[str], values: list[float]) -> str:
     shown = [f"{name} = {value:.6g}" for name, value in zip(names[:_SHOWN], values, strict=False)]
     return ", ".join(shown) + f", and {len(names) - _SHOWN} more" * (len(names) > _SHOWN)
+
+
+def _with_error(value: float, error: float | None) -> str:
+    return f"{value:.6g}" + (f" ± {error:.2g}" if error else "")
+
+
+def _rows_of_outputs(outputs: dict[Name, float]) -> list[tuple[str, str]]:
+    listed = _listed(list(map(column_name, outputs)), list(outputs.values()))
+    return [("Mean outputs", listed)] * (len(outputs) > 1)
+
+
+def _feasibility(feasible: bool, levels: dict[str, float]) -> str:
+    each = "; ".join(f"{limit} is at {level:.6g}" for limit, level in levels.items())
+    return ("yes" if feasible else "no") + f": {each}" * bool(each)
+
+
+def rows_of_evaluation(check: "Evaluation", within_run: bool = False) -> list[tuple[str, str]]:
+    """The summary of an evaluation, alone or as a part of its run's."""
+    count, value = len(check.values), _with_error(check.value, check.standard_error)
+    text = f"{value}, on {count:,} {'other ' * within_run}realisation{'s' * (count != 1)}"
+    if check.failures:
+        cause = str(check.first_error).partition("\n")[0][:200]
+        text += f", of which {check.failures:,} failed. The first error: {cause}"
+    rows = [("Validation" if within_run else "Value", text)]
+    if check.gain is not None:
+        gain = f"{_with_error(check.gain, check.gain_se)}, over the start"
+        rows.append(("Gain in validation" if within_run else "Gain", gain))
+    if not within_run:
+        rows += _rows_of_outputs(check.outputs)
+    if check.constraints or not check.feasible:
+        heading = "Feasible in validation" if within_run else "Feasible"
+        rows.append((heading, _feasibility(check.feasible, check.constraints)))
+    return rows
 
 
 def rows_of(result: "Result", record: Record | None) -> list[tuple[str, str]]:
@@ -80,13 +117,11 @@ def rows_of(result: "Result", record: Record | None) -> list[tuple[str, str]]:
         (f"{seeks} {views.objective_name(record)}" if record else "Best value", value),
         ("Controls", _listed(layout.names, flat[layout.order].tolist())),
     ]
-    if record and len(outputs := result.outputs or {}) > 1:
-        rows.append(
-            ("Mean outputs", _listed(list(map(column_name, outputs)), list(outputs.values())))
-        )
-    if record and (limits := views.limits(record)):
-        each = "; ".join(f"{limit} is at {limit.best_by_step[-1]:.6g}" for limit in limits)
-        rows.append(("Feasible", f"{'yes' if result.feasible else 'no'}: {each}"))
+    rows += _rows_of_outputs(result.outputs or {})
+    if record and (levels := views.levels(record)):
+        rows.append(("Feasible", _feasibility(result.feasible, levels)))
+    if result.validation is not None:
+        rows += rows_of_evaluation(result.validation, within_run=True)
     cost = f"{result.evaluations:,} in {result.steps} steps of the {result.method} method"
     rows.append(("Simulations", f"{cost}, of which {result.failures:,} failed"))
     if result.missing and np.isfinite(result.value):

@@ -162,6 +162,11 @@ def limits(record: Record) -> list[Limit]:
     return found
 
 
+def levels(record: Record) -> dict[str, float]:
+    """Where each limit on an output stands, at the best point."""
+    return {str(limit): float(limit.best_by_step[-1]) for limit in limits(record)}
+
+
 def realisation_names(record: Record) -> list[str]:
     """By position, with the mean model's last."""
     return [*map(str, record.about["labels"] or range(len(record.about["weights"]))), "mean model"]

@@ -186,9 +186,13 @@ class Task:
         """M, the number of realisations."""
         return self.evaluator.count
 
+    def flat(self, point: PyTree) -> Array:
+        """A user's controls as a vector."""
+        return self.controls.broadcast("start", replicated(point)).astype(self.controls.dtype)
+
     def checked_start(self, start: PyTree) -> tuple[Array, Array]:
         """The start as a vector, and whether it is feasible. If known not to be, it is refused."""
-        flat = self.controls.broadcast("start", replicated(start)).astype(self.controls.dtype)
+        flat = self.flat(start)
         inside = self.bounds.check_start(flat)
         if len(self.linear.matrix):
             self.linear.check_start(self.controls, np.asarray(flat), self.bounds)

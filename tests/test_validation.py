@@ -1,0 +1,215 @@
+"""`evaluate`, `validation=` and chance constraints."""
+
+import shutil
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxenopt as eo
+from jaxenopt.cli.main import main
+
+XS, OTHERS = np.array([1.0, 2.0, 3.0]), np.array([1.5, 2.5, 3.5, 4.5, 6.0])
+LIMITS = {"lower": 0, "upper": 5, "budget": 45}
+
+
+def field(x, u):
+    return {"npv": x * u[0], "water": x * u[0] ** 2}
+
+
+def bowl(x, u):
+    return (u[0] - x) ** 2
+
+
+def run(simulator, **options):
+    water = eo.OutputConstraint("water", upper=8)
+    return eo.maximize(simulator, XS, [1.0], constraints=water, **LIMITS | options)
+
+
+@pytest.mark.parametrize("wrap", [eo.Simulator, lambda loss: loss])
+def test_an_evaluation_is_the_mean_and_its_standard_error(wrap):
+    check = eo.evaluate(wrap(field), OTHERS, [2.0], objective={"npv": 1, "water": -2})
+    values = -6 * OTHERS
+    assert_allclose(check.values, values)
+    assert_allclose(
+        [check.value, check.standard_error], [values.mean(), values.std(ddof=1) / 5**0.5]
+    )
+    assert check.outputs == pytest.approx({"npv": 7.2, "water": 14.4}) and check.feasible
+    assert list(check.simulations.npv) == list(2 * OTHERS) and "-21.6 ± 4.7" in repr(check)
+
+
+@pytest.mark.parametrize(
+    ("options", "of"),
+    [
+        ({"weights": [1, 2, 0, 3, 4]}, lambda v, w: np.average(v, weights=w)),
+        ({"risk": eo.mean_std(2.0)}, lambda v, _: v.mean() + 2 * v.std()),
+        ({"risk": eo.mean_std(2.0), "maximize": True}, lambda v, _: v.mean() - 2 * v.std()),
+        ({"risk": lambda v, _: v.max()}, lambda v, _: v.max()),
+    ],
+)
+def test_the_standard_error_is_the_jackknifes(options, of):
+    check = eo.evaluate(eo.Simulator(bowl), OTHERS, [0.0], **options)
+    weights = np.array(options.get("weights", [1] * 5))
+    values, weights = OTHERS[weights > 0] ** 2, weights[weights > 0]
+    without = [of(np.delete(values, n), np.delete(weights, n)) for n in range(len(values))]
+    expected = of(values, weights), np.sqrt((len(values) - 1) * np.var(without))
+    assert_allclose([check.value, check.standard_error], expected)
+
+
+def test_one_realisation_has_no_standard_error():
+    check = eo.evaluate(eo.Simulator(lambda u: u["a"] + u["b"]), None, pd.Series({"b": 1, "a": 2}))
+    assert (check.value, check.standard_error) == (3, None)
+
+
+def test_feasible_judges_both_kinds_of_constraint_and_needs_every_realisation():
+    def feasible(constraint, loss=field):
+        return eo.evaluate(eo.Simulator(loss), XS, [2.0], constraints=constraint).feasible
+
+    assert [feasible(eo.OutputConstraint("water", upper=u)) for u in (8, 7.99)] == [True, False]
+    assert [feasible(eo.LinearConstraint([[1]], ub=u)) for u in (2, 1.99)] == [True, False]
+    with pytest.warns(RuntimeWarning, match="1 of the 3 simulations failed.*ZeroDivision"):
+        loose = eo.OutputConstraint("water", upper=99)
+        assert not feasible(loose, lambda x, u: field(x, u) if x < 3 else 1 / 0)
+    with pytest.raises(eo.EvaluationError, match="3 of the 3 simulations failed"):
+        feasible(loose, lambda x, u: 1 / 0)
+
+
+def test_an_evaluation_resumes_and_refuses_other_controls(tmp_path):
+    def loss(x, u):
+        if x > 3 and simulator is first:
+            raise KeyboardInterrupt
+        return x
+
+    path, simulator = tmp_path / "check.npz", (first := eo.Simulator(loss))
+    with pytest.raises(KeyboardInterrupt):
+        eo.evaluate(simulator, OTHERS, [0.0], checkpoint=path)
+    simulator = eo.Simulator(loss)
+    for _ in range(2):
+        assert_array_equal(eo.evaluate(simulator, OTHERS, [0.0], checkpoint=path).values, OTHERS)
+    assert simulator.evaluations == 3 and eo.load_run(path).value == pytest.approx(3.6)
+    main(["report", str(path)])
+    with pytest.raises(ValueError, match="other settings"):
+        eo.evaluate(simulator, OTHERS, [1.0], checkpoint=path)
+    with pytest.raises(ValueError, match="method was 'evaluate'"):
+        eo.minimize(simulator, OTHERS, [0.0], checkpoint=path)
+
+
+@pytest.mark.parametrize("wrap", [eo.Simulator, lambda loss: loss])
+def test_validation_is_outside_the_budget_and_never_steers(method, wrap):
+    plain = eo.minimize(wrap(bowl), XS, [0.0], **LIMITS, **method)
+    best = eo.minimize(loss := wrap(bowl), XS, [0.0], validation=OTHERS, **LIMITS, **method)
+    assert_array_equal(best.history.controls, plain.history.controls)
+    assert plain.validation is None and best.evaluations == plain.evaluations
+    assert getattr(loss, "evaluations", best.evaluations + 10) == best.evaluations + 10
+    values, check = bowl(OTHERS, np.asarray(best.controls)), best.validation
+    gains = OTHERS**2 - values
+    assert_allclose(check.values, values)
+    assert_allclose([check.gain, check.gain_se], [gains.mean(), gains.std(ddof=1) / 5**0.5])
+
+
+def test_the_summary_and_the_report_show_a_constraint_that_breaks_in_validation(tmp_path, capsys):
+    best = run(eo.Simulator(field), validation=OTHERS, checkpoint=tmp_path / "run.npz")
+    assert best.feasible and not best.validation.feasible and "not in validation" in best.message
+    assert_allclose(best.validation.gain, 3.6 * (best.controls[0] - 1))
+    (tmp_path / "copy").mkdir()
+    path = shutil.copy(tmp_path / "run.npz", tmp_path / "copy")
+    assert repr(eo.load_run(path)) == repr(best)
+    main(["report", path])
+    for text in (capsys.readouterr().out, (tmp_path / "copy" / "run.html").read_text("utf-8")):
+        assert "Gain in validation" in text and "no: water ≤ 8 is at 14." in text
+
+
+def test_a_resumed_run_validates_only_what_is_new(tmp_path):
+    def spent(**options):
+        simulator = eo.Simulator(lambda x, u: bowl(x, u) ** 2)
+        best = eo.minimize(simulator, XS, [0.0], checkpoint=path, **LIMITS | options)
+        return simulator.evaluations, best
+
+    path = tmp_path / "run.npz"
+    assert spent(budget=9)[0] == 9
+    assert [spent(budget=9, validation=OTHERS)[0] for _ in range(2)] == [10, 0]
+    assert spent(budget=9, validation=OTHERS[:2])[0] == 4
+    count, longer = spent()
+    assert longer.validation is None and count == longer.evaluations - 9
+    assert spent(validation=OTHERS)[0] == 5
+    path.unlink()
+    assert spent(budget=9, validation=OTHERS)[0] == 19
+    assert len(list((tmp_path / "run.npz.validation").glob("*.npz"))) == 2
+
+
+def test_bad_validation_costs_no_run_and_loses_no_result():
+    simulator = eo.Simulator(field)
+    with pytest.raises(eo.EvaluationError, match="validation simulations at the start"):
+        run(simulator, validation=["a file"])
+    with pytest.raises(ValueError, match="validation="):
+        run(simulator, validation=[])
+    assert simulator.evaluations == 1
+    with pytest.raises(TypeError, match="validation= do not work under jit"):
+        jax.jit(lambda: eo.minimize(bowl, XS, [0.0], validation=OTHERS))()
+
+    def stopping(error):
+        def loss(x, u):
+            if x not in XS and u[0] != 1:
+                raise error
+            return field(x, u)
+
+        return run(eo.Simulator(loss), validation=OTHERS)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        stopping(KeyboardInterrupt)
+    with pytest.warns(RuntimeWarning, match="5 of the 5 validation simulations at the result"):
+        best = stopping(OSError)
+    assert_allclose([caught.value.result.controls, best.controls], 2, atol=0.01)
+    assert not best.validation.feasible and "5 failed" in " ".join(repr(best).split())
+
+
+def test_ask_and_tell_validate_last_and_can_resume_at_every_job(tmp_path):
+    def opened():
+        return eo.AskTell(XS, [0.0], **options, checkpoint=tmp_path / "run.npz")
+
+    options, ids = LIMITS | {"budget": 12, "validation": OTHERS}, []
+    while not (asked := opened()).done:
+        jobs = asked.ask()
+        asked.tell([bowl(*next(iter(jobs)))], ids=jobs.ids[:1])
+        ids.append(jobs.ids[0])
+    whole = eo.minimize(eo.Simulator(bowl), XS, [0.0], **options)
+    assert ids == list(range(22))
+    assert repr(eo.load_run(tmp_path / "run.npz")) == repr(asked.result()) == repr(whole)
+    assert repr(eo.AskTell(XS, [0.0], **options).finish(eo.Simulator(bowl))) == repr(whole)
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(
+    st.lists(st.tuples(st.integers(-5, 5), st.integers(0, 3)), min_size=1, max_size=8),
+    st.sampled_from([0.1, 0.25, 0.5, 0.7, 0.9, 1]),
+    st.sampled_from([(-np.inf, 2), (-2, np.inf), (-2, 1)]),
+)
+def test_a_chance_constraint_holds_if_enough_weight_is_within_its_limits(rows, share, limits):
+    xs, weights = np.array([*rows, (0, 1)], float).T
+    limit = eo.OutputConstraint("y", lower=limits[0], upper=limits[1], probability=share)
+    simulator = eo.Simulator(lambda x, u: {"loss": 0, "y": x})
+    check = eo.evaluate(simulator, xs, [0.0], weights=weights, constraints=limit)
+    inside = (limits[0] <= xs) & (xs <= limits[1])
+    assert check.feasible == (weights @ inside >= share * weights.sum() - 1e-9)
+
+
+@pytest.mark.parametrize(("share", "deciding"), [(0.5, 5), (0.9, 9), (1, 10)])
+def test_a_run_goes_up_to_the_realisation_that_decides_a_chance_constraint(share, deciding):
+    limit = eo.OutputConstraint("water", upper=20, probability=share)
+    simulator = eo.Simulator(lambda x, u: {"npv": u.sum(), "water": x * (u**2).sum()})
+    options = {"lower": 0, "upper": 5, "budget": 200, "constraints": limit}
+    best = eo.maximize(simulator, np.arange(1.0, 11), [3.0, 0.5], **options)
+    assert best.feasible and f"in {100 * share:g}% is at" in repr(best)
+    assert_allclose(best.value, (40 / deciding) ** 0.5, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    "options", [{"probability": 90}, {"probability": 0}, {"probability": 0.9, "risk": eo.cvar()}]
+)
+def test_a_wrong_probability_is_refused(options):
+    with pytest.raises((TypeError, ValueError), match="probability"):
+        eo.OutputConstraint("water", upper=1, **options)
