@@ -204,6 +204,9 @@ class Driver:
             if self._is_same(pairs, round_.realisations, round_.controls):
                 self._taken = number
                 return round_
+        for round_ in rounds[self._taken :][:1] if self.method.takes_any_pairs else ():
+            if round_.purpose == purpose and round_.has_success:  # As another release planned it.
+                return round_
         while len(rounds) > self._taken and not rounds[-1].finished.any():
             rounds.pop()
             self._changed()

@@ -30,6 +30,8 @@ from jaxenopt.status import EvaluationError, Status
 class _OneRound:
     """The method that scores its start, and ends."""
 
+    takes_any_pairs = False
+
     def __init__(self, task: Task, key: Array, start: PyTree, **_: PyTree) -> None:
         self._task, self._point = task, np.asarray(task.flat(start))
         self._measures = measures_of(task)

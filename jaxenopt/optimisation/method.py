@@ -37,6 +37,9 @@ class Method(Protocol):
         limits that are now wider, the run goes on.
         """
 
+    # Whether it can take a stored round in place of another that it proposes for the same purpose.
+    takes_any_pairs: bool
+
     @property
     def scales(self) -> np.ndarray:
         """A typical length for each control, against which points are compared."""

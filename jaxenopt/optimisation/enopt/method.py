@@ -69,6 +69,8 @@ def can_propose(options: Mapping[str, PyTree]) -> bool:
 class EnOptMethod:
     """Runs `solver`'s generators, with each pure piece compiled."""
 
+    takes_any_pairs = False
+
     def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
         self._setup = setup = Setup.of(task, Options(**options))
         if not isinstance(setup.options.estimator, Estimator):

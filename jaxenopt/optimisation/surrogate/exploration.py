@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from jaxenopt.optimisation.surrogate import trust_region
-from jaxenopt.optimisation.surrogate.gaussian_process import metric_of_moves
 from jaxenopt.optimisation.surrogate.hidden_constraints import HiddenConstraints
+from jaxenopt.optimisation.surrogate.kernels import metric_of_moves
 from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.space import Space
 from jaxenopt.optimisation.surrogate.state import (
@@ -20,6 +20,7 @@ from jaxenopt.optimisation.surrogate.state import (
 from jaxenopt.status import Status
 
 _PROBES = 0.3  # The share of the points beyond a hidden constraint that stay there.
+_SHORT_OF_A_POLE = 0.75  # The share of the way to a bound, if a model has a pole near the bounds.
 _TURNING = 8.0  # How strongly a realisation avoids the directions that it has been run in.
 
 
@@ -68,9 +69,10 @@ def _perturbed(
             excess = np.maximum(moves @ across - max(room, 0), 0) / length
             kept = np.where(random.random(count) < _PROBES, 0.4, -0.7)
             moves -= ((1 - kept) * excess)[:, None] * across / length
-    points = space.moved(state.centre, moves)
+    share = _SHORT_OF_A_POLE if state.gaps.any() else 1.0
+    points = space.moved(state.centre, moves, share)
     if (stuck := (points == state.centre).all(1)).any():  # In a corner.
-        points[stuck] = space.moved(state.centre, -moves[stuck])
+        points[stuck] = space.moved(state.centre, -moves[stuck], share)
     return points
 
 
@@ -120,16 +122,22 @@ def _count_failures(
 
 
 def explore(
-    setup: Setup, state: State, space: Space, random: np.random.Generator, count: int, spread: float
+    setup: Setup, state: State, random: np.random.Generator, count: int, spread: float
 ) -> Rounds[Exploration]:
-    """Run realisations in turn, each at a point of its own."""
-    indices = np.resize(random.permutation(setup.active), count)
+    """Run realisations in turn, each at a point of its own. Those with least in memory go first."""
+    order, space = random.permutation(setup.active), trust_region.space_at(setup, state)
+    runs = np.bincount(state.memory.indices, minlength=setup.task.count)
+    indices = np.resize(order[np.argsort(runs[order], kind="stable")], count)
     points = _perturbed(state, space, random, indices, spread)
     nudge = max(1e-7, 300 * float(np.finfo(setup.task.controls.dtype).eps))
     if (twin := _twin(state, indices)) is not None:
         move = np.linalg.lstsq(space.basis, points[twin] - state.best)[0]
         points[twin] = space.moved(state.best, nudge * move[None])[0]
     values = yield from simulate(setup, state, "explore", indices, points)
+    count, planned = len(values), points
+    indices, points = state.memory.indices[-count:], state.memory.points[-count:]
+    if planned.shape != points.shape or not np.allclose(planned, points, 0, 1e-3 * space.units):
+        twin = None  # The round was begun by another release.
     state.unscored += count
     hidden, sound = hidden_constraints_of(state), np.isfinite(values[:, 0])
     crashed = _count_failures(setup, state, values, hidden)

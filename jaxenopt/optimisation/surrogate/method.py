@@ -16,7 +16,6 @@ from jaxenopt.optimisation.surrogate import scoring, solver, trust_region
 from jaxenopt.optimisation.surrogate.posterior import Posterior
 from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.sizes import expected_length
-from jaxenopt.optimisation.surrogate.space import Space
 from jaxenopt.optimisation.surrogate.state import State
 from jaxenopt.optimisation.task.measures import in_own_terms
 from jaxenopt.optimisation.task.task import Task
@@ -33,18 +32,13 @@ def _in_float64(simulated: Simulated) -> Simulated:
 class Surrogate:
     """Runs `solver`'s generators."""
 
+    takes_any_pairs = True
+
     def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
         self._setup = Setup.of(task, start, **options)
         self._seed = np.asarray(jax.random.key_data(key)).tolist()
         self._spread_given = options.get("std") is not None or options.get("cov") is not None
-        self._ranges = self._setup.scales.first
-        self._space = Space(task, self._setup.start, self._ranges, self._setup.shape)
-
-    def _space_for(self, ranges: np.ndarray) -> Space:
-        if (ranges != self._ranges).any():
-            setup, self._ranges = self._setup, ranges
-            self._space = Space(setup.task, setup.start, ranges, setup.shape)
-        return self._space
+        self._space = self._setup.space(self._setup.scales.first)
 
     def course(self, last: Step | None, recall: Recall) -> Course:
         """The matrices are too small for threads, and one thread's sums are the same everywhere."""
@@ -60,13 +54,13 @@ class Surrogate:
     def _steps(self, last: Step | None, recall: Recall) -> Course:
         setup = self._setup
         if last is None:
-            state = yield from solver.init(setup, recall, self._space_for(setup.scales.first))
+            state = yield from solver.init(setup, recall, self._space)
             yield self._describe(state, None)
         else:
             state = self._resumed(last, recall)
         while state.status == Status.OK:
             random, spent = np.random.default_rng([*self._seed, state.steps]), state.evaluations
-            posterior = yield from solver.step(setup, state, self._space_for(state.ranges), random)
+            posterior = yield from solver.step(setup, state, random)
             if idle := state.evaluations == spent:  # A step ends with a round, even an empty one.
                 nothing = np.zeros((len(state.centre), 0), setup.task.controls.dtype)
                 yield "score", host_pairs(nothing, np.zeros(0, int))
@@ -100,7 +94,7 @@ class Surrogate:
         spread = 0.0
         if self._space.size:
             spread = trust_region.sampling_radius(setup, state, solver.allowance(setup, state).left)
-        std = spread * np.linalg.norm(self._space_for(state.ranges).basis, axis=1)
+        std = spread * np.linalg.norm(trust_region.space_at(setup, state).basis, axis=1)
         row = {"controls": point, "value": value, "best_value": best, "gradient": gradient}
         with np.errstate(over="ignore"):
             row = {name: np.asarray(part, dtype) for name, part in (row | {"std": std}).items()}

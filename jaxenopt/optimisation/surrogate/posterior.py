@@ -4,16 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxenopt.optimisation.surrogate.gaussian_process import (
-    GaussianProcess,
-    can_learn_metric,
-    learnt_metric,
-    level_correlations,
-    levels_of,
-)
+from jaxenopt.optimisation.surrogate.gaussian_process import Fitted, GaussianProcess
+from jaxenopt.optimisation.surrogate.kernels import can_learn_metric, learnt_metric
 from jaxenopt.optimisation.surrogate.setup import Setup
-from jaxenopt.optimisation.surrogate.state import State, screened
+from jaxenopt.optimisation.surrogate.state import State, screened, units_of
+from jaxenopt.optimisation.surrogate.warps import GAPS, WARP_COST, ControlWarp
 from jaxenopt.optimisation.task.measures import Measure
+
+_ITERATIONS = 3  # Of a fit that begins where the last one ended. The first has twice as many.
 
 
 class Posterior(NamedTuple):
@@ -42,41 +40,63 @@ class Posterior(NamedTuple):
         outputs = self.outputs(point)
         return [measure(outputs[:, measure.column], self.weights)[1] for measure in self.measures]
 
-    def stds(self, point: np.ndarray, other: np.ndarray | None = None) -> np.ndarray:
-        """The standard deviation of each measure, or of its change from the `other` point."""
+    def stds(self, point: np.ndarray) -> np.ndarray:
+        """The standard deviation of each measure."""
         pairs = zip(self.measures, self.slopes(point), strict=True)
-        return np.array([self.models[m.column].std(w, point, other) for m, w in pairs])
+        return np.array([self.models[m.column].std(w, point) for m, w in pairs])
 
     def noise_stds(self, point: np.ndarray) -> np.ndarray:
         """The standard deviation that noise gives each measure, in one run of every realisation."""
         pairs = zip(self.measures, self.slopes(point), strict=True)
-        return np.array([self.models[m.column].noise * np.linalg.norm(w) for m, w in pairs])
+        return np.array([self.models[m.column].noise(point) * np.linalg.norm(w) for m, w in pairs])
 
 
-def fit(setup: Setup, state: State, units: np.ndarray) -> Posterior:
-    """Fit a model to each output in memory. The state keeps their hyperparameters and metrics."""
-    values = screened(state.memory)
+class _Fit(NamedTuple):
+    misfit: float
+    gap: int  # A position in `GAPS`.
+    model: GaussianProcess
+    ended: Fitted
+
+
+def fit(setup: Setup, state: State) -> Posterior:
+    """Fit a model to each output in memory. The state keeps where each fit ended.
+
+    Each step tries one other warp of the controls, which takes over if its evidence is greater.
+    """
+    values, units = screened(state.memory), units_of(state)
     sound = np.isfinite(values[:, 0])
     if state.least_spread:
         # Points that the simulator cannot tell apart would teach the model that the loss is flat.
         rows = np.column_stack([state.memory.indices, values])[sound]
         sound[sound] = np.isin(np.arange(len(rows)), np.unique(rows, True, axis=0)[1])
     indices, points = state.memory.indices[sound], state.memory.points[sound]
-    # Each fit begins where the last ended, and small ones are cheap.
-    iterations = int(np.clip(2000 / len(indices), 5, 16)) * (1 if state.hyperparameters.size else 2)
-    models, hyperparameters = [], []
-    for column, own in enumerate(values[sound].T):
-        by_level = level_correlations(levels_of(indices, own, setup.task.count))
-        last = state.metrics[column] if state.metrics.size else None
-        models.append(
-            GaussianProcess(setup.correlations + by_level, indices, points, own, units, last)
-        )
-        hyperparameters.append(
-            models[-1].fit(
-                state.hyperparameters[column] if state.hyperparameters.size else None, iterations
-            )
-        )
-    state.hyperparameters = np.array(hyperparameters)
+
+    def fitted(column: int, gap: int, last: Fitted | None, iterations: int) -> _Fit:
+        warp = ControlWarp(setup, state.centre, GAPS[gap])
+
+        def coordinates(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            offsets, slopes = warp(points)
+            return offsets / units, slopes / units
+
+        data = indices, points, values[sound, column]
+        metric = state.metrics[column] if state.metrics.size else None
+        model = GaussianProcess(setup.correlations, *data, coordinates, metric)
+        ended = model.fit(last, iterations, state.noisy)
+        return _Fit(model.misfit + WARP_COST * bool(gap), gap, model, ended)
+
+    fits = []
+    for column in range(values.shape[1]):
+        if state.offsets.size:
+            last = Fitted(state.offsets[column], state.relevance_widths[column])
+            own = fitted(column, int(state.gaps[column]), last, _ITERATIONS)
+        else:
+            own = fitted(column, 0, None, 2 * _ITERATIONS)
+        others = [gap for gap in range(len(GAPS)) if gap != own.gap]
+        rival = fitted(column, others[-1 - state.steps % len(others)], own.ended, 1)
+        fits.append(rival if rival.misfit < own.misfit else own)
+    state.offsets = np.array([each.ended.offsets for each in fits])
+    state.relevance_widths = np.array([each.ended.relevance_width for each in fits])
+    state.gaps, models = np.array([each.gap for each in fits]), [each.model for each in fits]
     if can_learn_metric(len(indices), len(units)):
         state.metrics = np.array([learnt_metric(m.gradients_at_data()) for m in models])
     return Posterior(models, setup.measures, setup.weights_of(state.known))

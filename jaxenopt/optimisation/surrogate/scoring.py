@@ -80,7 +80,12 @@ def refresh_best(setup: Setup, state: State, posterior: Posterior) -> None:
     state.best_measures = measures_at(setup, state, posterior, state.best, state.best_values)
     model, slopes = posterior.models[0], posterior.slopes(state.best)[0]
     gaps = _gaps(setup, state, state.best_values)
-    noise = state.noisy * model.noise * np.linalg.norm(slopes * ~gaps) / np.sqrt(state.best_runs)
+    noise = (
+        state.noisy
+        * model.noise(state.best)
+        * np.linalg.norm(slopes * ~gaps)
+        / np.sqrt(state.best_runs)
+    )
     state.standard_error = float(np.hypot(noise, model.std(slopes * gaps, state.best)))
 
 

@@ -13,7 +13,6 @@ from jaxenopt.optimisation.surrogate.state import (
     FIRST_RADIUS,
     State,
     hidden_constraints_of,
-    units_of,
 )
 from jaxenopt.optimisation.surrogate.trust_region import best_within
 
@@ -38,10 +37,8 @@ def judge_last_step(
         return
     here = _merit(state, posterior, state.centre)
     rises = exploration.values[:, 0] - posterior.outputs(state.centre)[exploration.indices, 0]
-    curved = rises.mean() > max(rises.std(), 5 * posterior.models[0].noise)
-    length = np.sqrt(
-        (((state.centre - state.origin) / units_of(state))[state.ranges > 0] ** 2).mean()
-    )
+    curved = rises.mean() > max(rises.std(), 5 * posterior.models[0].noise(state.centre))
+    length = state.step_length * bool((state.centre != state.origin).any())
     gain = _merit(state, posterior, state.origin) - here
     if state.steps and (state.predicted_reduction > 0 or not length):
         ratio = gain / state.predicted_reduction if state.predicted_reduction > 0 else 0.5
@@ -61,27 +58,6 @@ def come_back(state: State, space: Space, hidden: HiddenConstraints) -> None:
         state.radius = float(np.clip(beyond.max(), state.radius, max(FIRST_RADIUS, state.radius)))
 
 
-def _shortened(
-    state: State, posterior: Posterior, space: Space, hidden: HiddenConstraints, point: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The step, and its radius, shortened for as long as it adds more uncertainty than gain."""
-    origin, margins, reach = state.centre, np.zeros(len(state.penalty_weights)), state.radius
-
-    def upper_bound(point: np.ndarray) -> float:
-        return _merit(state, posterior, point) + posterior.stds(point, origin)[0]
-
-    for _ in range(3):
-        length = np.linalg.norm(np.linalg.lstsq(space.basis, point - origin)[0])
-        shorter = 0.6 * float(np.float32(length / np.sqrt(space.size)))
-        nearer = (
-            best_within(posterior, space, hidden, origin, shorter, margins) if shorter else point
-        )
-        if upper_bound(nearer) >= upper_bound(point):
-            break
-        point, reach = nearer, shorter
-    return point, reach
-
-
 def move(
     setup: Setup,
     state: State,
@@ -92,20 +68,18 @@ def move(
 ) -> None:
     """Step from the centre, staying `caution` standard deviations inside the constraints.
 
-    Any caution also shortens an uncertain step and keeps it clear of the hidden constraints, since
-    its end is about to be scored.
+    Any caution also keeps it clear of the hidden constraints, since its end is about to be scored.
     """
     origin, margins = state.centre, np.zeros(len(state.penalty_weights))
     if caution:
         across = hidden.steepness(space.basis)
         hidden = hidden._replace(offsets=hidden.offsets - _CLEARANCE * state.radius * across)
     point = best_within(posterior, space, hidden, origin, state.radius, margins)
-    reach = state.radius
-    if caution and hidden.enclose(origin):
-        point, reach = _shortened(state, posterior, space, hidden, point)
     if caution and len(margins):
         margins = caution * np.hypot(posterior.stds(point), posterior.noise_stds(point))[1:]
-        point = best_within(posterior, space, hidden, origin, reach, _fitting(setup, margins))
+        point = best_within(
+            posterior, space, hidden, origin, state.radius, _fitting(setup, margins)
+        )
     # An excess should cost more than the objective can gain by it.
     slopes = np.linalg.norm(posterior(origin)[1] @ space.basis, axis=1)
     state.penalty_weights = 2 * slopes[0] / np.where(slopes[1:] > 0, slopes[1:], np.inf)
@@ -115,7 +89,7 @@ def move(
         state.penalty_weights = np.maximum(
             state.penalty_weights, 2 * measures[0] / np.where(eased > 0, eased, np.inf)
         )
-    state.origin, state.centre = origin, point
+    state.origin, state.centre, state.step_length = origin, point, space.length(point - origin)
     state.predicted_reduction = _merit(state, posterior, origin) - _merit(state, posterior, point)
 
 

@@ -1,6 +1,6 @@
 """What stays the same from step to step: the options, and the objective and the constraints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from jaxenopt._checks import whole_number
 from jaxenopt._types import Numbers, PyTree
 from jaxenopt.optimisation.method import Prior
 from jaxenopt.optimisation.surrogate import sizes
-from jaxenopt.optimisation.surrogate.gaussian_process import realisation_correlations
+from jaxenopt.optimisation.surrogate.kernels import realisation_correlations
+from jaxenopt.optimisation.surrogate.space import Space
 from jaxenopt.optimisation.task.bounds import Scales
 from jaxenopt.optimisation.task.measures import Measure, measures_of
 from jaxenopt.optimisation.task.spread import given_root
@@ -29,7 +30,8 @@ class Setup:
     earlier: Prior
     weights: np.ndarray
     measures: list[Measure]
-    correlations: list[np.ndarray]
+    correlations: np.ndarray
+    _spaces: list[Space] = field(default_factory=list)  # The latest.
 
     @classmethod
     def of(
@@ -83,6 +85,12 @@ class Setup:
     def active(self) -> np.ndarray:
         """The realisations that have a weight."""
         return np.flatnonzero(self.weights > 0)
+
+    def space(self, ranges: np.ndarray) -> Space:
+        """That of moves with these ranges."""
+        if not self._spaces or (self._spaces[0].ranges != ranges).any():
+            self._spaces[:] = [Space(self.task, self.start, ranges, self.shape)]
+        return self._spaces[0]
 
     def weights_of(self, known: np.ndarray) -> np.ndarray:
         """The weights, shared among these realisations."""

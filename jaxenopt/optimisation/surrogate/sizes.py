@@ -5,6 +5,8 @@ import math
 from jaxenopt.optimisation.task.task import Task
 
 MOST = 1000  # Controls, or realisations. The model's arrays grow with the square of both.
+SCORE_EVERY = 4  # Perturbed simulations of each realisation, between two scores.
+_ROUNDS = 20  # That a budget should pay for. More gained nothing.
 
 
 def memory_size(task: Task) -> int:
@@ -13,13 +15,18 @@ def memory_size(task: Task) -> int:
 
 
 def round_size(task: Task, count: int, spent: int) -> int:
-    """A round's perturbed simulations, on so many realisations. Long runs have larger rounds."""
-    d = task.controls.size
-    wanted = d + 2 if spent <= task.count else max(d / 3, spent / 15)
-    most = min(memory_size(task) / 3, (task.budget or math.inf) / 4)
-    if task.budget is None and spent > task.count:  # Then larger rounds would not be fewer.
-        wanted = d / 3
-    return max(count * max(1, round(min(wanted, most) / count)), 2)
+    """A round's perturbed simulations, on so many realisations.
+
+    The first finds a slope. After it, a small budget is cut into enough steps, even if a round then
+    misses some realisations. A long run has larger rounds, to keep the fits few.
+    """
+    d, most = task.controls.size, min(memory_size(task) / 3, (task.budget or math.inf) / 4)
+    if spent <= task.count:
+        return int(max(min(d + 2, most), count, 2))
+    if task.budget is None:
+        return max(count * max(1, round(min(d / 3, most) / count)), 2)
+    wanted = max(min(task.budget / _ROUNDS, max(count, d / 3)), d / 6, spent / _ROUNDS)
+    return int(max(min(wanted, most), 2))
 
 
 def expected_length(task: Task) -> tuple[int, int]:
@@ -27,7 +34,10 @@ def expected_length(task: Task) -> tuple[int, int]:
     steps, spent, unscored = 0, task.count, 0
     while steps < min(task.steps or math.inf, 10_000) and spent < (task.budget or math.inf):
         size = round_size(task, task.count, spent)
-        steps, unscored = steps + 1, (unscored + size) * (unscored + size < 5 * task.count)
+        steps, unscored = (
+            steps + 1,
+            (unscored + size) * (unscored + size < SCORE_EVERY * task.count),
+        )
         spent += size + task.count * (not unscored)
     return steps, task.budget or spent + task.count
 

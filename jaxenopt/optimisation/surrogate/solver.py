@@ -15,7 +15,7 @@ from jaxenopt.optimisation.surrogate import scoring, search, trust_region
 from jaxenopt.optimisation.surrogate.exploration import Exploration, explore
 from jaxenopt.optimisation.surrogate.posterior import Posterior, fit
 from jaxenopt.optimisation.surrogate.setup import Setup
-from jaxenopt.optimisation.surrogate.sizes import memory_size
+from jaxenopt.optimisation.surrogate.sizes import SCORE_EVERY, memory_size
 from jaxenopt.optimisation.surrogate.space import Space
 from jaxenopt.optimisation.surrogate.state import (
     Rounds,
@@ -29,8 +29,6 @@ from jaxenopt.optimisation.surrogate.state import (
 )
 from jaxenopt.optimisation.task.measures import slacks_of
 from jaxenopt.status import Status
-
-_SCORE_EVERY = 5  # Rounds' worth of all realisations.
 
 
 class Allowance(NamedTuple):
@@ -121,26 +119,23 @@ def _take_up(setup: Setup, state: State, space: Space) -> None:
     state.known[state.memory.indices[np.isfinite(state.memory.values[:, 0])]] = True
 
 
-def step(
-    setup: Setup, state: State, space: Space, random: np.random.Generator
-) -> Rounds[Posterior | None]:
+def step(setup: Setup, state: State, random: np.random.Generator) -> Rounds[Posterior | None]:
     """Explore, fit, move and perhaps score. It returns the models, if it came to fitting them."""
     allowed, exploration = allowance(setup, state), None
     spread = trust_region.sampling_radius(setup, state, allowed.left)
     if allowed.explored:
-        exploration = yield from explore(setup, state, space, random, allowed.explored, spread)
+        exploration = yield from explore(setup, state, random, allowed.explored, spread)
         if not exploration.telling:
             return None
     elif not state.responded:
         return None
-    posterior = fit(setup, state, units_of(state))
+    posterior = fit(setup, state)
     scoring.refresh_best(setup, state, posterior)
     too_wide = exploration is not None and _learn_from(setup, state, posterior, exploration, spread)
     search.judge_last_step(setup, state, posterior, exploration, spread)
 
-    due = (
-        state.unscored >= _SCORE_EVERY * setup.task.count and allowed.spare >= 4 * setup.task.count
-    )
+    count, space = setup.task.count, trust_region.space_at(setup, state)
+    due = state.unscored >= SCORE_EVERY * count and allowed.spare >= (SCORE_EVERY - 1) * count
     converged = search.has_converged(setup, state, posterior, space)
     early = (due or too_wide or converged) and allowed.spare >= setup.task.count
     hidden = exploration.hidden if exploration else hidden_constraints_of(state)
@@ -175,6 +170,7 @@ def _learn_from(
     rises = (screened(state.memory) - state.first_values[indices])[:, 0]
     rises = rises[(np.abs(points - setup.start) > 1e-5 * state.ranges).any(1)]
     rises, model = rises[np.isfinite(rises)], posterior.models[0]
+    noise = model.noise(state.centre)
     if setup.task.count == 1 and state.noise_tested and not state.noisy:
         for point, values in zip(exploration.points, exploration.values, strict=True):
             scoring.consider(setup, state, posterior, point, values[None])
@@ -182,11 +178,11 @@ def _learn_from(
         return False
     if (state.centre == setup.start).all():
         state.response = float(np.abs(rises).mean())
-    if state.noisy and model.noise > 0.8 * model.scale and len(state.memory.ids) > 15:
+    if state.noisy and noise > 0.8 * model.scale and len(state.memory.ids) > 15:
         trust_region.widen_spread(setup, state, spread)  # The noise drowns all that they change.
         return False
     roomy = (state.ranges > setup.scales.least).any() and not state.least_spread
-    return bool(roomy and len(rises) >= 4 and rises.min() > 3 * state.noisy * model.noise)
+    return bool(roomy and len(rises) >= 4 and rises.min() > 3 * state.noisy * noise)
 
 
 def _caution(setup: Setup, state: State, allowed: Allowance, early: bool) -> float:

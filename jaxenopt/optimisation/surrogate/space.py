@@ -29,7 +29,8 @@ class Space:
     def __init__(
         self, task: Task, start: np.ndarray, ranges: np.ndarray, shape: np.ndarray | None
     ) -> None:
-        """`shape` is a root of the correlations that moves should have."""
+        """`start` is feasible. `shape` is a root of the correlations that moves should have."""
+        self.ranges = ranges
         self._linear, self._dtype = task.linear, task.controls.dtype
         self._bounds = lower, upper = [np.asarray(bound, float) for bound in task.bounds]
         self.units = np.where(ranges > 0, ranges, 1)
@@ -84,17 +85,27 @@ class Space:
         """Moves from this point are feasible if `rows` · move ≤ room."""
         return np.maximum(self._limits - self._rows @ point, 0)
 
+    def length(self, change: np.ndarray) -> float:
+        """Of the move that changes the controls so, as a root mean square over them."""
+        return float(np.sqrt(((change / self.units)[self.ranges > 0] ** 2).mean()))
+
     def holds(self, point: np.ndarray) -> bool:
         """Whether a point from elsewhere meets the bounds and the linear constraints."""
         values, slack = self._linear.matrix @ point, self._linear.rounding(point, self._dtype)
         inside = (self._linear.lower - slack <= values) & (values <= self._linear.upper + slack)
         return bool(inside.all() and (self._rounded(point) == point).all())
 
-    def moved(self, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """The feasible points nearest to where `(n, size)` moves lead. All come from here."""
+    def moved(self, point: np.ndarray, moves: np.ndarray, share: float = 1.0) -> np.ndarray:
+        """The feasible points nearest to where `(n, size)` moves lead. All come from here.
+
+        None goes more than this share of the way to a limit.
+        """
         if not len(self._linear.matrix):
-            return self._rounded(point + moves @ self.basis.T)
-        room = self.room(point)
+            box = (
+                bound if share == 1 else point + share * (bound - point) for bound in self._bounds
+            )
+            return self._rounded(np.clip(point + moves @ self.basis.T, *box))
+        room = share * self.room(point)
         points = (
             point + np.array([_nearest(self.rows, room, move) for move in moves]) @ self.basis.T
         )

@@ -27,7 +27,6 @@ Returned = TypeVar("Returned")
 Rounds: TypeAlias = Generator[tuple[str, Pairs], Simulated, Returned]
 FIRST_RADIUS = 0.12
 _STORED = {  # Fields with other names in a checkpoint.
-    "hyperparameters": "tuning",
     "metrics": "stretches",
     "predicted_reduction": "promised",
     "penalty_weights": "prices",
@@ -98,7 +97,11 @@ class State:
     """Lengths are shares of `ranges`, as a root mean square over the controls."""
 
     memory: Simulated
-    hyperparameters: np.ndarray = field(default_factory=_nothing)  # Each output's hyperparameters.
+
+    # Of each output's model, once it has been fitted.
+    offsets: np.ndarray = field(default_factory=_nothing)  # As in `Fitted`.
+    relevance_widths: np.ndarray = field(default_factory=_nothing)
+    gaps: np.ndarray = field(default_factory=_nothing)  # Positions in `GAPS`.
     metrics: np.ndarray = field(default_factory=_nothing)  # `(outputs, d, d)`, once learnt.
 
     # The trust region.
@@ -106,10 +109,9 @@ class State:
     origin: np.ndarray  # Where the step to the centre began.
     ranges: np.ndarray
     radius: float = FIRST_RADIUS
+    step_length: float = 0.0  # From the origin to the centre.
     predicted_reduction: float = 0.0  # The fall in merit that the model expected of that step.
-    penalty_weights: (
-        np.ndarray
-    )  # The merit is the objective plus these times the constraints' excesses.
+    penalty_weights: np.ndarray  # On the constraints' excesses, in the merit.
     fineness: float = 1.0  # A factor on the floor under the spread. It falls near a minimum.
     least_spread: float = 0.0  # Smaller perturbations have gone unnoticed.
     narrowings: int = 0  # How often the ranges have proved too wide.
@@ -169,12 +171,16 @@ def units_of(state: State) -> np.ndarray:
 def simulate(
     setup: Setup, state: State, purpose: str, indices: np.ndarray, points: np.ndarray
 ) -> Rounds[np.ndarray]:
-    """The pairs' values, with NaN for a failure or a penalty."""
+    """The pairs' values, with NaN for a failure or a penalty.
+
+    They are the last rows of memory. A resumed round has the pairs that it was begun with.
+    """
     count = len(indices)
     rows = np.broadcast_to(points, (count, len(state.centre)))
     columns = rows.T.astype(setup.task.controls.dtype)
     new = yield purpose, host_pairs(columns, indices)
-    state.evaluations += count
+    count = len(new.ids)
+    state.evaluations = int(new.ids[-1]) + 1 - setup.earlier.size
     state.failures += int(np.isnan(new.values[:, 0]).sum())
     both, room = joined(state.memory, new), memory_size(setup.task)
     state.memory = trimmed(both, room, count, state.centre, units_of(state))

@@ -15,11 +15,12 @@ from jaxenopt.optimisation.surrogate.posterior import Posterior
 from jaxenopt.optimisation.surrogate.setup import FIRST_SPREAD, Setup
 from jaxenopt.optimisation.surrogate.space import Space
 from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, State, rows_of, units_of
+from jaxenopt.optimisation.surrogate.warps import GAPS, ControlWarp
 from jaxenopt.status import Status
 
 _PENALTY = 30.0  # The price of a broken constraint, where every slope is about one.
 _GRID = 2**14  # Moves are rounded, so that the last digits of the outputs cannot change a run.
-_LEAST_RADIUS, _MOST_RADIUS, _MOST_SPREAD = 0.06, 0.3, 0.12
+_LEAST_RADIUS, _MOST_RADIUS, _MOST_SPREAD = 0.05, 0.3, 0.12
 _WIDEST_SPREAD = 0.5  # For a simulator that notices nothing less.
 _FINEST = 1e-9
 
@@ -108,6 +109,13 @@ def best_within(
     return space.moved(origin, reach * move[None])[0] if move.any() else origin
 
 
+def space_at(setup: Setup, state: State) -> Space:
+    """That of moves from the centre. Where a model stretches the controls, they are shorter."""
+    gap = GAPS[int(state.gaps.max(initial=0))]
+    stretch = ControlWarp(setup, state.centre, gap)(state.centre)[1]
+    return setup.space(state.ranges / np.maximum(stretch, 1))
+
+
 def sampling_radius(setup: Setup, state: State, left: float) -> float:
     """The size of the perturbations, when this share of the run is left.
 
@@ -170,7 +178,7 @@ def narrow(setup: Setup, state: State) -> None:
     state.radius, state.fineness, state.predicted_reduction = FIRST_RADIUS, 1.0, 0.0
     near = (np.abs(state.memory.points - state.best) <= state.ranges).all(1)
     state.memory = rows_of(state.memory, near)
-    state.hyperparameters = state.metrics = np.zeros(0)
+    state.offsets = state.gaps = state.metrics = np.zeros(0)
     state.noise_tested = state.noisy
 
 
