@@ -53,6 +53,8 @@ def message_of(result: "Result") -> str:
             "The run found nothing clearly better than the start. The loss is noisy, which most "
             "likely hides its slope: try a larger std or budget."
         )
+    if result.status == Status.NO_PROGRESS and result.failures:
+        text += " Failed simulations may also have kept a better point from being shown."
     unshown = not result.feasible and np.isfinite(result.value)
     text += " No point has been shown to be feasible." * bool(unshown)
     if result.feasible and result.validation is not None and not result.validation.feasible:

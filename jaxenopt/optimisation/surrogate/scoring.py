@@ -13,6 +13,7 @@ from jaxenopt.optimisation.surrogate.state import (
 )
 
 _MOSTLY = 0.7  # If a round has more failures than this by chance, a point with gaps may be best.
+_MOST_REPEATS = 2
 _CLEARLY = 2 * np.sqrt(2)  # Standard errors of one value, for a difference between two.
 
 
@@ -94,13 +95,14 @@ def score(
 ) -> Rounds[bool]:
     """Run every realisation at the centre, and say whether that is now the best point.
 
-    Up to `spare` more simulations may go to failures that would keep it from being so.
+    Up to `spare` more simulations may go to repeating failures. One that fails again is put down to
+    the point. One that nothing explains, and that cannot be repeated, is put down to chance.
     """
     point, everyone = state.centre, np.arange(setup.task.count)
     yield from simulate(setup, state, "score", np.tile(everyone, runs), point)
     point = state.centre = state.memory.points[-1]  # A resumed round may differ by rounding.
     state.unscored = 0
-    for last_try in (False, False, True):
+    for repeats in range(_MOST_REPEATS + 1):
         values = values_at(state, point)
         gaps = _gaps(setup, state, values)
         if not gaps.any():
@@ -112,8 +114,8 @@ def score(
         if barred or np.isnan(values[setup.active]).all() or gaps.sum() > max(most * len(gaps), 1):
             return False
         usual = state.failure_rate * len(setup.active) > _MOSTLY
-        if last_try or gaps.sum() > spare or (usual and not setup.task.constraints):
-            if not usual:
+        if repeats == _MOST_REPEATS or gaps.sum() > spare or (usual and not setup.task.constraints):
+            if repeats and not usual:
                 return False
             break
         spare -= gaps.sum()
