@@ -1,6 +1,6 @@
 """What a method must do: propose pairs, and take their values."""
 
-from collections.abc import Callable, Collection, Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -61,7 +61,7 @@ class Offer(NamedTuple):
     constrained: bool = False  # Whether it takes constraints.
     estimates_steps: bool = False  # Whether a step's value may be a model's, and not simulated.
     # Whether it should be the default for a task, where these of the methods' options were given.
-    suits: Callable[[Task, Collection[str]], bool] = lambda *_: True
+    suits: Callable[[Task, Mapping[str, PyTree]], bool] = lambda *_: True
     # From a checkpoint's settings, the options that keep its run as it began.
     resumed: Callable[[Mapping[str, Json]], dict[str, PyTree]] = lambda _: {}
     # Whether it can name its pairs in advance, with these options.

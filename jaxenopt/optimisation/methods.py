@@ -41,7 +41,7 @@ def traceable_method(options: Mapping[str, PyTree]) -> Offer | None:
     return next((offer for offer in able if offer.in_jax), None)
 
 
-def choose_method(asked: str | None, task: Task, given: Collection[str]) -> Offer:
+def choose_method(asked: str | None, task: Task, given: Mapping[str, PyTree]) -> Offer:
     """The method for a run on the host, where these of the methods' options were given."""
     able = _able(asked, task.is_constrained, given)
     offer = METHODS[asked] if asked else next((o for o in able if o.suits(task, given)), able[0])

@@ -91,9 +91,9 @@ def minimize(
         validation: Other realisations, of equal weight. The start and the result are run on them,
             outside the budget, for `Result.validation`. They never steer the run.
         method: `"surrogate"` fits a model to all simulations so far, and needs the fewest.
-            `"enopt"` follows ensemble gradients. By default it is the surrogate method with
-            `constraints` or `earlier`, and for a `Simulator` unless the run is very long, has over
-            150 controls, or is given `std`, `cov`, `size` or an option marked "For EnOpt".
+            `"enopt"` follows ensemble gradients. A `Simulator` gets the surrogate method, unless
+            you give an option marked "For EnOpt" or have over 1,000 controls or realisations. A
+            JAX loss gets EnOpt, unless you give `constraints`, `integrality` or `earlier`.
         tolerance: Stop once the gain still expected is this share of the gain so far.
         earlier: Simulations that exist already, like `Result.simulations`: a DataFrame, or the
             path of a CSV or Excel file. They cost no budget.

@@ -1,8 +1,11 @@
 """The method that remembers. `solver.py` has its step. It knows nothing of files or executors."""
 
+from collections.abc import Mapping
+
 from jaxenopt._types import PyTree
 from jaxenopt.optimisation.method import Method, Offer
-from jaxenopt.optimisation.surrogate.sizes import is_worth_it
+from jaxenopt.optimisation.surrogate.sizes import MOST
+from jaxenopt.optimisation.task.task import Task
 
 
 def _make(*arguments: PyTree, **options: PyTree) -> Method:
@@ -11,11 +14,13 @@ def _make(*arguments: PyTree, **options: PyTree) -> Method:
     return Surrogate(*arguments, **options)
 
 
-OFFER = Offer(
-    "surrogate",
-    _make,
-    dict.fromkeys(("std", "cov", "size", "earlier")),
-    constrained=True,
-    estimates_steps=True,
-    suits=lambda task, given: not given and is_worth_it(task),
-)
+_OPTIONS = dict.fromkeys(("std", "cov", "size", "earlier"))
+
+
+def _can_take(task: Task, given: Mapping[str, PyTree]) -> bool:
+    """It adapts its own spread, so it takes no schedule for that."""
+    fits = max(task.count, task.controls.size) <= MOST
+    return fits and given.keys() <= _OPTIONS.keys() and not callable(given.get("std"))
+
+
+OFFER = Offer("surrogate", _make, _OPTIONS, constrained=True, estimates_steps=True, suits=_can_take)

@@ -51,7 +51,7 @@ class Setup:
                 f"The surrogate method takes up to {sizes.MOST} controls and realisations, but "
                 f"here are {task.controls.size} and {count}. Use fewer, or method='enopt'."
             )
-        if task.budget is not None and task.budget < (least := 2 * count + max(count, 2)):
+        if task.budget is not None and task.budget < (least := 2 * count + 2):
             raise ValueError(
                 f"A budget of {task.budget} is too small for one step: the start and the result "
                 f"take {count} simulations each, and perturbations some more. Raise it to {least}."

@@ -40,10 +40,3 @@ def expected_length(task: Task) -> tuple[int, int]:
         )
         spent += size + task.count * (not unscored)
     return steps, task.budget or spent + task.count
-
-
-def is_worth_it(task: Task) -> bool:
-    """Whether the run is short and narrow enough for the model's own time to be some seconds."""
-    steps, simulations = expected_length(task)
-    work = steps * (0.15 + (min(memory_size(task), simulations) / 400) ** 2)
-    return task.controls.size <= 150 and task.count <= MOST and work <= 100
