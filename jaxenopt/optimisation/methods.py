@@ -2,6 +2,9 @@
 
 from collections.abc import Collection, Mapping
 
+import jax
+import numpy as np
+
 from jaxenopt._checks import one_of
 from jaxenopt._types import PyTree
 from jaxenopt.optimisation import enopt, surrogate
@@ -37,6 +40,7 @@ def traceable_method(options: Mapping[str, PyTree]) -> Offer | None:
     """The method that makes one JAX program of a run with these options of `minimize`, if any."""
     constraints = options.get("constraints")
     free = constraints is None or (isinstance(constraints, list | tuple) and not constraints)
+    free &= not any(map(np.any, jax.tree.leaves(options.get("integrality"))))
     able = _able(options.get("method"), not free, given_options(options))
     return next((offer for offer in able if offer.in_jax), None)
 
@@ -47,8 +51,10 @@ def choose_method(asked: str | None, task: Task, given: Mapping[str, PyTree]) ->
     offer = METHODS[asked] if asked else next((o for o in able if o.suits(task, given)), able[0])
     if task.is_constrained and not offer.constrained:
         other = _able(None, True, ())[0].name
-        raise TypeError(f"method={asked!r} takes only bounds. For constraints, use {other!r}.")
+        raise TypeError(
+            f"method={asked!r} takes only bounds. For constraints or integers, use {other!r}."
+        )
     if foreign := [option for option in given if option not in offer.options]:
-        why = "" if asked else ", which constraints= and earlier= need"
+        why = "" if asked else ", which constraints=, integrality= and earlier= need"
         raise TypeError(f"{foreign[0]}= is no option of method={offer.name!r}{why}. Leave it out.")
     return offer

@@ -45,6 +45,7 @@ def minimize(
     steps: int | None = None,
     objective: ObjectiveLike | None = None,
     constraints: Constraints | None = None,
+    integrality: PyTree = None,
     validation: PyTree = None,
     method: str | None = None,
     tolerance: float | None = None,
@@ -88,6 +89,8 @@ def minimize(
             `{"cost": 1, "yield": -0.1}`. With constraints, it is by default the first output.
         constraints: `OutputConstraint`s and `LinearConstraint`s. SciPy's have a column for each
             control, in your own order. No simulation breaks a linear one, and nor may the start.
+        integrality: Which controls take only whole numbers: True or False for each, as in SciPy,
+            or like `start`. They must start at whole numbers, and keep the start's dtype.
         validation: Other realisations, of equal weight. The start and the result are run on them,
             outside the budget, for `Result.validation`. They never steer the run.
         method: `"surrogate"` fits a model to all simulations so far, and needs the fewest.
@@ -139,7 +142,7 @@ def minimize(
     """
     task = {"lower": lower, "upper": upper, "budget": budget, "steps": steps, "weights": weights}
     task |= {"objective": objective, "risk": risk, "x_mean": x_mean, "min_success": min_success}
-    task |= {"constraints": constraints, "tolerance": tolerance}
+    task |= {"constraints": constraints, "integrality": integrality, "tolerance": tolerance}
     search = {"method": method, "earlier": earlier, "std": std, "cov": cov, "size": size}
     search |= {"estimator": estimator, "optimizer": optimizer, "reg": reg, "sampling": sampling}
     search |= {"precondition": precondition, "backtracks": backtracks, "subsample": subsample}
@@ -199,8 +202,8 @@ def _optimise(
     offer = traceable_method(given)
     if traced and not offer:
         raise TypeError(
-            "This method, constraints= and earlier= do not work under jit, vmap or grad. Call "
-            "them outside, or use the default method with bounds alone."
+            "This method, constraints=, integrality= and earlier= do not work under jit, vmap or "
+            "grad. Call them outside, or use the default method with bounds alone."
         )
     run: Driver | None = None
     recorded = simulated or given.get("objective") is not None

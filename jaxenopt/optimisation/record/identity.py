@@ -46,6 +46,7 @@ def settings_of(task: Task, start: PyTree, key: Array) -> dict[str, Json]:
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "objective": task.objective.described(),
         "constraints": list(map(constraints.described, task.constraints)),
+        "integrality": task.integer.tolist() if task.integer.any() else None,
         "maximize": task.objective.sign < 0,
         "the risk": _storage.sketch(probed(task.risk)),
         **{

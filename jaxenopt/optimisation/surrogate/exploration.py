@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxenopt.optimisation.surrogate import trust_region
+from jaxenopt.optimisation.surrogate import lattice, trust_region
 from jaxenopt.optimisation.surrogate.hidden_constraints import HiddenConstraints
 from jaxenopt.optimisation.surrogate.kernels import metric_of_moves
 from jaxenopt.optimisation.surrogate.setup import Setup
@@ -52,7 +52,12 @@ def _unexplored(
 
 
 def _perturbed(
-    state: State, space: Space, random: np.random.Generator, indices: np.ndarray, spread: float
+    setup: Setup,
+    state: State,
+    space: Space,
+    random: np.random.Generator,
+    indices: np.ndarray,
+    spread: float,
 ) -> np.ndarray:
     """A point near the centre for each index. A few pass a hidden constraint, to test it."""
     count, hidden = len(indices), hidden_constraints_of(state)
@@ -70,9 +75,11 @@ def _perturbed(
             kept = np.where(random.random(count) < _PROBES, 0.4, -0.7)
             moves -= ((1 - kept) * excess)[:, None] * across / length
     share = _SHORT_OF_A_POLE if state.gaps.any() else 1.0
-    points = space.moved(state.centre, moves, share)
-    if (stuck := (points == state.centre).all(1)).any():  # In a corner.
-        points[stuck] = space.moved(state.centre, -moves[stuck], share)
+    points = np.tile(state.centre, (count, 1))
+    for factor in (1, -1, 2, -2):  # A move may come to nothing in a corner, or by rounding.
+        if (stuck := (points == state.centre).all(1)).any():
+            moved = space.moved(state.centre, factor * moves[stuck], share)
+            points[stuck] = lattice.made_whole(setup, state.centre, moved, random)
     return points
 
 
@@ -125,14 +132,15 @@ def explore(
     setup: Setup, state: State, random: np.random.Generator, count: int, spread: float
 ) -> Rounds[Exploration]:
     """Run realisations in turn, each at a point of its own. Those with least in memory go first."""
-    order, space = random.permutation(setup.active), trust_region.space_at(setup, state)
+    order, space = random.permutation(setup.active), trust_region.space_at(setup, state, spread)
     runs = np.bincount(state.memory.indices, minlength=setup.task.count)
     indices = np.resize(order[np.argsort(runs[order], kind="stable")], count)
-    points = _perturbed(state, space, random, indices, spread)
+    points = _perturbed(setup, state, space, random, indices, spread)
     nudge = max(1e-7, 300 * float(np.finfo(setup.task.controls.dtype).eps))
     if (twin := _twin(state, indices)) is not None:
         move = np.linalg.lstsq(space.basis, points[twin] - state.best)[0]
-        points[twin] = space.moved(state.best, nudge * move[None])[0]
+        near = space.moved(state.best, nudge * move[None])[0]
+        points[twin] = state.best if setup.task.integer.any() else near
     values = yield from simulate(setup, state, "explore", indices, points)
     count, planned = len(values), points
     indices, points = state.memory.indices[-count:], state.memory.points[-count:]

@@ -94,7 +94,7 @@ class Surrogate:
         spread = 0.0
         if self._space.size:
             spread = trust_region.sampling_radius(setup, state, solver.allowance(setup, state).left)
-        std = spread * np.linalg.norm(trust_region.space_at(setup, state).basis, axis=1)
+        std = spread * np.linalg.norm(trust_region.space_at(setup, state, spread).basis, axis=1)
         row = {"controls": point, "value": value, "best_value": best, "gradient": gradient}
         with np.errstate(over="ignore"):
             row = {name: np.asarray(part, dtype) for name, part in (row | {"std": std}).items()}

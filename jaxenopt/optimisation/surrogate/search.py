@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxenopt.optimisation.surrogate import trust_region
+from jaxenopt.optimisation.surrogate import lattice, trust_region
 from jaxenopt.optimisation.surrogate.exploration import Exploration
 from jaxenopt.optimisation.surrogate.hidden_constraints import HiddenConstraints
 from jaxenopt.optimisation.surrogate.posterior import Posterior
@@ -17,6 +17,9 @@ from jaxenopt.optimisation.surrogate.state import (
 from jaxenopt.optimisation.surrogate.trust_region import best_within
 
 _CLEARANCE = 0.3  # Of the radius.
+# Standard deviations inside the constraints: before a score, and the last if none has passed.
+CAUTIOUS, LAST_CHANCE = 1.5, 4.0
+_POLISHED = 3  # Of the whole points, the best ones have their continuous controls optimised again.
 
 
 def _merit(state: State, posterior: Posterior, point: np.ndarray) -> float:
@@ -58,6 +61,41 @@ def come_back(state: State, space: Space, hidden: HiddenConstraints) -> None:
         state.radius = float(np.clip(beyond.max(), state.radius, max(FIRST_RADIUS, state.radius)))
 
 
+def _best_whole(
+    setup: Setup,
+    state: State,
+    posterior: Posterior,
+    space: Space,
+    hidden: HiddenConstraints,
+    relaxed: np.ndarray,
+    margins: np.ndarray,
+    caution: float,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """The best point with whole integers that is found about the best `relaxed` one.
+
+    A whole point may lie exactly on a limit, so it gets the benefit of the models' uncertainty.
+    """
+    ranges = space.ranges * ~setup.task.integer
+    benefit = 0 if caution == LAST_CHANCE else CAUTIOUS * posterior.stds(relaxed)[1:]
+
+    def rank(point: np.ndarray) -> tuple[bool, bool, float]:
+        excesses = posterior(point)[0][1:] - state.slacks - benefit
+        return not hidden.enclose(point), (excesses > 0).any(), _merit(state, posterior, point)
+
+    def polished(point: np.ndarray) -> np.ndarray:
+        rest = Space(setup.task, point, ranges, setup.shape)
+        if not rest.size:
+            return point
+        return best_within(posterior, rest, hidden, point, state.radius, margins)
+
+    found = list(lattice.candidates(setup, state.centre, relaxed, random))
+    if ranges.any():
+        found.sort(key=lambda point: _merit(state, posterior, point))
+        return min(map(polished, [state.centre, *found[:_POLISHED]]), key=rank)
+    return min([state.centre, *found], key=rank)
+
+
 def move(
     setup: Setup,
     state: State,
@@ -65,6 +103,7 @@ def move(
     space: Space,
     hidden: HiddenConstraints,
     caution: float,
+    random: np.random.Generator,
 ) -> None:
     """Step from the centre, staying `caution` standard deviations inside the constraints.
 
@@ -74,15 +113,16 @@ def move(
     if caution:
         across = hidden.steepness(space.basis)
         hidden = hidden._replace(offsets=hidden.offsets - _CLEARANCE * state.radius * across)
-    point = best_within(posterior, space, hidden, origin, state.radius, margins)
-    if caution and len(margins):
-        margins = caution * np.hypot(posterior.stds(point), posterior.noise_stds(point))[1:]
-        point = best_within(
-            posterior, space, hidden, origin, state.radius, _fitting(setup, margins)
-        )
     # An excess should cost more than the objective can gain by it.
     slopes = np.linalg.norm(posterior(origin)[1] @ space.basis, axis=1)
     state.penalty_weights = 2 * slopes[0] / np.where(slopes[1:] > 0, slopes[1:], np.inf)
+    point = best_within(posterior, space, hidden, origin, state.radius, margins)
+    if caution and len(margins):
+        margins = caution * np.hypot(posterior.stds(point), posterior.noise_stds(point))[1:]
+        margins = _fitting(setup, margins)
+        point = best_within(posterior, space, hidden, origin, state.radius, margins)
+    if setup.task.integer.any():
+        point = _best_whole(setup, state, posterior, space, hidden, point, margins, caution, random)
     measures = posterior(point)[0] - posterior(origin)[0]
     eased = np.maximum(posterior(origin)[0][1:], 0) - np.maximum(posterior(point)[0][1:], 0)
     if measures[0] > 0 and (eased > 0).any():
@@ -112,12 +152,17 @@ def _worth_having(setup: Setup, state: State, posterior: Posterior) -> float:
     return float((setup.task.tolerance or 0) * gain)
 
 
-def has_converged(setup: Setup, state: State, posterior: Posterior, space: Space) -> bool:
+def has_converged(
+    setup: Setup, state: State, posterior: Posterior, space: Space, random: np.random.Generator
+) -> bool:
     """Whether, three steps running, even a much longer step has predicted too little."""
     if setup.task.tolerance is None or not state.steps:
         return False
     wide, margins = max(4 * state.radius, 0.05), np.zeros(len(state.penalty_weights))
-    hoped = best_within(posterior, space, hidden_constraints_of(state), state.centre, wide, margins)
+    hidden = hidden_constraints_of(state)
+    hoped = best_within(posterior, space, hidden, state.centre, wide, margins)
+    if setup.task.integer.any():
+        hoped = _best_whole(setup, state, posterior, space, hidden, hoped, margins, 0, random)
     expected = abs(_merit(state, posterior, state.centre) - _merit(state, posterior, hoped))
     quiet = expected <= _worth_having(setup, state, posterior)
     state.quiet_steps = (state.quiet_steps + 1) * bool(quiet)

@@ -111,7 +111,8 @@ def _take_up(setup: Setup, state: State, space: Space) -> None:
     """Begin at the best feasible point that earlier simulations have run on every realisation."""
     points, runs = np.unique(state.memory.points, axis=0, return_counts=True)
     for point in points[runs >= setup.task.count][-2000:]:
-        if space.holds(point) and np.isfinite(values := values_at(state, point)).all():
+        whole = (point == np.round(point))[setup.task.integer].all()
+        if whole and space.holds(point) and np.isfinite(values := values_at(state, point)).all():
             scoring.consider(setup, state, None, point, values)
     state.centre = state.origin = state.best
     room = memory_size(setup.task)
@@ -134,13 +135,14 @@ def step(setup: Setup, state: State, random: np.random.Generator) -> Rounds[Post
     too_wide = exploration is not None and _learn_from(setup, state, posterior, exploration, spread)
     search.judge_last_step(setup, state, posterior, exploration, spread)
 
-    count, space = setup.task.count, trust_region.space_at(setup, state)
+    count, space = setup.task.count, trust_region.space_at(setup, state, state.radius)
     due = state.unscored >= SCORE_EVERY * count and allowed.spare >= (SCORE_EVERY - 1) * count
-    converged = search.has_converged(setup, state, posterior, space)
+    converged = search.has_converged(setup, state, posterior, space, random)
     early = (due or too_wide or converged) and allowed.spare >= setup.task.count
     hidden = exploration.hidden if exploration else hidden_constraints_of(state)
     search.come_back(state, space, hidden)
-    search.move(setup, state, posterior, space, hidden, _caution(setup, state, allowed, early))
+    caution = _caution(setup, state, allowed, early)
+    search.move(setup, state, posterior, space, hidden, caution, random)
     if not (early or allowed.closing):
         return posterior
 
@@ -188,8 +190,9 @@ def _learn_from(
 def _caution(setup: Setup, state: State, allowed: Allowance, early: bool) -> float:
     """How many standard deviations a step should stay inside the constraints."""
     if allowed.closing != 1:
-        return 1.5 if allowed.closing or early else 0.0
-    return 1.5 if scoring.is_feasible(setup, state, state.best_values, state.best_measures) else 4.0
+        return search.CAUTIOUS if allowed.closing or early else 0.0
+    has_fallback = scoring.is_feasible(setup, state, state.best_values, state.best_measures)
+    return search.CAUTIOUS if has_fallback else search.LAST_CHANCE
 
 
 def terminate(setup: Setup, state: State, idle: bool) -> None:

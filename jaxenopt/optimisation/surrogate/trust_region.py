@@ -22,6 +22,8 @@ _PENALTY = 30.0  # The price of a broken constraint, where every slope is about 
 _GRID = 2**14  # Moves are rounded, so that the last digits of the outputs cannot change a run.
 _LEAST_RADIUS, _MOST_RADIUS, _MOST_SPREAD = 0.05, 0.3, 0.12
 _WIDEST_SPREAD = 0.5  # For a simulator that notices nothing less.
+_LEAST_INTEGER_MOVE = 0.5
+_FROZEN = 1e-4  # Moves shorter than this only polish the continuous controls.
 _FINEST = 1e-9
 
 
@@ -109,11 +111,15 @@ def best_within(
     return space.moved(origin, reach * move[None])[0] if move.any() else origin
 
 
-def space_at(setup: Setup, state: State) -> Space:
-    """That of moves from the centre. Where a model stretches the controls, they are shorter."""
+def space_at(setup: Setup, state: State, length: float) -> Space:
+    """That of moves of about this length from the centre.
+
+    They are shorter where a model stretches the controls, and long enough to change an integer.
+    """
     gap = GAPS[int(state.gaps.max(initial=0))]
     stretch = ControlWarp(setup, state.centre, gap)(state.centre)[1]
-    return setup.space(state.ranges / np.maximum(stretch, 1))
+    least = (setup.task.integer & (state.ranges > 0)) * _LEAST_INTEGER_MOVE / max(length, _FROZEN)
+    return setup.space(np.maximum(state.ranges / np.maximum(stretch, 1), least))
 
 
 def sampling_radius(setup: Setup, state: State, left: float) -> float:

@@ -86,11 +86,13 @@ class Linear(NamedTuple):
     def holds(self, point: np.ndarray, dtype: np.dtype) -> bool:
         return not self._broken(point, dtype).any()
 
-    def check_start(self, controls: Controls, start: np.ndarray, bounds: Bounds) -> None:
+    def check_start(
+        self, controls: Controls, start: np.ndarray, bounds: Bounds, integer: np.ndarray
+    ) -> None:
         """Refuse a start that breaks a constraint, and say whether any point would do."""
         if not (broken := self._broken(start, start.dtype)).any():
             return
-        nearest, row = self._nearest(start.astype(float), bounds), int(broken.argmax())
+        nearest, row = self.nearest(start.astype(float), bounds, integer), int(broken.argmax())
         if nearest is None:
             raise ValueError(
                 "No point is feasible: the linear constraints contradict each other or the "
@@ -98,7 +100,7 @@ class Linear(NamedTuple):
             )
         # The solver's point carries the rounding of the start, which may be far larger.
         if not self.holds(nearest, start.dtype):
-            nearest = self._polished(nearest, bounds)
+            nearest = self._polished(nearest, Bounds(*np.where(integer, nearest, bounds)))
         raise ValueError(
             f"The start breaks row {row} of the linear constraints: it gives "
             f"{self.matrix[row] @ start:.10g}, which is outside [{self.lower[row]:g}, "
@@ -116,8 +118,13 @@ class Linear(NamedTuple):
             point = np.clip(point + np.linalg.lstsq(rows, (wanted - values)[tight])[0], *bounds)
         return point
 
-    def _nearest(self, start: np.ndarray, bounds: Bounds) -> np.ndarray | None:
-        """The feasible point whose controls differ least from the start, in sum."""
+    def nearest(
+        self, start: np.ndarray, bounds: Bounds, integer: np.ndarray, costs: Numbers = 1.0
+    ) -> np.ndarray | None:
+        """The feasible point whose controls differ least from the start, in a sum with these costs.
+
+        The `integer` ones change by whole numbers.
+        """
         from scipy import optimize
 
         if (self.lower > self.upper).any() or np.inf in (*self.lower, *-self.upper):
@@ -128,13 +135,15 @@ class Linear(NamedTuple):
         limits = (self.lower - values) / sizes, (self.upper - values) / sizes
         room = np.concatenate([bounds.upper - start, start - bounds.lower]).clip(0)
         found = optimize.milp(
-            np.ones(len(room)),
+            np.tile(costs * np.ones(len(start)), 2),
+            integrality=np.tile(integer, 2),
             bounds=optimize.Bounds(0, room),
             constraints=optimize.LinearConstraint(np.hstack([rows, -rows]), *limits),
         )
         if not found.success:
             return None
-        return np.clip(start + np.subtract(*np.split(found.x, 2)), *bounds)
+        change = np.subtract(*np.split(found.x, 2))
+        return np.clip(start + np.where(integer, np.round(change), change), *bounds)
 
 
 def _typed(tree: PyTree) -> str:

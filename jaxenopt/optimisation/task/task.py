@@ -24,6 +24,7 @@ from jaxenopt.optimisation.task.constraints import (
     OutputConstraint,
     sort_constraints,
 )
+from jaxenopt.optimisation.task.integrality import check_whole, integer_mask, whole_bounds
 from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wanted
 from jaxenopt.optimisation.task.risk import Risk, checked_risk
 
@@ -41,6 +42,7 @@ class TaskOptions:
     steps: int | None = None
     objective: ObjectiveLike | None = None
     constraints: Constraints | None = None
+    integrality: PyTree = None
     tolerance: float | None = None
     weights: Numbers | None = None
     risk: Risk | None = None
@@ -116,6 +118,7 @@ class Task:
     objective: Objective
     constraints: tuple[OutputConstraint, ...]
     linear: Linear
+    integer: np.ndarray  # Whether each control takes only whole numbers.
     weights: Array  # They sum to one, or are NaN if traced ones were invalid.
     risk: Risk
     x_mean: PyTree
@@ -131,6 +134,8 @@ class Task:
         """The task for controls like `start`. Mistakes are refused here, before any evaluation."""
         controls = Controls.like(replicated(start))
         bounds = Bounds.of(controls, options.lower, options.upper)
+        if (integer := integer_mask(controls, options.integrality)).any():
+            bounds = whole_bounds(controls, bounds, integer)
         if callable(loss) and not isinstance(loss, BlackBox) and controls.is_labelled:
             loss = _by_name(loss, xs, controls)
         evaluator = bind(loss, xs, options.x_mean, controls.present, skip_failures=True)
@@ -152,6 +157,7 @@ class Task:
             objective,
             on_outputs,
             Linear.of(controls, linear),
+            integer,
             on_device(weights),
             checked_risk(options.risk),
             options.x_mean,
@@ -179,7 +185,7 @@ class Task:
     @property
     def is_constrained(self) -> bool:
         """Whether there is any constraint besides the bounds."""
-        return bool(self.constraints or len(self.linear.matrix))
+        return bool(self.constraints or len(self.linear.matrix) or self.integer.any())
 
     @property
     def count(self) -> int:
@@ -193,7 +199,9 @@ class Task:
     def checked_start(self, start: PyTree) -> tuple[Array, Array]:
         """The start as a vector, and whether it is feasible. If known not to be, it is refused."""
         flat = self.flat(start)
+        if self.integer.any():
+            check_whole(self.controls, np.asarray(flat), self.integer)
         inside = self.bounds.check_start(flat)
         if len(self.linear.matrix):
-            self.linear.check_start(self.controls, np.asarray(flat), self.bounds)
+            self.linear.check_start(self.controls, np.asarray(flat), self.bounds, self.integer)
         return flat, inside
