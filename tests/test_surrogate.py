@@ -11,70 +11,158 @@ from helpers import central_difference
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from jaxenopt.optimisation.surrogate.gaussian_process import (
-    GaussianProcess,
-    Hyperparameters,
-    learnt_metric,
-    metric_of_moves,
-)
+from jaxenopt.optimisation.surrogate.gaussian_process import GaussianProcess, Hyperparameters
+from jaxenopt.optimisation.surrogate.kernels import learnt_metric, metric_of_moves
+from jaxenopt.optimisation.surrogate.warps import value_warps
 
 BOX = {"lower": -1, "upper": 1}
 
 
-def test_the_model_is_the_gaussian_process_that_the_manual_states():
+@pytest.mark.parametrize("steep", [False, True])
+def test_the_model_is_the_gaussian_process_that_the_manual_states(steep):
     random = np.random.default_rng(0)
-    indices, points = np.arange(18) % 3, random.normal(size=(18, 2))
-    values = np.sin(points @ [1, 2]) + indices * points[:, 0]
+    indices, points = np.arange(24) % 3, random.normal(size=(24, 2))
+    raw = np.sin(points @ [0.5, 1]) + 0.3 * indices * points[:, 0]
+    raw = np.exp(4 * raw) if steep else raw
     like = np.array([[1, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 1]])
-    skew = np.array([[1.2, 0.3], [0.3, 0.6]])
-    model = GaussianProcess([like], indices, points, values, np.ones(2), skew)
-    logarithms = Hyperparameters.prior(2, 2)[0] + random.normal(0, 0.5, 9)
+    skew, correlations = np.array([[1.2, 0.3], [0.3, 0.6]]), np.array([np.ones((3, 3)), like])
+    model = GaussianProcess(
+        correlations, indices, points, raw, lambda u: (np.sinh(u), np.cosh(u)), skew
+    )
+    theta = Hyperparameters.median(2, 2, True).times(random.normal(0, 0.5, 13))
+    logarithms, extent = np.log(theta.flat()), np.sqrt((np.sinh(points) @ skew).var(0).sum())
+    _, *parts = model._condition(theta)
+    anchors, knee, _ = model._values.warp
+    assert np.isfinite(knee) or not steep
+    values = knee * np.log1p((raw - anchors[indices]) / knee) if np.isfinite(knee) else raw
     levels = np.array([values[indices == m].mean() for m in range(3)])
-    changes, extent = values - levels[indices], np.sqrt((points @ skew).var(0).sum())
+    changes = values - levels[indices]
 
     def covariance(logarithms, ms, us, ns, vs):
-        _, smooth, rough, a, b, c, d, *relevance = np.exp(logarithms)
-        r = np.linalg.norm((us[:, None] - vs) @ skew * relevance / extent, axis=-1)
-        s, own = np.sqrt(5) * r / rough, like[np.ix_(ms, ns)]
-        smooth_part = (a + b * own) * np.exp(-((r / smooth) ** 2) / 2)
-        level = 1e5 * (ms[:, None] == ns)  # All but a flat prior.
-        return smooth_part + (c + d * own) * (1 + s + s**2 / 3) * np.exp(-s) + level
+        _, smooth, rough, *shares = np.exp(logarithms[:-2])
+        a, b = (np.sinh(u) @ skew * np.exp(logarithms[-2:]) / extent for u in (us, vs))
+        r, own = np.linalg.norm(a[:, None] - b, axis=-1), like[np.ix_(ms, ns)]
+        s = np.sqrt(5) * r / rough
+        kernels = np.exp(-((r / smooth) ** 2) / 2), (1 + s + s**2 / 3) * np.exp(-s)
+        pairs = zip(np.reshape(shares, (4, 2)), (*kernels, a @ b.T, (a @ b.T) ** 2), strict=True)
+        level = 1e6 * (ms[:, None] == ns)  # All but a flat prior.
+        return sum((shared + apart * own) * k for (shared, apart), k in pairs) + level
 
     def of_data(logarithms):
-        k = covariance(logarithms, indices, points, indices, points) + np.exp(
-            logarithms[0]
-        ) * np.eye(18)
-        return k, changes @ np.linalg.solve(k, changes) / (18 - 3)
+        k = covariance(logarithms, indices, points, indices, points)
+        k += np.exp(logarithms[0]) * np.eye(24)
+        return k, changes @ np.linalg.solve(k, changes) / (24 - 3)
 
     def misfit(logarithms):
         k, variance = of_data(logarithms)
-        return (np.linalg.slogdet(k)[1] + (18 - 3) * np.log(variance)) / 2
+        return (np.linalg.slogdet(k)[1] + (24 - 3) * np.log(variance)) / 2
 
-    slopes = [central_difference(misfit, logarithms, e, 1e-2) for e in np.eye(9)]
-    assert_allclose(
-        model._misfit_gradient(*model._condition(logarithms)), slopes, rtol=2e-3, atol=1e-3
+    (k, variance), (gradient, information) = of_data(logarithms), model._derivatives(*parts)
+    slopes = [central_difference(misfit, logarithms, e, 1e-2) for e in np.eye(13)]
+    assert_allclose(gradient, slopes, rtol=2e-3, atol=1e-3)
+    alpha = np.linalg.solve(k, changes)
+    v = np.array(
+        [
+            central_difference(lambda t: of_data(t)[0], logarithms, e, 1e-2) @ alpha
+            for e in np.eye(13)
+        ]
     )
-    model._condition(logarithms)
-    (k, variance), point, weights = (
-        of_data(logarithms),
-        np.array([0.3, -0.2]),
-        np.array([0.2, 0.3, 0.5]),
-    )
+    q = v @ alpha / variance
+    expected = (v @ np.linalg.solve(k, v.T) / variance - np.outer(q, q) / 21) / 2
+    assert_allclose(information, expected, rtol=2e-3, atol=1e-3)
+
+    point, weights = np.array([0.3, -0.2]), np.array([0.2, 0.3, 0.5])
     there = np.arange(3), np.tile(point, (3, 1))
     cross = covariance(logarithms, *there, indices, points)
-    predicted, gradient = model.predict(point)
-    assert_allclose(predicted, levels + cross @ np.linalg.solve(k, changes), atol=1e-4)
+    (predicted, gradient), warped = model.predict(point), levels + cross @ alpha
+    unwarped = anchors + knee * np.expm1(warped / knee) if np.isfinite(knee) else warped
+    assert_allclose(predicted, unwarped, rtol=1e-4, atol=1e-4)
     posterior = covariance(logarithms, *there, *there) - cross @ np.linalg.solve(k, cross.T)
-    assert_allclose(
-        model.std(weights, point) ** 2, variance * weights @ posterior @ weights, rtol=1e-3
-    )
+    felt = weights * np.exp(warped / knee)
+    assert_allclose(model.std(weights, point) ** 2, variance * felt @ posterior @ felt, rtol=1e-3)
     slopes = [
         central_difference(lambda u: weights @ model.predict(u)[0], point, e) for e in np.eye(2)
     ]
     assert_allclose(gradient(weights), slopes, rtol=1e-5)
-    own = [model.predict(u)[1](np.eye(3)[m]) for m, u in zip(indices, points, strict=True)]
-    ratios = model.gradients_at_data() / own
+
+    def in_coordinates(m, u):
+        values, gradient = model.predict(u)
+        return gradient(np.eye(3)[m]) / np.cosh(u) / (1 + (values - anchors)[m] / knee)
+
+    ratios = model.gradients_at_data() / list(map(in_coordinates, indices, points))
     assert_allclose(ratios, ratios[0, 0], rtol=1e-3)
+
+
+def test_each_warp_of_the_values_is_undone_by_its_inverse():
+    indices, values = np.arange(20) % 4, np.random.default_rng(0).lognormal(0, 9, 20) - 7
+    for warp in value_warps(indices, values, 4):
+        assert_allclose(warp.inverse(warp(indices, values)[:4])[0], values[:4])
+
+
+def gaps_left(loss, xs, start, least, keys=3, **options):
+    """The share of the possible gain that each run leaves."""
+    runs = [eo.minimize(eo.Simulator(loss), xs, start, key=k, **options) for k in range(keys)]
+    return [(run.value - least) / (run.history.value[0] - least) for run in runs]
+
+
+@pytest.mark.parametrize(("sign", "far"), [(1, 100), (-1, 100), (1, np.inf)])
+def test_a_pole_at_a_bound(sign, far):
+    xs = np.random.default_rng(0).exponential(size=(10, 10))
+    box = dict(zip(("lower", "upper"), sorted([0.01 * sign, far * sign]), strict=True))
+
+    def loss(x, u):
+        return sign * (x @ u + (1 / u).sum())
+
+    least = 2 * np.sqrt(xs.mean(0)).sum()
+    assert np.median(gaps_left(loss, xs, np.full(10, 8.0 * sign), least, budget=200, **box)) < 0.1
+
+
+@pytest.mark.parametrize(("power", "offset"), [(1, 0), (1, -1e3), (3, 0)])
+def test_values_over_many_orders_of_magnitude(power, offset):
+    def loss(x, u):
+        return x * (np.exp(power * ((u - 1) ** 2).sum()) + offset)
+
+    options = {"lower": -3, "upper": 3, "budget": 150}
+    runs = (
+        eo.minimize(eo.Simulator(loss), [0.8, 1, 1.2], [-1] * 3, key=k, **options) for k in range(3)
+    )
+    assert np.median([run.value - offset for run in runs]) < 1.2
+
+
+def test_controls_of_very_unequal_weight():
+    xs, weights = np.random.default_rng(0).normal(0.8, 0.05, (5, 8)), np.geomspace(3, 0.05, 8)
+
+    def loss(x, u):
+        return np.cosh(weights * (u - x)).sum()
+
+    least = np.sqrt(np.exp(weights * xs).mean(0) * np.exp(-weights * xs).mean(0)).sum()
+    assert np.median(gaps_left(loss, xs, np.zeros(8), least, lower=-3, upper=3, budget=150)) < 0.01
+
+
+def test_a_small_budget_has_rounds_smaller_than_the_ensemble_and_shares_them_fairly():
+    xs = np.random.default_rng(0).normal(0.4, 0.1, (20, 3))
+    best = eo.minimize(eo.Simulator(bowl), xs, np.zeros(3), budget=200, **BOX)
+    explored = best.simulations.query("purpose == 'explore'")
+    assert explored.groupby("round").size().median() == 10
+    assert np.ptp(explored.groupby("realisation").size()) <= 2
+    assert_allclose(best.controls, xs.mean(0), atol=0.01)
+
+
+@pytest.mark.parametrize("budget", [40, 100])
+@pytest.mark.parametrize("failing", [(0,), (2,), (9,), (1, 5, 6)])
+def test_failures_by_chance_in_the_last_round_lose_nothing(budget, failing):
+    def run(fails):
+        simulator = eo.Simulator(
+            lambda x, u: 1 / 0 if simulator.evaluations in fails else bowl(x, u)
+        )
+        return eo.minimize(simulator, xs, [0, 0, 0], lower=-5, upper=5, budget=budget)
+
+    xs = np.linspace(1, 3, 10)
+    clean = run(())
+    best = run([clean.evaluations - 1 - n for n in failing])
+    assert best.failures == len(failing) and best.status == eo.Status.BUDGET_SPENT
+    truth = np.mean([bowl(x, best.controls) for x in xs])
+    assert truth < 1.02 * clean.value and abs(best.value - truth) <= 1e-9 + 4 * best.standard_error
 
 
 def test_three_controls_are_found_in_24_simulations():
@@ -90,10 +178,13 @@ def test_three_controls_are_found_in_24_simulations():
     ("options", "expected"),
     [
         ({}, "surrogate"),
-        ({"budget": 50_000}, "enopt"),
-        ({"start": np.zeros(400)}, "enopt"),
+        ({"budget": 50_000}, "surrogate"),
+        ({"start": np.zeros(400)}, "surrogate"),
+        ({"start": np.zeros(1001)}, "enopt"),
         ({"xs": np.arange(1001.0), "budget": None, "steps": 1}, "enopt"),
-        ({"std": 0.1}, "enopt"),
+        ({"std": 0.1, "size": 6}, "surrogate"),
+        ({"cov": np.eye(2)}, "surrogate"),
+        ({"std": lambda step: 0.1}, "enopt"),
         ({"backtracks": 1}, "enopt"),
         ({"std": 0.1, "constraints": eo.OutputConstraint(0, upper=9)}, "surrogate"),
     ],

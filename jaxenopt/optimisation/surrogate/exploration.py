@@ -21,7 +21,6 @@ from jaxenopt.status import Status
 
 _PROBES = 0.3  # The share of the points beyond a hidden constraint that stay there.
 _SHORT_OF_A_POLE = 0.75  # The share of the way to a bound, if a model has a pole near the bounds.
-_TURNING = 8.0  # How strongly a realisation avoids the directions that it has been run in.
 
 
 class Exploration(NamedTuple):
@@ -34,36 +33,17 @@ class Exploration(NamedTuple):
     telling: bool  # If not, the next round should be tried before any step.
 
 
-def _unexplored(
-    state: State, space: Space, indices: np.ndarray, moves: np.ndarray, spread: float
-) -> np.ndarray:
-    """Each move, turned away from the directions that its realisation has lately been run in."""
-    past = np.linalg.lstsq(space.basis, (state.memory.points - state.centre).T)[0].T / spread
-    turned = moves.copy()
-    for row, index in enumerate(indices):
-        own = past[state.memory.indices == index]
-        if len(own) > 1:
-            nearness = 1 / (1 + (own**2).mean(1) / 4) ** 2
-            own = (own - nearness @ own / nearness.sum()) * np.sqrt(nearness)[:, None]
-            gram = own @ own.T + space.size / _TURNING * np.eye(len(own))
-            move = moves[row] - np.linalg.solve(gram, own @ moves[row]) @ own
-            turned[row] = move * np.linalg.norm(moves[row]) / np.linalg.norm(move)
-    return turned
-
-
 def _perturbed(
     setup: Setup,
     state: State,
     space: Space,
     random: np.random.Generator,
-    indices: np.ndarray,
+    count: int,
     spread: float,
 ) -> np.ndarray:
-    """A point near the centre for each index. A few pass a hidden constraint, to test it."""
-    count, hidden = len(indices), hidden_constraints_of(state)
+    """So many points near the centre. A few pass a hidden constraint, to test it."""
+    hidden = hidden_constraints_of(state)
     moves = spread * space.perturbations(random, count)
-    if len(set(indices.tolist())) > 1:
-        moves = _unexplored(state, space, indices, moves, spread)
     if state.metrics.size:
         moves = moves @ metric_of_moves(state.metrics[0], space.basis / space.units[:, None])
     for normal, room in zip(
@@ -135,7 +115,7 @@ def explore(
     order, space = random.permutation(setup.active), trust_region.space_at(setup, state, spread)
     runs = np.bincount(state.memory.indices, minlength=setup.task.count)
     indices = np.resize(order[np.argsort(runs[order], kind="stable")], count)
-    points = _perturbed(setup, state, space, random, indices, spread)
+    points = _perturbed(setup, state, space, random, count, spread)
     nudge = max(1e-7, 300 * float(np.finfo(setup.task.controls.dtype).eps))
     if (twin := _twin(state, indices)) is not None:
         move = np.linalg.lstsq(space.basis, points[twin] - state.best)[0]
