@@ -5,7 +5,6 @@ simulator. The waterflood needs Python 3.12 or later, and `flow` needs OPM Flow.
 """
 
 import argparse
-import contextlib
 import importlib
 import statistics
 import tempfile
@@ -14,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import timing
+from benchmarks import peers, timing
 
 SEEDS = {"wake_steering": 10, "waterflood": 5, "flow": 5}
 # Perturbations for each realisation, their spread, and a factor on the objective.
@@ -47,10 +46,6 @@ def flow_case() -> SimpleNamespace:
 
     bounds = {"LOWER": np.zeros(12), "UPPER": np.full(12, 150.0), "START": np.full(12, 75.0)}
     return SimpleNamespace(REALISATIONS=np.array(case.FIELDS), losses=losses, **bounds)
-
-
-class BudgetSpent(Exception):
-    pass
 
 
 class Counted:
@@ -89,47 +84,11 @@ def run_jaxenopt(name: str, each: int, seed: int, method: str | None, failing: f
 def run_ropt(
     name: str, each: int, seed: int, perturbations: int, spread: float, scale: float
 ) -> float:
-    from ropt.evaluation import EvaluationBatchResult
-    from ropt.workflow import BasicOptimizer
-
-    simulator = Counted(name)
-    case = simulator.case
-    m, width = len(case.REALISATIONS), case.UPPER - case.LOWER
-    scored = []
-
-    def evaluate(scaled: np.ndarray, context: Any) -> Any:
-        unperturbed = (
-            np.ones(len(scaled), bool)
-            if context.perturbations is None
-            else context.perturbations < 0
-        )
-        values = np.zeros(len(scaled))
-        for rows in (unperturbed, ~unperturbed):
-            # Perturbations are of use only if the budget leaves room to score a point after them.
-            if (
-                rows.any()
-                and simulator.runs + rows.sum() + m * (rows is not unperturbed) > each * m
-            ):
-                raise BudgetSpent
-            if rows.any():
-                xs = case.REALISATIONS[context.realizations[rows]]
-                values[rows] = simulator(xs, case.LOWER + width * scaled[rows])
-                if rows is unperturbed:
-                    scored.append(values[rows].mean())
-        return EvaluationBatchResult(objectives=scale * values[:, None])
-
-    variables = {"variable_count": len(width), "lower_bounds": 0, "upper_bounds": 1, "seed": seed}
-    config = {
-        "variables": variables | {"perturbation_magnitudes": spread},
-        "realizations": {"weights": np.ones(m)},
-        "gradient": {
-            "number_of_perturbations": perturbations,
-            "merge_realizations": perturbations == 1,
-        },
-    }
-    with contextlib.suppress(BudgetSpent):
-        BasicOptimizer(config, evaluate).run((case.START - case.LOWER) / width)
-    return min(scored)
+    case = Counted(name).case
+    robust = peers.Robust(case.losses, case.REALISATIONS, case.START, case.LOWER, case.UPPER)
+    budget = each * len(case.REALISATIONS)
+    path = peers.ropt(robust, budget, seed, perturbations, spread, scale)
+    return float(peers.best_within(path, budget).means[0])
 
 
 def main() -> None:

@@ -12,10 +12,9 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from scipy import optimize
 
 import jaxenopt as eo
-from benchmarks import suite, timing
+from benchmarks import peers, suite, timing
 
 FLOOR = 0.02
 Losses = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -27,41 +26,20 @@ def ours(method: str, case: suite.Case, losses: Losses, budget: int, seed: int) 
     return eo.minimize(simulator, case.xs, case.start, key=seed, **options).controls
 
 
-def _scaled_mean(case: suite.Case, losses: Losses) -> Callable[[np.ndarray], float]:
-    width, count = case.upper - case.lower, len(case.xs)
-    return lambda z: losses(case.xs, np.tile(case.lower + width * z, (count, 1))).mean()
-
-
-def cobyqa(case: suite.Case, losses: Losses, budget: int, seed: int) -> np.ndarray:
-    width = case.upper - case.lower
-    found = optimize.minimize(
-        _scaled_mean(case, losses),
-        (case.start - case.lower) / width,
-        method="COBYQA",
-        bounds=optimize.Bounds(0, 1),
-        options={"maxfev": budget // len(case.xs), "initial_tr_radius": 0.1},
-    )
-    return case.lower + width * found.x
-
-
-def cma_es(case: suite.Case, losses: Losses, budget: int, seed: int) -> np.ndarray:
-    import cma
-
-    width, mean = case.upper - case.lower, _scaled_mean(case, losses)
-    options = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9, "verb_log": 0}
-    search = cma.CMAEvolutionStrategy((case.start - case.lower) / width, 0.1, options)
-    for _ in range(budget // len(case.xs) // search.popsize):
-        points = search.ask()
-        search.tell(points, list(map(mean, points)))
-    return case.lower + width * search.result.xbest
+def peer(
+    run: Callable[..., list[peers.Scored]], case: suite.Case, losses: Losses, budget: int, seed: int
+) -> np.ndarray:
+    bounds = (np.full(len(case.start), bound) for bound in (case.lower, case.upper))
+    path = run(peers.Robust(losses, case.xs, case.start, *bounds), budget, seed)
+    return peers.best_within(path, budget).point
 
 
 METHODS = {
     "EnOpt": (functools.partial(ours, "enopt"), 20),
     "Surrogate": (functools.partial(ours, "surrogate"), 20),
     "Surrogate at 10": (functools.partial(ours, "surrogate"), 10),
-    "COBYQA": (cobyqa, 20),
-    "CMA-ES": (cma_es, 20),
+    "COBYQA": (functools.partial(peer, peers.cobyqa), 20),
+    "CMA-ES": (functools.partial(peer, peers.cma_es), 20),
 }
 
 

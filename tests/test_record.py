@@ -199,7 +199,7 @@ def test_random_keys_are_realisations_like_any_other(tmp_path, method, kind):
 
 def test_a_new_method_is_one_offer(tmp_path, monkeypatch):
     class Halving:
-        scales, expected_cost = np.ones(1), 8
+        scales, expected_cost, takes_any_pairs = np.ones(1), 8, False
 
         def __init__(self, task, key, start):
             self.task, self.start = task, np.array(start)

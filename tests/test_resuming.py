@@ -215,8 +215,8 @@ def test_a_simulation_that_was_killed_with_its_job_is_run_again(tmp_path):
         return {8: "srun ended with exit code 143.", 9: "a singular matrix"}.get(count)
 
     with pytest.raises(KeyboardInterrupt):
-        with_outage(tmp_path / "r", {}, fails)
-    assert list(with_outage(tmp_path / "r", {})[0].simulations.error.dropna().index) == [9]
+        with_outage(tmp_path / "r", {"size": 4}, fails)
+    assert list(with_outage(tmp_path / "r", {"size": 4})[0].simulations.error.dropna().index) == [9]
 
 
 class Killed(BaseException):

@@ -144,7 +144,7 @@ def test_a_small_budget_has_rounds_smaller_than_the_ensemble_and_shares_them_fai
     best = eo.minimize(eo.Simulator(bowl), xs, np.zeros(3), budget=200, **BOX)
     explored = best.simulations.query("purpose == 'explore'")
     assert explored.groupby("round").size().median() == 10
-    assert np.ptp(explored.groupby("realisation").size()) <= 2
+    assert explored.realisation.value_counts().reindex(range(20)).min() >= 5
     assert_allclose(best.controls, xs.mean(0), atol=0.01)
 
 

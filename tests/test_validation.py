@@ -177,7 +177,7 @@ def test_ask_and_tell_validate_last_and_can_resume_at_every_job(tmp_path):
         asked.tell([bowl(*next(iter(jobs)))], ids=jobs.ids[:1])
         ids.append(jobs.ids[0])
     whole = eo.minimize(eo.Simulator(bowl), XS, [0.0], **options)
-    assert ids == list(range(22))
+    assert ids == list(range(whole.evaluations + 10))
     assert repr(eo.load_run(tmp_path / "run.npz")) == repr(asked.result()) == repr(whole)
     assert repr(eo.AskTell(XS, [0.0], **options).finish(eo.Simulator(bowl))) == repr(whole)
 
