@@ -6,6 +6,7 @@ nav:
   - Optimisation:
       - optimising.md
       - constraints.md
+      - validation.md
       - simulators.md
       - programs.md
       - checkpoints.md

@@ -234,3 +234,18 @@ def test_opm_flow_is_killed_and_resumed_with_one_broken_deck():
     assert {name.partition(".")[0] for name in os.listdir("runs")} == set(
         table.id[table.error.notna()].astype(str)
     )
+
+
+def test_the_egg_example_says_where_its_data_is_and_writes_both_periods(tmp_path):
+    from examples import egg
+
+    with pytest.raises(SystemExit, match=r"(?s)non-commercial.*everest-tutorials.*Jansen"):
+        egg.simulator(tmp_path, tmp_path)
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model" / "EGG_MODEL_FLOW.DATA").write_text("A\nRPTRST\n'BASIC=4'\n/\nB /\n")
+    (folder := tmp_path / "run").mkdir()
+    egg.write(tmp_path, folder, 6, egg.START.mul([1, 2], axis=0))
+    assert (folder / "EGG.DATA").read_text().split() == ["A", "B", "/"]
+    _, early, late = (folder / "EGG_RATES_EVEREST.SCH").read_text().split("WCONINJE")
+    assert (early.count("RATE 80.0"), late.count("RATE 160.0")) == (8, 8)
+    assert early.endswith("01 JAN 2028 /\n/\n") and late.endswith("01 JLY 2035 /\n/\n")

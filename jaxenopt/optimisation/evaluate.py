@@ -51,7 +51,7 @@ class _OneRound:
         if is_scored := bool(weights @ known):
             found[:] = [m.of_known(values[:, m.column], weights, known) for m in self._measures]
             shown = not task.constraints or known[weights > 0].all()
-            feasible = shown and (found[1:] <= slacks_of(task, values[known])).all()
+            feasible = bool(shown and (found[1:] <= slacks_of(task, values[known])).all())
         value, failures = np.array(found[0]), int((~known).sum())
         row = {"controls": point, "value": value, "best_value": value}
         row |= {"gradient": 0 * point, "std": 0 * point}
@@ -66,7 +66,7 @@ class _OneRound:
             status=Status.STEPS_DONE if is_scored else Status.FAILED,
             missing=failures,
             state={},
-            feasible=bool(feasible and task.linear.holds(point, task.controls.dtype)),
+            feasible=feasible and task.linear.holds(point, task.controls.dtype),
         )
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxenopt._types import Json
+from jaxenopt._types import Json, Keywords
 from jaxenopt.evaluation.outputs import Name
 from jaxenopt.optimisation.record import summary
 
@@ -66,5 +66,6 @@ def to_json(evaluation: Evaluation) -> dict[str, Json]:
 
 
 def from_json(stored: dict[str, Json]) -> Evaluation:
-    arrays = {name: np.array(stored[name], float) for name in _ARRAYS}
-    return Evaluation(**stored | arrays | {"outputs": dict(stored["outputs"])})
+    fields: Keywords = stored | {name: np.array(stored[name], float) for name in _ARRAYS}
+    fields["outputs"] = dict(stored["outputs"])
+    return Evaluation(**fields)

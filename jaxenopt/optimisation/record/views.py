@@ -151,14 +151,15 @@ def limits(record: Record) -> list[Limit]:
     constraints = record.about["settings"].get("constraints", ())
     for constraint, name in zip(constraints, needs.constrained, strict=True):
         for side in (side for side in ("lower", "upper") if side in constraint):
-            values = (
+            by_step, best = (
                 np.array([row[kind][len(found)] for row in record.history])
                 for kind in ("constraints", "best_constraints")
             )
-            output = column_name(name), record.names.index(name)
-            found.append(
-                Limit(*output, side, constraint[side], *values, constraint.get("probability"))
+            output, share = (
+                (column_name(name), record.names.index(name)),
+                constraint.get("probability"),
             )
+            found.append(Limit(*output, side, constraint[side], by_step, best, share))
     return found
 
 

@@ -132,7 +132,7 @@ class GaussianProcess:
         step, rate, hessian = 0 * offsets, 1.0, np.diag(precision)
         for left in reversed(range(iterations + 1 if self.scale else 1)):
             trial = np.clip(offsets + np.round(step * _STEP_GRID) / _STEP_GRID, -14, 10)
-            misfit, *parts = self._condition(median.times(trial))
+            misfit, kernels, mixes = self._condition(median.times(trial))
             misfit += precision @ trial**2 / 2
             if misfit > self.misfit:
                 step, rate = 0.35 * step, rate / 2
@@ -142,7 +142,7 @@ class GaussianProcess:
             gain, offsets, self.misfit = self.misfit - misfit, trial, misfit
             if not left or gain < _ENOUGH:
                 break
-            gradient, information = self._derivatives(*parts)
+            gradient, information = self._derivatives(kernels, mixes)
             hessian = information + np.diag(precision + np.abs(gradient) / 2)
             step = -rate * np.linalg.solve(hessian, gradient + precision * offsets)
             step = np.clip(step, -most, most)

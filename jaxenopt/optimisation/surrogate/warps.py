@@ -67,7 +67,7 @@ class ControlWarp:
     def __init__(self, setup: Setup, centre: np.ndarray, gap: float) -> None:
         """t is zero at the `centre`."""
         self._centre, self._is_identity = centre, bool(np.isinf(gap))
-        width, guess = setup.scales.width, setup.scales.guess
+        width, guess = np.asarray(setup.scales.width), np.asarray(setup.scales.guess)
         self._range = np.where(np.isfinite(width), width, guess)
         bounds = np.array(setup.task.bounds, float)
         self._closed = (width > 0) & (np.isfinite(width) | (np.abs(bounds - setup.start) <= guess))

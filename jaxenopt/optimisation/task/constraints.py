@@ -119,7 +119,11 @@ class Linear(NamedTuple):
         return point
 
     def nearest(
-        self, start: np.ndarray, bounds: Bounds, integer: np.ndarray, costs: Numbers = 1.0
+        self,
+        start: np.ndarray,
+        bounds: Bounds,
+        integer: np.ndarray,
+        costs: np.ndarray | float = 1.0,
     ) -> np.ndarray | None:
         """The feasible point whose controls differ least from the start, in a sum with these costs.
 
