@@ -40,7 +40,8 @@ def judge_last_step(
         return
     here = _merit(state, posterior, state.centre)
     rises = exploration.values[:, 0] - posterior.outputs(state.centre)[exploration.indices, 0]
-    curved = rises.mean() > max(rises.std(), 5 * posterior.models[0].noise(state.centre))
+    size, noise = np.abs(rises).max() or 1, posterior.models[0].noise(state.centre)
+    curved = (rises / size).mean() > max((rises / size).std(), 5 * noise / size)  # Or it overflows.
     length = state.step_length * bool((state.centre != state.origin).any())
     gain = _merit(state, posterior, state.origin) - here
     if state.steps and (state.predicted_reduction > 0 or not length):
