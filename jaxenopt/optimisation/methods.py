@@ -15,6 +15,11 @@ METHODS = {offer.name: offer for offer in (surrogate.OFFER, enopt.OFFER)}  # The
 OPTIONS = {name: default for offer in METHODS.values() for name, default in offer.options.items()}
 
 
+def estimates_steps(method: str) -> bool:
+    """Whether a step's value may be a model's. An evaluation's record names no method."""
+    return method in METHODS and METHODS[method].estimates_steps
+
+
 def given_options(options: Mapping[str, PyTree]) -> dict[str, PyTree]:
     """Those of the methods' options that differ from their defaults."""
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from jaxenopt._checks import single_key
 from jaxenopt._types import KeyLike, Keywords, Loss
 from jaxenopt.estimators.catalogue import BUILT_IN
-from jaxenopt.optimisation.methods import METHODS
+from jaxenopt.optimisation.methods import estimates_steps
 from jaxenopt.optimisation.minimize import minimize
 from jaxenopt.optimisation.record.result import Result
 from jaxenopt.plots.style import ORANGE, PALETTE, estimator_style, panels
@@ -30,8 +30,10 @@ def _sign(result: Result) -> int:
         return -1 if result._record.about["settings"].get("maximize") else 1
     # A JAX program does not say. But the best mostly improves, and no simulated step beats it.
     value, best = np.asarray(result.history.value), np.asarray(result.history.best_value)
-    shortfalls = 0 if METHODS[result.method].estimates_steps else np.nansum(np.sign(value - best))
-    return -1 if shortfalls < np.nansum(np.sign(np.diff(best))) else 1
+    shortfalls = 0 if estimates_steps(result.method) else np.nansum(np.sign(value - best))
+    # A best value is given up early in a run if at all, so later changes break a tie.
+    votes = np.sign(np.diff(best)) * np.linspace(1, 1.01, best.shape[-1] - 1)
+    return -1 if shortfalls < np.nansum(votes) else 1
 
 
 def _best_so_far(result: Result) -> np.ndarray:

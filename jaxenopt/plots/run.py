@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxenopt._types import Keywords
-from jaxenopt.optimisation.methods import METHODS
+from jaxenopt.optimisation.methods import estimates_steps
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import EARLIER, Record
 from jaxenopt.optimisation.record.result import Result, record_of
@@ -128,8 +128,7 @@ def run_progress(result: Result) -> Figure:
         axes.grid(alpha=0.25)
         _keep_in_view(axes, values[sound])
     each: Keywords = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 1}
-    is_estimated = result.method in METHODS and METHODS[result.method].estimates_steps
-    steps = "the model's estimate" if is_estimated else "all realisations"
+    steps = "the model's estimate" if estimates_steps(result.method) else "all realisations"
     all_axes[0].plot(history.evaluations, history.value, label=f"{steps}, each step", **each)
     all_axes[0].step(
         history.evaluations, history.best_value, BLUE, where="post", label="best point"
