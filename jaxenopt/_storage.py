@@ -19,6 +19,7 @@ from jaxenopt._types import Json
 from jaxenopt._version import __version__
 
 PathLike = str | os.PathLike[str]
+_MACHINE_DIFFERENCE = 1e-5  # Relative. It allows for float32 arithmetic on another processor.
 
 
 def prepare_folder(folder: Path) -> None:
@@ -173,7 +174,9 @@ def _same(then: Json, now: Json) -> bool:
     """Computed numbers, which a key of "≈" marks, differ in their last digits between machines."""
     if isinstance(then, dict) and isinstance(now, dict) and then.keys() == now.keys() == {"≈"}:
         a, b = np.array(then["≈"]), np.array(now["≈"])
-        return a.shape == b.shape and bool((np.abs(a - b) <= 1e-5 * np.abs(b).max(initial=0)).all())
+        return a.shape == b.shape and bool(
+            (np.abs(a - b) <= _MACHINE_DIFFERENCE * np.abs(b).max(initial=0)).all()
+        )
     return then == now
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxenopt._cpu import stored
 
-_FEW_PRODUCTS = 256
+_FEW_PRODUCTS = 256  # More would take long to compile as one sum.
 
 
 def added(terms: Iterable[Array]) -> Array:

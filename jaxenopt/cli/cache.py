@@ -19,7 +19,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
-MOST_BYTES = 64 * 2**20
+MOST_BYTES = 64 * 2**20  # Several studies' programs, and little of a home folder's quota.
 _ENTRY, _WORKING = ".program", "running-"
 _ABANDONED = 24 * 3600  # Seconds, after which a working folder is taken for a killed command's.
 

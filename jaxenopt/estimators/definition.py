@@ -23,7 +23,7 @@ from jaxenopt.status import Status, first_status
 
 Values = tuple[Array, ...]
 Result = TypeVar("Result")
-_PLANNED = Memo(512)
+_PLANNED = Memo(512)  # Shapes of pairs, which take a trace to find.
 
 
 class Combined(NamedTuple):

@@ -12,17 +12,21 @@ from jaxenopt.regression.gaussian_process import ByFeatures, ByKernels
 # The grid. Each number is a prior variance, relative to the noise's.
 _EXPLAINED = (0.3, 3.0, 30.0, 300.0)  # Of the part of the gradient that follows the realisation.
 _MIXES = ((0.8, 0.15, 0.05), (0.45, 0.45, 0.1), (0.15, 0.05, 0.8))  # Linear, quadratic, baseline.
-_DOUBTS = (0.02, 0.2)  # Of the prior mean's error, as a share of all variation.
-_DISTRUST, _NO_PRIOR = 5.0, (1.0, 30.0)  # The same, where the prior mean is far off, or absent.
-_CURVATURE = 0.01
+_PRIOR_ERRORS = (0.02, 0.2)  # Of the prior mean's error, as a share of all variation.
+_POOR_PRIOR, _NO_PRIOR = 5.0, (1.0, 30.0)  # The same, where the prior mean is far off, or absent.
+_CURVATURE = 0.01  # Of the curvature that the mean model misses.
 # Averaging over x may blur the mean model's gradient away, so shares of it are tried too.
 _SHARES, _SHARE_CHANCES = (1.0, 0.5, 0.0), (0.7, 0.2, 0.1)
+_LEVEL_SQUARED = 0.2  # The weight of the baseline's square in its kernel, where its own is one.
+_NOISE_FLOOR = 0.1  # Noise grows with a member's squared length, but no member is free of it.
+# The sandwich variance gets half the weight at so many members, and never less than this.
+_SANDWICH_MEMBERS, _LEAST_SANDWICH = 400, 0.22
 
 
 def _grid(has_prior: bool) -> np.ndarray:
     """Rows of variances: constant, linear, quadratic, baseline, curvature."""
-    cases = list(itertools.product(_DOUBTS if has_prior else _NO_PRIOR, _EXPLAINED, _MIXES))
-    cases += [(_DISTRUST, explained, _MIXES[1]) for explained in _EXPLAINED[1::2] if has_prior]
+    cases = list(itertools.product(_PRIOR_ERRORS if has_prior else _NO_PRIOR, _EXPLAINED, _MIXES))
+    cases += [(_POOR_PRIOR, explained, _MIXES[1]) for explained in _EXPLAINED[1::2] if has_prior]
     return np.array([(a * (1 + s), *(s * np.array(mix)), _CURVATURE) for a, s, mix in cases])
 
 
@@ -32,7 +36,7 @@ def _process(
     """The process with the kernel (ũ·ũ′)(a + b·k + c·k² + e·k_level), and one for the curvature."""
     (p, n), d = x.shape, len(steps)
     ones = jnp.ones((1, n), x.dtype)
-    of_level = jnp.stack([level, 0.2**0.5 * level**2])
+    of_level = jnp.stack([level, _LEVEL_SQUARED**0.5 * level**2])
     if d * (3 + p * (p + 3) // 2) + len(bends) < n:
         (first, second), eye = np.triu_indices(p), jnp.eye(d, dtype=x.dtype)
         twice = np.where(first == second, 1, 2**0.5).astype(x.dtype)[:, None]
@@ -80,7 +84,7 @@ def fit_field(
     emphasis = jnp.sqrt(emphasis / emphasis.sum())
     bends, steps = steps**2 / d, steps * emphasis[:, None]
     lengths = (steps**2).sum(0)
-    noise = (lengths + 0.1) * (0.5 + ((x**2).sum(0) + level**2) / 4)
+    noise = (lengths + _NOISE_FLOOR) * (0.5 + ((x**2).sum(0) + level**2) / 4)
     weights = jnp.where(kept, jax.lax.rsqrt(noise), 0)[None]
     bends = jnp.concatenate([bends, lengths[None]]) * weights
     process = _process(x, level, steps * weights, bends, (residuals * weights).T)
@@ -100,6 +104,6 @@ def fit_field(
     likeliest = process(grid[row], residuals=True)
     sandwich = likeliest.held_out[:, column] ** 2 @ likeliest.influence**2
     # The posterior trusts the model. The sandwich does not, but needs many members.
-    share = jnp.maximum(count / (count + 400), 0.22)
+    share = jnp.maximum(count / (count + _SANDWICH_MEMBERS), _LEAST_SANDWICH)
     total = between + emphasis**2 * (within + share * (sandwich - within))
     return scale * jnp.where(count > 1, gradient, jnp.nan), scale * jnp.sqrt(total + tiny)

@@ -40,7 +40,7 @@ from jaxenopt.evaluation.realisations import (
     one_like,
 )
 
-_FEW_OBJECTIVES = 12
+_FEW_OBJECTIVES = 12  # Up to so many, each is compiled apart.
 _QUICKLY_COMPARED = 2**16  # Bytes of constants inside a loss's own jit.
 CROSSED_BLOCK = 2**14  # Pairs evaluated at once when every member meets every realisation.
 

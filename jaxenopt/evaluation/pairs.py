@@ -13,6 +13,7 @@ from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
 
 MEAN_MODEL = -1  # Stands for x̄ among the indices of realisations.
+_SWEEPS = 20  # Of alternating means, which converge quickly unless most pairs fail.
 
 
 @jax.tree_util.register_dataclass
@@ -131,7 +132,7 @@ def _mean_despite_gaps(values: Array) -> Array:
     def sweep(_: int, effects: Array) -> Array:
         return mean(values - mean(values - effects, 2), 1)
 
-    effects = jax.lax.fori_loop(0, 20, sweep, jnp.zeros_like(values[:, :1]))
+    effects = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.zeros_like(values[:, :1]))
     level = mean(values - effects, 2).sum(1) / jnp.maximum(kept.any(2).sum(), 1).astype(
         values.dtype
     )

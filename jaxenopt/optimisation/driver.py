@@ -43,6 +43,7 @@ _SUSPECT = 2  # A job that was lost so often may be what breaks the executor, so
 _PATIENCE = 5.0  # Seconds to wait for another writer's `tell`.
 _SMALL = 2**14  # Up to so many numbers, a record is cheap to leave as one file after each round.
 _RESUMABLE = (Status.FAILED, Status.TOO_MANY_FAILURES)
+_SAME_POINT = 1e-4  # Of a control's scale: how far another machine's rounding may move a point.
 
 
 class Driver:
@@ -187,7 +188,9 @@ class Driver:
 
     def _is_same(self, pairs: Pairs, realisations: np.ndarray, controls: np.ndarray) -> bool:
         points = np.asarray(pairs.controls).T
-        rounding = 1e-4 * self.method.scales + 8 * np.finfo(points.dtype).eps * np.abs(points)
+        rounding = _SAME_POINT * self.method.scales + 8 * np.finfo(points.dtype).eps * np.abs(
+            points
+        )
         same = np.array_equal(realisations, np.asarray(pairs.indices))
         return same and bool((np.abs(controls - points) <= rounding).all())
 

@@ -20,12 +20,13 @@ from jaxenopt.sampling.frame import Frame
 from jaxenopt.sampling.schemes import Unshuffled, shuffled, side_by_side, standard_normal
 
 _MOST_ENTRIES = 2**22  # In the default ensemble, which could otherwise be d × d.
+_LEAST_STEPS = 10  # That the budget should pay for. Many rough steps gain more than a few precise.
 
 
 def default_size(d: int, realisations: int, budget: float, rich: bool) -> int:
     """A multiple of M that spans the controls, if that leaves some ten steps."""
     wanted = min(max(4 * d + 8 if rich else d + 1, 4), max(_MOST_ENTRIES // d, 100))
-    affordable = max(budget / 10 - realisations, 2)
+    affordable = max(budget / _LEAST_STEPS - realisations, 2)
     return max(realisations * max(1, round(min(wanted, affordable) / realisations)), 2)
 
 

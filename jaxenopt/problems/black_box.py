@@ -20,7 +20,7 @@ from jaxenopt.status import EvaluationError
 # Of each control's spread. It adds 1/3072 to the variance that the truth is blurred by, and is
 # wide enough for a simulator that prints only some of its digits.
 _STEP = 1 / 32
-_TRIES = 5
+_TRIES = 5  # For a first success, since a simulation may fail by chance.
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,9 @@ from jaxenopt.regression.gram import SeedsFirst, SeedsLast, Stack
 
 _MOST_INFLATION = {"float32": 100.0, "float64": 1e4}  # Of the rounding, besides four a row.
 _LARGE = 128  # Above this many rows, one eigendecomposition is the quicker way to s₁.
+_CLEAR_OF_CUTOFF = 16  # The least eigenvalue over the squared cutoff, for the SVD to keep it too.
+_MOST_ERROR = 1e-3  # Relative. With more, the bound on that eigenvalue is itself unreliable.
+_DAMPED_SLACK = 30  # How far a damped value's effect may pass the rounding that is allowed anyway.
 
 
 class Regressions(NamedTuple):
@@ -141,12 +144,12 @@ def fast_route(given: Regressions, form: Form, cpu: bool) -> tuple[Array, Array,
     cutoff = jnp.maximum(
         rounding, size * jnp.maximum(4 * max(d, n) ** 0.5 * eps, given.truncate[None])
     )
-    keeps_all = (floor - shift > 16 * cutoff**2) & (
+    keeps_all = (floor - shift > _CLEAR_OF_CUTOFF * cutoff**2) & (
         normal.rank <= given.max_rank.astype(size.dtype)
     )[None]
-    keeps_all &= inflation * eps < 1e-3
+    keeps_all &= inflation * eps < _MOST_ERROR
     # A firm λ leaves nothing of such a value, whether it is dropped or not.
-    damps_all = (rounding * size < 30 * most * eps * shift) & (given.truncate == 0)[None]
+    damps_all = (rounding * size < _DAMPED_SLACK * most * eps * shift) & (given.truncate == 0)[None]
     trusted = ((keeps_all | damps_all) & (inflation <= most))[:wanted].all(0)
     trusted &= keeps_all.any(0) if form.ranked else True
     # An overflow shows in the solutions, but an underflow of the Gram matrix would not.

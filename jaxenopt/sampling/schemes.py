@@ -15,7 +15,7 @@ from jaxenopt.sampling.hadamard import hadamard, rademacher
 from jaxenopt.sampling.normals import normals
 
 _Shape = tuple[int, int]
-_SOBOL_MAX_CONTROLS = 21201
+_SOBOL_MAX_CONTROLS = 21201  # SciPy's table of direction numbers ends there.
 
 
 def _mirrored(key: Array, shape: _Shape, dtype: DTypeLike) -> Array:

@@ -18,7 +18,7 @@ _UNFINISHED = (
     ".jaxenopt-unfinished"  # In a folder of ours. It names the simulation, then its lease.
 )
 _LEASE = ".jaxenopt-running"
-_PATIENCE = 5.0
+_PATIENCE = 5.0  # Seconds to wait for abandoned jobs to end their programs.
 _local_jobs, _job_ended = Counter[Path](), threading.Condition()
 
 

@@ -17,8 +17,8 @@ import psutil
 from jaxenopt.simulators import tree
 
 LOGS = "stdout.log", "stderr.log"
-_POLL = 0.1
-_TAIL_LINES, _TAIL_BYTES = 15, 4000
+_POLL = 0.1  # Seconds between looks at the time limit and the lease.
+_TAIL_LINES, _TAIL_BYTES = 15, 4000  # Of each log, in a failure's message.
 
 
 class Abandoned(BaseException):

@@ -31,6 +31,7 @@ _AXES = (
     "degrees",
 )
 _CASE = ("sampling", "spread", "size")
+_ROUGH_TRUTH = 0.25  # A truth whose error is this share of an RMS error adds 3% to it.
 
 
 def _root(array: np.ndarray) -> np.ndarray:
@@ -179,7 +180,7 @@ def warn_of_trouble(errors: "xarray.Dataset") -> None:
         )
     rmse, truth_se = errors["rmse"].mean("control"), errors["truth_se"].mean("control")
     rounding = 1e-6 * abs(errors["truth"]).mean("control")
-    if ((truth_se > 0.25 * rmse) & (truth_se > rounding)).any():
+    if ((truth_se > _ROUGH_TRUTH * rmse) & (truth_se > rounding)).any():
         warnings.warn(
             "The truth's standard error is over a quarter of some RMS errors. "
             "Raise truth_draws=, or give the problem its truth=.",

@@ -23,7 +23,7 @@ _COLUMNS = ("rmse", "rmse_se", "bias", "bias_se")
 _SCORES = ("rmse", "bias", "std", "angle")
 VARIANTS = ("sampling", "spread")  # The axes that a study has only if it was asked for them.
 _PAPER_OBJECTIVES = ["hermite2", "hermite3", "hermite5"]
-_MOST_OBJECTIVES = 9
+_MOST_OBJECTIVES = 9  # Three rows of panels.
 _UNNAMED = {"objective": "objective", "estimator": "estimator", "reg": np.nan, "control": 0}
 
 

@@ -14,7 +14,7 @@ from jaxenopt.studies.results import VARIANTS, best_reg, shown_objectives, with_
 if TYPE_CHECKING:
     import xarray
 
-_MOST_LINES, _MOST_COLUMNS, _WIDTH = 40, 9, 100
+_MOST_LINES, _MOST_COLUMNS, _WIDTH = 40, 9, 100  # One screen of a terminal.
 _HEADINGS = {"sampling": "{}", "spread": "×{:g}", "size": "N={}"}
 
 

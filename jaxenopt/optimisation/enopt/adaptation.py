@@ -13,8 +13,11 @@ from jaxenopt.regression.fit import root_or_zero
 from jaxenopt.sampling.roots import symmetric_root
 
 _FIRST_STEP = 0.08  # A share of a control's range.
-REG = 0.1
-_MOMENTUM = 0.2
+REG = 0.1  # The default λ. It damps the directions that few members hardly span.
+_MOMENTUM = 0.2  # It averages out some of the gradient's noise, and still turns quickly.
+_STEP_DECAY = 0.6  # The step ends at zero, as this power of the share of the run that is left.
+_SPREAD_DECAY = 0.99  # The share of the spread that is gone by the end, so that no blur remains.
+_MOST_RATE = 0.25  # Of the covariance's natural gradient, whose estimate is noisy.
 # A short first step that grows keeps the first, noisiest gradient from choosing the basin.
 _GROWTH, _DECLINE = 1.3, 0.5
 # Under a noisy gradient even tiny steps fail half the time, so the step needs a floor.
@@ -47,7 +50,7 @@ def is_at_full_stride(state: Descent) -> Array:
 
 def spread_factor(progress: Array) -> Array:
     """What the default spread has shrunk to, when this share of the run is over."""
-    return 1 - 0.99 * progress
+    return 1 - _SPREAD_DECAY * progress
 
 
 def descend(
@@ -62,7 +65,7 @@ def descend(
     momentum = jnp.where(movable, _MOMENTUM * earlier + (1 - _MOMENTUM) * direction, 0)
     gain = jnp.where(improved, _GROWTH * state.gain, _DECLINE * state.gain)
     gain = jnp.clip(gain, _LEAST_GAIN * (1 - progress) ** 2, _MOST_GAIN)
-    return -_FIRST_STEP * gain * (1 - progress) ** 0.6 * momentum, Descent(momentum, gain)
+    return -_FIRST_STEP * gain * (1 - progress) ** _STEP_DECAY * momentum, Descent(momentum, gain)
 
 
 def spreads(root: Array) -> Array:
@@ -108,7 +111,7 @@ def _natural_gradient(draws: Array, responses: Array, kept: Array) -> Array:
     responses = jnp.where(kept, responses - responses.sum() / count, 0)
     scatter = root_or_zero((responses**2).sum() / count)
     weights = responses / jnp.where(scatter > 0, scatter, 1) / count
-    rate = jnp.minimum(count / ((d + 2) ** 2 + count), 0.25)
+    rate = jnp.minimum(count / ((d + 2) ** 2 + count), _MOST_RATE)
     change = -rate * _scatter(draws, weights)
     # A change of at most a half keeps the covariance positive definite.
     return change / jnp.maximum(2 * root_or_zero((change**2).sum()), 1)

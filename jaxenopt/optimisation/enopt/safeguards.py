@@ -19,18 +19,25 @@ from jaxenopt.optimisation.enopt.adaptation import (
 )
 from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.enopt.state import State, current_frame, progress, select
+from jaxenopt.optimisation.task.task import ENOUGH_STEPS
 from jaxenopt.status import Status
 
-_PENALTY = (
-    1e3  # Times the typical change, which is a geometric mean so that penalties cannot set it.
-)
-_ENOUGH_STEPS = 5  # To say that a run has found nothing.
+# A penalty is so many times the typical change. That is a geometric mean, which it cannot dominate.
+_PENALTY = 1e3
+# Noise is sought by comparing the changes at these factors on the spread with those below the last.
+_MID_RUN, _LATE = (0.3, 0.7), 0.15
+_NOISE_FACTOR = 3.5  # Late squared changes must be so many times a smooth loss's to count as noise.
+_MOSTLY_UNCHANGED = 0.9  # Above this share of unchanged values, the perturbations are widened.
+# Factors that correct a guessed scale. They are large, since it may be wrong by orders of ten.
+_WIDENING, _BOLD_WIDENING, _NARROWING = 3, 10, 8
+_LEAST_WIDENING = 1.5  # With less room than this, the loss is taken never to respond.
+_OVERSHOOT = 20  # A rise of so many times the predicted fall shows that the step was far too long.
 
 
 class Response(NamedTuple):
     """How the loss changed in a step's perturbed simulations."""
 
-    silent: Array  # The share that changed nothing.
+    unchanged: Array  # The share that changed nothing.
     all_rose: Array
     square: Array  # The mean square of the changes.
 
@@ -82,35 +89,41 @@ def _with_ranges(setup: Setup, state: State, ranges: Array) -> State:
     return state.with_inner(ranges=ranges, root=root)
 
 
-def heeded(setup: Setup, state: State, response: Response) -> State:
+def widened_if_unchanged(setup: Setup, state: State, response: Response) -> State:
     """The state with wider perturbations, if these went unnoticed."""
-    responded = state.inner.responded | (response.silent < 1)
+    responded = state.inner.responded | (response.unchanged < 1)
     noted = state.with_inner(responded=responded)
     if setup.default_spread and setup.options.adapt is None:
         factor = spread_factor(progress(setup, state))
-        bands = jnp.stack([(factor > 0.3) & (factor < 0.7), factor < 0.15])[:, None]
+        bands = jnp.stack([(factor > _MID_RUN[0]) & (factor < _MID_RUN[1]), factor < _LATE])[
+            :, None
+        ]
         entry = jnp.stack([response.square, factor**2, jnp.ones_like(factor)])[None]
         noted = noted.with_inner(responses=state.inner.responses + jnp.where(bands, entry, 0))
     if callable(setup.options.std):
         return noted
     scales, now = state.inner.scales, current_frame(setup, state).spread
-    reach = jnp.where(responded, state.inner.ranges, scales.widened(jnp, state.inner.ranges, 10))
-    factors = jnp.clip(reach / 2 / jnp.where(now > 0, now, jnp.inf), 1, jnp.where(responded, 3, 10))
+    widened = scales.widened(jnp, state.inner.ranges, _BOLD_WIDENING)
+    reach = jnp.where(responded, state.inner.ranges, widened)
+    most = jnp.where(responded, _WIDENING, _BOLD_WIDENING)
+    factors = jnp.clip(reach / 2 / jnp.where(now > 0, now, jnp.inf), 1, most)
     wider = noted.with_inner(root=scaled_rows(state.inner.root, factors), ranges=reach)
-    wider = wider.stopped_if((~responded & (factors < 1.5).all(), Status.NO_RESPONSE))
-    return select((response.silent > 0.9) & (~responded | setup.default_spread), wider, noted)
+    wider = wider.stopped_if((~responded & (factors < _LEAST_WIDENING).all(), Status.NO_RESPONSE))
+    unnoticed = response.unchanged > _MOSTLY_UNCHANGED
+    return select(unnoticed & (~responded | setup.default_spread), wider, noted)
 
 
 def overshot(setup: Setup, state: State, all_rose: Array, rise: Array, predicted: Array) -> Array:
     """Whether a trial that lost shows the ranges to be far too wide. It matters before any gain."""
     inner = state.inner
     no_gain = ~(state.best_value < inner.first_value) & (inner.ranges > inner.scales.least).any()
-    return no_gain & ((all_rose & setup.default_spread) | (rise > 20 * predicted) & (predicted > 0))
+    far_worse = (rise > _OVERSHOOT * predicted) & (predicted > 0)
+    return no_gain & ((all_rose & setup.default_spread) | far_worse)
 
 
 def narrowed(setup: Setup, state: State) -> State:
     """The state with much narrower ranges, and the descent begun again."""
-    ranges = state.inner.scales.narrowed(jnp, state.inner.ranges, 8)
+    ranges = state.inner.scales.narrowed(jnp, state.inner.ranges, _NARROWING)
     fresh = start_descent(ranges)
     return _with_ranges(setup, state, ranges).with_inner(optimizer=fresh, improved=jnp.array(True))
 
@@ -119,7 +132,7 @@ def rescaled(setup: Setup, state: State, all_rose: Array) -> State:
     """Ranges that bounds do not fix widen while the longest steps gain, and narrow at a minimum."""
     inner = state.inner
     pressing = inner.improved & is_at_full_stride(inner.optimizer)
-    ranges = jnp.where(pressing, inner.scales.widened(jnp, inner.ranges, 3), inner.ranges)
+    ranges = jnp.where(pressing, inner.scales.widened(jnp, inner.ranges, _WIDENING), inner.ranges)
     cramped = all_rose & ~inner.improved & setup.default_spread & (ranges < inner.scales.width)
     ranges = jnp.where(cramped, jnp.maximum(ranges / 2, inner.scales.least), ranges)
     return _with_ranges(setup, state, ranges)
@@ -132,12 +145,14 @@ def noise(state: State) -> Array:
     """
     (changes, spreads, _), (late_changes, late_spreads, steps) = state.inner.responses
     smooth = changes / jnp.where(spreads > 0, spreads, 1) * late_spreads
-    excess = jnp.where(late_changes > 3.5 * smooth, late_changes, 0) / jnp.maximum(steps, 1)
+    excess = jnp.where(late_changes > _NOISE_FACTOR * smooth, late_changes, 0) / jnp.maximum(
+        steps, 1
+    )
     return jnp.where((spreads > 0) & (steps > 0), jnp.sqrt(excess / 2), jnp.nan)
 
 
 def standard_error(setup: Setup, state: State) -> Array:
-    """Of the robust objective at one point."""
+    """The standard error that noise gives the robust objective at one point."""
     return noise(state) * jnp.linalg.norm(state.inner.scores.weights(setup.task.weights))
 
 
@@ -159,5 +174,5 @@ def verdicts(setup: Setup, state: State, last: Array) -> tuple[State, list[tuple
         cases.append((settled, Status.CONVERGED))
     if setup.options.adaptive:
         cases.append((last & ~inner.responded & (state.failures == 0), Status.NO_RESPONSE))
-        cases.append((last & (gain <= margin) & (state.steps >= _ENOUGH_STEPS), Status.NO_PROGRESS))
+        cases.append((last & (gain <= margin) & (state.steps >= ENOUGH_STEPS), Status.NO_PROGRESS))
     return state, cases

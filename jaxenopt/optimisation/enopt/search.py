@@ -96,7 +96,7 @@ def begin_search(
     all_rose = jnp.array(False)
     if guarded:
         response = safeguards.response_of(state, lists, trusted)
-        new, all_rose = safeguards.heeded(setup, new, response), response.all_rose
+        new, all_rose = safeguards.widened_if_unchanged(setup, new, response), response.all_rose
     else:
         new = new.with_inner(responded=new.inner.responded | (gradient != 0).any())
     new, length = select(state.running, new, state), state.inner.step_length

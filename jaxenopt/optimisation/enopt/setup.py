@@ -26,6 +26,8 @@ from jaxenopt.optimisation.task.task import Task
 from jaxenopt.sampling.schemes import check_scheme
 
 _KERNEL_ALONE = functools.partial(kernel_stosag, mean_model=False)
+# It needs so many realisations to learn from, and with more members than this it is slow.
+_KERNEL_REALISATIONS, _KERNEL_MEMBERS = 10, 300
 _UNFIT = {
     "SAMState": "optax's sam climbs on purpose between its steps, and needs exact gradients there.",
     "LookaheadState": "optax's lookahead keeps two copies of the controls, and a run has one.",
@@ -97,7 +99,8 @@ def _default_estimator(options: Options, d: int, realisations: int, size: int) -
     A λ, the cross form or the user's own optimiser asks for a regression's unshrunken gradient.
     """
     regression = options.reg is not None or options.optimizer is not None
-    if regression or options.precondition == "cross" or realisations < max(d, 10) or size > 300:
+    unsuited = realisations < max(d, _KERNEL_REALISATIONS) or size > _KERNEL_MEMBERS
+    if regression or options.precondition == "cross" or unsuited:
         return stosag
     return _KERNEL_ALONE
 
@@ -210,7 +213,7 @@ def _slots_and_cost(design: Design, options: Choices) -> tuple[int, int]:
                 "cannot serve adapt=, risk= or the 'cross' form. Write it with define_estimator."
             )
         slots = size if estimator.groups else math.gcd(size, options.sample)
-        known = {"baseline": np.zeros(slots, dtype), "reg": 0.1, "x_mean": task.x_mean}
+        known = {"baseline": np.zeros(slots, dtype), "reg": REG, "x_mean": task.x_mean}
         known["key"] = typed_key(0)
         return slots, count_calls(
             lambda loss, e: estimator(loss, e.xs, e.controls.T, mean=e.mean, **known),

@@ -22,13 +22,13 @@ from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.task.bounds import SPREAD, Scales
 from jaxenopt.optimisation.task.risk import Scores
 from jaxenopt.optimisation.task.spread import given_root
-from jaxenopt.optimisation.task.task import DEFAULT_STEPS
+from jaxenopt.optimisation.task.task import DEFAULT_STEPS, RECENCY
 from jaxenopt.sampling.frame import Frame
 from jaxenopt.sampling.philox import philox
 from jaxenopt.status import Status, first_status, readable
 
-_FEW_COMPARISONS = 1024
-_REMEMBERED = 6
+_FEW_COMPARISONS = 1024  # Up to so many, comparing indices is quicker than a scatter.
+_REMEMBERED = 6  # The values whose range `tolerance` is held against.
 # If a full round has more failures than this by chance, a point with gaps may be the best.
 _MOSTLY = 0.7
 
@@ -60,9 +60,9 @@ class Reliability(NamedTuple):
         )
 
     def with_recent(self, runs: int, failures: Array) -> "Reliability":
-        """Some twenty runs are remembered, so that bad luck in a small round stops nothing."""
+        """With this round added. Earlier ones fade slowly, so one unlucky round stops nothing."""
         latest = jnp.stack([jnp.int32(runs), runs - failures.astype(jnp.int32)])
-        return self._replace(recent=self.recent * 0.9**runs + latest.astype(self.recent.dtype))
+        return self._replace(recent=self.recent * RECENCY**runs + latest.astype(self.recent.dtype))
 
     def enough(self, share: Array | float) -> Array:
         """Whether at least this share of the recent runs succeeded."""

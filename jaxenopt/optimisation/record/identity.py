@@ -103,7 +103,7 @@ def _old_settings(task: Task, xs: Realisations) -> dict[str, Json]:
     }
 
 
-def _old_doubts(path: Path, stored: Record, task: Task, xs: Realisations) -> list[str]:
+def _unchecked_in_old_file(path: Path, stored: Record, task: Task, xs: Realisations) -> list[str]:
     """What an old file holds too roughly to compare. Its points still show a tighter constraint."""
     for round_ in stored.rounds:
         points = () if round_.purpose == EARLIER else round_.controls
@@ -126,20 +126,22 @@ def _old_doubts(path: Path, stored: Record, task: Task, xs: Realisations) -> lis
 
 def _compared(path: Path, then: dict[str, Json], now: dict[str, Json]) -> list[str]:
     """Refuse a changed fingerprint, and say which could not be compared."""
-    doubts, changed = [], []
+    unchecked, changed = [], []
     for name, own in now.items():
         same = is_same(then[name], own)
         if not same and then[name].get("mutable"):
-            doubts.append(f"the {name}, which the simulator itself changes")
+            unchecked.append(f"the {name}, which the simulator itself changes")
         elif not same:
             changed.append(name)
         elif own["opaque"]:
-            doubts.append(f"what each {' or '.join(own['opaque'][:3])} in the {name} holds")
+            unchecked.append(f"what each {' or '.join(own['opaque'][:3])} in the {name} holds")
         elif own["private"] != then[name]["private"]:
-            doubts.append(f"the private attributes of the {name}, which differ but may be caches")
+            unchecked.append(
+                f"the private attributes of the {name}, which differ but may be caches"
+            )
     if changed:
         raise _storage.made_otherwise(path, f"the {' and the '.join(changed)} have changed")
-    return doubts
+    return unchecked
 
 
 def _shown(about: dict[str, Json]) -> dict[str, Json]:
@@ -171,18 +173,18 @@ def check_same_run(
         }
     _storage.check_same(path, then, now)
     if version:
-        doubts = _old_doubts(path, stored, task, xs)
+        unchecked = _unchecked_in_old_file(path, stored, task, xs)
     else:
-        doubts = _compared(path, stored.about["identity"], about["identity"])
+        unchecked = _compared(path, stored.about["identity"], about["identity"])
     limits, spent = Limits(*stored.about["limits"]), (stored.size, len(stored.history))
     for name, old, new, used in zip(("budget", "steps"), limits, task.limits, spent, strict=False):
         if new is not None and new < (used if old is None else old):
             difference = f"{name} was {old} and is now {new}, but it can only be raised"
             raise _storage.made_otherwise(path, difference)
-    if doubts:
+    if unchecked:
         warnings.warn(
-            f"{path} resumes without comparing {', or '.join(doubts)}. If you have changed them, "
-            "choose another path.",
+            f"{path} resumes without comparing {', or '.join(unchecked)}. If you have changed "
+            "them, choose another path.",
             stacklevel=2,
         )
 

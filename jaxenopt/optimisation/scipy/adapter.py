@@ -44,6 +44,7 @@ _OPTIONS = (
 _SPREAD = 0.01  # Of a control's range. SciPy's line searches need Jacobians that fit the values.
 
 _MOST_FAILED_POINTS = 25  # In a row. After that the simulator is at fault, and not the points.
+_NEARER = 30  # How much nearer the perturbations are tried again, after too many have failed.
 
 
 def _design(task: Task, given: Mapping[str, PyTree]) -> tuple[Design, int]:
@@ -261,7 +262,7 @@ class ScipyAdapter:
                 except EvaluationError:  # Nearer ones may keep out of a region that crashes.
                     if self.failures == failures:
                         raise
-                    jacobian = self._jacobian(point, self._spread / 30)
+                    jacobian = self._jacobian(point, self._spread / _NEARER)
             self._jacobians[point.tobytes()] = jacobian
         return self._jacobians[point.tobytes()].copy()
 

@@ -17,20 +17,34 @@ from jaxenopt.optimisation.surrogate.state import (
     rows_of,
     simulate,
 )
+from jaxenopt.optimisation.task.task import RECENCY
 from jaxenopt.status import Status
 
 _PROBES = 0.3  # The share of the points beyond a hidden constraint that stay there.
 _SHORT_OF_A_POLE = 0.75  # The share of the way to a bound, if a model has a pole near the bounds.
+# What is left of a point's distance beyond a hidden constraint, if it stays and if it is reflected.
+_PROBE_DEPTH, _REFLECTION = 0.4, -0.7
+# The test for noise moves by so many rounding errors, and by at least this share of the spread.
+_NUDGE_ROUNDINGS, _LEAST_NUDGE = 300, 1e-7
+_NOISE_FACTOR = 300  # A smooth loss would not change by so many times what its slope explains.
+_PRIOR_FAILURES, _PRIOR_RUNS = 0.3, 5  # Pseudo-counts, so that one early failure is no surprise.
+_SIGNIFICANCE = 0.02  # Of the binomial test that a round's failures are due to chance.
+_CRASHED_SHARE = 0.6  # A round with a smaller share of failures still shows where to go.
+# Bad luck must not end a run. That takes so many simulations in poor rounds, or so many such
+# rounds and then one with no success.
+_POOR_RUNS, _POOR_ROUNDS = 8, 6
+# Above the first share of unchanged values the spread is widened. Below the second its floor fades.
+_MOSTLY_UNCHANGED, _SELDOM_UNCHANGED, _FLOOR_DECAY = 0.5, 0.1, 0.9
 
 
 class Exploration(NamedTuple):
-    """The round's sound simulations."""
+    """The round's successful simulations."""
 
     indices: np.ndarray
     points: np.ndarray
     values: np.ndarray
     hidden: HiddenConstraints
-    telling: bool  # If not, the next round should be tried before any step.
+    informative: bool  # If not, the next round should be tried before any step.
 
 
 def _perturbed(
@@ -52,7 +66,7 @@ def _perturbed(
         across = normal @ space.basis
         if length := np.linalg.norm(across):
             excess = np.maximum(moves @ across - max(room, 0), 0) / length
-            kept = np.where(random.random(count) < _PROBES, 0.4, -0.7)
+            kept = np.where(random.random(count) < _PROBES, _PROBE_DEPTH, _REFLECTION)
             moves -= ((1 - kept) * excess)[:, None] * across / length
     share = _SHORT_OF_A_POLE if state.gaps.any() else 1.0
     points = np.tile(state.centre, (count, 1))
@@ -77,7 +91,7 @@ def _test_noise(
     others = others[np.isfinite(others[:, 0])]
     if np.isfinite(changes[twin, 0]) and len(others):
         state.noise_tested = True
-        state.noisy = bool((changes[twin] > 300 * nudge * others.max(0)).any())
+        state.noisy = bool((changes[twin] > _NOISE_FACTOR * nudge * others.max(0)).any())
 
 
 def _unnoticed(state: State, rows: np.ndarray) -> float:
@@ -97,15 +111,15 @@ def _count_failures(
     count, least = len(values), setup.task.min_success
     bad, failed = np.isnan(values[:, 0]), np.isnan(state.memory.values[-count:, 0])
     by_chance, known = bad & ~hidden.explained[-count:], state.known[state.memory.indices[-count:]]
-    expected = (state.chance[1] + 0.3) / (state.chance[0] + 5)
-    surprise = special.bdtrc((bad & known).sum() - 1, known.sum(), expected) < 0.02
+    expected = (state.chance[1] + _PRIOR_FAILURES) / (state.chance[0] + _PRIOR_RUNS)
+    surprise = special.bdtrc((bad & known).sum() - 1, known.sum(), expected) < _SIGNIFICANCE
     state.chance = state.chance + np.array([known.sum(), (by_chance & known).sum()])
-    state.recent = 0.9**count * state.recent + [count, count - (failed & by_chance).sum()]
+    state.recent = RECENCY**count * state.recent + [count, count - (failed & by_chance).sum()]
     state.lean_rounds = (state.lean_rounds + 1) * bool(1 - failed.mean() < least)
-    too_few = state.recent[1] < least * state.recent[0] and state.lean_rounds * count >= 8
-    if (too_few and state.lean_rounds > 1) or (failed.all() and state.lean_rounds > 6):
+    too_few = state.recent[1] < least * state.recent[0] and state.lean_rounds * count >= _POOR_RUNS
+    if (too_few and state.lean_rounds > 1) or (failed.all() and state.lean_rounds > _POOR_ROUNDS):
         state.status = Status.TOO_MANY_FAILURES
-    return bool(bad.all() or (surprise and (bad & known).sum() > 0.6 * known.sum()))
+    return bool(bad.all() or (surprise and (bad & known).sum() > _CRASHED_SHARE * known.sum()))
 
 
 def explore(
@@ -116,7 +130,7 @@ def explore(
     runs = np.bincount(state.memory.indices, minlength=setup.task.count)
     indices = np.resize(order[np.argsort(runs[order], kind="stable")], count)
     points = _perturbed(setup, state, space, random, count, spread)
-    nudge = max(1e-7, 300 * float(np.finfo(setup.task.controls.dtype).eps))
+    nudge = max(_LEAST_NUDGE, _NUDGE_ROUNDINGS * float(np.finfo(setup.task.controls.dtype).eps))
     if (twin := _twin(state, indices)) is not None:
         move = np.linalg.lstsq(space.basis, points[twin] - state.best)[0]
         near = space.moved(state.best, nudge * move[None])[0]
@@ -136,12 +150,12 @@ def explore(
         trust_region.retreat(setup, state)
     else:
         share = _unnoticed(state, len(state.memory.ids) - count + np.flatnonzero(sound))
-        if share > 0.5:
+        if share > _MOSTLY_UNCHANGED:
             trust_region.widen_spread(setup, state, spread)
-        elif share < 0.1:
-            state.least_spread *= 0.9
+        elif share < _SELDOM_UNCHANGED:
+            state.least_spread *= _FLOOR_DECAY
     if twin is not None and not state.noisy:
         # It repeats another, so it would tell the model nothing but to prefer a nugget of zero.
         state.memory = rows_of(state.memory, state.memory.ids != twin_id)
-    telling = sound.any() and not crashed and state.responded and state.status == Status.OK
-    return Exploration(indices[sound], points[sound], values[sound], hidden, bool(telling))
+    informative = sound.any() and not crashed and state.responded and state.status == Status.OK
+    return Exploration(indices[sound], points[sound], values[sound], hidden, bool(informative))

@@ -19,8 +19,19 @@ from jaxenopt.optimisation.surrogate.warps import ValueWarp, value_warps
 # Data and steps are rounded, so that their last digits, and so their units, change nothing.
 _GRID, _STEP_GRID = 2**24, 64
 _ENOUGH = 0.3  # A gain in log evidence that is not worth another iteration.
-RELEVANCE_WIDTH = 0.3  # Of its prior, at first. The data then say how unequal the controls are.
-Gradient = Callable[[np.ndarray], np.ndarray]  # From the realisations' weights, that of their sum.
+# The priors' medians. The Gaussian and the linear kernel lead, and so does the guess that all
+# realisations respond alike. The other guesses get this share of that one's variance.
+_KERNEL_SHARES, _UNSHARED = (1, 0.03, 1, 0.1), 0.1
+_NUGGET, _NOISY_NUGGET, _LENGTH = 1e-4, 1e-2, 2.0
+# The standard deviations of the logarithms of the nugget, the lengths and the shares. They are
+# wide, so that the data decide.
+_PRIOR_WIDTHS = 5, 1.2, 2.5
+_LONGEST_STEPS = 1.5, 0.7, 1.5, 0.5  # In the same, and the relevances. Newton's may overshoot.
+_BACKTRACK = 0.35  # The factor on a step that lost.
+_OFFSET_RANGE = -14, 10  # Beyond it, a logarithm only spoils the conditioning.
+_JITTER = 1e-12  # For each simulation, so that rounding cannot make Cholesky's method fail.
+RELEVANCE_WIDTH = 0.3  # The first width of their prior. The data then set it.
+Gradient = Callable[[np.ndarray], np.ndarray]  # From weights on the realisations to ∇ of their sum.
 
 
 class Hyperparameters(NamedTuple):
@@ -46,9 +57,10 @@ class Hyperparameters(NamedTuple):
     @classmethod
     def median(cls, correlations: int, d: int, noisy: bool) -> "Hyperparameters":
         """Of the prior: a smooth loss, whose realisations share most of it, and its curvature."""
-        shares = np.outer([1, 0.03, 1, 0.1], [1] + [0.1] * (correlations - 1))
-        shares[-1, 1:] *= 0.1
-        return cls(np.full(1, 1e-2 if noisy else 1e-4), np.full(2, 2.0), shares, np.ones(d))
+        shares = np.outer(_KERNEL_SHARES, [1] + [_UNSHARED] * (correlations - 1))
+        shares[-1, 1:] *= _UNSHARED
+        nugget = np.full(1, _NOISY_NUGGET if noisy else _NUGGET)
+        return cls(nugget, np.full(2, _LENGTH), shares, np.ones(d))
 
 
 class Fitted(NamedTuple):
@@ -128,14 +140,14 @@ class GaussianProcess:
         d = self._points.shape[1]
         median = Hyperparameters.median(len(self._correlations), d, noisy)
         offsets, width = last or (median.filled(0.0, 0, 0, 0), RELEVANCE_WIDTH)
-        precision, most = median.filled(5, 1.2, 2.5, width) ** -2, median.filled(1.5, 0.7, 1.5, 0.5)
+        precision, most = median.filled(*_PRIOR_WIDTHS, width) ** -2, median.filled(*_LONGEST_STEPS)
         step, rate, hessian = 0 * offsets, 1.0, np.diag(precision)
         for left in reversed(range(iterations + 1 if self.scale else 1)):
-            trial = np.clip(offsets + np.round(step * _STEP_GRID) / _STEP_GRID, -14, 10)
+            trial = np.clip(offsets + np.round(step * _STEP_GRID) / _STEP_GRID, *_OFFSET_RANGE)
             misfit, kernels, mixes = self._condition(median.times(trial))
             misfit += precision @ trial**2 / 2
             if misfit > self.misfit:
-                step, rate = 0.35 * step, rate / 2
+                step, rate = _BACKTRACK * step, rate / 2
                 if not left:
                     self._condition(median.times(offsets))
                 continue
@@ -162,7 +174,7 @@ class GaussianProcess:
         covariance = mixes[0] * kernels.values[0]
         for mix, values in zip(mixes[1:], kernels.values[1:], strict=True):
             covariance += mix * values
-        covariance[np.diag_indices(n)] += theta.nugget + 1e-12 * n * covariance.diagonal().max()
+        covariance[np.diag_indices(n)] += theta.nugget + _JITTER * n * covariance.diagonal().max()
         self._factor = linalg.cholesky(
             covariance.T, lower=True, overwrite_a=True, check_finite=False
         )

@@ -10,8 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-_MOST_PLANES = 4
+_MOST_PLANES = 4  # A round has too few failures to place more.
 _RIDGE = 0.02  # On a plane's steepness, for points at a distance of about one.
+_FIRST_ODDS = 4  # A fit starts with the log odds rising by this from the successes to the failures.
+_LEAST_SEPARATION = 0.1  # Squared. It keeps that first plane from being a step.
+# The log likelihood that a plane must gain, and more for each control, as in Akaike's criterion.
+_PLANE_COST, _CONTROL_COST = 3, 0.75
+_SUSPECT = 1e-3  # A probability below which chance is not believed.
 
 
 class HiddenConstraints(NamedTuple):
@@ -56,7 +61,8 @@ def _planes(points: np.ndarray, failed: np.ndarray, suspect: bool) -> tuple[np.n
         targets = bad.mean(0), bad[np.linalg.norm(bad - safe, axis=1).argmax()]
         fits = []
         for target in targets:
-            normal = 4 * (target - safe) / max((target - safe) @ (target - safe), 0.1)
+            apart = target - safe
+            normal = _FIRST_ODDS * apart / max(apart @ apart, _LEAST_SEPARATION)
             guess = np.concatenate([[theta[0] - 1], theta[1:], normal, [-normal @ target]])
             arguments = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": 60}}
             fits.append(optimize.minimize(_misfit, guess, (points, failed), **arguments))
@@ -68,7 +74,7 @@ def _planes(points: np.ndarray, failed: np.ndarray, suspect: bool) -> tuple[np.n
             break
         # Among failures by chance, some plane can always be found to cut off a few.
         scattered = min(unexplained.sum() / max((failed & ~unexplained).sum(), 1), 1)
-        if least - best.fun < (3 + 0.75 * d) * (1 + scattered):
+        if least - best.fun < (_PLANE_COST + _CONTROL_COST * d) * (1 + scattered):
             break
         theta, least = best.x, best.fun
     return theta[1:].reshape(-1, d + 1), theta[0]
@@ -82,26 +88,24 @@ def fit_hidden_constraints(
     units: np.ndarray,
 ) -> HiddenConstraints:
     """Those that these simulations show, judging by realisations that only sometimes fail."""
-    telling = np.isin(indices, indices[failed]) & np.isin(indices, indices[~failed])
+    mixed = np.isin(indices, indices[failed]) & np.isin(indices, indices[~failed])
     normals, offsets, explained = [], [], np.zeros(len(failed), bool)
-    if (failed & telling).sum() > 1:
+    if (failed & mixed).sum() > 1:
         moves = (points - centre) / units
-        length = np.sqrt(
-            moves[telling & failed].var(0).mean() + (moves[telling & failed] ** 2).mean()
-        )
+        length = np.sqrt(moves[mixed & failed].var(0).mean() + (moves[mixed & failed] ** 2).mean())
         moves, units = np.round(moves / (length or 1), 5), units * (length or 1)
         # Chance would seldom pick the same few realisations again and again.
-        share = telling.sum() / np.isin(indices, indices[~failed]).sum()
-        repeats = (failed & telling).sum() - len(set(indices[telling].tolist()))
-        planes, chance = _planes(moves[telling], failed[telling], share**repeats < 1e-3)
+        share = mixed.sum() / np.isin(indices, indices[~failed]).sum()
+        repeats = (failed & mixed).sum() - len(set(indices[mixed].tolist()))
+        planes, chance = _planes(moves[mixed], failed[mixed], share**repeats < _SUSPECT)
         for *normal, offset in planes:
             odds = moves @ normal + offset
-            own = telling & failed & (odds > max(chance + 2, -2))
+            own = mixed & failed & (odds > max(chance + 2, -2))
             if not own.any():
                 continue
             # The plane stands short of the nearest failure, at the last success before it.
             nearest = odds[own].min()
-            before = odds[telling & ~failed & (odds < nearest)].max(initial=nearest - 1)
+            before = odds[mixed & ~failed & (odds < nearest)].max(initial=nearest - 1)
             normals.append(normal / units)
             offsets.append(normals[-1] @ centre + before - offset)
             explained |= own

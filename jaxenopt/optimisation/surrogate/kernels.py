@@ -12,11 +12,12 @@ import numpy as np
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
-KERNELS = 4
+KERNELS = 4  # The fields of `Kernels.values`.
 _FEATURE_LENGTHS = 1.5, 0.5  # In units of the typical distance between two realisations.
 # The power is small since the metric comes from the model, whose mistakes would feed on themselves.
 _POWER, _FLOOR = 0.275, 0.03
 _WIDENING = 1.3  # Of perturbations, which can be larger once they avoid the stiff directions.
+_FOR_A_CONTROL = 7  # Simulations, before the metric is learnt.
 
 
 def _matern(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,8 +76,8 @@ def _power(matrix: np.ndarray, power: float, floor: float = 0.0) -> np.ndarray:
 
 
 def can_learn_metric(simulations: int, d: int) -> bool:
-    """With fewer, the gradients show the path taken more than the loss's d²/2 curvatures."""
-    return simulations > max(7 * d, d**2 / 6)
+    """Whether the gradients show the loss's d²/2 curvatures, and not just the path taken."""
+    return simulations > max(_FOR_A_CONTROL * d, d**2 / 6)
 
 
 def learnt_metric(gradients: np.ndarray) -> np.ndarray:

@@ -16,10 +16,16 @@ from jaxenopt.optimisation.surrogate.state import (
 )
 from jaxenopt.optimisation.surrogate.trust_region import best_within
 
-_CLEARANCE = 0.3  # Of the radius.
+_CLEARANCE = 0.3  # Of the radius: how far inside a hidden constraint a point is scored.
 # Standard deviations inside the constraints: before a score, and the last if none has passed.
 CAUTIOUS, LAST_CHANCE = 1.5, 4.0
 _POLISHED = 3  # Of the whole points, the best ones have their continuous controls optimised again.
+_CLEAR_RISE = 5  # Standard deviations of the noise, by which a rise all round shows a bowl.
+# Before any gain, this share of the loss's changes stands in for it, or the tolerance would be 0.
+_GAIN_STAND_IN = 0.1
+# Convergence is judged over so many radii, and at least this share of the ranges, lest a small
+# trust region pass for a minimum. It must hold for so many steps running.
+_LONG_STEP, _LEAST_LONG_STEP, _QUIET_STEPS = 4, 0.05, 3
 
 
 def _merit(state: State, posterior: Posterior, point: np.ndarray) -> float:
@@ -41,7 +47,8 @@ def judge_last_step(
     here = _merit(state, posterior, state.centre)
     rises = exploration.values[:, 0] - posterior.outputs(state.centre)[exploration.indices, 0]
     size, noise = np.abs(rises).max() or 1, posterior.models[0].noise(state.centre)
-    curved = (rises / size).mean() > max((rises / size).std(), 5 * noise / size)  # Or it overflows.
+    # Scaled by their size, huge rises do not overflow.
+    curved = (rises / size).mean() > max((rises / size).std(), _CLEAR_RISE * noise / size)
     length = state.step_length * bool((state.centre != state.origin).any())
     gain = _merit(state, posterior, state.origin) - here
     if state.steps and (state.predicted_reduction > 0 or not length):
@@ -120,7 +127,7 @@ def move(
     point = best_within(posterior, space, hidden, origin, state.radius, margins)
     if caution and len(margins):
         margins = caution * np.hypot(posterior.stds(point), posterior.noise_stds(point))[1:]
-        margins = _fitting(setup, margins)
+        margins = _within_bands(setup, margins)
         point = best_within(posterior, space, hidden, origin, state.radius, margins)
     if setup.task.integer.any():
         point = _best_whole(setup, state, posterior, space, hidden, point, margins, caution, random)
@@ -134,7 +141,7 @@ def move(
     state.predicted_reduction = _merit(state, posterior, origin) - _merit(state, posterior, point)
 
 
-def _fitting(setup: Setup, margins: np.ndarray) -> np.ndarray:
+def _within_bands(setup: Setup, margins: np.ndarray) -> np.ndarray:
     """The margins, cut to half the way between an output's two limits."""
     bands = [
         abs(constraint.sides[1].bound - constraint.sides[0].bound) if both else np.inf
@@ -144,11 +151,12 @@ def _fitting(setup: Setup, margins: np.ndarray) -> np.ndarray:
     return np.minimum(margins, np.array(bands) / 2)
 
 
-def _worth_having(setup: Setup, state: State, posterior: Posterior) -> float:
+def _absolute_tolerance(setup: Setup, state: State, posterior: Posterior) -> float:
     """The tolerance, in the units of the objective."""
     first = measures_at(setup, state, posterior, setup.start, state.first_values)[0]
     gain = max(
-        abs(first - posterior(state.centre)[0][0]), 0.1 * state.response * (not state.gained)
+        abs(first - posterior(state.centre)[0][0]),
+        _GAIN_STAND_IN * state.response * (not state.gained),
     )
     return float((setup.task.tolerance or 0) * gain)
 
@@ -156,18 +164,19 @@ def _worth_having(setup: Setup, state: State, posterior: Posterior) -> float:
 def has_converged(
     setup: Setup, state: State, posterior: Posterior, space: Space, random: np.random.Generator
 ) -> bool:
-    """Whether, three steps running, even a much longer step has predicted too little."""
+    """Whether, several steps running, even a much longer step has promised too little gain."""
     if setup.task.tolerance is None or not state.steps:
         return False
-    wide, margins = max(4 * state.radius, 0.05), np.zeros(len(state.penalty_weights))
+    wide = max(_LONG_STEP * state.radius, _LEAST_LONG_STEP)
+    margins = np.zeros(len(state.penalty_weights))
     hidden = hidden_constraints_of(state)
     hoped = best_within(posterior, space, hidden, state.centre, wide, margins)
     if setup.task.integer.any():
         hoped = _best_whole(setup, state, posterior, space, hidden, hoped, margins, 0, random)
     expected = abs(_merit(state, posterior, state.centre) - _merit(state, posterior, hoped))
-    quiet = expected <= _worth_having(setup, state, posterior)
+    quiet = expected <= _absolute_tolerance(setup, state, posterior)
     state.quiet_steps = (state.quiet_steps + 1) * bool(quiet)
-    return state.quiet_steps >= 3
+    return state.quiet_steps >= _QUIET_STEPS
 
 
 def is_as_predicted(setup: Setup, state: State, posterior: Posterior) -> bool:
@@ -176,5 +185,5 @@ def is_as_predicted(setup: Setup, state: State, posterior: Posterior) -> bool:
     shortfall = state.best_measures[0] - posterior(state.origin)[0][0]
     return bool(
         shortfall
-        <= _worth_having(setup, state, posterior) + 2 * posterior.noise_stds(state.best)[0]
+        <= _absolute_tolerance(setup, state, posterior) + 2 * posterior.noise_stds(state.best)[0]
     )

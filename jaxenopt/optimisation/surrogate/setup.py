@@ -16,6 +16,8 @@ from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import Task
 
 FIRST_SPREAD = 0.09  # A share of each control's range.
+# At each of these budgets, in simulations a realisation, constraints get one more closing round.
+_SECOND_TRY, _THIRD_TRY = 8, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,4 +112,4 @@ class Setup:
     def closing_rounds(self) -> int:
         """How often all realisations are run at the end. A constraint may take several tries."""
         rounds = (self.task.budget or np.inf) / self.task.count
-        return 1 + bool(self.task.constraints) * ((rounds >= 8) + (rounds >= 16))
+        return 1 + bool(self.task.constraints) * ((rounds >= _SECOND_TRY) + (rounds >= _THIRD_TRY))

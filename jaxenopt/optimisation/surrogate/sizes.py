@@ -7,11 +7,15 @@ from jaxenopt.optimisation.task.task import Task
 MOST = 1000  # Controls, or realisations. The model's arrays grow with the square of both.
 SCORE_EVERY = 4  # Perturbed simulations of each realisation, between two scores.
 _ROUNDS = 20  # That a budget should pay for. More gained nothing.
+# The memory has so many simulations for each control and for each realisation, within these limits.
+# A fit's time grows as the cube of that.
+_FOR_A_CONTROL, _FOR_A_REALISATION, _LEAST_MEMORY, _MOST_MEMORY = 20, 6, 60, 600
 
 
 def memory_size(task: Task) -> int:
     """How many simulations the model is fitted to."""
-    return max(min(20 * task.controls.size + 6 * task.count, 600), 60, 3 * task.count)
+    wanted = _FOR_A_CONTROL * task.controls.size + _FOR_A_REALISATION * task.count
+    return max(min(wanted, _MOST_MEMORY), _LEAST_MEMORY, 3 * task.count)
 
 
 def round_size(task: Task, count: int, spent: int) -> int:

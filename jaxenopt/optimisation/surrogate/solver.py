@@ -28,7 +28,17 @@ from jaxenopt.optimisation.surrogate.state import (
     values_at,
 )
 from jaxenopt.optimisation.task.measures import slacks_of
+from jaxenopt.optimisation.task.task import ENOUGH_STEPS
 from jaxenopt.status import Status
+
+_NOISY_RUNS = 8  # A noisy last score averages so many simulations, if a tenth of the budget pays.
+_REPEAT_MARGIN = 1.5  # On the failures that are expected, in the reserve for running them again.
+_LAST_ROUND = 1.5  # With under so many rounds left, one round takes all, so that none is tiny.
+_MOST_EARLIER = 2000  # Fully simulated points that are tried as a start, to bound the time.
+_AT_START = 1e-5  # A point within this share of the ranges is the test for noise.
+# Noise hides the controls' effect at this share of the values' scatter, among so many simulations.
+_DROWNED, _ENOUGH_FOR_NOISE = 0.8, 15
+_ALL_ROSE = 4  # So many perturbations, all worse than the start, suggest that they go too far.
 
 
 class Allowance(NamedTuple):
@@ -44,12 +54,12 @@ class Allowance(NamedTuple):
 def allowance(setup: Setup, state: State) -> Allowance:
     task, count, closing = setup.task, setup.task.count, setup.closing_rounds
     budget, steps = task.budget or math.inf, task.steps or math.inf
-    runs = max(int(min(budget / 10, 8) / count), 1) if state.noisy else 1
-    repeats = math.ceil(1.5 * state.failure_rate * count * closing)
+    runs = max(int(min(budget / 10, _NOISY_RUNS) / count), 1) if state.noisy else 1
+    repeats = math.ceil(_REPEAT_MARGIN * state.failure_rate * count * closing)
     reserve = min(count * (closing - 1 + runs) + repeats, max(budget // 3, count))
     spare, size = budget - state.evaluations - reserve, setup.round_size(state.evaluations)
     left = min(spare / (budget - count - reserve) if task.budget else 1, 1 - state.steps / steps)
-    if spare < 1.5 * size:
+    if spare < _LAST_ROUND * size:
         size = int(spare) if spare > 1 else 0
         closing = int(min(closing, max((budget - state.evaluations - size) // (count * runs), 1)))
     else:
@@ -110,7 +120,7 @@ def init(setup: Setup, recall: Recall, space: Space) -> Rounds[State]:
 def _take_up(setup: Setup, state: State, space: Space) -> None:
     """Begin at the best feasible point that earlier simulations have run on every realisation."""
     points, runs = np.unique(state.memory.points, axis=0, return_counts=True)
-    for point in points[runs >= setup.task.count][-2000:]:
+    for point in points[runs >= setup.task.count][-_MOST_EARLIER:]:
         whole = (point == np.round(point))[setup.task.integer].all()
         if whole and space.holds(point) and np.isfinite(values := values_at(state, point)).all():
             scoring.consider(setup, state, None, point, values)
@@ -126,7 +136,7 @@ def step(setup: Setup, state: State, random: np.random.Generator) -> Rounds[Post
     spread = trust_region.sampling_radius(setup, state, allowed.left)
     if allowed.explored:
         exploration = yield from explore(setup, state, random, allowed.explored, spread)
-        if not exploration.telling:
+        if not exploration.informative:
             return None
     elif not state.responded:
         return None
@@ -170,7 +180,7 @@ def _learn_from(
     """Take what the round shows without a step. Return whether the ranges may be far too wide."""
     _, indices, points, _ = state.memory
     rises = (screened(state.memory) - state.first_values[indices])[:, 0]
-    rises = rises[(np.abs(points - setup.start) > 1e-5 * state.ranges).any(1)]
+    rises = rises[(np.abs(points - setup.start) > _AT_START * state.ranges).any(1)]
     rises, model = rises[np.isfinite(rises)], posterior.models[0]
     noise = model.noise(state.centre)
     if setup.task.count == 1 and state.noise_tested and not state.noisy:
@@ -180,11 +190,11 @@ def _learn_from(
         return False
     if (state.centre == setup.start).all():
         state.response = float(np.abs(rises).mean())
-    if state.noisy and noise > 0.8 * model.scale and len(state.memory.ids) > 15:
-        trust_region.widen_spread(setup, state, spread)  # The noise drowns all that they change.
+    if state.noisy and noise > _DROWNED * model.scale and len(state.memory.ids) > _ENOUGH_FOR_NOISE:
+        trust_region.widen_spread(setup, state, spread)
         return False
     roomy = (state.ranges > setup.scales.least).any() and not state.least_spread
-    return bool(roomy and len(rises) >= 4 and rises.min() > 3 * state.noisy * noise)
+    return bool(roomy and len(rises) >= _ALL_ROSE and rises.min() > 3 * state.noisy * noise)
 
 
 def _caution(setup: Setup, state: State, allowed: Allowance, early: bool) -> float:
@@ -203,7 +213,7 @@ def terminate(setup: Setup, state: State, idle: bool) -> None:
     feasible = scoring.is_feasible(setup, state, state.best_values, state.best_measures)
     if not state.responded and state.recent[1] >= 0.5 * state.recent[0]:
         state.status = Status.NO_RESPONSE
-    elif not state.gained and feasible and state.steps >= 5:
+    elif not state.gained and feasible and state.steps >= ENOUGH_STEPS:
         state.status = Status.NO_PROGRESS
     else:
         state.status = Status.STEPS_DONE if state.steps == setup.task.steps else Status.BUDGET_SPENT

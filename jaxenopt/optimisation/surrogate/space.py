@@ -5,7 +5,7 @@ from scipy import linalg, optimize
 
 from jaxenopt.optimisation.task.task import Task
 
-_TINY = 1e-10
+_TINY = 1e-10  # Beside numbers of size one, less than this is taken for rounding.
 
 
 def _nearest(rows: np.ndarray, room: np.ndarray, move: np.ndarray) -> np.ndarray:

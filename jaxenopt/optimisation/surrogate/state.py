@@ -25,7 +25,7 @@ _FAR = 40  # Times the distance of the latest points from the centre.
 Returned = TypeVar("Returned")
 # A part of a step. It yields rounds of pairs with their purposes, and is sent their values.
 Rounds: TypeAlias = Generator[tuple[str, Pairs], Simulated, Returned]
-FIRST_RADIUS = 0.12
+FIRST_RADIUS = 0.12  # A little beyond the first perturbations, as a share of the ranges.
 _STORED = {  # Fields with other names in a checkpoint.
     "metrics": "stretches",
     "predicted_reduction": "promised",

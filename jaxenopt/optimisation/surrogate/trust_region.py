@@ -1,7 +1,7 @@
 """The trust region: the best point that the models predict within it, and how it is resized.
 
-See Nocedal and Wright, Numerical Optimization, chapter 4. The perturbations' radius, and the
-controls' ranges that both are shares of, follow it.
+See Nocedal and Wright, Numerical Optimization, chapter 4. The perturbations' spread follows the
+region's radius. Both are shares of the controls' ranges, which are corrected here too.
 """
 
 import warnings
@@ -18,13 +18,42 @@ from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, State, rows_of, 
 from jaxenopt.optimisation.surrogate.warps import GAPS, ControlWarp
 from jaxenopt.status import Status
 
-_PENALTY = 30.0  # The price of a broken constraint, where every slope is about one.
+# The subproblem, in units in which the ball's radius and every slope are about one.
+_PENALTY = 30.0  # The price of a broken constraint. It must exceed the Lagrange multipliers.
+_HIDDEN_SLOPE = 3  # A crash loses the whole point, so a hidden constraint outweighs another.
+_MOST_EXCESS = 5  # More is out of the ball's reach anyway, and would only spoil SLSQP's scaling.
 _GRID = 2**14  # Moves are rounded, so that the last digits of the outputs cannot change a run.
+_ON_A_LIMIT = 1e-7  # Ten times SLSQP's tolerance.
+
+# Lengths, as shares of the controls' ranges. The models say little beyond the largest.
 _LEAST_RADIUS, _MOST_RADIUS, _MOST_SPREAD = 0.05, 0.3, 0.12
 _WIDEST_SPREAD = 0.5  # For a simulator that notices nothing less.
-_LEAST_INTEGER_MOVE = 0.5
 _FROZEN = 1e-4  # Moves shorter than this only polish the continuous controls.
-_FINEST = 1e-9
+_FINEST = 1e-9  # Keeps the lengths from reaching zero, from which they could not grow.
+_LEAST_INTEGER_MOVE = 0.5  # In the control's own units. A shorter move would be rounded away.
+
+# The spread is this share of the radius at the end of a run, and so much more at its start.
+_LATE_SPREAD, _EARLY_EXTRA = 0.5, 0.4
+# It also tapers as this power of the share that is left, down to this share, to refine the end.
+_TAPER_POWER, _TAPER_END = 0.25, 0.1
+# It stays so many rounding errors wide, up to this share of the range.
+_ROUNDINGS, _MOST_FOR_ROUNDING = 16, 0.1
+
+# The radius follows the ratio of a step's gain to the predicted one, as in their Algorithm 4.1.
+_FULL_LENGTH = 0.7  # A step of this share of the radius was limited by it.
+_AFTER_LOSS, _AFTER_SHORT_STEP = 0.5, 0.8  # Factors on the radius, as are the next.
+_AFTER_GAIN, _AFTER_GOOD_GAIN, _AFTER_CRASHES = 1.4, 1.8, 0.4
+_FAIR_RATIO, _GOOD_RATIO = 0.5, 0.7
+# A ratio so near to one means that the loss is linear at this scale, so the ranges are too narrow.
+_LINEAR, _NEARLY_LINEAR = 0.03, 0.1
+# A step below this share of the spread, inside a bowl, means that the minimum is near. The spread
+# then closes in on so many steps' lengths, by a factor within these limits.
+_NEAR_MINIMUM, _STEPS_IN_SPREAD, _CLOSING_IN = 0.15, 10, (0.25, 0.6)
+
+# Factors that correct a guessed scale. They are large, since it may be wrong by orders of ten.
+_WIDENING, _BOLD_WIDENING = 3, 10
+_FIRST_NARROWING, _NARROWING = 8, 30
+_ROOMY = 100  # Ranges of so many times the distance travelled are not what cramps a run.
 
 
 def best_within(
@@ -62,9 +91,14 @@ def best_within(
         """The objective, then all that may be broken, with their gradients."""
         if (name := x[:size].tobytes()) not in latest:
             values, gradients = posterior(origin + basis @ x[:size])
-            values = np.append((values + shift) / sizes, 3 * (barred @ x[:size] - to_planes))
+            values = np.append(
+                (values + shift) / sizes, _HIDDEN_SLOPE * (barred @ x[:size] - to_planes)
+            )
             latest.clear()
-            latest[name] = values, np.vstack([gradients @ basis / sizes[:, None], 3 * barred])
+            latest[name] = (
+                values,
+                np.vstack([gradients @ basis / sizes[:, None], _HIDDEN_SLOPE * barred]),
+            )
         return latest[name]
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -82,7 +116,7 @@ def best_within(
         return np.hstack([of_move, of_slack])
 
     broken = scaled(np.zeros(size))[0][1:]
-    beyond_reach = np.maximum(broken - 5, 0)
+    beyond_reach = np.maximum(broken - _MOST_EXCESS, 0)
     start = np.append(np.zeros(size), np.maximum(broken - beyond_reach, 0))
     constraints = {"type": "ineq", "fun": spare, "jac": spare_slopes}
     iterates = [start]
@@ -106,13 +140,13 @@ def best_within(
     solution = move = np.nan_to_num(iterates[-1][:size])
     move = np.round(move / max(np.linalg.norm(move), 1) * _GRID) / _GRID
     # Rounding must not lift a control off its bound.
-    pressed = room - rows @ solution < 1e-7
+    pressed = room - rows @ solution < _ON_A_LIMIT
     move += rows[pressed].sum(0) * (1 / _GRID)
     return space.moved(origin, reach * move[None])[0] if move.any() else origin
 
 
 def space_at(setup: Setup, state: State, length: float) -> Space:
-    """That of moves of about this length from the centre.
+    """The coordinates for moves of about this length from the centre.
 
     They are shorter where a model stretches the controls, and long enough to change an integer.
     """
@@ -128,9 +162,12 @@ def sampling_radius(setup: Setup, state: State, left: float) -> float:
     It follows the radius. The floor keeps the model's view wide early on, across small ripples.
     """
     floor = FIRST_SPREAD * left * state.fineness
-    usual = np.clip((0.5 + 0.4 * left) * state.radius, floor, _MOST_SPREAD) * max(left, 0.1) ** 0.25
-    rounding = 16 * np.finfo(setup.task.controls.dtype).eps * np.abs(state.centre) / units_of(state)
-    return float(max(usual, state.least_spread, min(rounding[state.ranges > 0].max(), 0.1)))
+    usual = np.clip((_LATE_SPREAD + _EARLY_EXTRA * left) * state.radius, floor, _MOST_SPREAD)
+    usual = usual * max(left, _TAPER_END) ** _TAPER_POWER
+    eps = np.finfo(setup.task.controls.dtype).eps
+    rounding = _ROUNDINGS * eps * np.abs(state.centre) / units_of(state)
+    resolved = min(rounding[state.ranges > 0].max(), _MOST_FOR_ROUNDING)
+    return float(max(usual, state.least_spread, resolved))
 
 
 def update_radius(
@@ -140,18 +177,19 @@ def update_radius(
 
     `curved` is the spread, if at that spread the loss rises in all directions from the centre.
     """
-    reached = length > 0.7 * state.radius
+    reached = length > _FULL_LENGTH * state.radius
     if ratio < 0:
-        state.radius *= 0.5
+        state.radius *= _AFTER_LOSS
     elif not reached:
-        state.radius *= 0.8
+        state.radius *= _AFTER_SHORT_STEP
     else:
-        if abs(ratio - 1) < 0.03 or (ratio > 0.5 and state.radius >= _MOST_RADIUS):
-            _widen_ranges(setup, state, 10 if abs(ratio - 1) < 0.1 else 3)
-        growth = 1.8 if ratio > 0.7 else 1.4
+        if abs(ratio - 1) < _LINEAR or (ratio > _FAIR_RATIO and state.radius >= _MOST_RADIUS):
+            factor: float = _BOLD_WIDENING if abs(ratio - 1) < _NEARLY_LINEAR else _WIDENING
+            _widen_ranges(setup, state, factor)
+        growth = _AFTER_GOOD_GAIN if ratio > _GOOD_RATIO else _AFTER_GAIN
         state.radius, state.fineness = state.radius * growth, min(state.fineness * growth, 1)
-    if curved and not reached and length < 0.15 * curved:
-        factor = float(np.clip(10 * length / curved, 0.25, 0.6))
+    if curved and not reached and length < _NEAR_MINIMUM * curved:
+        factor = float(np.clip(_STEPS_IN_SPREAD * length / curved, *_CLOSING_IN))
         state.radius, state.fineness = state.radius * factor**0.5, state.fineness * factor
     state.fineness = max(state.fineness, _FINEST)
     least = max(_LEAST_RADIUS * state.fineness, state.least_spread)
@@ -165,10 +203,11 @@ def _widen_ranges(setup: Setup, state: State, factor: float) -> bool:
 
 def widen_spread(setup: Setup, state: State, unnoticed: float) -> None:
     """After perturbations of this size have changed nothing."""
-    state.least_spread = min(3 * unnoticed, _WIDEST_SPREAD)
+    state.least_spread = min(_WIDENING * unnoticed, _WIDEST_SPREAD)
     travelled = np.abs(state.best - setup.start)
-    cramped = unnoticed >= _WIDEST_SPREAD / 2 and (state.ranges < 100 * travelled).any()
-    if (cramped or not state.gained) and _widen_ranges(setup, state, 3 if state.gained else 10):
+    cramped = unnoticed >= _WIDEST_SPREAD / 2 and (state.ranges < _ROOMY * travelled).any()
+    factor = _WIDENING if state.gained else _BOLD_WIDENING
+    if (cramped or not state.gained) and _widen_ranges(setup, state, factor):
         state.least_spread = unnoticed
     elif unnoticed >= _WIDEST_SPREAD and not state.responded:
         state.status = Status.NO_RESPONSE
@@ -177,7 +216,7 @@ def widen_spread(setup: Setup, state: State, unnoticed: float) -> None:
 
 def narrow(setup: Setup, state: State) -> None:
     """Begin again at the best point, since the ranges are far too wide for the way to go."""
-    factor = 30 if state.narrowings else 8
+    factor = _NARROWING if state.narrowings else _FIRST_NARROWING
     state.ranges = setup.scales.narrowed(np, state.ranges, factor)
     state.narrowings += 1
     state.centre = state.origin = state.best
@@ -195,6 +234,7 @@ def retreat(setup: Setup, state: State) -> None:
         if not state.gained and setup.scales.is_implausible(state.ranges).any():
             return narrow(setup, state)
     state.centre, state.predicted_reduction = state.origin, 0.0
-    state.radius, state.fineness = 0.4 * state.radius, max(0.4 * state.fineness, _FINEST)
-    state.least_spread *= 0.4
+    state.radius *= _AFTER_CRASHES
+    state.fineness = max(_AFTER_CRASHES * state.fineness, _FINEST)
+    state.least_spread *= _AFTER_CRASHES
     return None

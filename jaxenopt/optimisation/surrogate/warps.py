@@ -13,7 +13,7 @@ from jaxenopt.optimisation.surrogate.setup import Setup
 WARP_COST = 2.0  # In log evidence, which a warp must gain over the identity.
 GAPS = np.inf, 0.05, 0.002  # How far beyond a bound a pole may lie, as a share of the range.
 _KNEES = 9  # Candidates for each kind of anchor.
-_LARGEST_EXPONENT = 200
+_LARGEST_EXPONENT = 200  # So that warping back, and squaring the result, cannot overflow.
 
 
 class ValueWarp(NamedTuple):

@@ -16,6 +16,7 @@ SPREAD = 0.05  # The first perturbations, as a share of a control's range.
 _NO_BOUND = 1e15  # People write such numbers for infinity.
 _FARTHEST = 1e9  # The factor by which a guess may be wrong.
 _IMPLAUSIBLE = 300  # Bounds that are so many times the guess may be no more than a formality.
+_ROUNDINGS = 3e4  # The least range, in rounding errors. The last perturbations are 1/2000 of it.
 
 
 def _refuse(broken: Array | np.ndarray, message: str, *vectors: Array) -> None:
@@ -94,7 +95,7 @@ class Scales(NamedTuple):
         real = (half < _NO_BOUND / 2) | (half < _IMPLAUSIBLE * guess)
         width = xp.where(real, xp.where(real, upper, 0) - xp.where(real, lower, 0), xp.inf)
         least = xp.maximum(
-            3e4 * float(xp.finfo(lower.dtype).eps) * xp.abs(start), guess / _FARTHEST
+            _ROUNDINGS * float(xp.finfo(lower.dtype).eps) * xp.abs(start), guess / _FARTHEST
         )
         return cls(width, guess, xp.where(real, width, guess), least)
 

@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     from scipy import optimize
 
 _COARSE = np.dtype(np.float32)
+# Shares of a limit by which it may be passed. No search hits an equality as closely as a millionth.
 _SLACK, _EQUALITY_SLACK = 1e-6, 1e-3
+_PROJECTIONS = 20  # Each may break a bound, so a point is moved onto its limits several times.
+_COMPUTED = 1e4  # Rounding errors of float64, which a start that was computed may carry.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +83,9 @@ class Linear(NamedTuple):
     def _broken(self, point: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """The rows that a point breaks by more than rounding."""
         values = self.matrix @ point
-        slack = np.maximum(self.rounding(point, dtype), 1e4 * self.rounding(point, values.dtype))
+        slack = np.maximum(
+            self.rounding(point, dtype), _COMPUTED * self.rounding(point, values.dtype)
+        )
         return (values < self.lower - slack) | (values > self.upper + slack)
 
     def holds(self, point: np.ndarray, dtype: np.dtype) -> bool:
@@ -110,7 +115,7 @@ class Linear(NamedTuple):
 
     def _polished(self, point: np.ndarray, bounds: Bounds) -> np.ndarray:
         """The point, moved onto the limits that it passes by a hair."""
-        for _ in range(20):
+        for _ in range(_PROJECTIONS):
             values, free = self.matrix @ point, (bounds.lower < point) & (point < bounds.upper)
             wanted, near = np.clip(values, self.lower, self.upper), self.rounding(point, _COARSE)
             tight = (values <= self.lower + near) | (values >= self.upper - near)

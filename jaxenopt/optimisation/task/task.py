@@ -29,6 +29,8 @@ from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wante
 from jaxenopt.optimisation.task.risk import Risk, checked_risk
 
 DEFAULT_STEPS = 100
+ENOUGH_STEPS = 5  # A shorter run that gains nothing is not reported as `NO_PROGRESS`.
+RECENCY = 0.9  # Each simulation fades those before it by this, so `min_success` sees the last few.
 _MOST = 2**30  # Counts are 32-bit integers.
 
 

@@ -36,7 +36,8 @@ _CALL_EFFORT = 2**31  # Of the losses in a call, whose gradients then take some 
 _CHEAP = 2**11  # The effort of a loss whose million gradients take no longer than compiling them.
 _MOST_GROWTH = 16  # An exact estimator's error is the truth's own, and would ask for no end of it.
 _CALLS_TO_CHECK = 4
-_DRAWS_FOR_EACH_MEMBER = 64
+_DRAWS_FOR_EACH_MEMBER = 64  # So a seed's own truth has an eighth of their noise.
+_JUMP_ERRORS = 6  # Standard errors. Every control is tested, and none should warn by chance.
 
 
 def _mirrored_points(controls: Gaussian, key: Array, count: int, dtype: str) -> tuple[Array, Array]:
@@ -259,7 +260,7 @@ class TruthFinder:
         rows, factors = slice(len(self._zeros), None), list(self._settings.factors)
         with np.errstate(invalid="ignore"):  # The lemma fails with the loss, so NaN passes.
             *_, (gap, error, _) = self._means(rows, calls, factors, None)
-        if (np.abs(gap) > 6 * error).any():
+        if (np.abs(gap) > _JUMP_ERRORS * error).any():
             warnings.warn(
                 "The loss has a slope that autodiff misses, as when it jumps, so "
                 "the truth is wrong. Give the problem a truth=, as a function of the controls "

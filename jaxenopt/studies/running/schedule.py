@@ -31,7 +31,7 @@ _CPU_SPAN, _GPU_SPAN = 2**33, 2**39  # Of work: about a third of a second, and a
 _HEAD_START = 5  # Spans.
 _SPANS_A_SLOT = 20  # Fewer would end unevenly, and each costs some milliseconds of Python.
 _TRIAL_SEEDS, _PILOT = 2000, 16
-_SECONDS_BETWEEN_SAVES = 2.0
+_SECONDS_BETWEEN_SAVES = 2.0  # About as much work as a kill may lose.
 _SHARE_FOR_SAVING = 0.02  # Of the time. A large checkpoint is saved less often.
 # Slow imports that will be needed afterwards. A study's own thread has time for them as it waits.
 CHORES: ContextVar[tuple[Callable[[], object], ...]] = ContextVar("chores", default=())
