@@ -37,7 +37,7 @@ def has_64_bits() -> bool:
 
 
 def on_device(tree: PyTree) -> PyTree:
-    """The same in JAX arrays. Outside jit, `jnp.asarray` may compile a program for each."""
+    """The pytree with JAX arrays for leaves. `jnp.asarray` may compile a program for each."""
 
     def convert(leaf: PyTree) -> Array:
         return leaf if isinstance(leaf, Array) else put(leaf)

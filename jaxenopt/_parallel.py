@@ -28,7 +28,7 @@ def is_closed_client(executor: Executor) -> bool:
 
 
 def _gives_futures(executor: ExecutorLike) -> bool:
-    """Anything but a subclass of `Executor` shows it only when it is given a job."""
+    """Whether `submit` returns a `Future`. Unless it is an `Executor`, a job is tried."""
     if isinstance(executor, Executor):
         return True
     if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):

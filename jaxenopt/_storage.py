@@ -96,7 +96,7 @@ def _is_risky(text: str) -> bool:
 
 
 def unguarded(cell: str) -> str:
-    """The text that `csv_bytes` made this cell of."""
+    """A cell's text, without the ' that `csv_bytes` may have put before it."""
     return cell[1:] if cell.startswith("'") and _is_risky(cell[1:]) else cell
 
 

@@ -152,7 +152,7 @@ def test_so_does_a_workbook_with_a_title_and_another_sheet(tmp_path, expected):
         ("", "is empty"),
     ],
 )
-def test_what_is_in_doubt_is_refused_before_any_simulation(tmp_path, content, message):
+def test_what_is_ambiguous_is_refused_before_any_simulation(tmp_path, content, message):
     (tmp_path / "t.csv").write_text(content, "utf-8")
     simulator = eo.Simulator(simulate)
     with pytest.raises(ValueError, match=message):

@@ -89,10 +89,10 @@ class Route(abc.ABC):
     def expand(
         self, one: Jaxpr, levels: tuple[Level, ...], target: Target, *arguments: Array
     ) -> Sequence[Array]:
-        """What `over_levels(as_function(one), levels)` gives."""
+        """Run the batch. It gives the same as `over_levels(as_function(one), levels)`."""
 
     def guarded(self, derivative: Flat) -> Flat:
-        """A derivative of `one`, made fit to be batched."""
+        """A program that differentiates `one`, adjusted so that this route can batch it."""
         return derivative
 
 
@@ -136,7 +136,7 @@ def over_levels(function: Flat, levels: Sequence[Level]) -> Flat:
 
 
 def prompt_effort(cpu: bool) -> int:
-    """The numbers that one call may handle: about a second's worth, so that progress shows."""
+    """How many numbers one call may handle: about a second's worth, so that progress shows."""
     return 2**32 if cpu else 2**40
 
 
@@ -300,7 +300,7 @@ def _backward(
     route: Route,
     levels: tuple[Level, ...],
 ) -> list[Array | None]:
-    """For a program that is linear in some arguments, such as a triangular solve."""
+    """The transpose rule, for a program that is linear in some arguments."""
     linear = [place for place, given in enumerate(arguments) if ad.is_undefined_primal(given)]
     function = _with_some_replaced(over_levels(as_function(one), levels), arguments, linear)
     transposed = jax.linear_transpose(function, *(arguments[place].aval for place in linear))

@@ -11,5 +11,5 @@ def is_key(leaf: object) -> bool:
 
 
 def keys_as_words(tree: PyTree) -> PyTree:
-    """The same, with each key replaced by its integers."""
+    """The pytree, with each key replaced by its integers."""
     return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)

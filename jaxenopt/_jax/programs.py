@@ -87,7 +87,7 @@ def options_for(work: float) -> dict[str, Option]:
 
 
 def known_options(options: dict[str, Option]) -> dict[str, Option]:
-    """Those that this XLA has."""
+    """The compiler options, less any that this version of XLA lacks."""
     return dict(_accepted(tuple(options.items())))
 
 
@@ -108,7 +108,7 @@ def configuration() -> Hashable:
 
 
 def callers_settings() -> Callable[[], ExitStack]:
-    """Gives another thread this one's `with` blocks of the settings that can change a result."""
+    """Copies to another thread the JAX settings of this one that can change a result."""
     values = {name: getattr(jax.config, f"jax_{name}") for name in _INHERITED}
 
     def entered() -> ExitStack:

@@ -21,7 +21,7 @@ def varying_axes(*trees: PyTree) -> frozenset[str]:
 
 
 def varying(tree: PyTree, axes: frozenset[str]) -> PyTree:
-    """The same values, typed as differing over these axes, as loops and conditionals demand."""
+    """The values, typed as varying over these mesh axes, as loops and conditionals demand."""
 
     def cast(leaf: Array) -> Array:
         missing = tuple(sorted(axes - varying_axes(leaf)))
@@ -35,13 +35,13 @@ def _in_shard_map() -> bool:
 
 
 def types_of(function: Callable[[], PyTree]) -> PyTree:
-    """The types of its results. Unlike those of `jax.eval_shape`, they say how each varies."""
+    """The types of a function's results, with the mesh axes that each varies over."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(shapes), program.out_avals)
 
 
 def typed_as_after(step: Callable[[PyTree], PyTree], carry: PyTree) -> PyTree:
-    """A loop's first carry, typed as differing between devices wherever a step's results do."""
+    """A loop's first carry, typed as varying over the mesh axes that a step's results do."""
     if not _in_shard_map():
         return carry
     return varying(carry, varying_axes(types_of(lambda: step(carry))))
@@ -76,7 +76,7 @@ def on_their_mesh(*trees: PyTree) -> AbstractContextManager[object]:
 
 
 def replicated(tree: PyTree) -> PyTree:
-    """The same, with every explicitly sharded array whole on each device."""
+    """The pytree, with every explicitly sharded array whole on each device."""
 
     def gather(leaf: Array) -> Array:
         split = explicit_sharding(leaf)

@@ -32,12 +32,12 @@ def in_64_bits() -> Iterator[None]:
 
 
 def is_widened() -> bool:
-    """Whether it is only we who have turned on 64 bits."""
+    """Whether 64 bits are on only because the library turned them on."""
     return _widened.get()
 
 
 def in_the_callers_bits() -> AbstractContextManager[object]:
-    """For a user's Python code."""
+    """Restores the caller's precision, for running a user's Python code."""
     return jax.enable_x64(False) if is_widened() else nullcontext()
 
 
@@ -75,7 +75,7 @@ def in_either_width(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def _differs(equation: JaxprEqn) -> bool:
-    """Whether it gives other numbers in 32 bits, and not only rounder ones."""
+    """Whether an operation gives other numbers in 32 bits, beyond rounding."""
     name, operands = equation.primitive.name, equation.invars
     if name.startswith(("random_", "rng_")):
         return name not in ("random_wrap", "random_unwrap")

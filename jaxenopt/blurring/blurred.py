@@ -42,7 +42,7 @@ def _evaluate(
 
 
 def _report(failures: Array, size: int, lost: Array, first_error: str | None) -> None:
-    """Under jit there is no way to say it, and trouble shows as NaN."""
+    """Raise or warn of failed evaluations. Under jit they can only show as NaN."""
     if is_traced(failures, lost):
         return
     if lost:
@@ -59,14 +59,14 @@ def blurred(
 ) -> Callable[..., PyTree]:
     """Give a function without a useful derivative one that training can follow.
 
-    The result is `smooth(key, u, *args)`. Its value estimates E f(u + std·ε), and its derivative
-    by u is the ensemble gradient from the same evaluations. Its derivative by `std` follows from
-    Stein's lemma, and those by `args` from autodiff.
+    The result is `smooth(key, u, *args)`, whose value estimates E f(u + std·ε). Its derivative with
+    respect to u is the ensemble gradient from the same evaluations. That with respect to `std`
+    follows from Stein's lemma, and `args` get ordinary autodiff.
 
-    Second derivatives by u and `std` come from the same evaluations too. For a quadratic of up to
-    30 entries they are exact, once `size` is three times the (d + 1)(d + 2)/2 terms of one. They
-    are noisier than the first, and `reg` does not act on them. At small sizes, `"mirrored"`
-    sampling suits them best, and schemes other than it and `"random"` bias them.
+    Second derivatives with respect to u and `std` come from the same evaluations too. For a
+    quadratic of up to 30 entries they are exact, once `size` is three times its (d + 1)(d + 2)/2
+    terms. They are noisier than the first, and `reg` does not act on them. At small sizes,
+    `"mirrored"` sampling suits them best, and schemes other than it and `"random"` bias them.
     A third derivative raises `NotImplementedError`.
 
     All entries of u are regressed on together, so keep `size` above their number, and use `vmap`

@@ -25,7 +25,7 @@ _FEWEST, _BALANCED = 4, 20  # Points in all, and points for each control.
 
 
 def _degree(n: int, d: int) -> int:
-    """Of the polynomial that n points can afford."""
+    """The degree of the polynomial that n points can afford to fit."""
     most = min(n // _MEMBERS_A_TERM, _MOST_TERMS)
     return sum(math.comb(d + degree, d) <= most for degree in (1, 2))
 
@@ -59,7 +59,7 @@ def _density_slopes(z: Array, a: Array, b: Array, sampling: str) -> Array:
     """The `(n, 2d)` slopes of the quadratic part of each point's ratio of densities."""
     q, a, b = z**2 - 1, a[None], b[None]
     moved, widened = (z * a).sum(1, keepdims=True), (q * b).sum(1, keepdims=True)
-    second, third, fourth = (  # Its Hermite terms, each by a and by b.
+    second, third, fourth = (  # The derivatives of its Hermite terms in a and b.
         jnp.concatenate(parts, 1)
         / (_centring_gain(len(z), _degree(*z.shape), power) if sampling == "random" else 1)
         for power, parts in {
@@ -94,7 +94,7 @@ def _weight_slopes(sampling: str, change: Array, z: Array, kept: Array) -> Array
 
 
 def _check_size(n: int, d: int, sampling: str) -> None:
-    """Schemes that balance their points against each other bias all but a full quadratic fit."""
+    """Refuse a balanced scheme with too few points for a full quadratic, as it is biased."""
     if sampling in ("random", "mirrored"):
         least, other = _FEWEST, ""
     else:
@@ -142,8 +142,8 @@ def _derivative(
         with jax.default_matmul_precision("highest"):
             return same, slopes_of(step * ones, z, kept)
     raise NotImplementedError(
-        "blurred has derivatives by u and std up to the second order, but a third was asked for. "
-        "Put jax.lax.stop_gradient round an inner derivative."
+        "blurred has first and second derivatives with respect to u and std, but a third was "
+        "asked for. Put jax.lax.stop_gradient round an inner derivative."
     )
 
 

@@ -76,7 +76,7 @@ def _measure(problem: Problem, options: argparse.Namespace) -> _Run:
 
 
 def _difference(found: "xarray.Dataset", expected: "xarray.Dataset") -> float:
-    """The largest, of the RMS errors and biases, as a share of the size of the gradient's error.
+    """The largest difference in RMS error or bias, as a share of the gradient's error.
 
     An error below a hundredth of the true gradient counts as that large, since it may be rounding.
     """

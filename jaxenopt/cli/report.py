@@ -51,7 +51,7 @@ def _successes(table: bytes) -> set[frozenset[tuple[str, str]]]:
 
 
 def _first_free(names: Iterator[Path], is_ours: Callable[[Path], bool]) -> Path:
-    """The first that is unused, or holds an earlier report of this run."""
+    """The first path that is unused, or holds an earlier report of this run."""
     usual = next(names)
     if usual.exists() and not _is_a_reports(usual):
         raise FileExistsError(f"{usual} is not from a report. Pass --out or --overwrite.")

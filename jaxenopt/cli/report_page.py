@@ -46,7 +46,7 @@ _MOST_LISTED = 20
 
 
 def _image(draw: Callable[[Result], Figure], result: Result, description: str) -> str:
-    """As an image, where no text of a user's can be markup. The browser supplies the letters."""
+    """A figure as an SVG image, in which no text of a user's can act as markup."""
     figure, content = draw(result), io.BytesIO()
     with plt.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")

@@ -58,11 +58,11 @@ class Leaf(NamedTuple):
         return [f"{stem}[{entry}]" for entry in entries] if self.shape else [stem]
 
     def cut(self, flat: np.ndarray) -> PyTree:
-        """Its part of `(..., d)` vectors."""
+        """This leaf's part of `(..., d)` vectors."""
         return self.label(flat[..., self.span].reshape(flat.shape[:-1] + self.shape))
 
     def label(self, array: PyTree) -> PyTree:
-        """An array that ends in its shape, with its labels."""
+        """An array that ends in this leaf's shape, with the leaf's pandas labels."""
         if not self.labels:
             return array
         from jaxenopt.controls.labelled import labelled
@@ -179,18 +179,18 @@ class Controls:
 
     @classmethod
     def like(cls, start: PyTree) -> "Controls":
-        """Those of a run that begins here."""
+        """The controls of a run with this start."""
         arrays = jax.tree.map(lambda leaf: finite_array("start", leaf), as_arrays(start))
         return cls._of(start, arrays, 0, False)._unless_empty("start")
 
     @classmethod
     def shown(cls, points: PyTree, leading: int = 0) -> "Controls":
-        """Those of a result's points, whose leaves lead with so many other axes."""
+        """The controls of a result's points, whose leaves have so many leading axes."""
         return cls._of(points, as_arrays(points), leading, False)
 
     @classmethod
     def of(cls, name: str, points: PyTree, leading: int = 0) -> "Controls":
-        """Those of a mean, or of members whose leaves share so many leading axes."""
+        """The controls of a mean, or of members whose leaves share so many leading axes."""
         arrays = with_array_leaves(name, points)
         shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
         if len({shape[:leading] for shape in shapes}) > 1 or any(len(s) < leading for s in shapes):
@@ -214,7 +214,7 @@ class Controls:
 
     @classmethod
     def from_json(cls, stored: Json) -> "Controls":
-        """As they were stored. Their own classes are not at hand, so `rebuild` presents them."""
+        """Stored controls. Their own classes are not at hand, so `rebuild` presents them."""
 
         def leaf(path: Json, shape: Json, labels: Json, offset: int) -> Leaf:
             return Leaf(tuple(map(tuple, path)), tuple(shape), tuple(map(tuple, labels)), offset)
@@ -366,7 +366,7 @@ class Controls:
         return flat
 
     def _row(self, name: str, factors: PyTree) -> np.ndarray:
-        """From factors by the name of a control, or by the key of an array of them."""
+        """A constraint's row, from factors by a control's name or by an array's key."""
         row, places = np.zeros(self.size), {label: n for n, label in enumerate(self.flat_labels)}
         for key, factor in factors.items():
             if key in places:
@@ -384,7 +384,7 @@ class Controls:
         warnings.warn(
             f"{name} has no labels, so it is read in {which} order: {names!r:.160}. A covariance "
             "follows a dict's sorted keys, and a linear constraint the order that you wrote. To "
-            f"leave no doubt, give {remedy}.",
+            f"be unambiguous, give {remedy}.",
             stacklevel=4,
         )
 

@@ -222,7 +222,7 @@ def _conclude(
 
 
 def _conclude_scalar(*given: PyTree) -> Estimate:
-    """As `_conclude`, with no axis of objectives."""
+    """As `_conclude`, for a scalar loss, whose gradient has no axis of objectives."""
     full = _conclude(*given)
     gradient, error = jax.tree.map(lambda rows: rows[0], (full.gradient, full.standard_error))
     baseline = None if full.baseline is None else full.baseline[:, 0]

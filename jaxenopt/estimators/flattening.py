@@ -108,7 +108,7 @@ def _by_column(columns: Labels | None, options: Options) -> Options:
 
 
 def flat_call(loss: Loss, xs: PyTree, us: PyTree, options: Options, grouped: bool) -> FlatCall:
-    """The same call, on arrays."""
+    """An estimator's call with plain arrays in place of pytrees and pandas objects."""
     us, options = _by_realisation(xs, us, options)
     leading = 2 if grouped else 1
     if not is_tree(us, leading + 1):

@@ -22,7 +22,7 @@ _preconditioned: ContextVar[list[PyTree] | None] = ContextVar("preconditioned", 
 
 
 def note_preconditioned(result: PyTree) -> None:
-    """Tell `PlainFunction.is_preconditioned`, if it is listening, that this is no gradient."""
+    """Record that a result is preconditioned, for `PlainFunction.is_preconditioned`."""
     if (seen := _preconditioned.get()) is not None:
         seen.append(result)
 

@@ -73,7 +73,7 @@ def ensemble_hessian(
     mean: PyTree = None,
     baseline: Numbers | None = None,
 ) -> Array:
-    """Estimate the loss's Hessian by u, averaged over the realisations and the members' Gaussian.
+    """Estimate the loss's Hessian with respect to u, averaged over x and the members' Gaussian.
 
     With ũₙ = uₙ − μ, it fits ũₙᵀ H ũₙ to ℓ(xₙ, μ + ũₙ) + ℓ(xₙ, μ − ũₙ) − 2 ℓ(xₙ, μ). StoSAG's
     baseline takes out each realisation's level, and the mirror point takes out its slope. That

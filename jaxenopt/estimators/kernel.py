@@ -69,7 +69,7 @@ def _pairs(e: Ensemble) -> Blocks:
             f"With {d:,} controls, kernel_stosag's {2 * d + 1:,} points for the mean model would "
             f"take {needed / 2**30:,.1f} GiB. Pass mean_model=False, whose memory is linear in d."
         )
-    # At √3 spreads, a central difference blurs a cubic as the Gaussian does.
+    # A central difference over ±√3 standard deviations blurs a cubic as the Gaussian does.
     steps = jnp.diag(3**0.5 * _spreads(e))
     star = jnp.concatenate([steps, -steps, jnp.zeros_like(steps[:, :1])], 1)
     return Pairs(e.controls), Pairs(e.mean[:, None] + star, meet="mean")

@@ -111,7 +111,7 @@ class JaxEvaluator(Evaluator):
         return value.reshape(-1).astype(u.dtype)
 
     def slopes(self, x: PyTree, u: Array) -> Array:
-        """The `(objectives, d)` derivatives of the loss."""
+        """The `(objectives, d)` derivatives of the loss with respect to u."""
         return one_matrix_at_a_time(functools.partial(_jacobian, self._objectives))(x, u)
 
     def depends_on_width(self, u: Array) -> bool:
@@ -241,7 +241,7 @@ def _same(tree: PyTree) -> PyTree:
 
 
 class _FrozenEvaluator(JaxEvaluator):
-    """If slopes are wanted, it is they that were frozen."""
+    """Evaluates the frozen program of a loss, or of its gradient if that is wanted."""
 
     def slopes(self, x: PyTree, u: Array) -> Array:
         return self._loss(x, u)
@@ -262,7 +262,7 @@ def _with_frozen_loss(
 
 
 def _jacobian(function: Callable[[PyTree, Array], Array], x: PyTree, u: Array) -> Array:
-    """The derivative by u: in reverse mode, or forward if that fails, as through a while loop."""
+    """The derivative with respect to u: in reverse mode, or forward if that fails."""
     try:
         return jax.jacrev(function, 1)(x, u)
     except (ValueError, NotImplementedError):

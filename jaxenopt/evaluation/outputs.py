@@ -36,7 +36,7 @@ class Outputs(NamedTuple):
         )
 
     def rows(self, chosen: np.ndarray) -> "Outputs":
-        """Those of the simulations where `chosen` is true."""
+        """The outputs of the simulations where `chosen` is true."""
         places = np.cumsum(chosen) - 1
         texts = tuple((int(places[row]), *rest) for row, *rest in self.texts if chosen[row])
         return Outputs(self.names, self.values[chosen], texts)  # type: ignore[arg-type]

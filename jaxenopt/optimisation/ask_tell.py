@@ -87,7 +87,7 @@ class AskTell:
             self._validation = Validation(others, start, options, bool(maximize), self._run)
 
     def _current(self) -> tuple[Driver, int]:
-        """Whose jobs are next, and the first of its ids. Those of a validation follow the run's."""
+        """The driver whose jobs are next, and its first id. A validation follows the run."""
         run = self._run
         if (
             self._validation

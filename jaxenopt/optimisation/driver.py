@@ -95,7 +95,7 @@ class Driver:
         self._go_on()
 
     def _take_up(self, path: Path, stored: Record, about: dict[str, Json]) -> None:
-        """Refuse the stored record unless it is this run's."""
+        """Adopt the stored record, or refuse it if it is another run's."""
         identity.check_same_run(path, stored, about, self.task, self.request.xs)
         then = stored.needs if stored.steps else None
         self.door = Door(self.task.needs, stored, self.request.earlier)
@@ -195,7 +195,7 @@ class Driver:
         return same and bool((np.abs(controls - points) <= rounding).all())
 
     def _enter(self, purpose: str, pairs: Pairs) -> Round:
-        """The record's round of these pairs. Other untaken rounds stay, if they have run.
+        """Find or add the record's round for these pairs. Other open rounds stay if they ran.
 
         Another machine rounds otherwise, so a round that may have begun need only be near.
         """
@@ -287,7 +287,7 @@ class Driver:
         return True
 
     def _note_mutation(self) -> None:
-        """Realisations that the simulator itself changes must not keep the run from resuming."""
+        """Note if the simulator has changed its realisations, so the run can still resume."""
         then, xs = self.record.about["identity"].get(identity.REALISATIONS), self.request.xs
         watched = then and xs.are_shared and not then.get("mutable")
         if watched and not is_same(then, fingerprint(xs.content())):
@@ -300,7 +300,7 @@ class Driver:
         self._changed()
 
     def note_validation(self, validation: dict[str, Json]) -> None:
-        """Keep it with the record."""
+        """Keep the validation's outcome with the record."""
         with self.held():
             if json.dumps(validation) != json.dumps(self.record.validation):
                 self.record.validation = validation
@@ -346,7 +346,7 @@ class Driver:
                 self._report()
 
     def _report(self) -> None:
-        """After a round, give the callback its say."""
+        """Call the callback after a round, and stop if it says so."""
         if self._callback is None or not self.record.steps or np.isnan(self.record.steps[-1].value):
             return
         answer = self._callback(self._so_far())
@@ -416,7 +416,7 @@ class Driver:
         return lost[0] if lost and not self.done else None
 
     def _leave(self, error: BaseException) -> None:
-        """Put the work in order, and tell whoever catches the error where it is."""
+        """Save the work, and attach the result so far to the error."""
         with uninterrupted():
             vars(error)["result"] = self._so_far() if self.record.steps else None
             self._note_mutation()

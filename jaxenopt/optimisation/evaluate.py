@@ -76,7 +76,7 @@ _OFFER = Offer("evaluate", _OneRound, {}, constrained=True)
 def request_at(
     xs: PyTree, controls: PyTree, score: Mapping[str, PyTree], maximize: bool
 ) -> Request:
-    """That of an evaluation, with these options of `evaluate`."""
+    """The `Request` for an evaluation of this point, with these options of `evaluate`."""
     return Request(xs, controls, 0, score, maximize, _OFFER)
 
 
@@ -145,7 +145,7 @@ def finished(run: Driver, simulator: Simulator, progress: bool | None) -> Evalua
 
 
 def report_failures(check: Evaluation, what: str, fatal: bool) -> None:
-    """Warn of them, or if there is no value at all, raise."""
+    """Warn of failed realisations, or raise if all failed."""
     text = f"{check.failures} of the {len(check.values)} {what} failed"
     cause = f"The first error: {check.first_error}"
     if fatal and np.isnan(check.value):

@@ -21,7 +21,7 @@ class Prior(NamedTuple):
     """What a method gets as `earlier`. Those simulations have the first ids."""
 
     size: int = 0
-    in_doubt: bool = False  # Whether their values are NaN until a new simulation has succeeded.
+    ambiguous: bool = False  # Whether their values are NaN until a new simulation has succeeded.
 
 
 class Method(Protocol):

@@ -66,7 +66,7 @@ class Design(NamedTuple):
         )
 
     def blank(self, slots: int) -> Ensemble:
-        """The shapes of such inputs."""
+        """An `Ensemble` of shapes alone, for tracing."""
         controls = self.task.controls
         shape = controls.size, *[2] * bool(self.estimator.groups), self.size
         members = jax.ShapeDtypeStruct(shape, controls.dtype)
@@ -129,7 +129,7 @@ class Perturbations(NamedTuple):
 
 
 def weighted(losses: Array, factors: Array | float, level: Array | float, whole: bool) -> Array:
-    """The losses, stretched about a level by their realisations' factors.
+    """The losses, with their deviations from a level scaled by their realisations' factors.
 
     Unless they are to be `whole`, the level is left off. That saves digits, and our own estimators
     are blind to it.

@@ -13,7 +13,7 @@ from jaxenopt._types import Json, KeyLike, PyTree
 from jaxenopt.evaluation.binding import precision_for
 from jaxenopt.optimisation.method import Method, Offer, Prior
 from jaxenopt.optimisation.methods import METHODS, OPTIONS, choose_method, given_options
-from jaxenopt.optimisation.record.door import is_in_doubt
+from jaxenopt.optimisation.record.door import is_ambiguous
 from jaxenopt.optimisation.record.earlier import read_earlier
 from jaxenopt.optimisation.record.identity import identity_of, settings_of
 from jaxenopt.optimisation.record.record import Record
@@ -48,7 +48,7 @@ class Request:
         if "earlier" in self._own:
             self.earlier = table = read_earlier(self._own["earlier"], task, self.xs.names())
             count = len(table.errors) if table else 0
-            self._own["earlier"] = Prior(count, is_in_doubt(table, task.needs))
+            self._own["earlier"] = Prior(count, is_ambiguous(table, task.needs))
 
     def precision(self) -> AbstractContextManager[object]:
         """JAX's precision for these controls."""

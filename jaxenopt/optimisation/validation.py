@@ -23,7 +23,7 @@ _OF_THE_SCORE = ("objective", "risk", "constraints")
 
 
 class Validation:
-    """Of one run. The options are that run's, but its weights are not these realisations'."""
+    """One run's validation. It has that run's options, except its weights."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Validation:
         self._name = str(content).encode()
 
     def _path(self, point: bytes) -> Path | None:
-        """It names the run, so that a later run at the same path cannot take its values."""
+        """An evaluation's checkpoint. It names the run, so a later run cannot take its values."""
         if not (self._run and self._run.checkpoint):
             return None
         with self._run.held():

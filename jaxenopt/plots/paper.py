@@ -66,7 +66,7 @@ def sample_points(
 
 
 def _density(z: np.ndarray, mean: float, std: float) -> list[float]:
-    """SciPy's would add half a second of importing to every command that draws."""
+    """The normal density. Importing SciPy's would slow every command that draws."""
     return list(map(NormalDist(float(mean), float(std)).pdf, z))
 
 

@@ -25,7 +25,7 @@ _BESIDE: Keywords = {"frameon": False, "loc": "outside upper center", "ncols": 5
 
 
 def _plain_text(draw: Callable[[Result], Figure]) -> Callable[[Result], Figure]:
-    """Users' names are not formulas, whatever dollar signs they hold."""
+    """Draw with mathtext off, since users' names may hold dollar signs."""
 
     @wraps(draw)
     def drawn(result: Result) -> Figure:
@@ -47,7 +47,7 @@ def _shared(names: list[str]) -> int:
 
 
 def _told_apart(names: list[str]) -> list[str]:
-    """Short names that still differ. They lose what all share, or else gain their positions."""
+    """Shortened names that still differ: less what all share, or else with their positions."""
     head = max(_shared(names) - _CONTEXT, 0)
     tail = max(_shared([name[head:][::-1] for name in names]) - _CONTEXT, 0)
     cores = [

@@ -65,7 +65,7 @@ def calling_out(problem: Problem, box: BlackBox) -> Problem:
 
 
 def tried(problem: Problem) -> Problem:
-    """A problem that is `calling_out`, once a first simulation has shown its objectives."""
+    """A `calling_out` problem with its objectives' names, which one simulation reveals."""
     loss, names = problem.loss, problem.objectives
     assert isinstance(loss, CallOut)
     xs, us = problem.draw(0, _TRIES)

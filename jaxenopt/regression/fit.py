@@ -37,7 +37,7 @@ for _operation in "add radd sub rsub mul rmul truediv matmul rmatmul neg array".
 
 
 def _less(array: Array, level: Array) -> Array:
-    """A level shared by all members must be stored, or their loop does not vectorise."""
+    """values − level. A shared level is stored first, or the loop does not vectorise."""
     return array - (stored(level) if level.shape[-1] == 1 else level)
 
 
@@ -59,7 +59,7 @@ def centered(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
 
 
 def less_mean(array: Array, kept: Array | None = None, axis: int = -1) -> Array:
-    """`centered`, of what is `shifted` already."""
+    """As `centered`, for values that are `shifted` already."""
     if kept is None:
         return _less(array, array.mean(axis, keepdims=True))
     count = jnp.maximum(kept[None].sum(axis, keepdims=True), 1).astype(array.dtype)

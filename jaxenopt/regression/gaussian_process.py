@@ -16,7 +16,7 @@ from jaxenopt._jax.lapack import one_matrix_at_a_time
 
 
 class Posterior(NamedTuple):
-    """Under one weighting of the components, in units of the noise."""
+    """The posterior under one weighting of the components, in units of the noise."""
 
     half_log_det: Array  # Of the observations' covariance K.
     misfit: Array  # yᵀ K⁻¹ y for each column.
@@ -44,7 +44,7 @@ def _forward(lower: Array, *parts: Array) -> list[Array]:
 
 
 class ByFeatures:
-    """From each component's `(features, n)` basis, and its `(features, d)` target weights."""
+    """The weight-space form, from each component's `(features, n)` basis and target weights."""
 
     def __init__(self, bases: list[Array], targets: list[Array], observations: Array) -> None:
         self._basis, self._targets = jnp.concatenate(bases), jnp.concatenate(targets)
@@ -72,7 +72,7 @@ class ByFeatures:
 
 
 class ByKernels:
-    """From each component's covariances: `(n, n)`, `(n, d)` with targets, and a target's own."""
+    """The function-space form, from each component's covariances with data and targets."""
 
     def __init__(self, kernels: Array, crosses: Array, priors: Array, observations: Array) -> None:
         self._parts, self._observations = (kernels, crosses, priors), observations

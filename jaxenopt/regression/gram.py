@@ -100,7 +100,7 @@ class SeedsLast(Stack):
         return Solutions(self.product(inverse, sides), inflation, floor)
 
     def inverse(self, matrices: Array) -> Array:
-        """By the sweep operator: Gauss-Jordan elimination as d symmetric updates of rank one."""
+        """The inverses, by the sweep operator: d symmetric Gauss-Jordan updates of rank one."""
 
         def sweep(k: Array, a: Array) -> Array:
             row = jax.lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
@@ -157,7 +157,7 @@ def largest_eigenvalue(stack: Stack, gram: Array) -> Array:
     spread = departure * stack.each(1 / reach) + stack.identity(gram)
 
     def mixed(power: Array) -> Array:
-        """The trace of a square, over the square of the trace, is one at rank one."""
+        """Whether it is not yet of rank one, where tr(A²) = (tr A)²."""
         trace = stack.trace(power)
         return (trace < 1 - float(precision.eps) ** 0.5) & (trace > 0)
 

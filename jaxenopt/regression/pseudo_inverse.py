@@ -116,7 +116,7 @@ def _harmless(matrix: Array, units: Array, rank: Array) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion) -> PyTree:
-    """A loop compiles the SVD once, and runs it again only if the scaling was not harmless."""
+    """Invert with scaled rows, and again without if scaling changed the answer."""
 
     def attempt(state: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         inverse, rank = _in_units(matrix, reg, cutoffs, method, units := state[1])

@@ -73,7 +73,7 @@ def _one_by_one(form: Form, given: Regressions, found: list[Array], trusted: Arr
 
 
 def _on_a_gpu(form: Form, given: Regressions, found: list[Array], trusted: Array) -> list[Array]:
-    """The same, with no loop unless it is needed, and with none for small matrices."""
+    """As `_one_by_one`, with no loop unless one is needed, and none for small matrices."""
 
     def mend() -> list[Array]:
         if max(given.design.shape[1:]) > _BATCHED_SVD:

@@ -134,7 +134,7 @@ def _check_methods(methods: Mapping[str, Options], shared: Options) -> None:
 
 
 def _ensemble_sizes(problem: Problem, realisations: int, fresh: int | None) -> tuple[int, int]:
-    """Those of a seed's own ensemble, and of its fresh one."""
+    """The sizes of a seed's own ensemble, and of its fresh one."""
     count = problem.realisation_count(1, realisations)
     fresh = None if fresh is None else whole_number("fresh", fresh)
     if (fixed := problem.fixed_size) is None:
@@ -151,7 +151,7 @@ def _ensemble_sizes(problem: Problem, realisations: int, fresh: int | None) -> t
 def _results(
     executor: Executor | None, function: Callable[[PyTree], PyTree], jobs: list[PyTree]
 ) -> Iterator[Iterator[PyTree]]:
-    """Of the jobs in order. By default each core has a thread, with the caller's settings."""
+    """The jobs' results in order. By default each core has a thread."""
     wide, settings = has_64_bits(), callers_settings()
 
     def here(job: PyTree) -> PyTree:

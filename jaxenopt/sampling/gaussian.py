@@ -152,7 +152,7 @@ class Gaussian:
 
 
 def structure_of(gaussian: Gaussian) -> Controls | None:
-    """That of its mean, or None for a vector."""
+    """The `Controls` of a Gaussian's mean, or None for a vector."""
     return None if hasattr(gaussian.mean, "shape") else Controls.of("mean", gaussian.mean)
 
 

@@ -73,7 +73,7 @@ class Lease:
     @classmethod
     @contextmanager
     def taken(cls, root: Path) -> Iterator["Lease"]:
-        """Afterwards, the jobs in this process have ended their programs, and others soon will."""
+        """Hold the lease. On leaving, local jobs have ended their programs. Others soon will."""
         host = socket.gethostname()
         for stale in root.glob(f"{_LEASE} {glob.escape(host)} * *"):
             with suppress(OSError, ValueError):
@@ -90,7 +90,7 @@ class Lease:
 
     @contextmanager
     def job(self) -> Iterator[bool]:
-        """Gives whether the file can be seen from here. Another host may not share the folder."""
+        """Register a job, and yield whether it can see the lease: another host may not."""
         with _job_ended:
             _local_jobs[self.path] += 1
         try:

@@ -37,7 +37,7 @@ def _interrupt(*_: object) -> None:
 
 
 def _with_alarm(call: Callable[[], PyTree], seconds: float) -> PyTree:
-    """An alarm stops Python code, and `subprocess.run` then kills its child."""
+    """Run with a time limit. An alarm stops Python, and `subprocess.run` kills its child."""
     previous, started = signal.signal(signal.SIGALRM, _interrupt), time.monotonic()
     waiting, interval = signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
@@ -51,7 +51,7 @@ def _with_alarm(call: Callable[[], PyTree], seconds: float) -> PyTree:
 
 
 def _in_thread(call: Callable[[], PyTree], seconds: float) -> PyTree:
-    """Only the main thread gets alarms. Another can only stop waiting."""
+    """Run with a time limit off the main thread, which has no alarm and can only stop waiting."""
     future: Future[PyTree] = Future()
 
     def work() -> None:

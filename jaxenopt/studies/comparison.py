@@ -28,7 +28,7 @@ def _label(errors: "xarray.Dataset", axis: str, wanted: str | float) -> int:
 
 
 def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
-    """At the best λ there is: the mean RMS error, and all that can move it."""
+    """The mean RMS error at the best λ, with the sources of its uncertainty."""
     import xarray
 
     rmse = errors["rmse"].mean("control", skipna=False)
@@ -47,7 +47,7 @@ def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
 
 
 def difference(first: "xarray.Dataset", second: "xarray.Dataset") -> "xarray.Dataset":
-    """Of two results of `scored`, with its standard error."""
+    """The difference of two results of `scored`, with its standard error."""
     change = first - second
     variance = (change["by_batch"] ** 2).sum("batch", skipna=False)
     variance = variance + abs(change["by_truth"]).mean("control", skipna=False) ** 2
@@ -71,7 +71,7 @@ def _side(errors: "xarray.Dataset", side: Side, reg: float | None) -> "xarray.Da
 def paired_difference(
     runs: "xarray.Dataset", first: str, second: str, score: str = "fresh_value"
 ) -> "xarray.Dataset":
-    """Of two methods in a study of runs: the mean over the seeds, and its standard error."""
+    """Two methods' mean difference over a study of runs, and its standard error."""
     if runs.sizes.get("seed", 1) < 2:
         raise ValueError("A standard error takes at least two seeds. Select more of them.")
     runs = with_axes(runs, "method")

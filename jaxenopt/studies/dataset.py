@@ -44,7 +44,7 @@ def _error_of_root(variance: np.ndarray, root: np.ndarray) -> np.ndarray:
 
 
 def statistics_of(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
-    """Axes: those of a case, and then a tally's. Without two finite seeds, all are NaN."""
+    """The statistics, over a case's axes and a tally's. NaN without two finite seeds."""
     count = np.where(sums.count > 1, sums.count, np.nan)
     n = count[..., None]
     bias, square, cube, fourth = (a / n for a in (sums.error, sums.square, sums.cube, sums.fourth))
@@ -66,7 +66,7 @@ def statistics_of(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _students_factor(freedom: np.ndarray) -> np.ndarray:
-    """The 97.5% point of Student's t over the normal's, by Fisher's series above 2 freedoms."""
+    """Student's 97.5% quantile over the normal's, by series above 2 degrees of freedom."""
     z2, v = 1.959964**2, np.maximum(freedom, 1)
     terms = (z2 + 1) / 4, np.polyval([5, 16, 3], z2) / 96, np.polyval([3, 19, 17, -15], z2) / 384
     series = 1 + sum(term / v**power for power, term in enumerate(terms, 1))
@@ -74,7 +74,7 @@ def _students_factor(freedom: np.ndarray) -> np.ndarray:
 
 
 def jackknife(batches: Batches, seeds: np.ndarray) -> np.ndarray:
-    """Each batch's pull on the RMS error. The squares sum to its variance, also for differences.
+    """Each batch's jackknife term. Their squares sum to the variance of an RMS error.
 
     The batches may hold only some of the `seeds` that the error was measured on. The pulls are
     widened so that ±1.96 standard errors, which are themselves rough, make a 95% interval.

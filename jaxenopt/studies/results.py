@@ -61,7 +61,7 @@ def with_axes(errors: "xarray.Dataset", *axes: str) -> "xarray.Dataset":
 
 
 def shown_objectives(errors: "xarray.Dataset", asked: Sequence[str] | None) -> list[str]:
-    """Those asked for, or else the paper's orders 2, 3 and 5, or else the first nine."""
+    """The objectives asked for, or the paper's orders 2, 3 and 5, or the first nine."""
     known = [str(name) for name in np.atleast_1d(errors["objective"].values)]
     if asked is None:
         whole = set(_PAPER_OBJECTIVES) <= set(known) and "hermite0" in known
@@ -71,7 +71,7 @@ def shown_objectives(errors: "xarray.Dataset", asked: Sequence[str] | None) -> l
 
 
 def _over_controls(errors: "xarray.Dataset") -> "xarray.Dataset":
-    """The mean of a standard error bounds that of the mean, however the controls correlate."""
+    """The mean over the controls. That of standard errors bounds the mean's own."""
     names = [*_SCORES, *(f"{score}_se" for score in _SCORES)]
     scores = with_axes(checked_study(errors, *names)[names], "reg", "control")
     return abs(scores).mean("control", skipna=False)
@@ -144,7 +144,7 @@ def save_study(
 
 
 def _netcdf(errors: "xarray.Dataset") -> bytes:
-    """HDF5 crashes the process when a write fails, so it only ever writes to memory."""
+    """The dataset as netCDF bytes. HDF5 would crash the process if a write to disk failed."""
     # While a Dask client is open, xarray would ask its scheduler to lock that memory, and fail.
     config = sys.modules.get("dask.config")
     with config.set(scheduler="synchronous") if config else nullcontext():

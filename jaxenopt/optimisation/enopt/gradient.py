@@ -21,9 +21,9 @@ from jaxenopt.status import Status, first_status
 
 
 def _deal_slots(setup: Setup, key: Array, state: State, sample: Array) -> tuple[Array, Array]:
-    """A realisation and a factor for each slot, such that their mean gradient is the risk's.
+    """A realisation and a factor for each member, such that the mean gradient is the risk's.
 
-    The risk's gradient is Σ ωₘ ∇ℓₘ, where ω is its derivative by the losses. Realisations are
+    The risk's gradient is Σ ωₘ ∇ℓₘ, where ω is its gradient in the losses. Realisations are
     dealt in proportion to |ω|, so that none is simulated in vain. Equal weights give equal shares.
     """
     task, scores, slots = setup.task, state.inner.scores, setup.slots
@@ -78,7 +78,7 @@ def perturb(setup: Setup, key: Array, state: State, sample: Array) -> tuple[Pert
 def _from_function(
     setup: Setup, function: PlainFunction, state: State, ensemble: Ensemble
 ) -> tuple[Array, Array]:
-    """A plain function evaluates the loss by itself, so the factors cannot reach its values."""
+    """The gradient from a plain function, which evaluates the loss by itself."""
     task, frame = setup.task, current_frame(setup, state)
     gradient = function(
         lambda x, scaled: task.evaluator.value(x, frame.outward(scaled, task.bounds.project)),
@@ -119,7 +119,7 @@ def estimate_gradient(
 def _in_users_units(setup: Setup, state: State, gradient: Array) -> Array:
     """The frame's gradient, preconditioned if asked.
 
-    The default optimiser must not depend on units, so only the correlations precondition it.
+    The default optimiser must not depend on units, so it is given the correlation matrix.
     """
     root, unit = current_root(setup, state), current_frame(setup, state).unit
     size = 1 if setup.options.optimizer is None else unit**2

@@ -31,7 +31,7 @@ _AT_A_LIMIT = Status.BUDGET_SPENT, Status.STEPS_DONE, Status.NO_PROGRESS
 
 
 def _stored(state: State) -> dict[str, np.ndarray]:
-    """Each leaf by its path, so that a state with more fields can still be filled from them."""
+    """The state's leaves by their paths, so that a state with more fields can be filled too."""
     plain = jax.tree.leaves_with_path(keys_as_words(state))
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in plain}
 
@@ -49,7 +49,7 @@ def _restored(blank: State, stored: dict[str, np.ndarray]) -> State:
 
 
 def _first_steps(setup: Setup, state: State) -> Array:
-    """What the optimiser makes of two fixed gradients. Code cannot be stored, but these can."""
+    """The optimiser's steps for two fixed gradients, which identify it in a checkpoint."""
     gradient = jnp.cos(jnp.arange(setup.task.controls.size, dtype=setup.task.controls.dtype))
     state = state._replace(value=jnp.ones_like(state.value))
     first, memory = optimizer_step(setup, state, gradient)
@@ -57,12 +57,12 @@ def _first_steps(setup: Setup, state: State) -> Array:
 
 
 def resumed(settings: Mapping[str, Json]) -> dict[str, PyTree]:
-    """The default size follows the budget, which may have grown."""
+    """The options of a stored run. Its size is kept, since the default follows the budget."""
     return {"size": settings["size"], "adaptive": bool(settings.get("adaptive"))}
 
 
 def can_propose(options: Mapping[str, PyTree]) -> bool:
-    """A plain function evaluates the loss by itself."""
+    """Whether the pairs are known in advance. A plain function's are not."""
     return options.get("estimator") is None or isinstance(resolve(options["estimator"]), Estimator)
 
 

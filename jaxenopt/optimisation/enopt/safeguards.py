@@ -43,7 +43,7 @@ class Response(NamedTuple):
 
 
 def _changes(state: State, lists: Blocks, results: Values) -> list[Array]:
-    """From each pair's own realisation at μ, or for the mean model, from its first pair."""
+    """Each loss less its realisation's at μ, or for the mean model, less the first loss."""
     scores = state.inner.scores
     known = jnp.where(scores.measured, scores.values, jnp.nan)
     return [
@@ -53,7 +53,7 @@ def _changes(state: State, lists: Blocks, results: Values) -> list[Array]:
 
 
 def applies(setup: Setup, lists: Blocks) -> bool:
-    """Whether there are losses to look at, and the run wants it."""
+    """Whether the safeguards are on, and the round has losses for them to inspect."""
     return setup.options.adaptive and bool(lists) and lists[0].wants == "values"
 
 
@@ -157,7 +157,7 @@ def standard_error(setup: Setup, state: State) -> Array:
 
 
 def verdicts(setup: Setup, state: State, last: Array) -> tuple[State, list[tuple[Array, Status]]]:
-    """The state after a step, and the endings that come before those of the limits."""
+    """The state after a step, and the statuses that take precedence over the limits'."""
     inner, cases = state.inner, []
     gain, margin = inner.first_value - state.best_value, jnp.zeros_like(state.value)
     if not isinstance(setup.task.evaluator, JaxEvaluator):

@@ -72,7 +72,7 @@ def optimizer_step(setup: Setup, state: State, gradient: Array) -> tuple[Array, 
 def begin_search(
     setup: Setup, state: State, perturbations: Perturbations, lists: Blocks, results: Values
 ) -> tuple[State, Search]:
-    """From the values of the perturbed pairs to the direction to try."""
+    """Turn the perturbed pairs' values into a descent direction, and begin a line search."""
     guarded, trusted = safeguards.applies(setup, lists), results
     if guarded and setup.guesses_ranges:
         trusted = safeguards.without_penalties(state, lists, results)

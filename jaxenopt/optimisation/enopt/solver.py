@@ -121,7 +121,7 @@ def _is_last(setup: Setup, state: State) -> tuple[Array | bool, Array]:
 
 
 def _full_score(setup: Setup, state: State) -> Pairs:
-    """All realisations at μ: once the samples have added up to them, and at the end."""
+    """Run all realisations at μ, once the subsamples total M, and at the end."""
     task = setup.task
     period = -(-task.count // setup.options.sample)
     periodic = ((state.steps + 1) % period == 0) & affordable(setup, state, task.count)

@@ -69,14 +69,14 @@ class Reliability(NamedTuple):
         return self.recent[1] >= share * self.recent[0]
 
     def expected_gaps(self, suspects: Array) -> Array:
-        """The failures that a full round has by chance, to judge by the other realisations."""
+        """How many of a full round would fail by chance, to judge by the other realisations."""
         others = ~suspects & (self.runs > self.failures)
         failures, runs = (jnp.where(others, a, 0).sum() for a in (self.failures, self.runs))
         return len(others) * failures.astype(jnp.float32) / jnp.maximum(runs, 1).astype(jnp.float32)
 
 
 class Inner(NamedTuple):
-    """The part of the state that is the method's own business."""
+    """The private part of the state."""
 
     scores: Scores
     best_scores: Scores
@@ -239,7 +239,7 @@ def history_row(setup: Setup, state: State, gradient: Array | None = None) -> Hi
 
 
 def _first_rows(count: int, rows: Array | np.ndarray) -> Array | np.ndarray:
-    """Cut on the host, since JAX would compile a slice for each length."""
+    """The history's first rows, cut on the host since JAX would compile each length."""
     if len(rows) == count or not isinstance(rows, Array):
         return rows[:count]
     return jax.device_put(np.asarray(rows)[:count])

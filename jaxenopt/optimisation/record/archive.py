@@ -60,7 +60,7 @@ def _named_by(settings: Json) -> str:
 
 
 def order_as_released(record: Record) -> None:
-    """Before version 3, positions counted among all of a record's outputs."""
+    """The outputs' order in a file before version 3, where all of them had a position."""
     only = record.about["settings"].get("objective") is None and bool(record.steps)
     record.order = (record.names[:1] if only else record.names) or None
     record.is_confirmed = bool(record.order) and record.rounds[0].purpose != EARLIER

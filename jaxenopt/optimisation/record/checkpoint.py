@@ -14,7 +14,7 @@ from jaxenopt.optimisation.record.result import Result, result_from
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:
-    """What changes whenever the file does. Opening it makes a network file system look."""
+    """A signature that changes with the file. Opening it refreshes a network's cache."""
     with suppress(FileNotFoundError), path.open("rb") as file:
         found = os.fstat(file.fileno())
         return found.st_ino, found.st_size, found.st_mtime_ns

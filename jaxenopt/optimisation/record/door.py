@@ -22,7 +22,7 @@ _NOTHING = "It returned nan."
 
 
 def _named(outputs: Outputs | None, count: int) -> Outputs:
-    """A result with one element is a number, and one with nothing in it names no outputs."""
+    """A result as named outputs. One element counts as a number, and none as no outputs."""
     if outputs is None or not (np.isfinite(outputs.values).any() or outputs.texts):
         return Outputs((), np.zeros((count, 0)))
     return outputs._replace(names=(VALUE,)) if outputs.names == (0,) else outputs
@@ -40,12 +40,12 @@ def _stacked(parts: Sequence[Outputs]) -> Outputs:
 
 
 def _judged(outputs: Outputs, errors: Sequence[str | None], needs: Wanted) -> list[str | None]:
-    """The errors, with one for each other row that lacks an output that the run needs."""
+    """The errors, with one added for each row that lacks an output that the run needs."""
     found = faults(outputs, needs) if outputs.names else [_NOTHING] * len(errors)
     return [own or fault for own, fault in zip(errors, found, strict=True)]
 
 
-def is_in_doubt(earlier: Earlier | None, asked: Wanted) -> bool:
+def is_ambiguous(earlier: Earlier | None, asked: Wanted) -> bool:
     """Whether only a simulation can show which of the table's columns the run needs."""
     return earlier is not None and earlier.likely_order(asked) is None
 
@@ -77,7 +77,7 @@ class Door:
             self.earlier.check([name for name in doubtful if name in self.earlier.complaints])
 
     def earlier_entry(self) -> Ended:
-        """That of the table."""
+        """The record's entry for the table of earlier simulations."""
         assert self.earlier is not None
         outputs, errors = self.earlier.outputs, self.earlier.errors
         return self.earlier.ended(
@@ -151,7 +151,7 @@ class Door:
         return _stacked(parts), [error for own in judged for error in own]
 
     def _of_text_first(self, part: Outputs, errors: Sequence[str | None]) -> Sequence[str | None]:
-        """Text in place of the objective must not make a constrained output the first."""
+        """The errors, with one for a row whose first output is text and whose next is limited."""
         first = part.numeric[:1]
         suspect = self._asked.objective.is_implied and first != part.names[:1]
         if self.needs.is_settled or not suspect or not set(first) & set(self._asked.constrained):
@@ -160,7 +160,7 @@ class Door:
         return [own or fault for own, fault in zip(errors, found, strict=True)]
 
     def _warn_if_overtaken(self, sound: Sequence[Outputs]) -> None:
-        """A new output ahead of the objective may be one that the first success lacked."""
+        """Warn of a new output ahead of the objective: the first success may have lacked it."""
         objective, order = self._asked.objective, self._record.order or ()
         unnamed = objective.weights is None or objective.is_implied
         new = [part.numeric[0] for part in sound if part.numeric[0] not in order]
@@ -200,7 +200,7 @@ class Door:
         return Ended(ids, list(names), numbers, errors, *costs, texts=texts)
 
     def _objective_first(self, values: PyTree) -> PyTree:
-        """A table's columns have no order that the user need have meant."""
+        """Put the objective's column first, since a table's order need not be meant."""
         if not (is_pandas(values) and values.ndim == 2 and self._asked.objective.is_implied):
             return values
         if any(isinstance(name, int) for name in (*values.columns, *self._asked.constrained)):

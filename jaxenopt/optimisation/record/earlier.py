@@ -55,7 +55,7 @@ class Earlier(NamedTuple):
         return self._replace(outputs=outputs, complaints=complaints)
 
     def likely_order(self, needs: Wanted) -> tuple[Name, ...] | None:
-        """The order of the loss's outputs, as far as it matters, if the table leaves no doubt."""
+        """The order of the loss's outputs, as far as it matters, if the table settles it."""
         finite = np.isfinite(self.outputs.values).any(0)
         names = [name for name, used in zip(self.outputs.names, finite, strict=True) if used]
         if not needs.goes_by_position:
@@ -88,14 +88,14 @@ class Earlier(NamedTuple):
                 )
 
     def ended(self, errors: list[str | None]) -> Ended:
-        """Its entry, with these errors."""
+        """The record's entry for these simulations, with these errors."""
         ids, (names, values, texts) = np.arange(len(errors)), self.outputs
         costs = self.seconds, np.ones(len(errors), np.int32)
         return Ended(ids, list(names), values, errors, *costs, texts=texts)
 
 
 def _label_key(cell: object) -> str | float | None:
-    """What is left of a label once a spreadsheet has been at it."""
+    """A label reduced to what survives saving in a spreadsheet."""
     if is_blank(cell):
         return None
     values = set(readings(cell).values())
@@ -105,7 +105,7 @@ def _label_key(cell: object) -> str | float | None:
 def _by_label(
     sheet: Sheet, column: int, labels: Sequence[Name], hints: np.ndarray
 ) -> list[int | None]:
-    """Programs drop a label's zeros or take it for no value, and then its position decides."""
+    """Match rows by label. If a program has mangled a label, the position decides."""
     places = dict[object, list[int]]()
     for index, label in enumerate([*labels, "mean model"]):
         places.setdefault(_label_key(label), []).append(

@@ -59,7 +59,7 @@ _ARRAYS = ("values", "start_values")
 
 
 def to_json(evaluation: Evaluation) -> dict[str, Json]:
-    """Of a validation, without its table."""
+    """A validation in JSON's types, without its table."""
     fields = vars(dataclasses.replace(evaluation, simulations=None))
     arrays = {name: fields[name].tolist() for name in _ARRAYS}
     return fields | arrays | {"outputs": list(map(list, evaluation.outputs.items()))}

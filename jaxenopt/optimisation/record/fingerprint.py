@@ -147,7 +147,7 @@ class _Reader:
 
 
 def fingerprint(value: PyTree) -> dict[str, Json]:
-    """It names the types that it cannot see into. Private attributes may be caches, so go apart."""
+    """A value's digests, and the types that it cannot read. Private attributes go apart."""
     reader, private = _Reader(), _Reader()
     reader.read(value)
     private.read(reader.private)

@@ -57,7 +57,7 @@ def settings_of(task: Task, start: PyTree, key: Array) -> dict[str, Json]:
 
 
 def identity_of(task: Task, xs: Realisations, spread: PyTree) -> dict[str, Json]:
-    """The fingerprints of those that may be large."""
+    """The fingerprints of the settings that may be large."""
     parts = {
         REALISATIONS: xs.content(),
         "x_mean": task.x_mean,
@@ -70,7 +70,7 @@ def identity_of(task: Task, xs: Realisations, spread: PyTree) -> dict[str, Json]
 
 
 def _old_digest(xs: Realisations) -> str:
-    """Of numbers as float32, and of other objects only the type."""
+    """The digest in versions 1 and 2: numbers as float32, and only other objects' types."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(xs.items if xs.arrays is None else xs.arrays):
         if is_key(leaf) and xs.arrays is not None:
@@ -104,7 +104,7 @@ def _old_settings(task: Task, xs: Realisations) -> dict[str, Json]:
 
 
 def _unchecked_in_old_file(path: Path, stored: Record, task: Task, xs: Realisations) -> list[str]:
-    """What an old file holds too roughly to compare. Its points still show a tighter constraint."""
+    """The settings that an old file cannot confirm. Its points must meet the constraints."""
     for round_ in stored.rounds:
         points = () if round_.purpose == EARLIER else round_.controls
         if not all(task.linear.holds(point, task.controls.dtype) for point in points):

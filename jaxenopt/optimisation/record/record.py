@@ -97,7 +97,7 @@ class Round:
 
     @classmethod
     def of(cls, proposed: Proposed, first: int) -> "Round":
-        """With nothing run yet."""
+        """A proposed round, with nothing run yet."""
         count = len(proposed.realisations)
         pairs = proposed.realisations.astype(np.int32), proposed.controls
         blank = np.zeros((count, 0)), np.zeros(count, bool), np.full(count, None)

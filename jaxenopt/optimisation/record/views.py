@@ -17,7 +17,7 @@ OWN_COLUMNS = ("id", "round", "realisation", "label", "purpose", "duration", "at
 
 
 def _apart(names: list[str], taken: list[str], prefix: str) -> list[str]:
-    """The names, with a prefix on any that another column has."""
+    """Column names, with a prefix on any that another column has."""
     used, renamed = set(taken), []
     for name in names:
         while name in used:
@@ -174,7 +174,7 @@ def realisation_names(record: Record) -> list[str]:
 
 
 def _without_particulars(error: str) -> tuple[str, ...]:
-    """An error's first and last lines. An exit code or a signal is no particular."""
+    """An error's first and last lines, with paths and numbers masked, but for exit codes."""
     lines = [line for line in summary(error).splitlines() if not line.startswith("Folder: ")] or [
         ""
     ]

@@ -26,7 +26,7 @@ class Adapter(Protocol):
 
 
 def _dense(matrix: PyTree) -> np.ndarray:
-    """SciPy refuses a mix of sparse and dense Jacobians, and the ensemble's are dense."""
+    """A dense matrix, since SciPy refuses a mix of sparse and dense Jacobians."""
     return np.atleast_2d(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
@@ -55,7 +55,7 @@ class Scaled:
         return self._problem.start + self._ranges * z
 
     def _nearest_sound(self, z: np.ndarray) -> np.ndarray:
-        """Some methods ask for slopes at a failed point, which they are about to reject."""
+        """The nearest point that did not fail, since SciPy may ask for a failed one's slope."""
         return self._u(z if np.isfinite(self._problem.fun(self._u(z))) else self._sound)
 
     def _constraint(self, given: PyTree) -> PyTree:
@@ -85,7 +85,7 @@ class Scaled:
         )
 
     def _fun(self, z: np.ndarray) -> float:
-        """At a failed point it is high but finite, which every method's search can interpolate."""
+        """The scaled objective. A failed point gets a high finite value, so searches can go on."""
         value = (self._problem.fun(self._u(z)) - self._level) / self._size
         if not np.isfinite(value):
             return self._highest + (1 + 10 * bool(self._constraints)) * np.linalg.norm(
@@ -103,7 +103,7 @@ class Scaled:
         return max(excesses)
 
     def _in_users_units(self, callback: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        """SciPy knows the two forms of a callback by their parameters' names."""
+        """The callback, given the user's units. SciPy tells its two forms by parameter names."""
 
         def report(state: optimize.OptimizeResult | np.ndarray) -> optimize.OptimizeResult:
             if not isinstance(state, optimize.OptimizeResult):  # Some methods give only the point.

@@ -1,4 +1,4 @@
-"""The method that remembers. `solver.py` has its step. It knows nothing of files or executors."""
+"""The surrogate method. `solver.py` has its step. It knows nothing of files or executors."""
 
 from collections.abc import Mapping
 
@@ -18,7 +18,7 @@ _OPTIONS = dict.fromkeys(("std", "cov", "size", "earlier"))
 
 
 def _can_take(task: Task, given: Mapping[str, PyTree]) -> bool:
-    """It adapts its own spread, so it takes no schedule for that."""
+    """Whether it takes these options. It adapts its own spread, so a schedule is refused."""
     fits = max(task.count, task.controls.size) <= MOST
     return fits and given.keys() <= _OPTIONS.keys() and not callable(given.get("std"))
 

@@ -46,17 +46,17 @@ class Hyperparameters(NamedTuple):
         return np.concatenate([part.ravel() for part in self])
 
     def filled(self, *numbers: float) -> np.ndarray:
-        """Flat, with one of these numbers throughout each field."""
+        """A flat vector like the hyperparameters, with one of these numbers in each field."""
         return np.repeat(numbers, [part.size for part in self])
 
     def times(self, logarithms: np.ndarray) -> "Hyperparameters":
-        """With each multiplied by the exponential of one of these."""
+        """The hyperparameters, each multiplied by the exponential of one of these."""
         flat, d = self.flat() * np.exp(logarithms), len(self.relevance)
         return Hyperparameters(flat[:1], flat[1:3], flat[3:-d].reshape(KERNELS, -1), flat[-d:])
 
     @classmethod
     def median(cls, correlations: int, d: int, noisy: bool) -> "Hyperparameters":
-        """Of the prior: a smooth loss, whose realisations share most of it, and its curvature."""
+        """The prior's median: a smooth loss, most of which the realisations share."""
         shares = np.outer(_KERNEL_SHARES, [1] + [_UNSHARED] * (correlations - 1))
         shares[-1, 1:] *= _UNSHARED
         nugget = np.full(1, _NOISY_NUGGET if noisy else _NUGGET)
@@ -238,7 +238,7 @@ class GaussianProcess:
         return (traces.flat() - q) / 2, information / 2
 
     def gradients_at_data(self) -> np.ndarray:
-        """Of each simulated realisation at its point, in the coordinates, up to one factor."""
+        """The predicted gradient at each simulated pair, up to a common factor."""
         points, own = self._scaled, self._indices
         factors = [mix[own][:, own] * self._alpha for mix in self._mixes]
         radial, dotted = Kernels.between(points, points, self._theta.lengths).derivatives(factors)
@@ -259,7 +259,7 @@ class GaussianProcess:
         return values, scale * slopes, kernels
 
     def predict(self, point: np.ndarray) -> tuple[np.ndarray, Gradient]:
-        """Each realisation's value, and what gives the gradient of a weighted sum of them."""
+        """Each realisation's predicted value, and a function for a weighted sum's gradient."""
         placed, stretch = self._placed(point)
         values, slopes, kernels = self._predicted(placed)
 

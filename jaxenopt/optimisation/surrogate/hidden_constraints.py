@@ -27,7 +27,7 @@ class HiddenConstraints(NamedTuple):
     explained: np.ndarray  # Which of the simulations failed for being beyond a hidden constraint.
 
     def enclose(self, point: np.ndarray) -> bool:
-        """Whether the point is beyond none of them."""
+        """Whether the point meets all the hidden constraints."""
         return bool((self.normals @ point <= self.offsets).all())
 
     def steepness(self, basis: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ def fit_hidden_constraints(
     centre: np.ndarray,
     units: np.ndarray,
 ) -> HiddenConstraints:
-    """Those that these simulations show, judging by realisations that only sometimes fail."""
+    """Fit the planes, to the realisations that have both failed and succeeded."""
     mixed = np.isin(indices, indices[failed]) & np.isin(indices, indices[~failed])
     normals, offsets, explained = [], [], np.zeros(len(failed), bool)
     if (failed & mixed).sum() > 1:

@@ -1,4 +1,4 @@
-"""How alike two simulations are expected to be: by their controls, and by their realisations.
+"""The prior correlation of two simulations, from their controls and from their realisations.
 
 Distances are measured in a metric: a symmetric matrix that is a small power of the covariance of
 the model's gradients. So they are long across a valley and short along it.
@@ -48,13 +48,13 @@ class Kernels(NamedTuple):
         return cls([gaussian, matern, dots, dots * dots], slopes, squares)
 
     def derivatives(self, factors: list[np.ndarray] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of Σ factor · kernel, with respect to the squared distance and to the dot product."""
+        """The derivatives of Σ factor · kernel with respect to distance² and the dot product."""
         radial = factors[0] * self.slopes[0] + factors[1] * self.slopes[1]
         return radial, factors[2] + 2 * factors[3] * self.values[2]
 
 
 def realisation_correlations(xs: PyTree, count: int) -> np.ndarray:
-    """`(4, M, M)`: that all are alike, that none are, and that those with like numbers in x are."""
+    """Four `(M, M)` correlation matrices: all ones, the identity, and two from distances in x."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(xs) if not is_key(leaf)]
     columns = [
         leaf.reshape(count, -1).astype(float) for leaf in leaves if leaf.dtype.kind in "biuf"
@@ -69,7 +69,7 @@ def realisation_correlations(xs: PyTree, count: int) -> np.ndarray:
 
 
 def _power(matrix: np.ndarray, power: float, floor: float = 0.0) -> np.ndarray:
-    """Of a symmetric matrix, scaled to keep the mean square length of a random vector."""
+    """A symmetric matrix's power, scaled to keep the mean square length of a random vector."""
     values, vectors = np.linalg.eigh(matrix)
     values = (np.maximum(values, 0) / values.mean() + floor) ** power
     return vectors * (values / np.sqrt((values**2).mean())) @ vectors.T

@@ -41,7 +41,7 @@ class Surrogate:
         self._space = self._setup.space(self._setup.scales.first)
 
     def course(self, last: Step | None, recall: Recall) -> Course:
-        """The matrices are too small for threads, and one thread's sums are the same everywhere."""
+        """The run, on one thread: its matrices are small, and the sums are then reproducible."""
         steps, sent = self._steps(last, lambda ids: _in_float64(recall(ids))), None
         while True:
             with _libraries().limit(limits=1):

@@ -36,7 +36,7 @@ class Posterior(NamedTuple):
         return np.array(values), np.array(gradients)
 
     def slopes(self, point: np.ndarray) -> list[np.ndarray]:
-        """How much each realisation counts in each measure."""
+        """The derivative of each measure with respect to each realisation's value."""
         outputs = self.outputs(point)
         return [measure(outputs[:, measure.column], self.weights)[1] for measure in self.measures]
 

@@ -43,7 +43,7 @@ def is_feasible(setup: Setup, state: State, values: np.ndarray, measures: np.nda
 def _rank(
     setup: Setup, state: State, values: np.ndarray, measures: np.ndarray
 ) -> tuple[float, ...]:
-    """Less is better: first by feasibility, then by how far from it, then by the objective."""
+    """A sort key for points: by feasibility, then by constraint violation, then by objective."""
     sizes = np.abs([measure.bound for measure in setup.measures[1:]]) + state.slacks
     excess = np.maximum(measures[1:] - state.slacks, 0) / np.where(sizes > 0, sizes, 1)
     return not is_feasible(setup, state, values, measures), excess.sum(), measures[0]
@@ -57,7 +57,7 @@ def consider(
     values: np.ndarray,
     runs: int = 1,
 ) -> bool:
-    """Make this the best point if it is, and say whether.
+    """Make this the best point if it beats the last, and say whether it did.
 
     Under noise the later point wins unless it is clearly worse, so that luck does not choose.
     """

@@ -89,7 +89,7 @@ class Setup:
         return np.flatnonzero(self.weights > 0)
 
     def space(self, ranges: np.ndarray) -> Space:
-        """That of moves with these ranges."""
+        """The coordinates for moves, with these ranges."""
         if not self._spaces or (self._spaces[0].ranges != ranges).any():
             self._spaces[:] = [Space(self.task, self.start, ranges, self.shape)]
         return self._spaces[0]

@@ -78,7 +78,7 @@ def init(setup: Setup, recall: Recall, space: Space) -> Rounds[State]:
     task, start, nothing = setup.task, setup.start, np.zeros(0)
     earlier = recall(np.arange(setup.earlier.size))
     there = (earlier.points == start).all(1) & np.isfinite(earlier.values[:, 0])
-    there &= not setup.earlier.in_doubt
+    there &= not setup.earlier.ambiguous
     lacking = np.setdiff1d(np.arange(task.count), earlier.indices[there])
     columns = np.repeat(start[:, None].astype(task.controls.dtype), len(lacking), 1)
     new = yield "start", host_pairs(columns, lacking)
@@ -177,7 +177,7 @@ def step(setup: Setup, state: State, random: np.random.Generator) -> Rounds[Post
 def _learn_from(
     setup: Setup, state: State, posterior: Posterior, exploration: Exploration, spread: float
 ) -> bool:
-    """Take what the round shows without a step. Return whether the ranges may be far too wide."""
+    """Update the state from a round, and return whether the ranges may be far too wide."""
     _, indices, points, _ = state.memory
     rises = (screened(state.memory) - state.first_values[indices])[:, 0]
     rises = rises[(np.abs(points - setup.start) > _AT_START * state.ranges).any(1)]

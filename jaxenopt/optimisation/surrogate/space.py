@@ -86,7 +86,7 @@ class Space:
         return np.maximum(self._limits - self._rows @ point, 0)
 
     def length(self, change: np.ndarray) -> float:
-        """Of the move that changes the controls so, as a root mean square over them."""
+        """The length of the move that makes this change, as a root mean square over controls."""
         return float(np.sqrt(((change / self.units)[self.ranges > 0] ** 2).mean()))
 
     def holds(self, point: np.ndarray) -> bool:
@@ -117,7 +117,7 @@ class Space:
         return np.clip(points, *self._bounds).astype(self._dtype).astype(float)
 
     def _strictly_inside(self, point: np.ndarray) -> np.ndarray:
-        """Drawn towards an inner point until no rounding can put it beyond an inequality."""
+        """The point, drawn inwards until no rounding can put it beyond an inequality."""
         rows, limits = self._rows[self._loose], self._limits[self._loose]
         eps = float(np.finfo(self._dtype).eps)
         for pull in (0, *np.geomspace(max(eps, 1e-12), 1, 14)):

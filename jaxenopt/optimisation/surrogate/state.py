@@ -44,7 +44,7 @@ def joined(*parts: Simulated) -> Simulated:
 
 
 def _penalties(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Which values lie beyond a gulf, as a number that stands for failure does.
+    """Which values are outliers so far out that they must be penalties for a failure.
 
     A realisation that is always out there, at changing values, is merely unlike the others. One
     with a single value may be so too, and the model learns nothing but a level from that value.
@@ -149,7 +149,7 @@ class State:
         return float(self.chance[1] / max(self.chance[0], 1))
 
     def stored(self) -> dict[str, np.ndarray]:
-        """As arrays. Of the memory, only the ids are needed."""
+        """The state as arrays. Of the memory, only the ids are needed."""
         fields = vars(self) | {"memory": self.memory.ids, "status": int(self.status)}
         return {_STORED.get(name, name): np.array(value) for name, value in fields.items()}
 
@@ -164,7 +164,7 @@ class State:
 
 
 def units_of(state: State) -> np.ndarray:
-    """What distances in each control are measured in."""
+    """The unit of distance in each control."""
     return np.where(state.ranges > 0, state.ranges, 1)
 
 

@@ -88,7 +88,7 @@ def best_within(
     latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def scaled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The objective, then all that may be broken, with their gradients."""
+        """The scaled objective and soft constraints, with their gradients."""
         if (name := x[:size].tobytes()) not in latest:
             values, gradients = posterior(origin + basis @ x[:size])
             values = np.append(
@@ -173,7 +173,7 @@ def sampling_radius(setup: Setup, state: State, left: float) -> float:
 def update_radius(
     setup: Setup, state: State, ratio: float, length: float, curved: float | None
 ) -> None:
-    """After a step of this length, which gained `ratio` times what the model predicted.
+    """Resize after a step of this length, which gained `ratio` times the prediction.
 
     `curved` is the spread, if at that spread the loss rises in all directions from the centre.
     """
@@ -202,7 +202,7 @@ def _widen_ranges(setup: Setup, state: State, factor: float) -> bool:
 
 
 def widen_spread(setup: Setup, state: State, unnoticed: float) -> None:
-    """After perturbations of this size have changed nothing."""
+    """Widen the perturbations, after ones of this size have changed nothing."""
     state.least_spread = min(_WIDENING * unnoticed, _WIDEST_SPREAD)
     travelled = np.abs(state.best - setup.start)
     cramped = unnoticed >= _WIDEST_SPREAD / 2 and (state.ranges < _ROOMY * travelled).any()

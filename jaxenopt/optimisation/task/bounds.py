@@ -74,7 +74,7 @@ class Bounds(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """Some lengths for each control. The arrays are NumPy's or JAX's."""
+    """Typical lengths for each control. The arrays are NumPy's or JAX's."""
 
     width: PyTree  # Between its bounds, or infinite.
     guess: PyTree  # From the spread that was given, or else from the size of the start.

@@ -67,7 +67,7 @@ def _chance(constraint: OutputConstraint, sign: int, probability: float) -> Host
 
 
 def measures_of(task: Task) -> list[Measure]:
-    """The objective's, then one for each limit of each constraint."""
+    """The objective's measure, then one for each limit of each constraint."""
     measures = [Measure(0, 1, 0.0, _on_host(task.risk, task.count))]
     for column, constraint in enumerate(task.constraints, 1):
         risk, share = _on_host(constraint.risk or risks.mean, task.count), constraint.probability

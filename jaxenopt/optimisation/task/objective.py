@@ -115,11 +115,11 @@ class Wanted:
 
     @property
     def names(self) -> tuple[Name, ...]:
-        """Those of the objective, then those of the constraints."""
+        """The outputs of the objective, then those of the constraints."""
         return *(self.objective.weights or ()), *self.constrained
 
     def settled(self, order: tuple[Name, ...], others: tuple[Name, ...] = ()) -> "Wanted":
-        """For a loss whose outputs come in this order, or an error if it does not fit."""
+        """The same with positions turned into names, for a loss whose outputs have this order."""
         weights: dict[Name, PyTree] = {}
         for name, weight in self.objective.terms(order, others):
             weights[name] = weights.get(name, 0) + weight

@@ -67,7 +67,7 @@ def smooth_covariance(
 
 
 def given_spread(task: Task, std: PyTree, cov: Numbers | None) -> dict[str, PyTree]:
-    """Whichever of the two was given, for the flat controls."""
+    """Whichever of `std` and `cov` was given, for the flat controls."""
     if std is not None and cov is not None:
         raise TypeError("Give std= or cov=, not both.")
     if cov is not None:

@@ -80,7 +80,7 @@ def repeated_draws(
 
 
 def for_repeats(estimator: Estimator, e: Ensemble, distinct: Array | None) -> Ensemble:
-    """What the estimator is to be given. Of two members, `decorrelated` projects nothing off."""
+    """The ensemble for repeated members. With two, `decorrelated` must project nothing off."""
     if distinct is None or estimator.combine is not decorrelated.combine:
         return e
     return dataclasses.replace(e, baseline=jnp.where(distinct > 2, e.paired_baseline, 0))
@@ -99,7 +99,7 @@ def shortcut(
 
 
 def _of_twos(u: Array, f: Array, groups: Array | int) -> Moments:
-    """Hybrid's first points are the members, and its cross sums are a share of `two_sided`'s."""
+    """Hybrid's moments for groups of two, from the members' and `two_sided`'s."""
     steps, (rows, columns) = u[:, 0] - u[:, 1], np.triu_indices(len(u))
     apart = stored(steps.mean(-1, keepdims=True))
     within = gram_triangle(anomalies_of(u[:, 0])) + gram_triangle(anomalies_of(u[:, 1]))
@@ -109,7 +109,7 @@ def _of_twos(u: Array, f: Array, groups: Array | int) -> Moments:
 
 
 def _of_projection(e: Ensemble, responses: Array) -> Moments:
-    """Each objective's design differs from Ũ by rank one, and so do its sums."""
+    """`decorrelated`'s moments, as rank-one updates of those of Ũ."""
     directions, _ = psi(e)
     projected, overlap = projected_off(e.anomalies, directions)
     stretch, (rows, columns) = (

@@ -128,7 +128,7 @@ def _reduced(
 
 
 def _check_shape(name: str, outcome: Outcome, shape: tuple[int, int]) -> None:
-    """A gradient of another shape would be broadcast, and meet the wrong truth."""
+    """Refuse a gradient of the wrong shape, which would be broadcast against the truth."""
     if isinstance(outcome, Regression):
         found: tuple[int, ...] = len(outcome.fit.responses), len(outcome.fit.design)
     else:
@@ -141,7 +141,7 @@ def _check_shape(name: str, outcome: Outcome, shape: tuple[int, int]) -> None:
 
 
 def _joined(arrays: list[Array]) -> Array:
-    """One array is sooner passed on, and put in the next stage's order, than many."""
+    """The parts as one array, which is quicker to pass on and to transpose than many."""
     return jnp.concatenate([array.swapaxes(0, 1).astype(jnp.float64) for array in stored(arrays)])
 
 
@@ -172,7 +172,7 @@ def _solved(alike: dict[str, Regression], regs: np.ndarray) -> dict[str, Array]:
 
 
 def _gradients(solved: dict[str, Array]) -> list[Gradients]:
-    """Those that have a value for each λ, and those that have only one."""
+    """The gradients that have a value for each λ, and those that have only one."""
 
     def alike(length: int) -> Gradients:
         own = {name: array for name, array in solved.items() if len(array) == length}

@@ -16,7 +16,7 @@ from jaxenopt._types import Keywords
 def lowered(
     function: Snapshot, platform: str, quick: bool, donated: tuple[int, ...] = ()
 ) -> Callable[[], Compiled]:
-    """What compiles the function. The program writes over the arguments that are `donated`."""
+    """Lower the function, and return a callable that compiles it. It reuses `donated` buffers."""
     jitted = jax.jit(function.copy(), donate_argnums=donated)
     if platform == "cpu" and not quick:
         return lower_tuned(jitted, *function.arguments)

@@ -44,7 +44,7 @@ class RowSums(NamedTuple):
 
     @classmethod
     def empty(cls, settings: Settings, objectives: int, chunk: int) -> "RowSums":
-        """Those of no seeds. A short chunk fills only some of the batches."""
+        """The sums of no seeds. A short chunk fills only some of the batches."""
         rows, regs, d = len(settings.estimators) * objectives, len(settings.regs), settings.controls
         batches = min(batch_count(rows * regs * d), chunk)
         shapes = (3, regs, d), (2 + len(DEGREES), regs), (regs, d, batches), (regs, batches)

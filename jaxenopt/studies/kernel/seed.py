@@ -151,7 +151,7 @@ class Seed:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of a gradient: `(objectives, d)`."""
+        """The shape of a gradient: `(objectives, d)`."""
         ensemble = self._inputs[1][1]
         return len(ensemble.baseline), len(ensemble.controls)  # type: ignore[arg-type]
 

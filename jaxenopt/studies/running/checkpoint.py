@@ -156,7 +156,7 @@ class Checkpoint:
             return False
 
     def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Version 1 has one spread and no batches, which will hold only the seeds to come."""
+        """A version 1 file's arrays, with a spread axis, and empty batches for new seeds."""
         empty, cases = Batches.empty(self._settings, len(arrays["truth"])), len(arrays["sum_count"])
         batches = {f"batch_{name}": np.stack([a] * cases) for name, a in empty._asdict().items()}
         return arrays | batches | {name: arrays[name][None] for name in ("truth", "truth_se")}

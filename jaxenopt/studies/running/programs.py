@@ -86,7 +86,7 @@ class Programs:
 
     @contextmanager
     def compiling_ahead(self) -> Iterator[None]:
-        """An error in there is raised when it comes again, in the span that needs the program."""
+        """Compile in the background. An error is raised by the span that needs the program."""
 
         def prepare(stage: Callable[[_Variant], object], variant: _Variant) -> None:
             with self.on(variant.device):
@@ -147,7 +147,7 @@ class Programs:
         return self._compiled((self._identity, variant), device, stage, arguments)
 
     def _second(self, reduced: PyTree, chunk: int, device: jax.Device) -> Compiled:
-        """Its shapes seldom depend on the size, so one program serves many."""
+        """The second stage. Its shapes seldom depend on the size, so one program serves many."""
         settings, objectives = self.job.settings, self.job.shapes.objectives
         reduced = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), reduced)
         truth = np.zeros((objectives, settings.controls))

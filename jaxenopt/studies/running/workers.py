@@ -91,7 +91,7 @@ class Worker:
 
 
 def remote_room(memory: int | None) -> Room:
-    """That of an executor's worker, whose device may be of another kind than the caller's."""
+    """The `Room` of an executor's worker, whose device may differ from the caller's."""
     return Room.of([claimed_device()], 1, memory)
 
 
