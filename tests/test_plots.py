@@ -135,3 +135,23 @@ def test_a_png_is_upright_whatever_the_users_image_origin(tmp_path):
         save_figure(figure, tmp_path / "half.png")
     red = plt.imread(tmp_path / "half.png")[..., 0]
     assert (red[10, 150], red[-10, 150]) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "side", "corner"),
+    [
+        ({}, 600, (1, 1, 1, 1)),
+        ({"savefig.dpi": 50}, 100, (1, 1, 1, 1)),
+        ({"savefig.facecolor": "red"}, 600, (1, 0, 0, 1)),
+        ({"savefig.transparent": True}, 600, (1, 1, 1, 0)),
+        ({"savefig.bbox": "tight", "savefig.pad_inches": 0.25}, 450, (1, 1, 1, 1)),
+    ],
+    ids=str,
+)
+def test_a_png_follows_the_users_savefig_settings(settings, side, corner, tmp_path):
+    figure = plt.figure(figsize=(2, 2))
+    figure.add_artist(plt.Rectangle((0.25, 0.25), 0.5, 0.5, color="black"))
+    with plt.rc_context(settings):
+        save_figure(figure, tmp_path / "square.png")
+    pixels = plt.imread(tmp_path / "square.png")
+    assert pixels.shape == (side, side, 4) and tuple(pixels[0, 0]) == corner
