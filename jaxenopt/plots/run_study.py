@@ -44,12 +44,12 @@ def compared_runs(
             differences.fill_between(spent, middle - half, middle + half, **band)
     differences.axhline(0, color=GREY, linewidth=1)
     means.set_ylabel(f"Objective on {_SCORES[score]}")
-    differences.set_ylabel(f"Less that of {reference}")
+    differences.set_ylabel(f"Difference from {reference}")
     for axes in (means, differences):
         axes.set_xlabel("Evaluations of the loss")
         axes.grid(alpha=0.25)
     better = "Higher" if runs.attrs.get("maximize") else "Lower"
     title = f"Means of {runs.sizes['seed']:,} seeds. {better} is better. Bands are 95% intervals."
     options: Keywords = {"frameon": False, "fontsize": 9, "title_fontsize": 9}
-    figure.legend(loc="outside lower center", ncols=min(len(names), 5), title=title, **options)
+    figure.legend(loc="outside lower center", ncols=min(len(names), 6), title=title, **options)
     return figure

@@ -1,6 +1,7 @@
 """Figures of a study's errors."""
 
 import itertools
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -35,12 +36,12 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def _label(name: str, evaluations: np.ndarray, sizes: np.ndarray) -> str:
-    """The name, led by its cost if that is a simple function of N."""
+    """The name, with its cost if that is a simple function of N."""
     multiple = evaluations[-1] // sizes[-1]
     if len(sizes) > 1 and (evaluations == sizes**2).all():
-        return f"N²  {name}"
+        return f"{name} (N²)"
     if len(sizes) > 1 and (evaluations == multiple * sizes).all():
-        return f"{multiple if multiple > 1 else ''}N  {name}"
+        return f"{name} ({multiple if multiple > 1 else ''}N)"
     return name
 
 
@@ -167,10 +168,14 @@ def study_errors(
     for axes in all_axes[::columns]:
         axes.set_ylabel(f"{_SCORES[score].format(degrees)} {at_reg}")
     costs = best["evaluations"].transpose("estimator", "size").values
+    names = list(map(str, best["estimator"].values))
     legend = {
-        _label(name, cost, sizes): Line2D([], [], **estimator_style(name))
-        for name, cost in zip(map(str, best["estimator"].values), costs, strict=True)
+        name if against == "evaluations" else _label(name, cost, sizes): Line2D(
+            [], [], **estimator_style(name)
+        )
+        for name, cost in zip(names, costs, strict=True)
     }
+    has_costs = list(legend) != names
     any_lost, any_zero = np.any(shown, 0)
     if any_zero:  # Each seed's own truth scatters, which adds to the RMS error of a fixed guess.
         bound = score == "rmse" and errors.attrs.get("truth_over") == "ensemble"
@@ -182,6 +187,8 @@ def study_errors(
         legend["lost in noise: upper bound"] = marker
     notes = [f"{errors.attrs['seeds']:,} seeds."] if "seeds" in errors.attrs else []
     notes += ["The truth is unblurred."] * (not errors.attrs.get("blurred_truth", 1))
+    notes += ["Bars are one standard error."]
+    notes += ["Evaluations are in brackets."] * has_costs
     rows = -(-len(legend) // (columns + 2))
     figure.legend(
         legend.values(),
@@ -190,7 +197,7 @@ def study_errors(
         ncols=-(-len(legend) // rows),
         frameon=False,
         fontsize=9,
-        title=" ".join([*notes, "Bars are one standard error."]),
+        title=textwrap.fill(" ".join(notes), 50 * max(columns, 2)),
         title_fontsize=9,
     )
     return figure
