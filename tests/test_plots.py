@@ -155,3 +155,15 @@ def test_a_png_follows_the_users_savefig_settings(settings, side, corner, tmp_pa
         save_figure(figure, tmp_path / "square.png")
     pixels = plt.imread(tmp_path / "square.png")
     assert pixels.shape == (side, side, 4) and tuple(pixels[0, 0]) == corner
+
+
+@pytest.mark.parametrize("method", ["enopt", "surrogate"])
+def test_the_realisations_differences_do_not_flatten_a_runs_progress(method):
+    simulator = eo.Simulator(lambda x, u: x + (u[0] - 1) ** 2 + 50 * (u[0] < -0.02))
+    xs, options = [-100.0, 10.0, 120.0], {"lower": -2, "upper": 2, "budget": 45, "method": method}
+    best = eo.minimize(simulator, xs, [0.0], **options)
+    (axes,) = eo.plots.run_progress(best).axes
+    u = best.simulations["u[0]"]
+    assert_allclose(axes.lines[0].get_ydata(), 10 + (u - 1) ** 2 + 50 * (u < -0.02))
+    assert np.ptp(axes.get_ylim()) < 2.3 * np.ptp(best.history.value) < 10
+    assert axes.get_title("right") == f"{(u < -0.02).sum()} off the scale"

@@ -84,7 +84,9 @@ def test_in_a_browser_the_figures_load_and_users_text_stays_text(run, tmp_path):
 def test_the_figures_show_the_records_own_numbers(run):
     _, best = run
     objective, water = eo.plots.run_progress(best).axes
-    assert_allclose(objective.lines[0].get_ydata(), best.simulations[MARKUP].dropna())
+    sound, first = best.simulations.dropna(subset=MARKUP), best.simulations[MARKUP].to_numpy()[:4]
+    offsets = (first - first.mean())[sound["realisation"]]
+    assert_allclose(objective.lines[0].get_ydata(), sound[MARKUP] - offsets)
     assert_allclose(water.lines[2].get_ydata()[[0, -1]], [0.9, best.outputs["+water"]])
     before, after = eo.plots.run_outcomes(best).axes[0].lines
     assert_allclose(before.get_xdata(), 5 - (0.9 - np.arange(4) / 4) ** 2 - 0.25)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxenopt._types import Keywords
+from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.methods import estimates_steps
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import EARLIER, Record
@@ -19,7 +20,10 @@ from jaxenopt.optimisation.record.result import Result, record_of
 from jaxenopt.optimisation.record.summary import printable
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, panels
 
-_MOST_NAMED, _MOST_CAUSES = 60, 10
+_MOST_NAMED, _MOST_CAUSES = 60, 10  # Rows that a page has room for.
+_MOST_VECTOR_DOTS = 2000  # More would make an SVG large and slow.
+# How far the view reaches beyond the best values for a step, and then for a dot, in its own spans.
+_STEPS_SHOWN, _DOTS_SHOWN = 2, 0.5
 _CONTEXT = 12  # Letters that are kept beside the part in which names differ.
 _BESIDE: Keywords = {"frameon": False, "loc": "outside upper center", "ncols": 5}
 
@@ -94,51 +98,74 @@ def _outputs_limited(record: Record) -> dict[int, list[views.Limit]]:
     return {limit.column: [own for own in limits if own.column == limit.column] for limit in limits}
 
 
-def _keep_in_view(axes: Axes, dots: np.ndarray) -> None:
-    """A few penalty values must not flatten everything else."""
-    dots = dots[np.isfinite(dots)]
-    low, high = np.percentile(dots, [10, 90]) if len(dots) else (0, 0)
-    usual = dots[np.abs(dots - (low + high) / 2) <= 20 * (high - low)]
-    if high > low and len(usual) < len(dots):
-        axes.set_ylim(usual.min() - 0.05 * np.ptp(usual), usual.max() + 0.05 * np.ptp(usual))
-        axes.set_title(
-            f"{len(dots) - len(usual)} values are off the scale", fontsize=9, loc="right"
-        )
+def _less_offsets(values: np.ndarray, realisations: np.ndarray, at_start: np.ndarray) -> np.ndarray:
+    """Each value, less how far its realisation was from the mean of all at the start.
+
+    Realisations often differ more than the controls change them. One with no start is unchanged.
+    """
+    known = np.isfinite(at_start)
+    offsets = np.where(known, at_start - at_start[known].sum() / max(known.sum(), 1), 0)
+    return values - np.where(realisations == MEAN_MODEL, 0, offsets[realisations])
+
+
+def _with_near(shown: np.ndarray, others: np.ndarray, spans: float) -> np.ndarray:
+    """`shown`, and those others that are within so many of its spans of it."""
+    near = np.abs(others - others.clip(shown.min(), shown.max())) <= spans * np.ptp(shown)
+    return np.append(shown, others[near])
+
+
+def _keep_in_view(axes: Axes, best: np.ndarray, steps: np.ndarray, dots: np.ndarray) -> None:
+    """Scale the axis to the best values, so that no single step or simulation flattens them."""
+    best, steps, dots = (values[np.isfinite(values)] for values in (best, steps, dots))
+    if len(set(best.tolist())) < 2 and len(dots):
+        best = np.append(best, np.percentile(dots, [10, 90]))
+    if len(set(best.tolist())) < 2:
+        return
+    shown = _with_near(_with_near(best, steps, _STEPS_SHOWN), dots, _DOTS_SHOWN)
+    margin = plt.rcParams["axes.ymargin"] * np.ptp(shown)
+    axes.set_ylim(shown.min() - margin, shown.max() + margin)
+    everything = np.append(steps, dots)
+    if hidden := ((everything < shown.min()) | (everything > shown.max())).sum():
+        axes.set_title(f"{hidden} off the scale", fontsize=9, color=GREY, loc="right")
 
 
 @_plain_text
 def run_progress(result: Result) -> Figure:
-    """The objective, and each output that is constrained, against the simulations so far."""
+    """The objective, and each output that is constrained, against the simulations so far.
+
+    Each dot is one simulation, less its realisation's offset: how far that realisation was from the
+    mean of all at the start. Dots far from the lines are counted, and not drawn.
+    """
     record, history = record_of(result), result.history
     rows, limited = record.columns(), _outputs_limited(record)
     earlier = sum(len(round_.ids) for round_ in record.rounds if round_.purpose == EARLIER)
     sound = np.flatnonzero(rows["finished"] & ~rows["errors"].astype(bool))
-    figure, all_axes = panels(1 + len(limited), 5.0 if limited else 7.0, 3.8)
-    series = [(views.objective_name(record), views.objective_of(record, rows["outputs"]))]
-    series += [(limits[0].name, rows["outputs"][:, column]) for column, limits in limited.items()]
-    for axes, (name, values) in zip(all_axes, series, strict=True):
-        dots: Keywords = {
-            "color": GREY,
-            "alpha": 0.35,
-            "markersize": 4,
-            "rasterized": len(sound) > 2000,
-        }
-        axes.plot(sound + 1 - earlier, values[sound], ".", label="one simulation", **dots)
-        axes.set(xlabel="Simulations", ylabel=_short(name, 40))
-        axes.grid(alpha=0.25)
-        _keep_in_view(axes, values[sound])
+    both = rows["outputs"][sound], views.outputs_at(record, _start_and_best(record)[0])
+    objective = [views.objective_of(record, outputs) for outputs in both]
+    series = [(views.objective_name(record), objective, [(history.value, history.best_value)], [])]
+    for column, limits in limited.items():
+        paths = [(limit.by_step, limit.best_by_step) for limit in limits]
+        series.append((limits[0].name, [outputs[:, column] for outputs in both], paths, limits))
+    figure, all_axes = panels(len(series), 5.0 if limited else 7.0, 3.8)
+    dots: Keywords = {"color": GREY, "alpha": 0.35, "markersize": 4}
+    dots |= {"rasterized": len(sound) > _MOST_VECTOR_DOTS}
     each: Keywords = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 1}
     steps = "the model's estimate" if estimates_steps(result.method) else "all realisations"
-    all_axes[0].plot(history.evaluations, history.value, label=f"{steps}, each step", **each)
-    all_axes[0].step(
-        history.evaluations, history.best_value, BLUE, where="post", label="best point"
-    )
-    for axes, limits in zip(all_axes[1:], limited.values(), strict=True):
+    for axes, (name, (values, at_start), paths, limits) in zip(all_axes, series, strict=True):
+        values = _less_offsets(values, rows["realisations"][sound], at_start)
+        label = "a simulation, less its realisation's offset"
+        axes.plot(sound + 1 - earlier, values, ".", label=label, **dots)
+        for by_step, best in paths:
+            axes.plot(history.evaluations, by_step, label=f"{steps}, each step", **each)
+            axes.step(history.evaluations, best, BLUE, where="post", label="best point")
         for limit in limits:
-            axes.plot(history.evaluations, limit.by_step, **each)
-            axes.step(history.evaluations, limit.best_by_step, BLUE, where="post")
             axes.axhline(limit.bound, color="black", linestyle="--", linewidth=1)
-        axes.set_title(", ".join(_short(str(limit), 40) for limit in limits), fontsize=10)
+        title = ", ".join(_short(str(limit), 40) for limit in limits)
+        axes.set_title(title, fontsize=10)
+        axes.set(xlabel="Simulations", ylabel=_short(name, 40))
+        axes.grid(alpha=0.25)
+        by_step, best = np.hstack(paths)
+        _keep_in_view(axes, np.append(best, [limit.bound for limit in limits]), by_step, values)
     figure.legend(*all_axes[0].get_legend_handles_labels(), **_BESIDE)
     return figure
 
