@@ -21,12 +21,12 @@ test: $(VENV)/.with-test
 
 # As if JAX had lost a name that the tuning for a CPU needs.
 test-untuned:
-	UNTUNED=1 $(MAKE) --no-print-directory test ARGS="$(ARGS) tests/test_estimator_contract.py \
-	    tests/test_estimator_values.py tests/test_study.py tests/test_study_cases.py"
+	UNTUNED=1 $(MAKE) --no-print-directory test ARGS="$(ARGS) tests/estimators/test_contract.py \
+	    tests/estimators/test_equations.py tests/studies/test_study.py tests/studies/kernel"
 
 # On a real queue, which needs root. tests/slurm.sh says what to install.
 test-slurm: $(VENV)/.with-test
-	tests/slurm.sh $(BIN)/python -m pytest -q $(ARGS) tests/test_slurm.py
+	tests/slurm.sh $(BIN)/python -m pytest -q $(ARGS) tests/simulators/test_slurm.py
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

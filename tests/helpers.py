@@ -9,10 +9,12 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
+TESTS = str(ROOT / "tests")
 DATA = ROOT / "tests" / "data"
 
 
@@ -39,8 +41,8 @@ def central_difference(function, point, direction, step=1e-6):
 
 
 def start_python(*arguments, **variables):
-    """A fresh interpreter that finds the package and the tests."""
-    paths = os.pathsep.join(map(str, (ROOT, ROOT / "tests")))
+    """A fresh interpreter that finds the package, and the tests that pytest has loaded."""
+    paths = os.pathsep.join(path for path in sys.path if Path(path) == ROOT or TESTS in path)
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         env=os.environ | {"PYTHONPATH": paths} | variables,
@@ -76,3 +78,17 @@ def file_size_limit(size):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
+
+
+@contextmanager
+def compilations():
+    counted = []
+
+    def count(event, *_, **__):
+        counted.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        yield counted
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)

@@ -1,4 +1,4 @@
-"""Run on two devices by test_batches.py: each sharded call gives what one device does."""
+"""Run on two devices by test_batching.py: each sharded call gives what one device does."""
 
 import functools
 

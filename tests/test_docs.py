@@ -31,7 +31,7 @@ def test_examples_run_and_print_what_they_say(name, tmp_path, monkeypatch, capsy
 
 def test_cited_tests_exist():
     cited = set(re.findall(r"`(test_\w+)`", TEXTS["paper.md"]))
-    sources = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("*.py"))
+    sources = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").rglob("*.py"))
     assert cited and cited <= set(re.findall(r"def (test_\w+)", sources))
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 from helpers import DATA
 from numpy.testing import assert_allclose, assert_array_equal
+from small_study import DEFAULTS
 
 import jaxenopt as eo
 from benchmarks import jax_study, million, numpy_rosenbrock, numpy_study
 from jaxenopt.studies.kernel.algebra import program_sizes
-from jaxenopt.studies.settings import PAPER_ESTIMATORS, Settings, checked_settings
+from jaxenopt.studies.settings import PAPER_ESTIMATORS, checked_settings
 
-DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:-1]}
 CONTROLS = eo.Gaussian([0.2, -0.1, 0.4], std=0.2)
 SINES = eo.Problem(
     lambda x, u: jnp.sin(x + u).sum(),

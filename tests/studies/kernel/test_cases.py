@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import compilations
 from numpy.testing import assert_allclose
 from scipy import stats
-from test_programs import compilations
 
 import jaxenopt as eo
 

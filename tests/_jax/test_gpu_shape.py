@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 import small_study
 import xarray
+from awkward_ensembles import awkward_batch, batched_paired
 from helpers import run_python
 from numpy.testing import assert_allclose, assert_array_equal
-from test_batches import awkward_batch, batched_paired
-from test_study import DEFAULTS
+from small_study import DEFAULTS
 
 import jaxenopt as eo
 from benchmarks import million

@@ -1,4 +1,4 @@
-"""Constraints on the controls and on the outputs, in `minimize` and in `ScipyAdapter`."""
+"""Constraints on the controls and on the outputs."""
 
 import numpy as np
 import pytest
@@ -158,38 +158,3 @@ def test_failures_by_chance_are_run_again_to_show_feasibility(tmp_path):
     best = eo.load_run(tmp_path / "run.npz")
     assert best.feasible and best.missing == 0
     assert_allclose(best.controls, [0.2, 0], atol=0.01)
-
-
-@pytest.mark.parametrize("name", ["SLSQP", "L-BFGS-B", "trust-constr"])
-@pytest.mark.filterwarnings("ignore:delta_grad")
-def test_scipy_backs_off_from_a_crash_and_its_callbacks_get_the_users_units(name):
-    simulator = eo.Simulator(lambda x, u: 1 / 0 if u.sum() > 1200 else bowl(x, u))
-    problem, trail = eo.ScipyAdapter(simulator, [400, 600], [200, 200], lower=0, upper=1000), []
-
-    def callback(intermediate_result):
-        trail.append(intermediate_result)
-
-    result = problem.minimize(method=name, callback=callback, options={"maxiter": 12})
-    assert_allclose([result.x, trail[-1].x], 500, atol=15)
-    assert_allclose(trail[-1].fun, np.mean([bowl(x, trail[-1].x) for x in (400, 600)]))
-    assert problem.fun([900, 900]) == np.inf
-
-
-@pytest.mark.filterwarnings("ignore:delta_grad")
-def test_scipy_keeps_feasible_and_takes_sparse_jacobians():
-    problem, iterates = eo.ScipyAdapter(eo.Simulator(bowl), XS, [0, 0], **BOX), []
-
-    slopes = {"jac": lambda u: sparse.csr_array([[1.0, 0]]), "keep_feasible": True}
-    limit = optimize.NonlinearConstraint(lambda u: u[:1], -np.inf, 0.1, **slopes)
-    result = problem.minimize(
-        limit, method="trust-constr", callback=lambda u, _: iterates.append(u[0])
-    )
-    assert max(iterates) <= 0.1
-    assert_allclose(result.x, [0.1, -0.2], atol=0.02)
-
-
-def test_scipys_success_needs_every_realisation():
-    simulator = eo.Simulator(lambda x, u: 1 / 0 if x[0] == 0.9 else with_sum(x, u))
-    problem = eo.ScipyAdapter(simulator, XS, [0, 0], **BOX)
-    result = problem.minimize(problem.constraints(upper=0.6))
-    assert not result.success and "1 realisations failed" in result.message

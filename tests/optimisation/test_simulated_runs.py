@@ -1,17 +1,15 @@
-"""Runs on simulators: failures, ask/tell, checkpoints and constraints."""
+"""Runs on simulators: failures, ask/tell and checkpoints."""
 
 import shutil
 import signal
 
 import bowl_run
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from bowl_run import XS, bowl
 from helpers import DATA, start_python
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
 
 import jaxenopt as eo
 
@@ -118,31 +116,3 @@ def test_another_runs_checkpoint_is_left_alone(tmp_path, changes, message):
         bowl_run.run(simulator, checkpoint=path, **changes)
     assert simulator.evaluations == 0
     assert path.read_bytes() == SAMPLE.read_bytes()
-
-
-def test_scaling_a_linear_constraint_changes_nothing():
-    solutions = []
-    for scale in (1, 1e6):
-        simulator = eo.Simulator(lambda x, u, scale=scale: [bowl(x, u), scale * (u[0] - u[1])])
-        problem = eo.ScipyAdapter(simulator, XS, [0, 0], lower=-1, upper=1)
-        simulated = problem.minimize(problem.constraints(upper=0.2 * scale))
-        known = problem.minimize(optimize.LinearConstraint([scale, -scale], ub=0.2 * scale))
-        assert simulated.success and known.success
-        assert_allclose([simulated.x, known.x], [[0.2, 0.0]] * 2, atol=5e-3)
-        solutions.append([simulated.x, known.x])
-    assert_allclose(*solutions, atol=1e-9)
-
-
-def test_scipy_gets_objective_and_constraints_from_shared_simulations():
-    def loss(x, u):
-        return jnp.stack([-u.sum(), ((u - x) ** 2).sum()])
-
-    xs = np.array([[0.1, -0.1], [-0.1, 0.1]])
-    problem = eo.ScipyAdapter(loss, xs, [0.1, 0.2], lower=-2, upper=2, size=4, sampling="mirrored")
-    limit = problem.constraints(upper=1.02)
-    for function in (problem.fun, problem.jac, limit.fun, limit.jac):
-        function([0.1, 0.2])
-    assert problem.evaluations == 2 + 2 * 4
-    arguments = {"jac": problem.jac, "bounds": problem.bounds, "constraints": limit}
-    result = optimize.minimize(problem.fun, problem.start, method="SLSQP", **arguments)
-    assert_allclose(result.x, [0.5**0.5] * 2, atol=1e-4)

@@ -1,6 +1,5 @@
 """Nothing that the library keeps outlives a change in what affects a result."""
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DATA, run_python
+from helpers import DATA, compilations, run_python
 from jax._src.compilation_cache import compress_executable
 from numpy.testing import assert_allclose
 
@@ -167,20 +166,6 @@ def test_traces_are_equal_only_if_all_in_them_is():
 
     assert identity() == identity()
     assert len({identity(), identity(constant=-0.0), identity(unused=3)}) == 3
-
-
-@contextlib.contextmanager
-def compilations():
-    counted = []
-
-    def count(event, *_, **__):
-        counted.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        yield counted
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
 
 
 def test_few_programs_are_compiled_and_new_numbers_need_none():
