@@ -16,6 +16,10 @@ def bowl(x, u):
     return float((np.subtract(u, x) ** 2).sum())
 
 
+def with_sum(x, u):
+    return {"loss": bowl(x, u), "sum": u[0] - u[1] + x[0]}
+
+
 def run(simulator, **changes):
     return eo.minimize(simulator, **({"xs": XS, "start": np.zeros(2)} | OPTIONS | changes))
 

@@ -1,13 +1,16 @@
 """The package's shape."""
 
 import ast
-import re
+from pathlib import Path
 
-from helpers import DATA, ROOT, run_python
+import pytest
+from helpers import DATA, ROOT, TESTS, run_python
 from released_api import public_api
 
+PACKAGE = ROOT / "jaxenopt"
 LAYERS = [
-    {"cli", "plots"},
+    {"cli"},
+    {"plots"},
     {"run_studies"},
     {"studies", "optimisation", "blurring"},
     {"problems", "simulators"},
@@ -16,30 +19,88 @@ LAYERS = [
     {"sampling", "regression"},
     {"controls"},
 ]
-DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+OPTIMISATION = [
+    {"minimize", "ask_tell", "state"},
+    {"validation"},
+    {"evaluate"},
+    {"driver"},
+    {"request", "traced_loss"},
+    {"methods"},
+    {"enopt", "surrogate", "scipy"},
+    {"method", "perturbations"},
+    {"record"},
+    {"task"},
+]
+FILES = ("_storage", "_locks", "optimisation.record.")
+EXECUTORS = ("_parallel", "simulators")
+# Methods exchange these types with the record, and `sketch` only condenses a setting.
+HARMLESS = ("_storage.sketch", "optimisation.record.record.", "optimisation.record.result.")
+# What each part must not import, though it lies below it.
+BARRED = {
+    "optimisation.task": FILES + EXECUTORS,
+    "optimisation.enopt": FILES + EXECUTORS,
+    "optimisation.surrogate": FILES + EXECUTORS,
+    "optimisation.scipy": (*FILES, "optimisation.method"),
+}
+
+
+def imports():
+    """Each module, with each name that it imports from the package, as dotted paths within it."""
+    for path in PACKAGE.rglob("*.py"):
+        source = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), f"{source} has a relative import"
+                module = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for name in (module + alias.name for alias in node.names):
+                    if name.startswith("jaxenopt."):
+                        yield source, name.removeprefix("jaxenopt.")
+
+
+IMPORTS = set(imports())
+
+
+def upward(layers, prefix):
+    """The imports between the parts under this prefix that do not run down the layers."""
+    depth = {name: depth for depth, layer in enumerate(layers) for name in layer}
+    inside = (pair for pair in IMPORTS if all(name.startswith(prefix) for name in pair))
+    edges = {tuple(name.removeprefix(prefix).split(".")[0] for name in pair) for pair in inside}
+    return {(a, b) for a, b in edges if a != b and depth.get(a, len(layers)) >= depth.get(b, 99)}
 
 
 def test_imports_run_down_the_layers():
-    edges = set()
-    for path in (ROOT / "jaxenopt").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxenopt"):
-                targets = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                source = path.relative_to(ROOT).parts[1]
-                edges |= {(source, target) for target in targets if target in DEPTH}
-    assert ("studies", "estimators") in edges
-    allowed = {(name, name) for name in DEPTH} | {("cli", "plots"), ("__main__.py", "cli")}
-    upward = {(a, b) for a, b in edges - allowed if DEPTH.get(a, len(LAYERS)) >= DEPTH[b]}
-    assert {a for a, _ in upward} == {"__init__.py"}
+    assert {a for a, _ in upward(LAYERS, "")} == {"__init__", "__main__"}
+    assert ("studies", "estimators") in upward(LAYERS[::-1], "")
+
+
+def test_imports_run_down_the_layers_of_optimisation():
+    parts = {path.stem for path in (PACKAGE / "optimisation").glob("[!_]*")}
+    assert parts == set().union(*OPTIMISATION)
+    assert not upward(OPTIMISATION, "optimisation.")
+    assert ("driver", "record") in upward(OPTIMISATION[::-1], "optimisation.")
+
+
+@pytest.mark.parametrize("part", BARRED)
+def test_tasks_and_methods_know_nothing_of_files_or_executors(part):
+    names = {name for source, name in IMPORTS if source.startswith(f"{part}.")}
+    allowed = HARMLESS if part.endswith(("enopt", "surrogate")) else ()
+    assert names
+    assert not {name for name in names if name.startswith(BARRED[part])} - {
+        name for name in names if name.startswith(allowed)
+    }
 
 
 def test_only_the_registry_and_the_public_names_reach_into_a_methods_folder():
-    found = set()
-    for path in (ROOT / "jaxenopt").rglob("*.py"):
-        for method in {"enopt", "surrogate"} - set(path.relative_to(ROOT).parts):
-            if re.search(rf"optimisation(\.| import .*){method}\b", path.read_text("utf-8")):
-                found.add(path.relative_to(ROOT / "jaxenopt").as_posix())
-    assert found == {"__init__.py", "optimisation/methods.py", "optimisation/state.py"}
+    folders = "optimisation.enopt", "optimisation.surrogate"
+    found = {source for source, name in IMPORTS if name.startswith(folders)}
+    outside = {source for source in found if not source.startswith(folders)}
+    assert outside == {"__init__", "optimisation.methods", "optimisation.state"}
+
+
+def test_the_tests_mirror_the_package():
+    packages = {path.parent.relative_to(PACKAGE) for path in PACKAGE.rglob("__init__.py")}
+    tested = {path.parent.relative_to(TESTS) for path in Path(TESTS).rglob("test_*.py")}
+    assert packages ^ tested == {Path("_cpu")}  # `make test-untuned` tests it, by its absence.
 
 
 def test_importing_is_light_and_changes_no_setting():

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bowl_run import XS, bowl
+from bowl_run import XS, bowl, with_sum
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 

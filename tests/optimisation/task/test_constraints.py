@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from bowl_run import XS, bowl
+from bowl_run import XS, bowl, with_sum
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -13,10 +13,6 @@ import jaxenopt as eo
 from examples import flood_formula
 
 BOX = {"lower": -1, "upper": 1}
-
-
-def with_sum(x, u):
-    return {"loss": bowl(x, u), "sum": u[0] - u[1] + x[0]}
 
 
 def points_of(best):
