@@ -3,27 +3,32 @@ theme:
   name: readthedocs
 nav:
   - index.md
-  - Optimisation:
-      - optimising.md
-      - constraints.md
-      - validation.md
-      - simulators.md
-      - programs.md
-      - checkpoints.md
-      - surrogate.md
-      - enopt.md
-      - everest.md
-  - Gradients:
-      - estimators.md
-      - kernel-stosag.md
-      - studies.md
-      - paper.md
+  - Estimators:
+      - guides/estimators.md
+      - guides/own-estimator.md
+  - Studies:
+      - guides/studies.md
+      - guides/large-studies.md
+  - Optimising:
+      - guides/optimising.md
+      - guides/constraints.md
+      - guides/validation.md
+      - guides/checkpoints.md
+  - Simulators:
+      - guides/simulators.md
+      - guides/programs.md
+      - guides/everest.md
+  - Explanation:
+      - explanation/paper.md
+      - explanation/kernel-stosag.md
+      - explanation/surrogate.md
+      - explanation/enopt.md
+      - explanation/architecture.md
   - Reference:
-      - performance.md
-      - compatibility.md
-      - formats.md
-      - architecture.md
       - api.md
+      - performance.md
+      - formats.md
+      - upgrading.md
 validation:
   anchors: warn
 plugins:

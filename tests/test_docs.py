@@ -9,7 +9,7 @@ from helpers import ROOT
 
 import jaxenopt as eo
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TEXTS = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
 EXAMPLES = {
     name: re.findall(r"```python\n(.*?)```", text, re.DOTALL) for name, text in TEXTS.items()
@@ -44,12 +44,11 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_the_readme_and_the_site_list_every_page():
-    pages, site = set(TEXTS) - {"README.md"}, (ROOT / "mkdocs.yml").read_text(encoding="utf-8")
-    assert set(re.findall(r"\| \[.*\]\(docs/(.*\.md)\)", TEXTS["README.md"])) == pages
+    pages = {page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:]}
+    site = (ROOT / "mkdocs.yml").read_text(encoding="utf-8")
+    assert set(re.findall(r"\]\(docs/(\S*\.md)\)", TEXTS["README.md"])) == pages
     assert set(re.findall(r"- (.*\.md)", site)) == pages
 
 
-def test_the_table_of_endings_has_every_status_of_a_run():
-    of_estimates = {"SOME_FAILED", "RANK_DEFICIENT"}
-    listed = set(re.findall(r"`([A-Z_]+)`", TEXTS["optimising.md"]))
-    assert set(eo.Status.__members__) - listed == of_estimates
+def test_every_status_is_explained():
+    assert set(re.findall(r"([A-Z_]+): ", eo.Status.__doc__)) == set(eo.Status.__members__)

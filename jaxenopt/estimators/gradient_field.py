@@ -1,4 +1,4 @@
-"""Fits the gradient as a function of the realisation. docs/kernel-stosag.md derives it."""
+"""Fits the gradient as a function of the realisation. See docs/explanation/kernel-stosag.md."""
 
 import itertools
 

@@ -18,7 +18,9 @@ pytestmark = pytest.mark.skipif(
     "SLURM_TEST_FOLDER" not in os.environ, reason="make test-slurm starts a SLURM for these"
 )
 XS, OPTIONS = [0.2, 0.4, 0.9, 0.1], {"lower": -1, "upper": 1, "budget": 16}
-DOCUMENTED = re.search(r'\[("srun".*?), "flow"', (ROOT / "docs/programs.md").read_text("utf-8"))
+DOCUMENTED = re.search(
+    r'\[("srun".*?), "flow"', (ROOT / "docs/guides/programs.md").read_text("utf-8")
+)
 SRUN = re.findall(r'"(.*?)"', DOCUMENTED[1])
 # While the file `slow` exists, the simulations from the seventh on hang.
 MODEL = """date +%s.%N > began; sleep $PAUSE; date +%s.%N > ended

@@ -1,10 +1,10 @@
-"""A Gaussian process of one output over (realisation, controls). docs/surrogate.md derives it.
+"""A Gaussian process of one output over (realisation, controls).
 
     cov((m, u), (n, v)) = σ² [Σₖ Bₖ[m, n] · kₖ(u, v) + nugget]
 
 Each Bₖ is a weighted sum of the correlations between realisations. Each realisation also has a
 level, with a flat prior. The equations are those of Rasmussen and Williams, Gaussian Processes for
-Machine Learning, sections 2.7 and 5.4.
+Machine Learning, sections 2.7 and 5.4. docs/explanation/surrogate.md applies them.
 """
 
 from collections.abc import Callable
