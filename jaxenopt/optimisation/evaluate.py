@@ -17,7 +17,7 @@ from jaxenopt.optimisation.record.evaluation import Evaluation
 from jaxenopt.optimisation.record.record import Step
 from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.task import risk as risks
-from jaxenopt.optimisation.task.constraints import Constraints
+from jaxenopt.optimisation.task.constraints import Constraints, slack
 from jaxenopt.optimisation.task.measures import in_own_terms, measures_of, slacks_of
 from jaxenopt.optimisation.task.objective import ObjectiveLike
 from jaxenopt.optimisation.task.task import Task
@@ -25,6 +25,8 @@ from jaxenopt.optimisation.traced_loss import simulator_for
 from jaxenopt.simulators.batch import summary
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
+
+_Z = 1.96  # Standard deviations, for 95%.
 
 
 class _OneRound:
@@ -115,6 +117,33 @@ def jackknifed(
     return whole, float(np.sqrt((count - 1) * without.var()))
 
 
+def _wilson(share: float, count: float) -> tuple[float, float]:
+    """Wilson's 95% interval for a share of so many, which holds up near 0 and 1."""
+    prior = _Z**2 / count
+    half = _Z * (share * (1 - share) / count + prior / (4 * count)) ** 0.5
+    low, high = np.clip((share + prior / 2 + np.array([-half, half])) / (1 + prior), 0, 1)
+    return float(low), float(high)
+
+
+def _chances(run: Driver) -> dict[str, tuple[float, float, float]]:
+    """For each limit of a chance constraint, the share that meets that constraint."""
+    record, task, chances = run.record, run.task, {}
+    outputs, limits = views.outputs_at(record, record.steps[-1].controls), views.limits(record)
+    weights, remaining = np.asarray(task.weights, float), iter(limits)
+    for constraint in task.constraints if limits else ():
+        own = [next(remaining) for _ in constraint.sides]
+        if constraint.probability is not None:
+            values = outputs[:, own[0].column]
+            size = float(np.nanmean(np.abs(values)))
+            met = [
+                s.sign * (values - s.bound) <= slack(constraint, s, size) for s in constraint.sides
+            ]
+            share = float(weights[np.all(met, 0)].sum() / weights.sum())
+            interval = _wilson(share, weights.sum() ** 2 / (weights @ weights))
+            chances |= dict.fromkeys(map(str, own), (share, *interval))
+    return chances
+
+
 def evaluation_of(run: Driver) -> Evaluation:
     """What a finished evaluation shows."""
     record = run.record
@@ -128,6 +157,7 @@ def evaluation_of(run: Driver) -> Evaluation:
         outputs=views.mean_outputs(record, step.controls),
         feasible=step.feasible,
         constraints=views.levels(record),
+        chances=_chances(run),
         failures=step.missing,
         first_error=error and summary(error),
         simulations=views.as_frame(record),

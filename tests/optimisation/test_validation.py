@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxenopt as eo
 from jaxenopt.cli.main import main
@@ -213,3 +214,24 @@ def test_a_run_goes_up_to_the_realisation_that_decides_a_chance_constraint(share
 def test_a_wrong_probability_is_refused(options):
     with pytest.raises((TypeError, ValueError), match="probability"):
         eo.OutputConstraint("water", upper=1, **options)
+
+
+@pytest.mark.parametrize(("lower", "upper", "met"), [(None, 3.5, 3), (2, 5, 3), (None, 9, 5)])
+def test_a_chance_constraints_share_has_wilsons_interval(lower, upper, met):
+    chance = eo.OutputConstraint("water", lower=lower, upper=upper, probability=0.8)
+    constraints = [eo.OutputConstraint("npv", lower=0), chance]
+    check = eo.evaluate(eo.Simulator(field), OTHERS, [1.0], constraints=constraints)
+    expected = met / 5, *stats.binomtest(met, 5).proportion_ci(method="wilson")
+    assert list(check.chances) == list(check.constraints)[1:]
+    assert_allclose(list(check.chances.values()), [expected] * len(check.chances), atol=1e-4)
+    assert f"is met in {met / 5:.0%}" in str(check)
+
+
+def test_a_stored_validation_keeps_its_chances_and_tells_of_an_infeasible_start(tmp_path):
+    chance = eo.OutputConstraint("water", upper=8, probability=0.6)
+    options = {"constraints": chance, "validation": OTHERS, "checkpoint": tmp_path / "run.npz"}
+    best = eo.maximize(eo.Simulator(field), XS, [3.0], **options, **LIMITS)
+    stored = eo.load_run(tmp_path / "run.npz")
+    assert stored.validation.chances == best.validation.chances
+    assert stored.validation.chances["water ≤ 8 in 60%"][0] == pytest.approx(0.2)
+    assert "at the start, which was beyond a limit" in " ".join(str(stored).split())

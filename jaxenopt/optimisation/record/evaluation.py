@@ -25,7 +25,11 @@ class Evaluation:
         values: Each realisation's objective, or NaN where it failed.
         outputs: Each output's mean.
         feasible: Whether the constraints hold. One on an output needs every realisation to succeed.
-        constraints: The level that each limit on an output is at, such as `{"water ≤ 60": 61.2}`.
+        constraints: For each limit on an output, what it is held against: the output's mean, its
+            risk measure, or for a chance constraint its quantile. An example is
+            `{"water ≤ 60": 61.2}`.
+        chances: For each limit of a chance constraint, `(share, low, high)`: the share of the
+            realisations that meet that constraint, and Wilson's 95% interval for new ones.
         failures: How many realisations failed.
         first_error: Why the first of them did.
         gain: In `Result.validation`, how much better `value` is than the start's, over the
@@ -41,6 +45,7 @@ class Evaluation:
     outputs: dict[Name, float]
     feasible: bool
     constraints: dict[str, float]
+    chances: dict[str, tuple[float, float, float]]
     failures: int
     first_error: str | None
     gain: float | None = None
@@ -68,4 +73,5 @@ def to_json(evaluation: Evaluation) -> dict[str, Json]:
 def from_json(stored: dict[str, Json]) -> Evaluation:
     fields: Keywords = stored | {name: np.array(stored[name], float) for name in _ARRAYS}
     fields["outputs"] = dict(stored["outputs"])
+    fields["chances"] = {limit: tuple(chance) for limit, chance in stored["chances"].items()}
     return Evaluation(**fields)

@@ -20,7 +20,7 @@ _SHOWN = 12  # Controls or outputs.
 _RESUME = "Mend the cause. With a checkpoint, the same call then runs them again and goes on."
 _MESSAGES = {
     Status.OK: "The run has not ended.",
-    Status.BUDGET_SPENT: "The budget is spent.",
+    Status.BUDGET_SPENT: "The budget is spent. A larger one may gain more.",
     Status.STEPS_DONE: "All steps are taken.",
     Status.CONVERGED: "The gain still expected is below the tolerance.",
     Status.STOPPED: "The callback stopped the run.",
@@ -102,6 +102,9 @@ def rows_of_evaluation(check: "Evaluation", within_run: bool = False) -> list[tu
     if check.constraints or not check.feasible:
         heading = "Feasible in validation" if within_run else "Feasible"
         rows.append((heading, _feasibility(check.feasible, check.constraints)))
+    for limit, (share, low, high) in check.chances.items():
+        text = f"{limit} is met in {share:.0%}, with a 95% interval of {low:.0%} to {high:.0%}"
+        rows.append(("Chance in validation" if within_run else "Chance", text))
     return rows
 
 
@@ -113,6 +116,7 @@ def rows_of(result: "Result", record: Record | None) -> list[tuple[str, str]]:
     if np.isfinite(result.value):
         error = f" ± {result.standard_error:.2g}" if result.standard_error else ""
         value = f"{result.value:.8g}{error}, from {result.history.value[0]:.8g} at the start"
+        value += ", which was beyond a limit" * bool(record and views.starts_beyond_a_limit(record))
     seeks = "Highest" if record and record.about["settings"].get("maximize") else "Lowest"
     rows = [
         ("Status", f"{Status(int(result.status))}. {message_of(result)}"),

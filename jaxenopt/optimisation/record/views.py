@@ -168,6 +168,12 @@ def levels(record: Record) -> dict[str, float]:
     return {str(limit): float(limit.best_by_step[-1]) for limit in limits(record)}
 
 
+def starts_beyond_a_limit(record: Record) -> bool:
+    """Whether the start's outputs were beyond one, so that the result may have a worse value."""
+    sides = {"upper": 1, "lower": -1}
+    return any(sides[limit.side] * (limit.by_step[0] - limit.bound) > 0 for limit in limits(record))
+
+
 def realisation_names(record: Record) -> list[str]:
     """By position, with the mean model's last."""
     return [*map(str, record.about["labels"] or range(len(record.about["weights"]))), "mean model"]
