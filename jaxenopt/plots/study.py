@@ -9,7 +9,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from jaxenopt._checks import one_of
 from jaxenopt._types import Keywords
@@ -82,6 +82,8 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
 
 
 def _tick_label(value: float, _: float) -> str:
+    if value <= 0:  # Evenly spaced ticks may begin outside the axis.
+        return ""
     exponent = int(np.floor(np.log10(value) + 1e-9))
     if -3 <= exponent <= 4:
         return f"{value:g}"
@@ -94,8 +96,8 @@ def _thin_ticks(axes: Axes) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         if axis.get_scale() == "log":
             low, high = axis.get_view_interval()
-            steps = (1,) if high > 200 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
-            axis.set_major_locator(LogLocator(subs=steps))
+            decades = LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5))
+            axis.set_major_locator(decades if high > 5 * low else MaxNLocator(5, steps=[1, 2, 5]))
             axis.set_minor_locator(NullLocator())
             axis.set_major_formatter(_tick_label)
 

@@ -167,3 +167,14 @@ def test_the_realisations_differences_do_not_flatten_a_runs_progress(method):
     assert_allclose(axes.lines[0].get_ydata(), 10 + (u - 1) ** 2 + 50 * (u < -0.02))
     assert np.ptp(axes.get_ylim()) < 2.3 * np.ptp(best.history.value) < 10
     assert axes.get_title("right") == f"{(u < -0.02).sum()} off the scale"
+
+
+@pytest.mark.parametrize("low", [0.68, 11.0, 1e-7])
+def test_a_narrow_range_of_errors_has_ticks_throughout(low):
+    errors = eo.load_study(DATA / "study_v1").sel(estimator=["stosag"])
+    errors["rmse"][:], errors["rmse_se"][:] = np.array([low, 2.3 * low])[:, None, None], 0
+    errors["truth"][:] = 0
+    figure = eo.plots.study_errors(errors)
+    figure.canvas.draw()
+    ticks = figure.axes[0].get_yticks() / low
+    assert np.histogram(ticks, [1, 1.65, 2.4])[0].all()
