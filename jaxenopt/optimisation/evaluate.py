@@ -127,7 +127,7 @@ def _wilson(share: float, count: float) -> tuple[float, float]:
 
 def _chances(run: Driver) -> dict[str, tuple[float, float, float]]:
     """For each limit of a chance constraint, the share that meets that constraint."""
-    record, task, chances = run.record, run.task, {}
+    record, task, chances = run.record, run.task, dict[str, tuple[float, float, float]]()
     outputs, limits = views.outputs_at(record, record.steps[-1].controls), views.limits(record)
     weights, remaining = np.asarray(task.weights, float), iter(limits)
     for constraint in task.constraints if limits else ():

@@ -142,7 +142,8 @@ def run_progress(result: Result) -> Figure:
     sound = np.flatnonzero(rows["finished"] & ~rows["errors"].astype(bool))
     both = rows["outputs"][sound], views.outputs_at(record, _start_and_best(record)[0])
     objective = [views.objective_of(record, outputs) for outputs in both]
-    series = [(views.objective_name(record), objective, [(history.value, history.best_value)], [])]
+    paths = [(np.asarray(history.value), np.asarray(history.best_value))]
+    series = [(views.objective_name(record), objective, paths, list[views.Limit]())]
     for column, limits in limited.items():
         paths = [(limit.by_step, limit.best_by_step) for limit in limits]
         series.append((limits[0].name, [outputs[:, column] for outputs in both], paths, limits))

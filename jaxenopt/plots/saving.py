@@ -15,9 +15,9 @@ _QUICK_PNG: Keywords = {"pil_kwargs": {"compress_level": 3}}  # Higher levels mo
 
 def _drawn(figure: Figure, kind: str) -> bytes:
     dpi, buffer = plt.rcParams["savefig.dpi"], io.BytesIO()
-    options = {"dpi": _DPI if dpi == "figure" else dpi} | (_QUICK_PNG if kind == "png" else {})
+    options = _QUICK_PNG if kind == "png" else {}
     with plt.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
-        figure.savefig(buffer, format=kind, **options)
+        figure.savefig(buffer, format=kind, dpi=_DPI if dpi == "figure" else dpi, **options)
     return buffer.getvalue()
 
 
