@@ -189,7 +189,8 @@ def test_a_loss_that_factorises_matrices_runs_on_all_cores():
 
     problem = dataclasses.replace(SINES, loss=loss, truth=np.zeros(3))
     errors = eo.study(problem, estimators="paired", sizes=20, regs=0.1, seeds=200, chunk_size=4)
-    assert_matches_public(errors, problem, ["paired"])
+    # Its blocks are short, and some processors round a float32 radius otherwise in a short loop.
+    assert_matches_public(errors, problem, ["paired"], rtol=1e-6)
 
 
 def test_a_changed_closure_gets_a_new_program():
