@@ -131,5 +131,5 @@ def test_a_third_derivative_is_refused(derivative, wrap):
         lambda u: eo.blurred(jnp.sin, size=9)(KEY, u),
         lambda std: eo.blurred(jnp.sin, std=std, size=9)(KEY, 0.3),
     ):
-        with pytest.raises(NotImplementedError, match="up to the second order"):
+        with pytest.raises(NotImplementedError, match="a third was asked for"):
             jax.eval_shape(derivative(derivative(derivative(wrap(value)))), jnp.float64(0.5))

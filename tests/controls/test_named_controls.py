@@ -109,7 +109,7 @@ def test_mistakes_in_pytrees():
 
 def test_the_manuals_equinox_model(capsys):
     pytest.importorskip("equinox")
-    page = (ROOT / "docs" / "estimators.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "guides" / "estimators.md").read_text(encoding="utf-8")
     (code,) = re.findall(r"```py\n(import equinox.*?)```", page, re.DOTALL)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         exec(code, names := {})
