@@ -10,10 +10,13 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each core already runs a test.
 # Compiling is most of the tests' time. The study's kernel asks for its own options.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-_flags = "--xla_cpu_parallel_codegen_split_count=1"  # No core is free to compile a second part.
-if importlib.metadata.version("jaxlib").startswith("0.10."):  # Later ones lack this flag.
-    _flags += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _flags)
+# No core is free to compile a second part of a program. Only jaxlib 0.10 has the second flag.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false"
+    * importlib.metadata.version("jaxlib").startswith("0.10."),
+)
 # So a second run loads what the first compiled. Tests that start a process pass this on.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
