@@ -12,10 +12,23 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+
+import jaxenopt as eo
 
 ROOT = Path(__file__).parent.parent
 TESTS = str(ROOT / "tests")
 DATA = ROOT / "tests" / "data"
+# Options for four realisations, each with the same objective in NumPy.
+each_robust_objective = pytest.mark.parametrize(
+    ("options", "objective"),
+    [
+        ({"weights": [6, 0, 1, 1]}, lambda v: v @ [6, 0, 1, 1] / 8),
+        ({"risk": eo.mean_std(2.0)}, lambda v: v.mean(-1) + 2 * v.std(-1)),
+        ({"risk": eo.cvar(0.5)}, lambda v: np.sort(v)[..., 2:].mean(-1)),
+    ],
+    ids=["weights", "mean_std", "cvar"],
+)
 
 
 def smooth_loss(x, u):

@@ -73,5 +73,5 @@ def to_json(evaluation: Evaluation) -> dict[str, Json]:
 def from_json(stored: dict[str, Json]) -> Evaluation:
     fields: Keywords = stored | {name: np.array(stored[name], float) for name in _ARRAYS}
     fields["outputs"] = dict(stored["outputs"])
-    fields["chances"] = {limit: tuple(chance) for limit, chance in stored["chances"].items()}
+    fields["chances"] = {limit: tuple(each) for limit, each in stored.get("chances", {}).items()}
     return Evaluation(**fields)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import central_difference
+from helpers import central_difference, each_robust_objective
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
@@ -168,15 +168,7 @@ def test_grad_reaches_a_parameter_that_the_loss_closes_over():
     assert jax.grad(value)(1.0) == 1
 
 
-@pytest.mark.parametrize(
-    ("options", "objective"),
-    [
-        ({"weights": [6, 0, 1, 1]}, lambda v: v @ [6, 0, 1, 1] / 8),
-        ({"risk": eo.mean_std(2.0)}, lambda v: v.mean(-1) + 2 * v.std(-1)),
-        ({"risk": eo.cvar(0.5)}, lambda v: np.sort(v)[..., 2:].mean(-1)),
-    ],
-    ids=["weights", "mean_std", "cvar"],
-)
+@each_robust_objective
 def test_weights_and_risk_measures(options, objective):
     xs, grid = np.array([-0.6, -0.5, -0.3, 0.9]), np.linspace(-1, 1, 2001)
     best = eo.minimize(bowl, xs, [-1.0], steps=200, **BOX, **options)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from bowl_run import XS, bowl
-from helpers import central_difference
+from helpers import central_difference, each_robust_objective
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
@@ -223,15 +223,7 @@ def test_the_books_are_true_and_the_best_point_was_run_on_every_realisation(dtyp
     assert (np.diff(best.history.best_value) <= 0).all() and best.standard_error == 0
 
 
-@pytest.mark.parametrize(
-    ("options", "objective"),
-    [
-        ({"weights": [6, 0, 1, 1]}, lambda v: v @ [6, 0, 1, 1] / 8),
-        ({"risk": eo.mean_std(2.0)}, lambda v: v.mean(-1) + 2 * v.std(-1)),
-        ({"risk": eo.cvar(0.5)}, lambda v: np.sort(v)[..., 2:].mean(-1)),
-    ],
-    ids=["weights", "mean_std", "cvar"],
-)
+@each_robust_objective
 def test_weights_and_risk_need_no_features(options, objective):
     places, grid = {"a": -0.6, "b": -0.5, "c": -0.3, "d": 0.9}, np.linspace(-1, 1, 2001)
     xs, simulator = (
