@@ -97,7 +97,7 @@ def _thin_ticks(axes: Axes) -> None:
         if axis.get_scale() == "log":
             low, high = axis.get_view_interval()
             decades = LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5))
-            axis.set_major_locator(decades if high > 5 * low else MaxNLocator(5, steps=[1, 2, 5]))
+            axis.set_major_locator(decades if high > 8 * low else MaxNLocator(5, steps=[1, 2, 5]))
             axis.set_minor_locator(NullLocator())
             axis.set_major_formatter(_tick_label)
 
