@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import DATA
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -235,3 +236,19 @@ def test_a_stored_validation_keeps_its_chances_and_tells_of_an_infeasible_start(
     assert stored.validation.chances == best.validation.chances
     assert stored.validation.chances["water ≤ 8 in 60%"][0] == pytest.approx(0.2)
     assert "at the start, which was beyond a limit" in " ".join(str(stored).split())
+
+
+def test_the_sample_with_integers_and_a_validation_opens_and_goes_on(tmp_path):
+    def fleet(x, u):
+        cost = (u["ships"] * u["speed"] - 7 * x) ** 2 + (u["speed"] - 2.2) ** 2
+        return {"cost": cost, "fuel": x * u["speed"]}
+
+    path = shutil.copy(DATA / "run_v3" / "validated.npz", tmp_path)
+    stored, others = eo.load_run(path), [0.8, 1.0, 1.6]
+    assert_allclose(stored.validation.values, [fleet(x, stored.controls)["cost"] for x in others])
+    assert stored.validation.chances["fuel ≤ 3 in 50%"][0] == pytest.approx(2 / 3)
+    fuel = eo.OutputConstraint("fuel", upper=3, probability=0.5)
+    options = {"lower": 0, "upper": 6, "integrality": {"ships": True}, "constraints": fuel}
+    simulator, start = eo.Simulator(fleet), {"ships": 2, "speed": 3.0}
+    best = eo.minimize(simulator, [0.9, 1.1], start, budget=40, checkpoint=path, **options)
+    assert 0 < simulator.evaluations <= 10 and best.value <= stored.value
