@@ -19,7 +19,6 @@ import jaxenopt as eo
 from benchmarks import peers
 from examples import egg
 
-KEYS = range(3)
 # Perturbations for each realisation, their spread as a share of the range, and a factor on the NPV.
 ROPT_SETTINGS = [(1, 0.094, 0.1), (1, 0.094, 0.3), (1, 0.15, 0.1)]
 
@@ -48,6 +47,10 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="as for examples/egg.py")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--only", choices=["ropt", "jaxenopt"])
+    parser.add_argument("--keys", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument(
+        "--settings", type=int, nargs="+", default=range(len(ROPT_SETTINGS)), help="ropt's, from 0"
+    )
     parser.add_argument("--out", type=Path, default=Path("results/egg_race"))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
@@ -73,12 +76,13 @@ def main() -> None:
         flow = eo.Simulator(npv, executor=pool)
         return np.ravel(egg.optimise(flow, 100, key, options.out / f"key_{key}.npz").controls)
 
-    found = {"The start": [start]}
+    found, keys = {"The start": [start]}, options.keys
     if options.only != "ropt":
-        found["jaxenopt, 100 simulations"] = list(map(ours, KEYS))
+        found["jaxenopt, 100 simulations"] = list(map(ours, keys))
     if options.only != "jaxenopt":
-        best = max(ROPT_SETTINGS, key=lambda setting: mean(egg.REALISATIONS, ropt(setting, 0)))
-        found[f"ropt {best}, 200 simulations"] = [ropt(best, key) for key in KEYS]
+        settings = [ROPT_SETTINGS[index] for index in options.settings]
+        best = max(settings, key=lambda setting: mean(egg.REALISATIONS, ropt(setting, keys[0])))
+        found[f"ropt {best}, 200 simulations"] = [ropt(best, key) for key in keys]
     print("| NPV in M$: the mean, and each key's | On the ten | On the 20 held out |")
     for name, points in found.items():
         cells = [[mean(xs, u) for u in points] for xs in (egg.REALISATIONS, egg.HELD_OUT)]
