@@ -19,6 +19,7 @@ from jaxenopt.optimisation.enopt.adaptation import (
 )
 from jaxenopt.optimisation.enopt.setup import Setup
 from jaxenopt.optimisation.enopt.state import State, current_frame, progress, select
+from jaxenopt.optimisation.task.bounds import BOLD_WIDENING, NARROWING, WIDENING
 from jaxenopt.optimisation.task.task import ENOUGH_STEPS
 from jaxenopt.status import Status
 
@@ -28,8 +29,6 @@ _PENALTY = 1e3
 _MID_RUN, _LATE = (0.3, 0.7), 0.15
 _NOISE_FACTOR = 3.5  # Late squared changes must be so many times a smooth loss's to count as noise.
 _MOSTLY_UNCHANGED = 0.9  # Above this share of unchanged values, the perturbations are widened.
-# Factors that correct a guessed scale. They are large, since it may be wrong by orders of ten.
-_WIDENING, _BOLD_WIDENING, _NARROWING = 3, 10, 8
 _LEAST_WIDENING = 1.5  # With less room than this, the loss is taken never to respond.
 _OVERSHOOT = 20  # A rise of so many times the predicted fall shows that the step was far too long.
 
@@ -103,9 +102,9 @@ def widened_if_unchanged(setup: Setup, state: State, response: Response) -> Stat
     if callable(setup.options.std):
         return noted
     scales, now = state.inner.scales, current_frame(setup, state).spread
-    widened = scales.widened(jnp, state.inner.ranges, _BOLD_WIDENING)
+    widened = scales.widened(jnp, state.inner.ranges, BOLD_WIDENING)
     reach = jnp.where(responded, state.inner.ranges, widened)
-    most = jnp.where(responded, _WIDENING, _BOLD_WIDENING)
+    most = jnp.where(responded, WIDENING, BOLD_WIDENING)
     factors = jnp.clip(reach / 2 / jnp.where(now > 0, now, jnp.inf), 1, most)
     wider = noted.with_inner(root=scaled_rows(state.inner.root, factors), ranges=reach)
     wider = wider.stopped_if((~responded & (factors < _LEAST_WIDENING).all(), Status.NO_RESPONSE))
@@ -123,7 +122,7 @@ def overshot(setup: Setup, state: State, all_rose: Array, rise: Array, predicted
 
 def narrowed(setup: Setup, state: State) -> State:
     """The state with much narrower ranges, and the descent begun again."""
-    ranges = state.inner.scales.narrowed(jnp, state.inner.ranges, _NARROWING)
+    ranges = state.inner.scales.narrowed(jnp, state.inner.ranges, NARROWING)
     fresh = start_descent(ranges)
     return _with_ranges(setup, state, ranges).with_inner(optimizer=fresh, improved=jnp.array(True))
 
@@ -132,7 +131,7 @@ def rescaled(setup: Setup, state: State, all_rose: Array) -> State:
     """Ranges that bounds do not fix widen while the longest steps gain, and narrow at a minimum."""
     inner = state.inner
     pressing = inner.improved & is_at_full_stride(inner.optimizer)
-    ranges = jnp.where(pressing, inner.scales.widened(jnp, inner.ranges, _WIDENING), inner.ranges)
+    ranges = jnp.where(pressing, inner.scales.widened(jnp, inner.ranges, WIDENING), inner.ranges)
     cramped = all_rose & ~inner.improved & setup.default_spread & (ranges < inner.scales.width)
     ranges = jnp.where(cramped, jnp.maximum(ranges / 2, inner.scales.least), ranges)
     return _with_ranges(setup, state, ranges)

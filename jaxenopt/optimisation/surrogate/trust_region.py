@@ -16,6 +16,7 @@ from jaxenopt.optimisation.surrogate.setup import FIRST_SPREAD, Setup
 from jaxenopt.optimisation.surrogate.space import Space
 from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, State, rows_of, units_of
 from jaxenopt.optimisation.surrogate.warps import GAPS, ControlWarp
+from jaxenopt.optimisation.task.bounds import BOLD_WIDENING, NARROWING, WIDENING
 from jaxenopt.status import Status
 
 # The subproblem, in units in which the ball's radius and every slope are about one.
@@ -50,9 +51,7 @@ _LINEAR, _NEARLY_LINEAR = 0.03, 0.1
 # then closes in on so many steps' lengths, by a factor within these limits.
 _NEAR_MINIMUM, _STEPS_IN_SPREAD, _CLOSING_IN = 0.15, 10, (0.25, 0.6)
 
-# Factors that correct a guessed scale. They are large, since it may be wrong by orders of ten.
-_WIDENING, _BOLD_WIDENING = 3, 10
-_FIRST_NARROWING, _NARROWING = 8, 30
+_LATER_NARROWING = 30  # If narrowing the ranges once was not enough.
 _ROOMY = 100  # Ranges of so many times the distance travelled are not what cramps a run.
 
 
@@ -184,7 +183,7 @@ def update_radius(
         state.radius *= _AFTER_SHORT_STEP
     else:
         if abs(ratio - 1) < _LINEAR or (ratio > _FAIR_RATIO and state.radius >= _MOST_RADIUS):
-            factor: float = _BOLD_WIDENING if abs(ratio - 1) < _NEARLY_LINEAR else _WIDENING
+            factor: float = BOLD_WIDENING if abs(ratio - 1) < _NEARLY_LINEAR else WIDENING
             _widen_ranges(setup, state, factor)
         growth = _AFTER_GOOD_GAIN if ratio > _GOOD_RATIO else _AFTER_GAIN
         state.radius, state.fineness = state.radius * growth, min(state.fineness * growth, 1)
@@ -203,10 +202,10 @@ def _widen_ranges(setup: Setup, state: State, factor: float) -> bool:
 
 def widen_spread(setup: Setup, state: State, unnoticed: float) -> None:
     """Widen the perturbations, after ones of this size have changed nothing."""
-    state.least_spread = min(_WIDENING * unnoticed, _WIDEST_SPREAD)
+    state.least_spread = min(WIDENING * unnoticed, _WIDEST_SPREAD)
     travelled = np.abs(state.best - setup.start)
     cramped = unnoticed >= _WIDEST_SPREAD / 2 and (state.ranges < _ROOMY * travelled).any()
-    factor = _WIDENING if state.gained else _BOLD_WIDENING
+    factor = WIDENING if state.gained else BOLD_WIDENING
     if (cramped or not state.gained) and _widen_ranges(setup, state, factor):
         state.least_spread = unnoticed
     elif unnoticed >= _WIDEST_SPREAD and not state.responded:
@@ -216,7 +215,7 @@ def widen_spread(setup: Setup, state: State, unnoticed: float) -> None:
 
 def narrow(setup: Setup, state: State) -> None:
     """Begin again at the best point, since the ranges are far too wide for the way to go."""
-    factor = _NARROWING if state.narrowings else _FIRST_NARROWING
+    factor = _LATER_NARROWING if state.narrowings else NARROWING
     state.ranges = setup.scales.narrowed(np, state.ranges, factor)
     state.narrowings += 1
     state.centre = state.origin = state.best

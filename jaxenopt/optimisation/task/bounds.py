@@ -17,6 +17,8 @@ _NO_BOUND = 1e15  # People write such numbers for infinity.
 _FARTHEST = 1e9  # The factor by which a guess may be wrong.
 _IMPLAUSIBLE = 300  # Bounds that are so many times the guess may be no more than a formality.
 _ROUNDINGS = 3e4  # The least range, in rounding errors. The last perturbations are 1/2000 of it.
+# Factors that correct a guessed scale. They are large, since it may be wrong by orders of ten.
+WIDENING, BOLD_WIDENING, NARROWING = 3, 10, 8
 
 
 def _refuse(broken: Array | np.ndarray, message: str, *vectors: Array) -> None:
