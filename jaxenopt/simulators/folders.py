@@ -1,5 +1,6 @@
 """A `Command`'s folders, and the lease by which its jobs know that they are still wanted."""
 
+import errno
 import glob
 import itertools
 import os
@@ -14,10 +15,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-_UNFINISHED = (
-    ".jaxenopt-unfinished"  # In a folder of ours. It names the simulation, then its lease.
-)
-_LEASE = ".jaxenopt-running"
+# In a folder of ours. It names the simulation, then its lease.
+_UNFINISHED = ".jaxenopt-unfinished"
+_TRANSIENT = ".jaxenopt-running"  # Starts the name of a lease, or of a folder that comes or goes.
 _PATIENCE = 5.0  # Seconds to wait for abandoned jobs to end their programs.
 _local_jobs, _job_ended = Counter[Path](), threading.Condition()
 
@@ -26,15 +26,40 @@ def _attempts(root: Path, number: int) -> Iterator[Path]:
     return (root / (f"{number}.{n}" if n > 1 else str(number)) for n in itertools.count(1))
 
 
+def _transient(root: Path) -> Path:
+    """A new name, for something that `_sweep` removes once this process is dead."""
+    return root / f"{_TRANSIENT} {socket.gethostname()} {os.getpid()} {uuid.uuid4().hex[:8]}"
+
+
+def _sweep(root: Path) -> None:
+    for stale in root.glob(f"{_TRANSIENT} {glob.escape(socket.gethostname())} * *"):
+        with suppress(OSError, ValueError):
+            if not _is_alive(int(stale.name.split()[-2])):
+                (shutil.rmtree if stale.is_dir() else os.unlink)(stale)
+
+
+def _remove(folder: Path) -> None:
+    with suppress(OSError):  # A kill halfway must not leave it under its number with no label.
+        folder = folder.rename(_transient(folder.parent))
+    shutil.rmtree(folder, ignore_errors=True)
+
+
 def fresh_folder(root: Path, number: int, label: str) -> Path:
-    """A new, empty folder: `12`, or if that is taken, `12.2` and so on."""
-    root.mkdir(parents=True, exist_ok=True)
-    for folder in _attempts(root, number):
-        with suppress(FileExistsError):
-            folder.mkdir()
-            break
-    (folder / _UNFINISHED).write_text(label)
-    return folder
+    """A new, empty folder: `12`, or if that is taken, `12.2` and so on.
+
+    It gets its label before its number. With no label, it would pass for the user's after a kill.
+    """
+    new, attempts = _transient(root), _attempts(root, number)
+    new.mkdir(parents=True)
+    (new / _UNFINISHED).write_text(label)
+    while True:
+        if os.path.lexists(folder := next(attempts)):  # Renaming would replace an empty one.
+            continue
+        try:
+            return new.rename(folder)
+        except OSError as error:
+            if error.errno not in (errno.EEXIST, errno.ENOTEMPTY):  # Another run came first.
+                raise
 
 
 def close_folder(folder: Path, keep: bool) -> None:
@@ -42,7 +67,7 @@ def close_folder(folder: Path, keep: bool) -> None:
     if keep:
         (folder / _UNFINISHED).unlink(missing_ok=True)
     else:
-        shutil.rmtree(folder, ignore_errors=True)
+        _remove(folder)
 
 
 def remove_unfinished(root: Path, number: int, simulation: str) -> None:
@@ -51,7 +76,7 @@ def remove_unfinished(root: Path, number: int, simulation: str) -> None:
         with suppress(OSError, ValueError):
             name, lease = (folder / _UNFINISHED).read_text().split("\n")
             if name == simulation and not (root / lease).exists():
-                shutil.rmtree(folder, ignore_errors=True)
+                _remove(folder)
 
 
 def _is_alive(process: int) -> bool:
@@ -74,15 +99,11 @@ class Lease:
     @contextmanager
     def taken(cls, root: Path) -> Iterator["Lease"]:
         """Hold the lease. On leaving, local jobs have ended their programs. Others soon will."""
-        host = socket.gethostname()
-        for stale in root.glob(f"{_LEASE} {glob.escape(host)} * *"):
-            with suppress(OSError, ValueError):
-                if not _is_alive(int(stale.name.split()[-2])):
-                    stale.unlink()
-        path = root / f"{_LEASE} {host} {os.getpid()} {uuid.uuid4().hex[:8]}"
+        _sweep(root)
+        path = _transient(root)
         path.touch()
         try:
-            yield cls(path, host)
+            yield cls(path, socket.gethostname())
         finally:
             path.unlink(missing_ok=True)
             with _job_ended:

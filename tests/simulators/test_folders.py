@@ -1,0 +1,38 @@
+"""A `Command`'s folders, when the process is killed at any moment."""
+
+import os
+import shutil
+import sys
+
+from jaxenopt.simulators import folders
+
+
+def simulate(root):
+    with folders.Lease.taken(root) as lease:
+        folder = folders.fresh_folder(root, 8, f"name\n{lease.path.name}")
+        folders.remove_unfinished(root, 8, "name")
+        for name in "abc":
+            (folder / name).write_text(name)
+        folders.close_folder(folder, keep=False)
+
+
+def test_resuming_tidies_up_after_a_kill_at_any_moment(tmp_path, monkeypatch):
+    (root := tmp_path / "runs").mkdir()
+    (root / "8").mkdir()  # The user's own, though it is empty.
+    states = {}
+
+    def keep_what_a_kill_would_leave(*_):
+        state = frozenset((path, path.stat().st_size) for path in root.rglob("*"))
+        if state not in states:
+            states[state] = shutil.copytree(root, tmp_path / str(len(states)))
+
+    sys.setprofile(keep_what_a_kill_would_leave)
+    try:
+        simulate(root)
+    finally:
+        sys.setprofile(None)
+    assert len(states) > 10
+    monkeypatch.setattr(folders, "_is_alive", lambda _: False)
+    for left in states.values():
+        simulate(left)
+        assert os.listdir(left) == ["8"] and not os.listdir(left / "8")
