@@ -26,19 +26,25 @@ class Abandoned(BaseException):
 
 
 @contextmanager
-def _watched(process: subprocess.Popen[bytes], mark: str) -> Iterator[None]:
+def _watchdog(mark: str) -> Iterator[Callable[[int], None]]:
+    """Start it ahead of the program, which is then never unwatched. Yield how to give it the id."""
     packages = str(Path(psutil.__file__).parent.parent)
-    arguments = [sys.executable, "-I", "-S", tree.__file__, str(process.pid), mark, packages]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    try:
-        watchdog = subprocess.Popen(arguments, start_new_session=True, **pipes)  # type: ignore[call-overload]
-    except BaseException:
-        tree.end_tree(process.pid, mark)
-        process.wait()
-        raise
-    with watchdog:
+    with subprocess.Popen(
+        [sys.executable, "-I", "-S", tree.__file__, mark, packages],
+        bufsize=0,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ) as watchdog:
+
+        def watch(program: int) -> None:
+            assert watchdog.stdin
+            with suppress(OSError):  # A dead watchdog is no reason to fail the simulation.
+                watchdog.stdin.write(b"%d" % program)
+
         try:
-            yield
+            yield watch
         finally:
             watchdog.kill()
 
@@ -70,19 +76,20 @@ def run_program(
 ) -> str | None:
     """Run it in a session of its own, with no shell. Return how it failed, if it did."""
     mark = f"JAXENOPT_JOB_{uuid.uuid4().hex}"  # It shows in a child that has left the session.
-    with (folder / LOGS[0]).open("wb") as stdout, (folder / LOGS[1]).open("wb") as stderr:
-        process = subprocess.Popen(
-            arguments,
-            cwd=folder,
-            env={**environment, "PWD": str(folder), mark: "1"},
-            stdin=subprocess.DEVNULL,
-            stdout=stdout,
-            stderr=stderr,
-            start_new_session=True,
-        )
     failure: str | None = "was interrupted"
-    with _watched(process, mark):
+    with _watchdog(mark) as watch:
+        with (folder / LOGS[0]).open("wb") as stdout, (folder / LOGS[1]).open("wb") as stderr:
+            process = subprocess.Popen(
+                arguments,
+                cwd=folder,
+                env={**environment, "PWD": str(folder), mark: "1"},
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+                start_new_session=True,
+            )
         try:
+            watch(process.pid)
             failure = _wait(process, timeout, wanted)
         finally:
             if failure:

@@ -12,7 +12,7 @@ GRACE = 2.0  # Seconds between asking a program to end and killing it. A launche
 _POLL = 0.03
 
 
-def end_tree(leader: int, mark: str) -> None:
+def end_tree(leader: int | None, mark: str) -> None:
     """End the leader's session, all that have `mark` in their environment, and their children."""
     from contextlib import suppress
 
@@ -55,6 +55,7 @@ def end_tree(leader: int, mark: str) -> None:
 
 
 if __name__ == "__main__":
-    os.read(0, 1)  # Its input ends only if its parent dies, however that dies.
-    sys.path.append(sys.argv[3])
-    end_tree(int(sys.argv[1]), sys.argv[2])
+    # Its input is the program's id, once that has one. It ends only if the parent dies.
+    program = sys.stdin.read()
+    sys.path.append(sys.argv[2])
+    end_tree(int(program) if program else None, sys.argv[1])

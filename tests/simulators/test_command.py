@@ -4,12 +4,14 @@ import multiprocessing
 import os
 import shutil
 import signal
+import subprocess
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from helpers import start_python, wait_until
@@ -181,6 +183,25 @@ def test_no_program_outlives_its_run_and_resuming_tidies_up(tmp_path, executor, 
     assert not os.listdir("runs")
 
 
+def die_as_the_program_starts():
+    class Dying(subprocess.Popen):
+        def __init__(self, arguments, **options):
+            super().__init__(arguments, **options)
+            if arguments[0] == "sh":
+                Path("pids.0").write_text(str(self.pid))
+                os.kill(os.getpid(), signal.SIGKILL)
+
+    subprocess.Popen = Dying
+    shell("sleep 100")(1.0, [0.0])
+
+
+def test_no_program_outlives_a_run_that_is_killed_as_it_starts_it(tmp_path):
+    with start_python("-c", "import test_command; test_command.die_as_the_program_starts()") as run:
+        assert run.wait(120) == -signal.SIGKILL
+    (program,) = started(tmp_path)
+    wait_until(lambda: not is_running(program), seconds=10)
+
+
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_on_dask_equal_calls_all_run_and_a_closed_client_loses_nothing(tmp_path):
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
@@ -222,7 +243,11 @@ def run_flow():
 def test_opm_flow_is_killed_and_resumed_with_one_broken_deck():
     with start_python("-c", "import test_command; test_command.run_flow()") as run:
         wait_until(lambda: Path("run.npz").exists() and eo.load_run("run.npz").evaluations > 6, run)
+        run.send_signal(signal.SIGSTOP)  # So that it starts no more.
+        children = psutil.Process(run.pid).children()
         run.kill()
+    # Until its watchdog has ended it, Flow may write in a folder that resuming removes.
+    wait_until(lambda: not any(is_running(child.pid) for child in children), seconds=20)
     before = eo.load_run("run.npz").simulations
     flow, best = run_flow()
     table = best.simulations
