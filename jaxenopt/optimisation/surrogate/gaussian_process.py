@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxenopt.optimisation.surrogate.kernels import KERNELS, Kernels
+from jaxenopt.optimisation.surrogate.kernels import KERNELS, Kernels, Placed
 from jaxenopt.optimisation.surrogate.warps import ValueWarp, value_warps
 
 # Data and steps are rounded, so that their last digits, and so their units, change nothing.
@@ -21,7 +21,7 @@ _GRID, _STEP_GRID = 2**24, 64
 _ENOUGH = 0.3  # A gain in log evidence that is not worth another iteration.
 # The priors' medians. The Gaussian and the linear kernel lead, and so does the guess that all
 # realisations respond alike. The other guesses get this share of that one's variance.
-_KERNEL_SHARES, _UNSHARED = (1, 0.03, 1, 0.1), 0.1
+_KERNEL_SHARES, _UNSHARED = (1, 0.03, 1, 0.1, 0.01), 0.1
 _NUGGET, _NOISY_NUGGET, _LENGTH = 1e-4, 1e-2, 2.0
 # The standard deviations of the logarithms of the nugget, the lengths and the shares. They are
 # wide, so that the data decide.
@@ -58,7 +58,7 @@ class Hyperparameters(NamedTuple):
     def median(cls, correlations: int, d: int, noisy: bool) -> "Hyperparameters":
         """The prior's median: a smooth loss, most of which the realisations share."""
         shares = np.outer(_KERNEL_SHARES, [1] + [_UNSHARED] * (correlations - 1))
-        shares[-1, 1:] *= _UNSHARED
+        shares[-2:, 1:] *= _UNSHARED  # Curvatures differ less than slopes do.
         nugget = np.full(1, _NOISY_NUGGET if noisy else _NUGGET)
         return cls(nugget, np.full(2, _LENGTH), shares, np.ones(d))
 
@@ -68,6 +68,15 @@ class Fitted(NamedTuple):
 
     offsets: np.ndarray  # Of the hyperparameters' logarithms, from the prior's median.
     relevance_width: float
+
+
+def _rounded(numbers: np.ndarray) -> np.ndarray:
+    return np.round(numbers * _GRID) / _GRID
+
+
+def _extent(offsets: np.ndarray) -> float:
+    """The root-mean-square distance of the points from their mean."""
+    return float(np.sqrt(offsets.var(0).sum())) or 1.0
 
 
 def _levels_of(indices: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
@@ -93,7 +102,7 @@ class _Standardised(NamedTuple):
         changes = warped - levels[indices]
         largest = np.abs(changes).max()
         scale = float(largest and largest * (changes / largest).std())
-        return cls(warp, levels, scale, np.round(changes / (scale or 1) * _GRID) / _GRID)
+        return cls(warp, levels, scale, _rounded(changes / (scale or 1)))
 
 
 class GaussianProcess:
@@ -117,9 +126,12 @@ class GaussianProcess:
         self._indices, self._members = indices, np.eye(count)[indices]
         self._seen = np.unique(indices)
         self._freedom = max(len(indices) - len(self._seen), 1)
-        offsets = self._in_metric(coordinates(points)[0])
-        self._extent = float(np.sqrt(offsets.var(0).sum())) or 1.0
-        self._points = np.round(offsets / self._extent * _GRID) / _GRID
+        offsets = coordinates(points)[0]
+        self._extent = _extent(self._in_metric(offsets))
+        self._points = _rounded(self._in_metric(offsets) / self._extent)
+        # In this unit, the separable kernel's size does not depend on the number of controls.
+        self._unit = _extent(offsets) / offsets.shape[1] ** 0.25
+        self._separate = _rounded(offsets / self._unit)
         warps = value_warps(indices, values, count)
         self._candidates = [_Standardised.of(warp, indices, values) for warp in warps]
         self._changes = np.column_stack([each.changes for each in self._candidates])
@@ -139,7 +151,9 @@ class GaussianProcess:
         """
         d = self._points.shape[1]
         median = Hyperparameters.median(len(self._correlations), d, noisy)
-        offsets, width = last or (median.filled(0.0, 0, 0, 0), RELEVANCE_WIDTH)
+        offsets, width = median.filled(0.0, 0, 0, 0), RELEVANCE_WIDTH
+        if last and last.offsets.shape == offsets.shape:  # A checkpoint may have other kernels.
+            offsets, width = last
         precision, most = median.filled(*_PRIOR_WIDTHS, width) ** -2, median.filled(*_LONGEST_STEPS)
         step, rate, hessian = 0 * offsets, 1.0, np.diag(precision)
         for left in reversed(range(iterations + 1 if self.scale else 1)):
@@ -168,8 +182,9 @@ class GaussianProcess:
         It returns minus the log evidence, and the parts of K. All warps share one factorisation.
         """
         self._theta, self._mixes = theta, np.tensordot(theta.shares, self._correlations, 1)
-        self._scaled, n, m = self._points * theta.relevance, len(self._indices), len(self._seen)
-        kernels = Kernels.between(self._scaled, self._scaled, theta.lengths)
+        self._data = Placed(self._points * theta.relevance, self._separate)
+        kernels = Kernels.between(self._data, self._data, theta.lengths)
+        n, m = len(self._indices), len(self._seen)
         mixes = [mix[:, self._indices][self._indices] for mix in self._mixes]
         covariance = mixes[0] * kernels.values[0]
         for mix, values in zip(mixes[1:], kernels.values[1:], strict=True):
@@ -205,7 +220,7 @@ class GaussianProcess:
         ½ (tr(P ∂ᵢK) − qᵢ) and ½ (vᵢᵀ P vⱼ / σ² − qᵢqⱼ / (n − M)). See Gilmour, Thompson and Cullis,
         Average information REML, 1995.
         """
-        theta, members, alpha, points = self._theta, self._members, self._alpha, self._scaled
+        theta, members, alpha, points = self._theta, self._members, self._alpha, self._data.scaled
         triangle = linalg.lapack.dpotri(self._factor, lower=True)[0]
         p = triangle + triangle.T
         p[np.diag_indices(len(p))] /= 2
@@ -237,21 +252,30 @@ class GaussianProcess:
         information = v.T @ p @ v / self._variance - np.outer(q, q) / self._freedom
         return (traces.flat() - q) / 2, information / 2
 
+    def _gradient(
+        self, placed: Placed, kernels: Kernels, factors: list[np.ndarray] | np.ndarray
+    ) -> np.ndarray:
+        """The gradient of Σ factor · kernel over the data, with respect to the offsets."""
+        radial, dotted = kernels.derivatives(factors)
+        scaled = 2 * radial.sum(-1)[..., None] * placed.scaled
+        scaled += (dotted - 2 * radial) @ self._data.scaled
+        separate = 2 * placed.separate * (factors[-1] @ self._data.separate**2) / self._unit
+        return self._in_metric(scaled * self._theta.relevance) / self._extent + separate
+
     def gradients_at_data(self) -> np.ndarray:
         """The predicted gradient at each simulated pair, up to a common factor."""
-        points, own = self._scaled, self._indices
+        data, own = self._data, self._indices
         factors = [mix[own][:, own] * self._alpha for mix in self._mixes]
-        radial, dotted = Kernels.between(points, points, self._theta.lengths).derivatives(factors)
-        gradients = 2 * radial.sum(1)[:, None] * points + (dotted - 2 * radial) @ points
-        return self._in_metric(gradients * self._theta.relevance)
+        return self._gradient(data, Kernels.between(data, data, self._theta.lengths), factors)
 
-    def _placed(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _placed(self, points: np.ndarray) -> tuple[Placed, np.ndarray]:
         offsets, slopes = self._coordinates(points)
-        return self._in_metric(offsets) * (self._theta.relevance / self._extent), slopes
+        scaled = self._in_metric(offsets) * (self._theta.relevance / self._extent)
+        return Placed(scaled, offsets / self._unit), slopes
 
-    def _predicted(self, placed: np.ndarray) -> tuple[np.ndarray, np.ndarray, Kernels]:
+    def _predicted(self, placed: Placed) -> tuple[np.ndarray, np.ndarray, Kernels]:
         """Each realisation's value, and its derivative with respect to the standardised one."""
-        kernels = Kernels.between(placed, self._scaled, self._theta.lengths)
+        kernels = Kernels.between(placed, self._data, self._theta.lengths)
         sums = np.array(kernels.values) @ self._by_member
         warp, levels, scale, _ = self._values
         changes = self._beta + np.einsum("kmn,kn->m", self._mixes, sums)
@@ -265,9 +289,7 @@ class GaussianProcess:
 
         def gradient(weights: np.ndarray) -> np.ndarray:
             factors = (weights * slopes @ self._mixes)[:, self._indices] * self._alpha
-            radial, dotted = kernels.derivatives(factors)
-            inner = 2 * radial.sum() * placed + (dotted - 2 * radial) @ self._scaled
-            return self._in_metric(inner * self._theta.relevance) * stretch / self._extent
+            return self._gradient(placed, kernels, factors) * stretch
 
         return values, gradient
 
@@ -286,7 +308,8 @@ class GaussianProcess:
         shared = (mixes[:, self._indices] * kernels.values).sum(0)
         explained = linalg.solve_triangular(self._factor, shared, lower=True, check_finite=False)
         of_levels = weights[self._seen] - shared @ self._to_levels
-        own = np.ravel(Kernels.between(placed, placed[None], self._theta.lengths).values)
+        alone = Placed(*np.atleast_2d(*placed))
+        own = np.ravel(Kernels.between(placed, alone, self._theta.lengths).values)
         variance = own @ mixes @ weights - explained @ explained
         variance += of_levels @ self._level_covariance @ of_levels
         return float(size * np.sqrt(self._variance * max(variance, 0)))

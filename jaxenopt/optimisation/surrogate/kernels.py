@@ -12,7 +12,7 @@ import numpy as np
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
-KERNELS = 4  # The fields of `Kernels.values`.
+KERNELS = 5  # The fields of `Kernels.values`.
 _FEATURE_LENGTHS = 1.5, 0.5  # In units of the typical distance between two realisations.
 # The power is small since the metric comes from the model, whose mistakes would feed on themselves.
 _POWER, _FLOOR = 0.275, 0.03
@@ -32,20 +32,32 @@ def _squared_distances(left: np.ndarray, right: np.ndarray, dots: np.ndarray) ->
     return np.maximum(np.add.outer((left**2).sum(-1), (right**2).sum(-1)) - 2 * dots, 0)
 
 
+class Placed(NamedTuple):
+    """Points, as the kernels see them. Both fields are offsets from the centre."""
+
+    scaled: np.ndarray  # In the metric, and times each control's relevance.
+    separate: np.ndarray  # Each control on its own, since the metric would mix them.
+
+
 class Kernels(NamedTuple):
-    """The Gaussian, Matérn, linear and quadratic kernels, between two sets of points."""
+    """The Gaussian, Matérn, linear, quadratic and separable kernels, between two sets of points.
+
+    The last is a parabola in each control. That takes d curvatures to learn, and the quadratic
+    d²/2, so it helps sooner where the controls hardly interact.
+    """
 
     values: list[np.ndarray]
     slopes: list[np.ndarray]  # Of the first two, with respect to the squared distance.
     squares: np.ndarray  # The squared distances.
 
     @classmethod
-    def between(cls, left: np.ndarray, right: np.ndarray, lengths: np.ndarray) -> "Kernels":
-        dots, (smooth, rough) = left @ right.T, lengths**2
-        squares = _squared_distances(left, right, dots)
+    def between(cls, left: Placed, right: Placed, lengths: np.ndarray) -> "Kernels":
+        dots, (smooth, rough) = left.scaled @ right.scaled.T, lengths**2
+        squares = _squared_distances(left.scaled, right.scaled, dots)
+        separable = left.separate**2 @ right.separate.T**2
         gaussian, (matern, slope) = np.exp(squares * (-0.5 / smooth)), _matern(squares / rough)
         slopes = [gaussian * (-0.5 / smooth), slope / rough]
-        return cls([gaussian, matern, dots, dots * dots], slopes, squares)
+        return cls([gaussian, matern, dots, dots * dots, separable], slopes, squares)
 
     def derivatives(self, factors: list[np.ndarray] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of Σ factor · kernel with respect to distance² and the dot product."""

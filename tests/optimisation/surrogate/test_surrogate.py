@@ -29,8 +29,9 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states(steep):
     model = GaussianProcess(
         correlations, indices, points, raw, lambda u: (np.sinh(u), np.cosh(u)), skew
     )
-    theta = Hyperparameters.median(2, 2, True).times(random.normal(0, 0.5, 13))
+    theta = Hyperparameters.median(2, 2, True).times(random.normal(0, 0.5, 15))
     logarithms, extent = np.log(theta.flat()), np.sqrt((np.sinh(points) @ skew).var(0).sum())
+    scatter = np.sinh(points).var(0).sum()
     _, *parts = model._condition(theta)
     anchors, knee, _ = model._values.warp
     assert np.isfinite(knee) or not steep
@@ -44,7 +45,9 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states(steep):
         r, own = np.linalg.norm(a[:, None] - b, axis=-1), like[np.ix_(ms, ns)]
         s = np.sqrt(5) * r / rough
         kernels = np.exp(-((r / smooth) ** 2) / 2), (1 + s + s**2 / 3) * np.exp(-s)
-        pairs = zip(np.reshape(shares, (4, 2)), (*kernels, a @ b.T, (a @ b.T) ** 2), strict=True)
+        parabolas = 2 * ((np.sinh(us)[:, None] * np.sinh(vs)) ** 2).sum(-1) / scatter**2
+        kernels += a @ b.T, (a @ b.T) ** 2, parabolas
+        pairs = zip(np.reshape(shares, (5, 2)), kernels, strict=True)
         level = 1e6 * (ms[:, None] == ns)  # All but a flat prior.
         return sum((shared + apart * own) * k for (shared, apart), k in pairs) + level
 
@@ -58,13 +61,13 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states(steep):
         return (np.linalg.slogdet(k)[1] + (24 - 3) * np.log(variance)) / 2
 
     (k, variance), (gradient, information) = of_data(logarithms), model._derivatives(*parts)
-    slopes = [central_difference(misfit, logarithms, e, 1e-2) for e in np.eye(13)]
+    slopes = [central_difference(misfit, logarithms, e, 1e-2) for e in np.eye(15)]
     assert_allclose(gradient, slopes, rtol=2e-3, atol=1e-3)
     alpha = np.linalg.solve(k, changes)
     v = np.array(
         [
             central_difference(lambda t: of_data(t)[0], logarithms, e, 1e-2) @ alpha
-            for e in np.eye(13)
+            for e in np.eye(15)
         ]
     )
     q = v @ alpha / variance
@@ -91,6 +94,22 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states(steep):
 
     ratios = model.gradients_at_data() / list(map(in_coordinates, indices, points))
     assert_allclose(ratios, ratios[0, 0], rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_controls_that_do_not_interact_are_learnt_from_three_simulations_each(seed):
+    """A general quadratic in 20 controls would take 231."""
+    random = np.random.default_rng(seed)
+    curvatures, optimum = random.uniform(0.1, 2, 20), random.normal(0, 0.3, 20)
+    points, point = random.normal(size=(60, 20)), random.normal(size=20)
+    values = (points - optimum) ** 2 @ curvatures
+    model = GaussianProcess(
+        np.ones((1, 1, 1)), np.zeros(60, int), points, values, lambda u: (u, np.ones(20))
+    )
+    model.fit(None, 20, False)
+    truth = 2 * curvatures * (point - optimum)
+    error = model.predict(point)[1](np.ones(1)) - truth
+    assert np.linalg.norm(error) < 0.05 * np.linalg.norm(truth)
 
 
 def test_each_warp_of_the_values_is_undone_by_its_inverse():
