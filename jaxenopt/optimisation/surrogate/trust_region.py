@@ -36,7 +36,7 @@ _LEAST_INTEGER_MOVE = 0.5  # In the control's own units. A shorter move would be
 # The spread is this share of the radius at the end of a run, and so much more at its start.
 _LATE_SPREAD, _EARLY_EXTRA = 0.5, 0.4
 # It also tapers as this power of the share that is left, down to this share, to refine the end.
-_TAPER_POWER, _TAPER_END = 0.25, 0.1
+_TAPER_POWER, _TAPER_END = 0.4, 0.1
 # It stays so many rounding errors wide, up to this share of the range.
 _ROUNDINGS, _MOST_FOR_ROUNDING = 16, 0.1
 
