@@ -101,7 +101,7 @@ def minimize(
         earlier: Simulations that exist already, like `Result.simulations`: a DataFrame, or the
             path of a CSV or Excel file. They cost no budget.
         std: The spread of the perturbations: one number, or like `start`. EnOpt keeps to it, and
-            also takes a schedule of the step. The surrogate method begins with it. By default it
+            also takes a schedule of the step. The surrogate method begins near it. By default it
             is a share of each control's range, and shrinks.
         cov: In place of `std`, the covariance of the flattened controls. A dict's entries count in
             sorted order here, as in JAX, unless this is a DataFrame labelled with their names.
