@@ -135,6 +135,13 @@ def over_levels(function: Flat, levels: Sequence[Level]) -> Flat:
     return function
 
 
+def in_turn(function: Callable[..., Tree], cpu: bool) -> Callable[..., Tree]:
+    """As `vmap`. A CPU finishes each item while it is in the cache, before it starts the next."""
+    if not cpu:
+        return jax.vmap(function)
+    return lambda *batch: lax.map(lambda item: function(*item), batch)
+
+
 def prompt_effort(cpu: bool) -> int:
     """How many numbers one call may handle: about a second's worth, so that progress shows."""
     return 2**32 if cpu else 2**40

@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.batching import in_turn
 from jaxenopt.regression import gram as grams
 from jaxenopt.regression.gram import SeedsFirst, SeedsLast, Stack
+from jaxenopt.regression.tridiagonal import damped_solutions
 
 _MOST_INFLATION = {"float32": 100.0, "float64": 1e4}  # Of the rounding, besides four a row.
-_LARGE = 128  # Above this many rows, one eigendecomposition is the quicker way to s₁.
+_LARGE = {True: 32, False: 128}  # On a CPU or not: above so many rows, it is the quicker way to s₁.
 _CLEAR_OF_CUTOFF = 16  # The least eigenvalue over the squared cutoff, for the SVD to keep it too.
 _MOST_ERROR = 1e-3  # Relative. With more, the bound on that eigenvalue is itself unreliable.
 _DAMPED_SLACK = 30  # How far a damped value's effect may pass the rounding that is allowed anyway.
@@ -106,17 +107,19 @@ def _by_elimination(
     return jax.lax.map(solve, regs)
 
 
-def _by_eigenvectors(normal: _Normal, regs: Array, form: Form) -> tuple[Array, Array, Array, Array]:
+def _by_one_factorisation(
+    normal: _Normal, regs: Array, form: Form, cpu: bool
+) -> tuple[Array, Array, Array, Array]:
     """The same for large matrices, where one factorisation serves every λ."""
-    values, vectors = one_matrix_at_a_time(jnp.linalg.eigh)(normal.gram)
-    values = jnp.maximum(values, 0)[None]
-    top = values[..., -1:]
-    factor, shift = (values / top) ** (form.power - 1), regs[..., None] ** 2 * top
-    damped = factor * values + shift
-    rotated = jnp.matmul(vectors.mT, normal.right, precision="highest")
-    filtered = (factor / damped)[..., None] * rotated[None]
-    solutions = jnp.einsum("bij,rbjo->rbio", vectors, filtered, precision="highest")
-    return solutions, damped[..., -1] / damped[..., 0], damped[..., 0], shift[..., 0]
+
+    def one(gram: Array, right: Array, regs: Array) -> tuple[Array, Array, Array, Array]:
+        solutions, top, least = damped_solutions(gram, right.T, regs, form.power, cpu)
+        shift = regs**2 * top
+        floor = top * jnp.maximum(least / top, 0) ** form.power + shift
+        return solutions.mT, (top + shift) / floor, floor, shift
+
+    found = in_turn(one, cpu)(normal.gram, normal.right, regs.T)
+    return jax.tree.map(lambda part: part.swapaxes(0, 1), found)
 
 
 def fast_route(given: Regressions, form: Form, cpu: bool) -> tuple[Array, Array, Array]:
@@ -128,8 +131,8 @@ def fast_route(given: Regressions, form: Form, cpu: bool) -> tuple[Array, Array,
     normal = _normal_equations(stack, given, form, dual)
     if form.ranked and form.damped is not False:  # Only λ = 0 shows the least singular value.
         regs = jnp.concatenate([regs, jnp.zeros_like(regs[:1])])
-    if rows > grams.SMALL and (len(regs) > 2 or (rows > _LARGE and form.damped is not False)):
-        solutions, inflation, floor, shift = _by_eigenvectors(normal, regs, form)
+    if rows > grams.SMALL and (len(regs) > 2 or (rows > _LARGE[cpu] and form.damped is not False)):
+        solutions, inflation, floor, shift = _by_one_factorisation(normal, regs, form, cpu)
     else:
         solutions, inflation, floor, shift = _by_elimination(stack, normal, regs, form)
     solutions = solutions[:wanted]

@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import added
-from jaxenopt._jax.batching import iterated
+from jaxenopt._jax.batching import in_turn, iterated
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 
 SMALL = 16  # Up to this many rows, vectorising across seeds beats LAPACK.
@@ -128,8 +128,7 @@ class SeedsFirst(Stack):
     def solve(self, matrices: Array, sides: Array, most: float) -> Solutions:
         """By Cholesky's method. That it also succeeds with a smaller diagonal proves the rest."""
 
-        def one(system: tuple[Array, Array]) -> Solutions:
-            matrix, side = system
+        def one(matrix: Array, side: Array) -> Solutions:
             factorise = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
             margin = jnp.diagonal(matrix) / most
             proof = 0 * factorise((matrix - jnp.diag(margin)).T)[-1, -1]  # NaN if it fails.
@@ -137,9 +136,7 @@ class SeedsFirst(Stack):
                 cho_solve((factorise(matrix.T), True), side), most + proof, margin.min()
             )
 
-        if self.cpu:  # Each matrix is best finished while it is in the cache.
-            return jax.lax.map(one, (matrices, sides))
-        return jax.vmap(one_matrix_at_a_time(one))((matrices, sides))
+        return in_turn(one if self.cpu else one_matrix_at_a_time(one), self.cpu)(matrices, sides)
 
 
 def largest_eigenvalue(stack: Stack, gram: Array) -> Array:

@@ -17,16 +17,14 @@ from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import added
 from jaxenopt._jax.batching import iterated
 
-_MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.
-# From this λ on, λ itself bounds the condition number, so that no answer needs checking.
-_FIRM_REG = {"float64": 1e-3, "float32": 0.01}
+MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.
 # A repeated eigenvalue slows Laguerre's method from cubic to linear. With twelve rows, each step
 # then leaves at most 0.54 of the error.
 _MOST_ITERATIONS, _LEAST_STEP = 56, 1e-13
 
 
 class Moments(NamedTuple):
-    """All that a regression needs of its members, if the moments `suffice`."""
+    """All that a regression needs of its members, if every λ is firm."""
 
     gram: Array  # The upper triangle of Ũ Ũᵀ, row after row: (entries, 1 or objectives).
     cross: Array  # Ũ Fᵀ: (d, objectives).
@@ -39,15 +37,6 @@ class Factors(NamedTuple):
     diagonal: Array  # Of T: (d, batch)
     beside: Array  # T's off-diagonal: (d − 1, batch)
     top: Array  # s₁²: (batch,)
-
-
-def suffice(d: int, regs: Sequence[float], spread: float, dtype: str) -> bool:
-    """Whether moments can stand in for d controls, of which the widest has this spread.
-
-    The solutions then lose at most the digits of 1/λ², whatever the members are.
-    """
-    in_range = abs(np.log(spread)) < -np.log(np.finfo(dtype).tiny) / 4  # Of squares and their sums.
-    return bool(d <= _MOST_ROWS and min(regs) >= _FIRM_REG[dtype] and in_range)
 
 
 def _by_objective(design: Array) -> Array:

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxenopt._checks import is_traced
 from jaxenopt._cpu import block_size
-from jaxenopt._jax.batching import FlatRoute, Target, batchwise, in_blocks
+from jaxenopt._jax.batching import FlatRoute, Target, batchwise, in_blocks, in_turn
 from jaxenopt._jax.frozen import trace
 from jaxenopt._jax.sharding import varying, varying_axes
 from jaxenopt._types import Keywords
@@ -28,8 +28,11 @@ from jaxenopt.regression.pseudo_inverse import (
     Inversion,
     regularised_inverse,
 )
+from jaxenopt.regression.tridiagonal import damped_solutions
 
 _BATCHED_SVD = 32  # Rows and columns, up to which CUDA's library takes a batch in one call.
+# From this λ on, λ itself bounds the condition number, so that no answer needs checking.
+_FIRM_REG = {"float64": 1e-3, "float32": 0.01}
 _FEW = 8  # So few small ensembles are sooner solved one by one than the fast route is compiled.
 
 
@@ -109,6 +112,48 @@ def _solve(form: Form, given: Regressions) -> list[Array]:
     given = varying(given, varying_axes(given))
     program, _, constants = trace(functools.partial(_careful_route, form), given)
     return batchwise(program, _Solver(form), *constants, *given)
+
+
+def _firm_route(power: int, cpu: bool, design: Array, responses: Array, regs: Array) -> Array:
+    dual = design.shape[0] > design.shape[1]
+    with jax.default_matmul_precision("highest"):
+        if not dual:
+            return damped_solutions(
+                design @ design.T, responses @ design.T, regs, power, cpu
+            ).solutions
+        return damped_solutions(design.T @ design, responses, regs, power, cpu).solutions @ design.T
+
+
+@dataclass(frozen=True)
+class _FirmSolver(FlatRoute):
+    power: int
+
+    def run(self, target: Target, *arrays: Array) -> Sequence[Array]:
+        route = functools.partial(_firm_route, self.power, target.cpu)
+        return [in_turn(route, target.cpu)(*arrays)]
+
+
+def solve_firmly(fit: Fit, regs: np.ndarray) -> Array:
+    """The `(regs, objectives, d)` solutions for λ that `are_firm`, so that none needs checking.
+
+    The smaller of Ũ Ũᵀ and Ũᵀ Ũ is factorised, once.
+    """
+    responses = less_mean(fit.responses, fit.kept) if fit.centred else fit.responses
+
+    def solve_one(design: Array, responses: Array) -> Array:
+        arrays = design, responses, jnp.asarray(regs, design.dtype)
+        program = trace(functools.partial(_firm_route, fit.power, False), *arrays)[0]
+        return batchwise(program, _FirmSolver(fit.power), *arrays)[0]
+
+    if fit.design.ndim == 2:
+        return solve_one(fit.design, responses)
+    return jax.vmap(solve_one, (1, 0), 1)(fit.design, responses[:, None])[:, :, 0]
+
+
+def are_firm(regs: Sequence[float], spread: float, dtype: str) -> bool:
+    """Whether these λ lose at most the digits of 1/λ², for any members with this widest spread."""
+    in_range = abs(np.log(spread)) < -np.log(np.finfo(dtype).tiny) / 4  # Of squares and their sums.
+    return bool(min(regs) >= _FIRM_REG[dtype] and in_range)
 
 
 def known_damping(regs: ArrayLike) -> bool | None:

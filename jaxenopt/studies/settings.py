@@ -16,7 +16,8 @@ from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
 from jaxenopt.problems.black_box import CallOut, tried
 from jaxenopt.problems.flat import flat_problem, with_spread
 from jaxenopt.problems.problem import Problem, checked_problem, with_valid_truth
-from jaxenopt.regression.moments import suffice
+from jaxenopt.regression import moments
+from jaxenopt.regression.solver import are_firm
 from jaxenopt.sampling.schemes import Unshuffled, check_scheme
 
 PAPER_SIZES = (2, 3, 5, 6, 10, 20, 100, 400, 1000)
@@ -115,10 +116,15 @@ class Settings:
         return {name: getattr(self, name) for name in names} | {"sampling": self.schemes[0]}
 
     @property
+    def is_firm(self) -> bool:
+        """Whether every λ is so large that no regression needs checking."""
+        spreads = np.max(self.problem.controls.std) * np.array(self.factors)
+        return all(are_firm(self.regs, spread, self.dtype) for spread in spreads)
+
+    @property
     def by_moments(self) -> bool:
         """Whether a seed's regressions can wait for the second stage, as their moments."""
-        spreads = np.max(self.problem.controls.std) * np.array(self.factors)
-        return all(suffice(self.controls, self.regs, spread, self.dtype) for spread in spreads)
+        return self.controls <= moments.MOST_ROWS and self.is_firm
 
     def with_scheme(self, sampling: str) -> "Settings":
         return dataclasses.replace(self, sampling=sampling)

@@ -17,7 +17,7 @@ from jaxenopt._checks import typed_key
 from jaxenopt._cpu import stored
 from jaxenopt._jax.batching import in_blocks
 from jaxenopt.regression.moments import Moments, cross_sums, gram_triangle
-from jaxenopt.regression.solver import solve
+from jaxenopt.regression.solver import solve, solve_firmly
 from jaxenopt.studies.kernel.algebra import repeated_draws
 from jaxenopt.studies.kernel.seed import Outcome, Regression, Seed, members_last
 from jaxenopt.studies.kernel.truth import ensemble_truth
@@ -121,7 +121,7 @@ def _reduced(
         unsolved = _unsolved(list(sharing.values()))
     else:
         for alike in sharing.values():
-            solved |= _solved(alike, np.array(settings.regs, settings.dtype))
+            solved |= _solved(settings, alike)
     if settings.truth_over == "ensemble":
         truth = ensemble_truth(settings, seed.evaluator, size, spreads.truth, key)
     return Reduced(unsolved, _gradients(solved), truth)
@@ -162,13 +162,17 @@ def _unsolved(sharing: list[dict[str, Regression]]) -> Unsolved:
     return Unsolved(_joined(grams), _joined(crosses), tuple(rows), tuple(counts), tuple(powers))
 
 
-def _solved(alike: dict[str, Regression], regs: np.ndarray) -> dict[str, Array]:
+def _solved(settings: Settings, alike: dict[str, Regression]) -> dict[str, Array]:
     """`(regs, objectives, d)` for each estimator. λ = 0 is solved apart, in units of its own."""
     fits = [regression.fit for regression in alike.values()]
     joint = fits[0]._replace(responses=jnp.concatenate([fit.responses for fit in fits]))
-    parts = [solve(joint, part)[0] for part in (regs[regs == 0], regs[regs > 0]) if len(part)]
-    order = np.argsort(np.argsort(regs > 0, kind="stable"))
-    return dict(zip(alike, jnp.split(jnp.concatenate(parts)[order], len(fits), 1), strict=True))
+    regs = np.array(settings.regs, settings.dtype)
+    if settings.is_firm:
+        solutions = solve_firmly(joint, regs)
+    else:
+        parts = [solve(joint, part)[0] for part in (regs[regs == 0], regs[regs > 0]) if len(part)]
+        solutions = jnp.concatenate(parts)[np.argsort(np.argsort(regs > 0, kind="stable"))]
+    return dict(zip(alike, jnp.split(solutions, len(fits), 1), strict=True))
 
 
 def _gradients(solved: dict[str, Array]) -> list[Gradients]:
