@@ -6,6 +6,7 @@ Two traces are equal only if every operation, type and constant in them is.
 
 import functools
 import hashlib
+import threading
 import weakref
 from collections.abc import Callable, Hashable, Mapping
 
@@ -15,8 +16,15 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jax.tree_util import PyTreeDef
 
-from jaxenopt._checks import is_traced
-from jaxenopt._jax.jaxprs import as_function, is_program, rewritten, traced_flat, with_inputs
+from jaxenopt._checks import has_64_bits, is_traced
+from jaxenopt._jax.jaxprs import (
+    as_function,
+    inlined,
+    is_program,
+    rewritten,
+    traced_flat,
+    with_inputs,
+)
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
@@ -93,7 +101,8 @@ class _Reader:
         return type(value), value  # As JAX's own cache of single operations compares them.
 
 
-def _copy(constant: object) -> object:
+def copied(constant: object) -> object:
+    """An array that its owner cannot overwrite."""
     if is_traced(constant):
         return constant
     if isinstance(constant, Array):
@@ -111,7 +120,12 @@ def _with_scalars_as_arguments(program: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]
         scalars.append(np.asarray(atom.val, atom.aval.dtype))
         return variables[-1]
 
-    equations = [step.replace(invars=list(map(lifted, step.invars))) for step in program.eqns]
+    equations = [  # XLA makes products of a power only if it knows the exponent.
+        step
+        if step.primitive.name == "pow"
+        else step.replace(invars=list(map(lifted, step.invars)))
+        for step in program.eqns
+    ]
     return with_inputs(program, [*variables, *program.invars], eqns=equations), scalars
 
 
@@ -123,7 +137,7 @@ class Frozen:
         self.key = reader.program(program), results
         self._hash, self._results = hash(self.key), results
         # JAX may go on reading the arrays inside a nested jit, which their owner may overwrite.
-        self.program = rewritten(program, constant=_copy) if reader.arrays else program
+        self.program = rewritten(program, constant=copied) if reader.arrays else program
 
     def __hash__(self) -> int:
         return self._hash
@@ -158,6 +172,38 @@ def trace(
     return program, returned[0], [*floats, *constants]
 
 
+def identity(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable:
+    """A key for the function as it is now, with the contents of every array that it closes over."""
+    program, results, constants = trace(function, *arguments)
+    return _Reader().program(program), results, *map(_contents, constants)
+
+
+class TracedOnce:
+    """A function whose Python runs once for each type of its arguments.
+
+    Unlike `jax.jit`, it leaves the arrays that it closes over to whoever traces it, also those of a
+    jit inside it. So they can become a program's arguments.
+    """
+
+    def __init__(self, function: Callable[..., PyTree]) -> None:
+        self._function, self._lock = function, threading.RLock()
+        self._traces: dict[Hashable, tuple[Jaxpr, PyTreeDef, list[Array]]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Callable[..., PyTree]]]:
+        return TracedOnce, (self._function,)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = structure, has_64_bits(), *map(jax.typeof, leaves)
+        with self._lock:
+            if key not in self._traces:
+                program, results, constants = trace(self._function, *arguments)
+                program, nested = inlined(program)
+                self._traces[key] = program, results, [*nested, *constants]
+        program, results, constants = self._traces[key]
+        return jax.tree.unflatten(results, as_function(program)(*constants, *leaves))
+
+
 class Snapshot:
     """A function as it is now, for arguments like these."""
 
@@ -174,4 +220,4 @@ class Snapshot:
 
     def copy(self) -> Callable[..., PyTree]:
         """The function, with its own copy of every array."""
-        return functools.partial(self.frozen, list(map(_copy, self._constants)))
+        return functools.partial(self.frozen, list(map(copied, self._constants)))

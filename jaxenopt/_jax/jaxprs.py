@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax
 import jax.extend
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import partial_eval
 
 Program = TypeVar("Program", Jaxpr, ClosedJaxpr)
@@ -43,6 +43,12 @@ def shape_of(variable: object) -> tuple[int, ...]:
     return getattr(getattr(variable, "aval", None), "shape", ())
 
 
+def type_of(variable: Var | Literal) -> jax.ShapeDtypeStruct:
+    """The type of a jaxpr's variable, to stand for it as an argument."""
+    aval = variable.aval
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
 def numbers_in(variable: object) -> int:
     """The size of a jaxpr's variable."""
     return math.prod(shape_of(variable))
@@ -61,6 +67,34 @@ def nested_bytes(program: Program) -> int:
     """The bytes of the constants that belong to inner programs."""
     inner = (p for equation in all_equations(program) for p in inner_programs(equation))
     return sum(constant.nbytes for p in inner for constant in getattr(p, "consts", ()))
+
+
+def inlined(program: Jaxpr) -> tuple[Jaxpr, list[Array]]:
+    """The program with the body of each jit that holds arrays, which become its first arguments."""
+    equations: list[JaxprEqn] = []
+    arrays: dict[Var, Array] = {}
+
+    def splice(body: Jaxpr, arguments: Sequence[Var | Literal]) -> list[Var | Literal]:
+        names = dict(zip([*body.constvars, *body.invars], arguments, strict=True))
+
+        def renamed(atoms: Sequence[Var | Literal]) -> list[Var | Literal]:
+            return [names[atom] if isinstance(atom, Var) else atom for atom in atoms]
+
+        for equation in body.eqns:
+            inner, operands = equation.params.get("jaxpr", body), renamed(equation.invars)
+            if equation.primitive.name == "jit" and (inner.consts or nested_bytes(inner)):
+                own = [Var(variable.aval) for variable in inner.jaxpr.constvars]
+                arrays.update(zip(own, inner.consts, strict=True))
+                results = splice(inner.jaxpr, [*own, *operands])
+            else:
+                results = [Var(variable.aval) for variable in equation.outvars]
+                equations.append(equation.replace(invars=operands, outvars=results))
+            names.update(zip(equation.outvars, results, strict=True))
+        return renamed(body.outvars)
+
+    results = splice(program, program.invars)
+    inputs = [*arrays, *program.invars]
+    return with_inputs(program, inputs, eqns=equations, outvars=results), list(arrays.values())
 
 
 @functools.cache
