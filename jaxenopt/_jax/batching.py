@@ -40,6 +40,7 @@ class Level(NamedTuple):
     size: int
     mapped: tuple[bool, ...]
     mesh_axis: tuple[str, ...] | None = None  # If that axis is explicitly sharded.
+    name: str | None = None  # Its `axis_name`.
 
 
 class Target(NamedTuple):
@@ -257,7 +258,8 @@ def _batched(
     route: Route,
     levels: tuple[Level, ...],
 ) -> tuple[Sequence[Array], list[int | None]]:
-    level = Level(axis.size, tuple(a is not None for a in axes), axis.explicit_mesh_axis)
+    name = axis.name if isinstance(axis.name, str) else None
+    level = Level(axis.size, tuple(a is not None for a in axes), axis.explicit_mesh_axis, name)
     if not any(level.mapped):
         results = batchwise_p.bind(*arguments, one=one, route=route, levels=levels)
         return results, [None] * len(results)

@@ -71,7 +71,7 @@ class Memo:
             self._futures.clear()
 
 
-PROGRAMS = Memo(128)  # Bounded, since a notebook's process may meet any number of losses.
+PROGRAMS = Memo(256)  # Bounded, since a notebook's process may meet any number of losses.
 
 
 def default_platform() -> str:
