@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import linalg
 
@@ -48,7 +47,7 @@ def _largest_eigenvalue(diagonal: Array, beside: Array) -> Array:
         return count + 1, step, bound - step, y * step + eps**2
 
     bound = (diagonal + beside + jnp.roll(beside, 1)).max()  # Gershgorin's.
-    start = np.int32(0), jnp.ones_like(bound), bound, jnp.ones_like(diagonal)
+    start: tuple[Array, ...] = jnp.int32(0), jnp.ones_like(bound), bound, jnp.ones_like(diagonal)
     return jax.lax.while_loop(
         lambda state: (state[0] < _MOST_ITERATIONS) & (state[1] > eps * jnp.abs(state[2])),
         refine,
@@ -62,22 +61,20 @@ def _by_reflections(gram: Array, right: Array, regs: Array, power: int) -> Dampe
     size = jnp.where(size == 0, 1, size)
     diagonal = diagonal / size
     beside = jnp.pad(beside / size, (0, 1))
-
-    def rotated(rows: Array, transpose: bool) -> Array:
-        """Each row times Q or its transpose. Q leaves the first coordinate alone."""
-        rest = linalg.ormqr(reflectors[1:, :-1], factors, rows[:, 1:].T, transpose=transpose)
-        return jnp.concatenate([rows[:, :1], rest.T], 1)
-
+    # LAPACK forms Q sooner than it applies the reflections to a few columns.
+    basis = (
+        jnp.pad(linalg.householder_product(reflectors[1:, :-1], factors), (1, 0)).at[0, 0].set(1)
+    )
     top = _largest_eigenvalue(diagonal, beside)
     top = jnp.where(top == 0, 1, top)
     # On the covariance, λ gives e / (e² + c²), which is the real part of 1 / (e + i c).
     shifts = regs**2 * top if power == 1 else jax.lax.complex(0 * regs, regs * top)
     # The systems of all λ stand end to end, as one.
-    sides = jnp.tile(rotated(right / size, True), (1, len(regs))).T
+    sides = jnp.tile(right / size @ basis, (1, len(regs))).T
     shifted = diagonal[None].astype(shifts.dtype) + shifts[:, None]
     couplings = jnp.tile(beside, len(regs))
     found = _solve(shifted.ravel(), couplings.astype(shifts.dtype), sides.astype(shifts.dtype))
-    found = rotated(jnp.real(found).T.reshape(-1, len(gram)), False)
+    found = jnp.real(found).T.reshape(-1, len(gram)) @ basis.T
     solutions = found.reshape(len(right), len(regs), -1).swapaxes(0, 1)
     return Damped(solutions, top * size, -_largest_eigenvalue(-diagonal, beside) * size)
 
