@@ -80,7 +80,9 @@ def test_float32_keeps_its_accuracy_at_any_scale():
             [alone(*one, 0.0)[0] for one in zip(values, us, strict=True)],
         )
         ours, svds = (np.abs(np.array(found) / level - slope).max(1) for found in results)
-        assert ours[:10].max() < 2e-5 and (ours < 10 * np.maximum.accumulate(svds)).all()
+        two_digits = 100 * np.finfo(np.float32).eps * slope.max()  # What a Gram matrix may lose.
+        assert ours[:10].max() < 2e-5
+        assert (ours < np.maximum(10 * np.maximum.accumulate(svds), two_digits)).all()
 
 
 @pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "ensemble_gradient"])
