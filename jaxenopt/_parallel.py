@@ -69,11 +69,25 @@ def slot_count(executor: Executor) -> int | None:
     return getattr(executor, "_max_workers", None)
 
 
-def progress_bar(show: bool | None, **options: PyTree) -> tqdm:
-    """A bar on stderr. None shows it only on a terminal, and a log file gets few updates."""
+class _Log:
+    """Stderr, with each state of a bar on a line of its own. A log shows only whole lines."""
+
+    def write(self, text: str) -> None:
+        if text.strip():
+            print(text.strip(), file=sys.stderr, flush=True)
+
+
+def progress_bar(show: bool | None, unasked: bool = False, **options: PyTree) -> tqdm:
+    """A bar on stderr, of which a log gets few updates.
+
+    None shows it only on a terminal. If it is wanted `unasked`, it shows anywhere, after a while.
+    """
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
-    hidden = not (sys.stderr.isatty() if show is None else show)
-    return tqdm(disable=hidden, mininterval=0.2 if live else 5, **options)
+    hidden = not (unasked or sys.stderr.isatty() if show is None else show)
+    interval = 0.2 if live else 10
+    delay = max(interval, 2) if unasked and show is None else 0
+    look = {} if live else {"file": _Log(), "position": 0}
+    return tqdm(disable=hidden, mininterval=interval, delay=delay, **look, **options)
 
 
 def in_order(
