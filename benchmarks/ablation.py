@@ -26,7 +26,7 @@ import jaxenopt as eo
 from benchmarks import batched_stosag, numpy_study, timing
 from jaxenopt._cpu import barrier, blocks, compiler, formulas
 from jaxenopt._jax import jaxprs, lapack, programs
-from jaxenopt.regression import fast_route, gram, moments, solver
+from jaxenopt.regression import fast_route, gram, moments, solver, tridiagonal
 from jaxenopt.studies.kernel import algebra, second_stage
 from jaxenopt.studies.running import layout
 
@@ -93,7 +93,7 @@ WORKLOADS: dict[str, Callable[[], Times]] = {
     ),
     "stosag": _stosag,
     "small": lambda: _study(eo.problems.hermite(), sizes=[6, 20]),
-    "wide": lambda: _study(eo.problems.rosenbrock(24), sizes=[50], estimators="stosag"),
+    "wide": lambda: _study(eo.problems.rosenbrock(200), sizes=[100], estimators="stosag"),
     "eager": _eager,
     "cores": _on_all_cores,
 }
@@ -144,7 +144,7 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
         "Small products as sums": (STUDIES, put(formulas, "_FEW_PRODUCTS", 0)),
         **passes,
         **options,
-        "Solving from moments": (STUDIES, put(moments, "_MOST_ROWS", 0)),
+        "Solving from moments": (STUDIES, put(moments, "MOST_ROWS", 0)),
         "Gram matrices, in place of SVDs": (
             ("stosag",),
             put(
@@ -152,13 +152,9 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
             ),
         ),
         "Small ones across seeds, in place of LAPACK": (("stosag",), put(gram, "SMALL", 0)),
-        "One eigendecomposition for every λ": (
+        "A tridiagonal form, in place of eigenvectors": (
             ("wide",),
-            put(
-                fast_route,
-                "_by_eigenvectors",
-                functools.partial(fast_route._by_elimination, gram.SeedsFirst(True)),
-            ),
+            put(tridiagonal, "_FEW_ROWS", 2**62),
         ),
         "Looping over LAPACK calls, lest they hang": (("stosag",), put(lapack, "CAN_HANG", False)),
         "Not optimising small programs": (("eager",), put(programs, "QUICK_OPTIONS", {})),

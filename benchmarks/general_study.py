@@ -11,6 +11,7 @@ from benchmarks import numpy_rosenbrock, numpy_study, timing
 
 def main() -> None:
     import jaxenopt as eo  # Here, so that NumPy's processes do not import JAX.
+    from jaxenopt.problems.paper import PAPER_SIZES
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
@@ -24,7 +25,7 @@ def main() -> None:
         in_numpy = functools.partial(numpy_rosenbrock.study, truth=known.truth, plain=plain)
         timing.race(
             lambda count, names=names: eo.study(
-                bare, estimators=names, seeds=count, progress=False
+                bare, estimators=names, sizes=PAPER_SIZES, seeds=count, progress=False
             ),
             seeds[0],
             [timing.Baseline("NumPy", in_numpy, seeds[1])],

@@ -12,9 +12,11 @@ from threadpoolctl import threadpool_limits
 
 import jaxenopt as eo
 from benchmarks import timing
-from jaxenopt._cpu import lower_tuned
+from jaxenopt._cpu import compile_tuned
+from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SIZES
 from jaxenopt.studies.kernel.algebra import program_sizes
-from jaxenopt.studies.kernel.first_stage import Spreads, first_stage
+from jaxenopt.studies.kernel.draws import seed_words
+from jaxenopt.studies.kernel.first_stage import Spreads, of_block, of_chunk
 from jaxenopt.studies.kernel.inspection import trace_shapes
 from jaxenopt.studies.kernel.second_stage import RowSums, second_stage
 from jaxenopt.studies.running import layout
@@ -33,17 +35,22 @@ class Stage(NamedTuple):
 
 
 def stages_of_the_paper(room: layout.Room) -> Iterator[Stage]:
-    """Each program of the first stage, the largest size first, and then the second stage."""
-    defaults = eo.study.__kwdefaults__ or {}
-    options = {field.name: defaults[field.name] for field in fields(Settings)[1:-1]}
+    """What makes the keys, each program of the first stage, the largest first, and the second."""
+    options = {field.name: eo.study.__kwdefaults__[field.name] for field in fields(Settings)[1:]}
+    options |= {"estimators": PAPER_ESTIMATORS, "sizes": PAPER_SIZES, "regs": PAPER_REGS}
     settings = checked_settings(eo.problems.hermite(), **options)
-    shapes, hosts = trace_shapes(settings), program_sizes(settings)
+    shapes, hosts = trace_shapes(settings), program_sizes(settings, False)
     layouts = layout.allocate(settings, shapes, room, None).layouts
     chunk = layouts[0].chunk
-    keys = np.random.default_rng(0).integers(2**32, size=(chunk, 2), dtype=np.uint32)
+    words = functools.partial(seed_words, chunk)
+    given = settings.key, np.uint32(0), np.full(3, 10, np.int32)
+    yield Stage("The keys", list(settings.sizes), chunk, words, given)
+    keys = np.random.default_rng(0).integers(2**32, size=(chunk, 4, 2), dtype=np.uint32)
     for size in sorted(set(hosts.values()), reverse=True):
         served = [each for each in settings.sizes if hosts[each] == size]
-        first = functools.partial(first_stage, settings, size, layouts[settings.sizes.index(size)])
+        batching = layouts[settings.sizes.index(size)]
+        block = functools.partial(of_block, settings, size, batching, False)
+        first = functools.partial(of_chunk, block, batching)
         arguments = keys, np.int32(size) if served[1:] else None, Spreads(*np.ones(2))
         yield Stage(f"The first stage, N = {size}", served, chunk, first, arguments)
     truth = eo.problems.hermite().truth
@@ -67,13 +74,13 @@ def main() -> None:
     seconds = []
     for stage in stages_of_the_paper(layout.Room(True, 1, 2**30)):
         arguments = jax.device_put(stage.arguments)
-        program = lower_tuned(jax.jit(stage.function), *arguments)()
+        program = compile_tuned(jax.jit(stage.function), arguments)
         seconds.append(len(stage.sizes) * least(program, *arguments) / stage.chunk)
         print(f"{stage.name}, for sizes {stage.sizes}: {1e6 * seconds[-1]:.1f} µs a seed")
     matrix = np.ones((1000, 1000))
     with threadpool_limits(1):
         peak = 2e9 / least(np.matmul, matrix, matrix)
-    rate = MEMBER_OPERATIONS * 1000 / seconds[0]
+    rate = MEMBER_OPERATIONS * 1000 / seconds[1]
     print(f"At N = 1000, with {MEMBER_OPERATIONS:,} operations a member:", end=" ")
     print(f"{rate / 1e9:.0f} G a second, against {peak / 1e9:.0f} for a matrix product")
 

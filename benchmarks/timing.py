@@ -74,8 +74,8 @@ class Baseline(NamedTuple):
 
 def race(ours: Callable[[int], object], seeds: int, baselines: list[Baseline], rounds: int) -> None:
     """Time `ours(seeds)` and each baseline by turns, all warm and on every core."""
-    cold = timed(ours, 2)
-    print(f"jaxenopt's first call, which compiles: {cold.wall:.1f} s wall, {cold.cpu:.1f} s CPU")
+    cold = timed(ours, seeds)  # A shorter study may be compiled otherwise.
+    print(f"jaxenopt's first call, with compiling: {cold.wall:.1f} s wall, {cold.cpu:.1f} s CPU")
     with ExitStack() as stack:
         pools = {each: stack.enter_context(process_pool(pinned=each.pinned)) for each in baselines}
 

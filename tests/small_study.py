@@ -3,6 +3,7 @@
 import dataclasses
 
 import jaxenopt as eo
+from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS
 from jaxenopt.studies.settings import Settings
 
 OPTIONS = {"estimators": ["stosag", "fragile"], "sizes": [4, 50], "regs": [0.1, 1.0]}
@@ -14,4 +15,5 @@ def run(seeds=1000, **changes):
     return eo.study(**({"problem": problem, "seeds": seeds} | OPTIONS | changes))
 
 
-DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:-1]}
+DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:]}
+DEFAULTS |= {"estimators": PAPER_ESTIMATORS, "regs": PAPER_REGS}

@@ -1,6 +1,6 @@
 """What stands in for the tuning, if JAX has lost a name that it needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -19,9 +19,9 @@ def block_size(numbers: int) -> int:
     return 2**62
 
 
-def blockwise(function: Callable[[], Result]) -> Result:
+def blockwise(function: Callable[[], Result], small: bool = False) -> Result:
     return function()
 
 
-def lower_tuned(jitted: Wrapped, *arguments: PyTree) -> Callable[[], Compiled]:
-    return jitted.lower(*arguments).compile
+def compile_tuned(jitted: Wrapped, arguments: Sequence[PyTree], simple: bool = False) -> Compiled:
+    return jitted.lower(*arguments).compile()

@@ -148,11 +148,8 @@ def prompt_effort(cpu: bool) -> int:
     return 2**32 if cpu else 2**40
 
 
-def in_blocks(function: Callable[[PyTree], Tree], batch: PyTree, most: int, axis: int = 0) -> Tree:
-    """A function of a batch, run on blocks of at most `most` items, one after another.
-
-    The items are on the first axis of `batch`, and on the first or the last `axis` of the results.
-    """
+def in_blocks(function: Callable[[PyTree], Tree], batch: PyTree, most: int) -> Tree:
+    """A function of a batch, run on blocks of at most `most` items, one after another."""
     size = len(jax.tree.leaves(batch)[0])
     if size <= most:
         return function(batch)
@@ -168,15 +165,13 @@ def in_blocks(function: Callable[[PyTree], Tree], batch: PyTree, most: int, axis
         return function(jax.tree.map(lambda array: cut(array, start, block), batch))
 
     def blank(part: ShapedArray) -> Array:
-        shape = list(part.shape)
-        shape[axis] = size
-        return varying(lax.full(shape, 0, part.dtype), varying_axes(part))
+        return varying(lax.full((size, *part.shape[1:]), 0, part.dtype), varying_axes(part))
 
     def fill(index: Array, results: Tree) -> Tree:
         """JAX moves a last block that would stick out, so that it overlaps the one before."""
         put = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
         start = index * block
-        return jax.tree.map(lambda a, b: put(a, b, start, axis % b.ndim), results, of_block(start))
+        return jax.tree.map(lambda a, b: put(a, b, start, 0), results, of_block(start))
 
     return lax.fori_loop(0, count, fill, jax.tree.map(blank, types_of(lambda: of_block(0))))
 

@@ -4,7 +4,6 @@ A Python function cannot be a cache's key, since its globals and closure may cha
 Two traces are equal only if every operation, type and constant in them is.
 """
 
-import functools
 import hashlib
 import threading
 import weakref
@@ -202,22 +201,3 @@ class TracedOnce:
                 self._traces[key] = program, results, [*nested, *constants]
         program, results, constants = self._traces[key]
         return jax.tree.unflatten(results, as_function(program)(*constants, *leaves))
-
-
-class Snapshot:
-    """A function as it is now, for arguments like these."""
-
-    def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
-        program, results, self._constants = trace(function, *arguments)
-        self.frozen, self.arguments = Frozen(program, results), arguments
-        types = (variable.aval for variable in program.outvars)
-        self.results = results.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
-
-    @functools.cached_property
-    def identity(self) -> Hashable:
-        """A key for it, with the contents of every array that it closes over."""
-        return self.frozen.key, *map(_contents, self._constants)
-
-    def copy(self) -> Callable[..., PyTree]:
-        """The function, with its own copy of every array."""
-        return functools.partial(self.frozen, list(map(copied, self._constants)))

@@ -17,8 +17,8 @@ from jaxenopt._version import __version__
 from jaxenopt.cli.loading import find_problem
 from jaxenopt.cli.study import count
 from jaxenopt.cli.words import plain_name, separated
+from jaxenopt.problems.paper import PAPER_SIZES
 from jaxenopt.problems.problem import Problem
-from jaxenopt.studies.settings import PAPER_SIZES
 from jaxenopt.studies.study import study
 
 if TYPE_CHECKING:

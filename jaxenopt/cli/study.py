@@ -14,10 +14,11 @@ from jaxenopt.cli.figures import draw_study, ready_to_draw
 from jaxenopt.cli.loading import find_estimator, find_problem, forget_files, looks_like_a_problem
 from jaxenopt.cli.words import plain_name, separated, split
 from jaxenopt.estimators.catalogue import BUILT_IN
+from jaxenopt.problems.paper import PAPER_REGS, PAPER_SIZES, PAPER_STUDY
+from jaxenopt.problems.problem import altered
 from jaxenopt.sampling.schemes import SCHEMES
 from jaxenopt.studies import results
 from jaxenopt.studies.running.schedule import CHORES
-from jaxenopt.studies.settings import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SIZES
 from jaxenopt.studies.study import study
 from jaxenopt.studies.table import summary_table
 
@@ -90,11 +91,11 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     add("--precision", type=_share, metavar="SHARE",
         help="draw seeds until each standard error is this share of its RMS error, such as 0.02")
     add("--key", type=int, default=0, help="the seed of all random draws (default: 0)")
-    add("--sizes", action=separated(count), nargs="+", default=PAPER_SIZES, metavar="N",
+    add("--sizes", action=separated(count), nargs="+", metavar="N",
         help=f"ensemble sizes (default: {_spaced(PAPER_SIZES)})")
-    add("--regs", action=separated(float), nargs="+", default=PAPER_REGS, metavar="REG",
+    add("--regs", action=separated(float), nargs="+", metavar="REG",
         help=f"Tikhonov parameters (default: {_spaced(PAPER_REGS)})")
-    add("--estimators", action=separated(str), nargs="+", default=PAPER_ESTIMATORS, metavar="NAME",
+    add("--estimators", action=separated(str), nargs="+", metavar="NAME",
         help=f"from {', '.join(BUILT_IN)}, or FILE.py:NAME (default: the paper's ten)")
     add("--spreads", action=separated(float), nargs="+", metavar="FACTOR",
         help="factors on the controls' spread (default: only the problem's own)")
@@ -162,7 +163,8 @@ def _run(options: argparse.Namespace) -> None:
     schemes, chosen = list(map(plain_name, split(options.sampling))), options.estimators
     with jax.enable_x64(True):  # So that constants in the user's file keep their precision.
         problem = find_problem(options.problem or "hermite")
-        estimators = chosen if chosen is PAPER_ESTIMATORS else list(map(find_estimator, chosen))
+        estimators = chosen and list(map(find_estimator, chosen))
+    problem = altered(problem, study_defaults={**PAPER_STUDY, **(problem.study_defaults or {})})
     if not options.overwrite and not checkpoint.exists():
         results.refuse_existing(options.out)
     with _cluster(options.scheduler) as executor, _readying_the_output():

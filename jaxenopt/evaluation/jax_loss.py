@@ -43,6 +43,7 @@ from jaxenopt.evaluation.realisations import (
 _FEW_OBJECTIVES = 12  # Up to so many, each is compiled apart.
 _QUICKLY_COMPARED = 2**16  # Bytes of constants inside a loss's own jit.
 CROSSED_BLOCK = 2**14  # Pairs evaluated at once when every member meets every realisation.
+MEMBERS = "jaxenopt members"  # The name of each `vmap` over members or realisations.
 
 
 class JaxEvaluator(Evaluator):
@@ -191,11 +192,10 @@ class JaxEvaluator(Evaluator):
             xs, x_axis = jax.tree.map(lambda x: jnp.moveaxis(x[pairs.indices], 0, -1), self.xs), -1
         else:
             repeats = pairs.controls.shape[-1] // self.count
-            xs = jax.tree.map(lambda x: jnp.tile(jnp.moveaxis(x, 0, -1), repeats), self.xs)
-            x_axis = -1
-            xs = stored(xs)
+            xs, x_axis = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), self.xs), -1
+            xs = stored(jax.tree.map(lambda x: jnp.tile(x, repeats), xs) if repeats > 1 else xs)
         function = self.slopes if pairs.wants == "slopes" else self.objectives
-        over_members = jax.vmap(function, (x_axis, -1), -1)
+        over_members = jax.vmap(function, (x_axis, -1), -1, axis_name=MEMBERS)
         if pairs.wants == "own_objective":
             objectives = pairs.controls.shape[1]
             if objectives > _FEW_OBJECTIVES:
@@ -216,10 +216,10 @@ class JaxEvaluator(Evaluator):
         """The mean over all realisations at each column, in blocks that never hold M × N values."""
         most = min(max(1, self._crossed_block // controls.shape[-1]), self.count)
         block = next(size for size in range(most, 0, -1) if self.count % size == 0)
-        at_members = jax.vmap(self.objectives, (None, -1), -1)
+        at_members = jax.vmap(self.objectives, (None, -1), -1, axis_name=MEMBERS)
 
         def sums(xs: PyTree) -> tuple[Array, Array]:
-            values = stored(jax.vmap(at_members, (0, None))(xs, controls))
+            values = stored(jax.vmap(at_members, (0, None), axis_name=MEMBERS)(xs, controls))
             # Summing apart from each realisation's level keeps a large offset from adding rounding.
             level = stored(values[..., :1])
             return (values - level).sum(0), level.sum(0)

@@ -1,8 +1,8 @@
 """A problem whose loss is a black box, as one in JAX that calls out to it."""
 
-import functools
 import hashlib
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._types import Loss, PyTree
+from jaxenopt._types import PyTree
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
-from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs
+from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs, host_pairs
 from jaxenopt.evaluation.realisations import is_numeric
 from jaxenopt.problems.problem import Problem, altered, columns_of_x
 from jaxenopt.status import EvaluationError
@@ -37,6 +37,12 @@ class CallOut:
             return self.evaluator.value(x[0] if x else None, u)
         values = self.evaluator.listed(Pairs(u[:, None], indices=x[0][None]))[0]
         return values[0] if self.evaluator.scalar else values
+
+    def each(self, xs: PyTree, points: np.ndarray) -> np.ndarray:
+        """The `(pairs, objectives)` values of concrete pairs, in rows, as one batch."""
+        if self.objects is None:
+            return np.asarray(self.evaluator.each(xs, points))  # type: ignore[attr-defined]
+        return np.asarray(self.evaluator.listed(host_pairs(points.T, xs)))
 
 
 def _digest(objects: PyTree) -> bytes:
@@ -84,18 +90,16 @@ def tried(problem: Problem) -> Problem:
     return altered(problem, objectives=list(outputs)) if names is None and named else problem
 
 
-def _central_differences(loss: Loss, steps: np.ndarray, x: tuple[PyTree, ...], u: Array) -> Array:
-    points = u[None, None] + np.stack([np.diag(steps), -np.diag(steps)]).astype(u.dtype)
-    ahead, behind = jax.vmap(jax.vmap(lambda point: jnp.atleast_1d(loss(*x, point))))(points)
-    return ((ahead - behind) / jnp.diagonal(points[0] - points[1])[:, None]).T
-
-
-def with_differences(problem: Problem, factor: float) -> Problem:
-    """A black box's flat problem, with a `gradient` for its spread times this factor."""
+def difference_steps(problem: Problem, factor: float) -> np.ndarray | None:
+    """The steps for its spread times this factor, if a flat problem has no other gradient."""
     if problem.gradient is not None or not isinstance(problem.loss, CallOut):
-        return problem
+        return None
     mean, std = (np.asarray(a, float) for a in (problem.controls.mean, problem.controls.std))
-    steps = _STEP * factor * np.where(std > 0, std, _STEP * np.maximum(np.abs(mean), std.max()))
-    differences = functools.partial(_central_differences, problem.loss, steps)
-    takes_x = problem.uncertain is not None
-    return altered(problem, gradient=lambda x, u: differences((x,) * takes_x, u))
+    return _STEP * factor * np.where(std > 0, std, _STEP * np.maximum(np.abs(mean), std.max()))
+
+
+def central_differences(function: Callable[[Array], Array], steps: np.ndarray, u: Array) -> Array:
+    """The `(objectives, d)` slopes of a function that gives a vector."""
+    points = u[None, None] + np.stack([np.diag(steps), -np.diag(steps)]).astype(u.dtype)
+    ahead, behind = jax.vmap(jax.vmap(function))(points)
+    return ((ahead - behind) / jnp.diagonal(points[0] - points[1])[:, None]).T

@@ -13,6 +13,7 @@ from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import added, horner
 from jaxenopt._types import PyTree
 from jaxenopt.problems.origin import ClosedForm, sum_of
+from jaxenopt.problems.paper import PAPER_STUDY
 from jaxenopt.problems.problem import Problem
 from jaxenopt.sampling.gaussian import Gaussian
 
@@ -43,6 +44,8 @@ def _mean_slopes(orders: Sequence[int], mean: np.ndarray, variance: np.ndarray) 
 
 def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
     """The paper's problem, with x ~ N([−2, …, 2], I/4) and u ~ N(0, I/100) in five dimensions.
+
+    A study of it has the paper's estimators and sizes by default, on 10,000 seeds.
 
     Args:
         orders: One order, for a scalar loss, or several, each an objective.
@@ -98,4 +101,5 @@ def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
         name="hermite",
         gradient=gradient,
         ensemble_mean=ensemble_mean,
+        study_defaults=PAPER_STUDY,
     )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxenopt._checks import is_traced
-from jaxenopt._jax.frozen import Snapshot
+from jaxenopt._jax.frozen import identity
 from jaxenopt._jax.keys import keys_as_words
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.controls.labels import Labels
@@ -73,6 +73,6 @@ def same_trace(first: Loss, second: Loss, arguments: Callable[[], tuple[PyTree, 
         return True
     try:
         shapes = jax.eval_shape(arguments)
-        return Snapshot(first, *shapes).identity == Snapshot(second, *shapes).identity
+        return identity(first, *shapes) == identity(second, *shapes)
     except Exception:  # The old loss may fail in any way on the new problem's draws.
         return False

@@ -60,7 +60,7 @@ class Problem:
         ensemble_mean: An optional closed form of the plain estimator's M·N evaluations:
             `ensemble_mean(xs)` returns the function u ↦ Σₘ ℓ(xₘ, u) / M.
         study_defaults: The `estimators`, `sizes`, `regs` and `seeds` that suit the problem, or some
-            of them, as a dict. A study that is not given them takes these, and not the paper's.
+            of them, as a dict. A study that is not given them takes these.
 
     Examples:
         >>> problem = eo.Problem(

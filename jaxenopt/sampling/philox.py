@@ -22,6 +22,27 @@ def philox(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl=impl)
 
 
+@jax.jit
+def words_at(key: Array, places: Array) -> Array:
+    """Those of the words that `jax.random.bits` gives a Philox key's data. It needs 64 bits."""
+    # In wide words, whose upper halves are left as they fall, a round needs no shuffles.
+    first, second = key.astype(np.uint64)
+    zero = jnp.zeros(places.shape, np.uint64)
+    words = [zero, places.astype(np.uint64), zero, zero]
+    for turn in range(10):
+        one, other = (
+            (word & np.uint64(2**32 - 1)) * np.uint64(multiplier)
+            for word, multiplier in zip(words[::2], _MULTIPLIERS, strict=True)
+        )
+        words = [
+            (other >> 32) ^ words[1] ^ (first + np.uint64(turn * _INCREMENTS[0])),
+            other,
+            (one >> 32) ^ words[3] ^ (second + np.uint64(turn * _INCREMENTS[1])),
+            one,
+        ]
+    return functools.reduce(jnp.bitwise_xor, words).astype(np.uint32)
+
+
 def _product(multiplier: int, word: Array) -> tuple[Array, Array]:
     """The high and the low word of a product, from halves of 16 bits."""
     (a, b), c, d = map(np.uint32, divmod(multiplier, 2**16)), word >> 16, word & 0xFFFF

@@ -68,8 +68,13 @@ class SimulatorEvaluator(Evaluator):
 
     def value(self, x: PyTree, u: Array) -> Array:
         xs = None if self.realisations.absent else jax.tree.map(lambda a: jnp.asarray(a)[None], x)
-        values = self._listed(self._holding(xs), Pairs(u[:, None], indices=np.zeros(1, int)))[0]
+        values = self.each(xs, u[None])[0]
         return values[0] if self.scalar else values
+
+    def each(self, xs: PyTree, points: Array) -> Array:
+        """The `(pairs, objectives)` values of these realisations, each at its own row of points."""
+        held = self._holding(None if self.realisations.absent else xs)
+        return self._listed(held, Pairs(points.T, indices=np.arange(len(points)) % held.count))
 
     def _holding(self, xs: PyTree) -> Realisations:
         """Other realisations, whose entries have the same names."""

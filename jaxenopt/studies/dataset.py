@@ -3,9 +3,10 @@
 import json
 import platform
 import warnings
-from importlib import metadata
 from typing import TYPE_CHECKING
 
+import jax
+import jaxlib
 import numpy as np
 
 from jaxenopt._types import Json
@@ -92,7 +93,7 @@ def jackknife(batches: Batches, seeds: np.ndarray) -> np.ndarray:
 
 
 def _attributes(settings: Settings, seeds: int, truth_draws: int) -> dict[str, Json]:
-    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    versions = {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
     versions |= {"jaxenopt": __version__, "python": platform.python_version()}
     described = settings.described()
     return {

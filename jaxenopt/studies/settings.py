@@ -11,21 +11,16 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import non_negative_scalar, one_of, single_key, whole_number
+from jaxenopt._jax.frozen import TracedOnce
+from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import Json, KeyLike, Numbers
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
 from jaxenopt.problems.black_box import CallOut, tried
 from jaxenopt.problems.flat import flat_problem, with_spread
-from jaxenopt.problems.problem import Problem, checked_problem, with_valid_truth
+from jaxenopt.problems.problem import Problem, altered, checked_problem, with_valid_truth
 from jaxenopt.regression import moments
 from jaxenopt.regression.solver import are_firm
 from jaxenopt.sampling.schemes import Unshuffled, check_scheme
-
-PAPER_SIZES = (2, 3, 5, 6, 10, 20, 100, 400, 1000)
-PAPER_REGS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
-PAPER_ESTIMATORS = (
-    "average_gradient", "plain", "fragile", "paired", "stosag",
-    "two_sided", "mirrored", "hybrid", "average_lls", "decorrelated",
-)  # fmt: skip
 
 Named: TypeAlias = EstimatorLike | Mapping[str, EstimatorLike]
 Item = TypeVar("Item")
@@ -57,7 +52,6 @@ class Settings:
     spreads: tuple[float, ...] | None
     group_size: int
     blurred_truth: bool
-    wide: bool = False  # Whether so few evaluations fit in a cache that they are run in blocks.
 
     @property
     def black_box(self) -> CallOut | None:
@@ -134,7 +128,7 @@ class Settings:
 
     def described(self) -> dict[str, Json]:
         """The settings in JSON's types."""
-        plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[:-1]}
+        plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         plain |= {"problem": self.problem.name, "estimators": self.names, "key": self.key.tolist()}
         return {name: list(v) if isinstance(v, tuple) else v for name, v in plain.items()}
 
@@ -227,6 +221,9 @@ def checked_settings(
         blurred_truth=bool(blurred_truth),
     )
     _check_draws(settings)
-    if settings.black_box:
-        return dataclasses.replace(settings, problem=tried(settings.problem))
-    return settings
+    flat = tried(settings.problem) if settings.black_box else settings.problem
+    functions = {"gradient": flat.gradient, "loss": None if settings.black_box else flat.loss}
+    traced = {
+        name: TracedOnce(in_either_width(f)) for name, f in functions.items() if f is not None
+    }
+    return dataclasses.replace(settings, problem=altered(flat, **traced))

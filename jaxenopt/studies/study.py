@@ -1,6 +1,6 @@
 """`study`: the errors of estimators over many seeds."""
 
-import dataclasses
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
@@ -11,11 +11,14 @@ from jax.typing import DTypeLike
 
 from jaxenopt._checks import has_64_bits, whole_number
 from jaxenopt._jax.programs import PROGRAMS, default_platform
+from jaxenopt._jax.widths import in_64_bits
 from jaxenopt._parallel import ExecutorLike, checked_executor
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike
 from jaxenopt.problems.hermite import hermite
+from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SEEDS
 from jaxenopt.problems.problem import Problem, checked_problem
+from jaxenopt.studies import defaults
 from jaxenopt.studies.dataset import to_dataset, warn_of_trouble
 from jaxenopt.studies.kernel import inspection
 from jaxenopt.studies.kernel.truth import TruthFinder
@@ -26,31 +29,24 @@ from jaxenopt.studies.precision import (
     warn_if_imprecise,
 )
 from jaxenopt.studies.running import layout, schedule
-from jaxenopt.studies.running.checkpoint import Checkpoint, as_begun
+from jaxenopt.studies.running.checkpoint import Checkpoint, as_begun, stored_settings
 from jaxenopt.studies.running.programs import Job, Programs
-from jaxenopt.studies.settings import (
-    PAPER_ESTIMATORS,
-    PAPER_REGS,
-    PAPER_SIZES,
-    Named,
-    Settings,
-    checked_settings,
-)
+from jaxenopt.studies.settings import Named, Settings, checked_settings
 from jaxenopt.studies.sums import Progress
 
 if TYPE_CHECKING:
     import xarray
 
-_DEFAULT_SEEDS, _DEFAULT_CAP = 10_000, 1_000_000
+_DEFAULT_CAP = 1_000_000
 _MOST_SEEDS = 2**32 - 2**16  # Seeds have 32-bit indices, and the truth's draws take the last.
 
 
 def study(
     problem: Problem | None = None,
     *,
-    estimators: Named | Iterable[Named] = PAPER_ESTIMATORS,
-    sizes: Sequence[int] = PAPER_SIZES,
-    regs: Sequence[float] = PAPER_REGS,
+    estimators: Named | Iterable[Named] | None = None,
+    sizes: Sequence[int] | None = None,
+    regs: Sequence[float] | None = None,
     seeds: int | None = None,
     precision: float | None = None,
     key: KeyLike = 0,
@@ -71,9 +67,10 @@ def study(
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> "xarray.Dataset":
-    """Measure estimators' errors against the true gradient. The defaults are the paper's study.
+    """Measure estimators' errors against the true gradient.
 
-    A problem may have `study_defaults` of its own.
+    What is not given comes from the problem's `study_defaults`, as the paper's settings do.
+    Otherwise the study chooses, and says so on stderr. A checkpoint keeps its first choices.
     All estimators see the same draws, which depend only on `key`, the seed's index and the size.
     The options from `memory` on change the results by rounding alone.
 
@@ -81,11 +78,14 @@ def study(
         problem: A `Problem`. By default, `problems.hermite()`.
         estimators: Names, estimators, or your own functions of `(loss, xs, us)`, which are given
             `reg`, `mean` and `x_mean` if they take them, and a `key` if they need one. A dict gives
-            them names. By default the paper's ten, less any that the problem cannot run.
-        sizes: The ensemble sizes N. For a grouped estimator, the number of groups.
-        regs: The values of the Tikhonov λ.
-        seeds: How many ensembles to draw at each size. By default, 10,000. With `precision` it is
-            the most to draw, by default a million, and reaching it gives a warning.
+            them names. By default the paper's ten, less any that the problem cannot run, and less
+            `plain` if it would take more evaluations than the others together.
+        sizes: The ensemble sizes N. For a grouped estimator, the number of groups. By default, four
+            around the number of controls.
+        regs: The values of the Tikhonov λ. By default, the paper's nine from 0.01 to 5.
+        seeds: How many ensembles to draw at each size. With `precision` it is the most to draw, by
+            default a million, and reaching it gives a warning. With neither, the study stops at a
+            precision of 0.02 or at 10,000 seeds, or at as few as 100 if it is costly.
         precision: Draw seeds until every `rmse_se` is at most this share of its `rmse`, such as
             0.02. Both are means over the controls, at each estimator's best λ, as in `best_reg`.
         key: An integer or a JAX key.
@@ -109,7 +109,8 @@ def study(
         executor: A `concurrent.futures` executor or a Dask client, to run on instead.
         checkpoint: A file to save progress in. If it exists, the study resumes or is extended.
         overwrite: Start afresh, and replace the checkpoint.
-        progress: Whether to show a progress bar. By default, only on a terminal.
+        progress: Whether to show a progress bar. By default, once the study has taken a while.
+            False also hides what it chose.
 
     Returns:
         An `xarray.Dataset`. `rmse`, `bias` and `std` are over (objective, estimator, size, reg,
@@ -125,23 +126,31 @@ def study(
         True 20
     """
     precision = None if precision is None else checked_precision(precision)
-    own = {} if problem is None else checked_problem(problem).study_defaults or {}
-    default = own.get("seeds", _DEFAULT_SEEDS) if precision is None else _DEFAULT_CAP
-    automatic = estimators is PAPER_ESTIMATORS
-    seeds = whole_number("seeds", default if seeds is None else seeds, 2, _MOST_SEEDS)
+    problem = hermite() if problem is None else checked_problem(problem)
+    own, resumed = problem.study_defaults or {}, None if overwrite else checkpoint
+    if seeds is None:
+        seeds = own.get("seeds") if precision is None else _DEFAULT_CAP
+    seeds = None if seeds is None else whole_number("seeds", seeds, 2, _MOST_SEEDS)
+    begun, chosen = stored_settings(resumed), list[str]()
+    sizes = own.get("sizes", begun.get("sizes")) if sizes is None else sizes
+    if sizes is None:
+        sizes = defaults.sizes_around(len(problem.controls.root), realisations)
+        chosen.append("sizes")
     memory = None if memory is None else whole_number("memory", memory)
-    chunk = None if chunk_size is None else min(whole_number("chunk_size", chunk_size), seeds)
+    chunk = None if chunk_size is None else whole_number("chunk_size", chunk_size)
+    chunk = chunk and min(chunk, seeds or PAPER_SEEDS)
     executor = None if executor is None else checked_executor(executor)
     workers = None if workers is None else whole_number("workers", workers)
     devices = jax.local_devices(backend=default_platform())
     narrow = not has_64_bits()
-    with jax.enable_x64(True):
-        problem = hermite() if problem is None else problem
+    with in_64_bits():
         settings = checked_settings(
             problem,
-            estimators=own.get("estimators", estimators) if automatic else estimators,
-            sizes=own.get("sizes", sizes) if sizes is PAPER_SIZES else sizes,
-            regs=own.get("regs", regs) if regs is PAPER_REGS else regs,
+            estimators=own.get("estimators", PAPER_ESTIMATORS)
+            if estimators is None
+            else estimators,
+            sizes=sizes,
+            regs=own.get("regs", PAPER_REGS) if regs is None else regs,
             key=key,
             sampling=sampling,
             center=center,
@@ -157,25 +166,39 @@ def study(
             # It may not be safe for threads. Its own executor has no use for more seeds than fit.
             workers, chunk = workers or 1, chunk or -(-box.slots // max(settings.sizes))
         failed_before, room = box.failures if box else 0, layout.Room.of(devices, workers, memory)
-        shapes, resumed = inspection.trace_shapes(settings), None if overwrite else checkpoint
+        shapes = inspection.trace_shapes(settings)
         layout.allocate(settings, shapes, room, chunk)
-        if automatic:
+        if estimators is None:
             settings = inspection.without_unsuited(settings)
-        settings = dataclasses.replace(settings, wide=shapes.is_wide)
         settings = settings if resumed is None else as_begun(resumed, settings)
         if narrow:
             settings = _as_meant(settings, resumed)
         inspection.check_gradients(settings)
-        identity = inspection.study_identity(settings)
+        identity = inspection.study_identity(settings, shapes)
         costs = PROGRAMS.once((identity, "costs"), lambda: inspection.count_evaluations(settings))
-        shapes = inspection.with_pairs(settings, shapes, costs)
+        if (
+            estimators is None
+            and "estimators" not in own
+            and "plain" not in begun.get("estimators", ())
+        ):
+            count, (settings, costs) = len(costs), defaults.without_plain(settings, costs)
+            identity = identity, *settings.names
+            chosen += ["estimators"] * (len(costs) < count)
+        if seeds is None:
+            seeds = max(defaults.most_seeds(settings, shapes, costs), begun.get("seeds", 0))
+            precision = defaults.PRECISION
+            chosen.append("seeds")
         likely = seeds if precision is None else min(seeds, likely_seeds(precision))
-        if automatic:
-            inspection.warn_if_swamped(settings, shapes, costs, likely)
+        shapes = layout.choose_split(settings, shapes, costs, likely)
         file = None if checkpoint is None else Checkpoint(checkpoint, settings)
-        finder = TruthFinder(settings, shapes, room.threads)
-    job = Job(settings, shapes, schedule.is_brief(settings, shapes, costs, likely), memory, chunk)
+    if chosen and progress is not False:
+        print(defaults.described(settings, chosen, seeds), file=sys.stderr)
+    job = Job(settings, shapes, schedule.is_brief(settings, shapes, likely), memory, chunk)
     programs = Programs(job, identity, devices, workers)
+    with in_64_bits():
+        finder = TruthFinder(
+            programs.runtimes[devices[0]], shapes, room.threads, programs.allocation.split
+        )
     with file.held() if file else nullcontext():
         state = file.load(seeds) if file and file.path.exists() and not overwrite else None
         wanted = executor is None and (state is None or min(state.done) < seeds)
@@ -186,7 +209,7 @@ def study(
                 if precision is None
                 else until_precise(settings, state, precision, seeds)
             )
-            schedule.advance(state, goals, finder, programs, costs, executor, file, progress)
+            schedule.advance(state, goals, finder, programs, executor, file, progress)
     if box and box.failures > failed_before:
         warnings.warn(
             f"{box.failures - failed_before:,} simulations failed, and the estimators left them "
@@ -195,7 +218,7 @@ def study(
             stacklevel=2,
         )
     errors = to_dataset(settings, state, costs.copy(), max(state.done), problem.controls)
-    if precision is not None:
+    if precision is not None and "seeds" not in chosen:
         warn_if_imprecise(settings, state, precision)
     warn_of_trouble(errors)
     return errors

@@ -21,7 +21,7 @@ from jaxenopt._jax import batching
 from jaxenopt._jax.jaxprs import all_equations
 from jaxenopt.cli import benchmark
 from jaxenopt.cli.main import main
-from jaxenopt.studies.kernel.first_stage import Spreads, first_stage
+from jaxenopt.studies.kernel.first_stage import Spreads, of_block, of_chunk
 from jaxenopt.studies.kernel.inspection import trace_shapes
 from jaxenopt.studies.kernel.second_stage import RowSums, second_stage
 from jaxenopt.studies.running import layout, programs
@@ -86,11 +86,15 @@ def both_stages(problem, sizes, memory=32 * GIB):
     layouts = layout.allocate(settings, shapes, layout.Room(False, 1, memory), None).layouts
 
     def stages(keys, truth, sums):
-        reduced = first_stage(settings, sizes[0], layouts[0], keys, None, Spreads(1.0, 1.0))
+        block = functools.partial(of_block, settings, sizes[0], layouts[0], False)
+        reduced = of_chunk(block, layouts[0], keys, None, Spreads(1.0, 1.0))
         regs = jnp.array(settings.regs)
         return second_stage(tuple(settings.names), False, sums, 0, reduced, regs, truth, 9)
 
-    keys, truth = np.zeros((layouts[0].chunk, 2), np.uint32), (shapes.objectives, settings.controls)
+    keys, truth = (
+        np.zeros((layouts[0].chunk, 4, 2), np.uint32),
+        (shapes.objectives, settings.controls),
+    )
     sums = RowSums.empty(settings, shapes.objectives, layouts[0].chunk)
     return layouts, jax.jit(stages).trace(keys, np.zeros(truth), sums)
 

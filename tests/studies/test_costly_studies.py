@@ -141,13 +141,6 @@ def test_a_precision_is_met_with_a_costly_truth():
     assert errors.attrs["truth_draws"] < 2**17
 
 
-def test_plain_says_its_cost_before_a_default_study_of_a_costly_loss():
-    flood = eo.problems.waterflood()
-    problem = eo.Problem(flood.loss, uncertain=flood.uncertain, controls=flood.controls)
-    with pytest.raises(RuntimeWarning, match="plain will take 1,010,000 evaluations"):
-        eo.study(problem, sizes=[10, 100], seeds=100)
-
-
 def test_a_wide_loss_in_blocks_gives_the_estimators_own_numbers():
     waves = np.linspace(0, 3, 2**12)
     problem = eo.Problem(

@@ -13,8 +13,9 @@ from small_study import DEFAULTS
 
 import jaxenopt as eo
 from benchmarks import jax_study, million, numpy_rosenbrock, numpy_study
+from jaxenopt.problems.paper import PAPER_ESTIMATORS
 from jaxenopt.studies.kernel.algebra import program_sizes
-from jaxenopt.studies.settings import PAPER_ESTIMATORS, checked_settings
+from jaxenopt.studies.settings import checked_settings
 
 CONTROLS = eo.Gaussian([0.2, -0.1, 0.4], std=0.2)
 SINES = eo.Problem(
@@ -74,7 +75,14 @@ def test_sums_found_by_algebra_equal_the_public_functions(dtype, rtol):
 
 
 @pytest.mark.parametrize(
-    ("d", "size", "regs"), [(3, 3, [0.0, 0.1]), (14, 5, [0.1]), (14, 20, [1e-9, 0.1])]
+    ("d", "size", "regs"),
+    [
+        (3, 3, [0.0, 0.1]),
+        (14, 5, [0.1]),
+        (14, 20, [1e-9, 0.1]),
+        (60, 30, [0.01, 1]),
+        (30, 40, [0.01, 1]),
+    ],
 )
 def test_every_solver_equals_the_public_functions(d, size, regs):
     problem, names = eo.problems.rosenbrock(d), ["stosag", "hybrid", "decorrelated"]
@@ -245,7 +253,7 @@ def test_mistakes(options, error, message):
 def test_sizes_that_share_a_program_equal_the_public_functions():
     sizes, problem = [2, 3, 6, 400], eo.problems.hermite([2, 3])
     settings = checked_settings(problem, **(DEFAULTS | {"sizes": sizes}))
-    assert program_sizes(settings) == {2: 6, 3: 6, 6: 6, 400: 400}
+    assert program_sizes(settings, False) == {2: 6, 3: 6, 6: 6, 400: 400}
     errors = eo.study(problem, sizes=sizes, regs=[0.05], seeds=40)
     assert_matches_public(errors.sel(size=[3]), problem, PAPER_ESTIMATORS)
     assert_matches_public(errors.sel(size=[2], estimator=["stosag"]), problem, ["stosag"])

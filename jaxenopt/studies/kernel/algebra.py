@@ -6,30 +6,26 @@ And in two of them, most of the moments follow from those of the others.
 """
 
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxenopt._cpu import stored
-from jaxenopt._types import PyTree
-from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import is_ours
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.groups import hybrid
 from jaxenopt.estimators.kernel import kernel_stosag
 from jaxenopt.estimators.members import decorrelated, psi
-from jaxenopt.problems.problem import Problem, fast_key
+from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.fit import Fit, anomalies_of, projected_off, restoring_stretch
 from jaxenopt.regression.moments import Moments, cross_sums, gram_triangle
-from jaxenopt.sampling.gaussian import Gaussian, flattened, shifted_and_scaled, structure_of
-from jaxenopt.sampling.normals import normals
-from jaxenopt.sampling.schemes import side_by_side
+from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.studies.settings import Settings
 
 _SPARE_MEMBERS = 0.03  # The share of a study's members that may be repeats.
+_SPARE_IF_SPLIT, _FEW_MEMBERS = 0.5, 64  # The share, and the least number. They run no loss then.
 _MANY_MEMBERS = 32  # Among so many, no control that was drawn at random lies nearly along ψ.
 
 
@@ -39,7 +35,7 @@ def all_gaussian(problem: Problem) -> bool:
     return kinds <= {Problem, Gaussian, type(None)}
 
 
-def program_sizes(settings: Settings) -> dict[int, int]:
+def program_sizes(settings: Settings, split: bool) -> dict[int, int]:
     """For each size, the size of the program that runs it."""
     repeatable = (
         all_gaussian(settings.problem)
@@ -50,33 +46,15 @@ def program_sizes(settings: Settings) -> dict[int, int]:
         and settings.by_moments
         and not settings.black_box
     )
-    spare = _SPARE_MEMBERS * sum(settings.sizes) if repeatable else 0
+    members = sum(settings.sizes)
+    spare = max(_SPARE_IF_SPLIT * members, _FEW_MEMBERS) if split else _SPARE_MEMBERS * members
+    spare *= repeatable
     hosts: dict[int, int] = {}
     for size in sorted(settings.sizes, reverse=True):
         fitting = [host for host in hosts.values() if host % size == 0 and host - size <= spare]
         hosts[size] = min(fitting, default=size)
         spare -= hosts[size] - size
     return hosts
-
-
-def repeated_draws(
-    settings: Settings, size: int, distinct: Array, key: Array
-) -> tuple[PyTree, Array]:
-    """The `xs` and `us` of the size `distinct`, repeated up to this size."""
-    problem, xs = settings.problem, None
-
-    def columns(gaussian: Gaussian, center: bool, stream: Array | int) -> Array:
-        gaussian = flattened(gaussian)
-        mean, root = (jnp.asarray(a, settings.dtype) for a in (gaussian.mean, gaussian.root))
-        z = normals(fast_key(key, stream, distinct), (len(mean), size), mean.dtype, distinct)
-        return shifted_and_scaled(z - z.mean(1, keepdims=True) if center else z, mean, root)
-
-    if problem.uncertain is not None:
-        xs = restored(structure_of(problem.uncertain), columns(problem.uncertain, False, 0).T)
-    if settings.points == 1:
-        return xs, columns(problem.controls, settings.center, 1).T
-    members = functools.partial(columns, problem.controls, settings.center)
-    return xs, side_by_side(members, jnp.arange(1, 3, dtype=distinct.dtype)).T
 
 
 def for_repeats(estimator: Estimator, e: Ensemble, distinct: Array | None) -> Ensemble:

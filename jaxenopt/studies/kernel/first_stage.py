@@ -5,6 +5,7 @@ second stage, whose one program then serves every ensemble size.
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,16 +16,17 @@ from jax import Array
 
 from jaxenopt._checks import typed_key
 from jaxenopt._cpu import stored
-from jaxenopt._jax.batching import in_blocks
+from jaxenopt._types import PyTree
 from jaxenopt.regression.moments import Moments, cross_sums, gram_triangle
 from jaxenopt.regression.solver import solve, solve_firmly
-from jaxenopt.studies.kernel.algebra import repeated_draws
-from jaxenopt.studies.kernel.seed import Outcome, Regression, Seed, members_last
+from jaxenopt.studies.kernel.draws import drawn
+from jaxenopt.studies.kernel.loss import ApartEvaluator, ProblemEvaluator
+from jaxenopt.studies.kernel.seed import Outcome, Regression, Seed
 from jaxenopt.studies.kernel.truth import ensemble_truth
 from jaxenopt.studies.settings import Settings
 
+SEEDS = "seeds"  # The name of their `vmap`.
 Row = tuple[str, int]  # An estimator and an objective.
-_MANY_SEEDS = 32
 
 
 class Layout(NamedTuple):
@@ -71,40 +73,50 @@ class Reduced(NamedTuple):
     truth: tuple[Array, Array] | None  # With its variance, if each seed has its own.
 
 
-def first_stage(
+def of_block(
     settings: Settings,
     size: int,
     layout: Layout,
+    split: bool,
     keys: Array,
     distinct: Array | None,
     spreads: Spreads,
 ) -> Reduced:
-    """What is left of the seeds whose keys have these words, with the seeds on the last axis.
+    """What is left of a block of seeds, with the seeds on the last axis. See `seed_words`.
 
-    A program that serves several sizes is told by `distinct` which it is to run now.
+    A program that serves several sizes is told by `distinct` which it is to run now. If it is to
+    be `split`, the loss is left apart.
     """
-    one = functools.partial(_reduced, settings, size, layout.crossed_block, distinct, spreads)
-    # A few seeds would be written to that axis with long strides, so they are moved there at once.
-    axis = -1 if layout.block >= _MANY_SEEDS else 0
-    reduced = in_blocks(jax.vmap(one, 0, axis), keys, layout.block, axis)
-    return jax.tree.map(lambda array: jnp.moveaxis(array, axis, -1), reduced)
+    evaluator_of: Callable[[PyTree], ProblemEvaluator] = functools.partial(ApartEvaluator, settings)
+    if not split:
+        evaluator_of = functools.partial(ProblemEvaluator, settings, block=layout.crossed_block)
+
+    def one(words: Array) -> Reduced:
+        spread = settings.with_spread(spreads.members)
+        xs, us = drawn(spread, size, distinct, words)
+        key = typed_key(words[0])
+        seed = Seed(settings, key, xs, us, evaluator_of, distinct)
+        truth = None
+        if settings.truth_over == "ensemble":
+            truth = ensemble_truth(settings, seed.evaluator, size, spreads.truth, key)
+        return Reduced(*_reduced(settings, seed), truth)
+
+    return jax.vmap(one, 0, -1, axis_name=SEEDS)(keys)
 
 
-def _reduced(
-    settings: Settings,
-    size: int,
-    crossed_block: int,
-    distinct: Array | None,
-    spreads: Spreads,
-    words: Array,
-) -> Reduced:
-    key, spread = typed_key(words), settings.with_spread(spreads.members)
-    if distinct is None:
-        draws = spread.problem.draw(key, size, grouped=settings.points > 1, **settings.drawing)
-    else:
-        draws = repeated_draws(spread, size, distinct, key)
-    xs, us = members_last(draws)
-    seed = Seed(settings, key, xs, us, crossed_block, distinct)
+def of_chunk(block: Callable[..., Reduced], layout: Layout, keys: Array, *rest: PyTree) -> Reduced:
+    """The same for a whole chunk, as one program."""
+    if layout.block >= layout.chunk:
+        return block(keys, *rest)
+    keys = jnp.resize(keys, (-(-layout.chunk // layout.block), layout.block, *keys.shape[1:]))
+
+    def joined(blocks: Array) -> Array:
+        return jax.lax.collapse(jnp.moveaxis(blocks, 0, -2), -2)[..., : layout.chunk]
+
+    return jax.tree.map(joined, jax.lax.map(lambda each: block(each, *rest), keys))
+
+
+def _reduced(settings: Settings, seed: Seed) -> tuple[Unsolved | None, list[Gradients]]:
     solved: dict[str, Array] = {}
     sharing: dict[object, dict[str, Regression]] = {}  # By design.
     for estimator in settings.estimators:
@@ -116,15 +128,11 @@ def _reduced(
             sharing.setdefault(design, {})[name] = outcome
         else:
             solved[name] = outcome
-    unsolved = truth = None
     if sharing and settings.by_moments:
-        unsolved = _unsolved(list(sharing.values()))
-    else:
-        for alike in sharing.values():
-            solved |= _solved(settings, alike)
-    if settings.truth_over == "ensemble":
-        truth = ensemble_truth(settings, seed.evaluator, size, spreads.truth, key)
-    return Reduced(unsolved, _gradients(solved), truth)
+        return _unsolved(list(sharing.values())), _gradients(solved)
+    for alike in sharing.values():
+        solved |= _solved(settings, alike)
+    return None, _gradients(solved)
 
 
 def _check_shape(name: str, outcome: Outcome, shape: tuple[int, int]) -> None:
@@ -148,14 +156,14 @@ def _joined(arrays: list[Array]) -> Array:
 def _unsolved(sharing: list[dict[str, Regression]]) -> Unsolved:
     grams, crosses, rows, counts, powers = [], [], [], [], []
     for alike in sharing:
-        found = [
-            known or Moments(gram_triangle(fit.design), cross_sums(fit.design, fit.responses))
-            for fit, known in alike.values()
-        ]
-        (fit, _), designs = next(iter(alike.values())), found[0].gram.shape[1]
+        (fit, known), *others = alike.values()
+        if known is None or others:
+            responses = jnp.concatenate([each.responses for each, _ in alike.values()])
+            known = Moments(gram_triangle(fit.design), cross_sums(fit.design, responses))
+        designs = known.gram.shape[1]
         own = [(name, objective) for name in alike for objective in range(len(fit.responses))]
-        grams.append(found[0].gram)
-        crosses += [moments.cross for moments in found]
+        grams.append(known.gram)
+        crosses.append(known.cross)
         rows += own
         counts += [len(own) // designs] * designs
         powers += [fit.power] * designs

@@ -13,26 +13,29 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxenopt._checks import typed_key
-from jaxenopt._jax.frozen import Snapshot, trace
-from jaxenopt._jax.jaxprs import all_equations, effort, widest, work
+from jaxenopt._jax.frozen import identity, trace
+from jaxenopt._jax.jaxprs import all_equations, effort, numbers_in, split, widest, work
 from jaxenopt._jax.widths import depends_on_width, in_32_bits
 from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import restored
+from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators.catalogue import is_ours
+from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.evaluation.jax_loss import NoDerivativeError
+from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.problems.black_box import difference_steps
 from jaxenopt.problems.flat import known_truth
 from jaxenopt.problems.problem import altered, formula_of
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.studies.kernel.algebra import all_gaussian
+from jaxenopt.studies.kernel.loss import ApartEvaluator, ProblemEvaluator
 from jaxenopt.studies.kernel.seed import Seed
 from jaxenopt.studies.settings import Settings
 
 Found = TypeVar("Found")
 
-_WIDE = 2**10  # Numbers in one evaluation's largest array.
 _SIMULATION = 2**31  # The effort that a black box is taken to need.
-_SWAMPING = 2e10  # Of work: some ten seconds.
 _STEPS = {"atan2", "ceil", "floor", "rem", "round", "sign", "stop_gradient"}
 
 
@@ -45,11 +48,10 @@ class Shapes(NamedTuple):
     work: float  # That one evaluation handles.
     may_jump: bool  # Whether the loss has an operation that can hide a slope from autodiff.
     effort: float  # As `work`, but never endless.
+    equations: int  # In the loss's trace, which its compiling time follows.
+    of_x_alone: float  # The effort that pairs with one realisation can share.
     pairs: tuple[float, ...] = ()  # That a seed evaluates at each size, at most, once counted.
-
-    @property
-    def is_wide(self) -> bool:
-        return self.widest >= _WIDE
+    split: bool = False  # Whether a CPU is to compile the loss apart, once that is decided.
 
 
 def _stand_ins(settings: Settings, size: int, key: Array) -> tuple[PyTree, Array]:
@@ -73,7 +75,9 @@ def _traced(settings: Settings, look: Callable[[Seed], Found], size: int | None 
 
     def inspect(key: Array) -> None:
         draws = _stand_ins(settings, size or min(settings.sizes), key)
-        found.append(look(Seed(settings, key, *draws, 2**62)))
+        found.append(
+            look(Seed(settings, key, *draws, functools.partial(ProblemEvaluator, settings)))
+        )
 
     jax.eval_shape(inspect, typed_key(0))
     return found[0]
@@ -125,13 +129,15 @@ def trace_shapes(settings: Settings) -> Shapes:
 
     def of_seed(seed: Seed) -> Shapes:
         x, u = seed.first_pair
-        program = jax.make_jaxpr(seed.evaluator.objectives)(x, u)
+        program = trace(seed.evaluator.objectives, x, u)[0]
         numbers = sum(leaf.size for leaf in jax.tree.leaves(x))
-        counts = program.out_avals[0].size, numbers, widest(program.eqns), work(program)
+        counts = numbers_in(program.outvars[0]), numbers, widest(program.eqns), work(program)
         if settings.black_box:  # Central differences see its jumps.
-            return Shapes(*counts, False, _SIMULATION)
-        may_jump = any(map(_may_jump, all_equations(program)))
-        return Shapes(*counts, may_jump, effort(program))
+            return Shapes(*counts, False, _SIMULATION, 0, 0)
+        equations = list(all_equations(program))
+        of_x_alone = effort(split(program, len(program.invars) - 1)[0])
+        may_jump = any(map(_may_jump, equations))
+        return Shapes(*counts, may_jump, effort(program), len(equations), of_x_alone)
 
     problem, shapes = settings.problem, _traced(settings, of_seed)
     objectives, d = shapes.objectives, settings.controls
@@ -157,27 +163,6 @@ def count_evaluations(settings: Settings) -> np.ndarray:
     return np.array([_traced(settings, costs, size) for size in settings.sizes], np.int64).T
 
 
-def with_pairs(settings: Settings, shapes: Shapes, costs: np.ndarray) -> Shapes:
-    """The shapes, with the pairs of a seed as if no estimators shared any."""
-    if settings.problem.ensemble_mean is not None:
-        costs = np.minimum(costs, 2 * settings.points * np.array(settings.sizes))
-    return shapes._replace(pairs=tuple(costs.sum(0, dtype=float)))
-
-
-def warn_if_swamped(settings: Settings, shapes: Shapes, costs: np.ndarray, seeds: int) -> None:
-    """Say so if a default estimator would take long, and longer than all the others."""
-    totals = costs.sum(1, dtype=float) * seeds
-    most, others = totals.max(), totals.sum() - totals.max()
-    if settings.problem.ensemble_mean is None and most > max(others, _SWAMPING / shapes.effort):
-        warnings.warn(
-            f"{settings.names[totals.argmax()]} will take {most:,.0f} evaluations of the loss over "
-            f"{seeds:,} seeds, and all other estimators together at most {others:,.0f}. To save "
-            "them, list the others in estimators= (--estimators), or lower the largest size.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
 def without_unsuited(settings: Settings) -> Settings:
     """Settings with the default estimators, less those that need what the problem lacks."""
     lacking: dict[str, str] = {}
@@ -188,7 +173,9 @@ def without_unsuited(settings: Settings) -> Settings:
         except TypeError:
             lacking["fragile"] = "the realisations have no mean, and the problem no x_mean="
         try:
-            seed.evaluator.slopes(*seed.first_pair)
+            x, u = seed.first_pair
+            seed.evaluator.check(Pairs(u, wants="slopes"))
+            seed.evaluator.slopes(x, u)
         except NoDerivativeError:
             lacking["average_gradient"] = "JAX cannot differentiate the loss"
 
@@ -221,42 +208,54 @@ def check_gradients(settings: Settings) -> None:
 
 
 def _users_part(settings: Settings, key: Array) -> list[PyTree]:
-    """Calls each function of the user's that a seed calls, at every shape that it meets."""
-    problem, met = settings.problem, set()
+    """The problem's data, and each function of the user's but the loss, at each shape it meets."""
+    problem = settings.problem
     ours = [estimator for estimator in settings.estimators if is_ours(estimator)]
-    results = [jax.tree.leaves(problem.controls), *(estimator.settings for estimator in ours)]
+    theirs = [estimator for estimator in settings.estimators if not is_ours(estimator)]
+    results = [
+        problem.controls,
+        as_arrays(problem.x_mean),
+        *(estimator.settings for estimator in ours),
+    ]
+    results += [difference_steps(problem, min(settings.factors))]
     if isinstance(problem.uncertain, Gaussian):
         results.append(problem.uncertain)
-    for size in settings.sizes:
-        xs, us = _stand_ins(settings, size, key)
-        seed = Seed(settings, key, xs, us, 1)
-        results += [xs, us, *(seed.outcome(e) for e in settings.estimators if not is_ours(e))]
-        kinds = {
-            kind
-            for e in ours
-            for block in seed.planned_pairs(e)
-            for kind in (block.meet, block.wants)
-        }
-        evaluator, (x, u) = seed.evaluator, seed.first_pair
-        if "all" in kinds and problem.ensemble_mean is not None:
-            results.append(problem.ensemble_mean(evaluator.xs)(u))
-        if (types := repr(jax.tree.map(jax.typeof, x))) not in met:
-            met.add(types)
-            results.append(evaluator.objectives(x, u))
-            differenced = settings.black_box and problem.gradient is None
-            if "slopes" in kinds or (settings.truth_over == "ensemble" and not differenced):
-                results.append(evaluator.slopes(x, u))
-            if "mean" in kinds:
-                results.append(evaluator.objectives(evaluator.mean_model(), u))
+    if theirs or problem.ensemble_mean is not None or not all_gaussian(problem):
+        for size in settings.sizes:
+            xs, us = _stand_ins(settings, size, key)
+            seed = Seed(settings, key, xs, us, functools.partial(ApartEvaluator, settings))
+            results += [xs, us, *map(seed.outcome, theirs)]
+            if problem.ensemble_mean is not None:
+                results.append(seed.evaluator.crossed(seed.first_pair[1][:, None]))
     return results
 
 
-def study_identity(settings: Settings) -> Hashable:
-    """It differs between two studies unless their seeds are the same function of their keys.
+def study_identity(settings: Settings, shapes: Shapes) -> Hashable:
+    """It differs between two studies unless they do the same around their losses.
 
     The scheme is left for the caller to add, and a program takes the spread as an argument.
     """
     halves = [(e.pairs, e.combine) if is_ours(e) else None for e in settings.estimators]
-    traced = Snapshot(lambda key: _users_part(settings, key), typed_key(0)).identity
-    free = dict.fromkeys(("key", "sampling", "spreads", "blurred_truth"))
-    return traced, *halves, settings.is_unshuffled, repr(settings.described() | free)
+    traced = identity(lambda key: jax.tree.leaves(_users_part(settings, key)), typed_key(0))
+    free = dict.fromkeys(("problem", "key", "sampling", "spreads", "blurred_truth"))
+    problem = settings.problem
+    forms = jax.tree.structure((problem.uncertain, problem.x_mean)), problem.gradient is None
+    kinds = shapes.objectives, settings.is_unshuffled, settings.is_firm, not settings.black_box
+    return traced, *halves, *forms, *kinds, repr(settings.described() | free)
+
+
+def loss_identity(settings: Settings) -> Hashable:
+    """It differs between two studies unless their losses agree, and any gradients that they use."""
+
+    def of_seed(seed: Seed) -> Hashable:
+        evaluator, (x, u) = seed.evaluator, seed.first_pair
+        halves = (e for e in settings.estimators if isinstance(e, Estimator))
+        kinds = {kind for e in halves for b in seed.planned_pairs(e) for kind in (b.meet, b.wants)}
+        calls = [(evaluator.objectives, x)]
+        if "slopes" in kinds or settings.truth_over == "ensemble":
+            calls.append((evaluator.slopes, x))
+        if "mean" in kinds:
+            calls.append((evaluator.objectives, evaluator.mean_model()))
+        return tuple(identity(function, x, u) for function, x in calls)
+
+    return _traced(settings, of_seed)

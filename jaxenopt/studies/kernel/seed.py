@@ -10,24 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._cpu import blockwise, stored
-from jaxenopt._jax.keys import is_key
-from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.estimators.catalogue import AnyEstimator, is_ours
 from jaxenopt.estimators.definition import Blocks, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble, own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction, count_calls
-from jaxenopt.evaluation.jax_loss import JaxEvaluator, NoDerivativeError
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.problems.black_box import CallOut
-from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.moments import Moments
 from jaxenopt.studies.estimates import loss_and_realisations, one_for_each_group
 from jaxenopt.studies.kernel import algebra
+from jaxenopt.studies.kernel.loss import ProblemEvaluator
 from jaxenopt.studies.settings import Settings
 
 
@@ -41,64 +35,6 @@ class Regression(NamedTuple):
 Outcome = Regression | Array  # An array is `(regs or 1, objectives, d)`.
 
 
-def members_last(draws: PyTree) -> PyTree:
-    """The same arrays, stored with their first axis innermost."""
-    return jax.tree.map(lambda a: a if is_key(a) else stored(a.T).T, draws)
-
-
-class ProblemEvaluator(JaxEvaluator):
-    """Uses a problem's closed forms, and evaluates a block once however many estimators ask."""
-
-    def __init__(
-        self, problem: Problem, xs: PyTree, crossed_block: int, wide: bool = False
-    ) -> None:
-        loss, xs = loss_and_realisations(problem, xs)
-        super().__init__(loss, xs, problem.x_mean, crossed_block=crossed_block)
-        self.loss, self._problem, self._wide = loss, problem, wide
-        self._known: list[tuple[Pairs, Array]] = []
-
-    def _of_pair(self, function: Callable[[PyTree, Array], Array], x: PyTree, u: Array) -> Array:
-        return blockwise(lambda: function(x, u)) if self._wide else function(x, u)
-
-    def objectives(self, x: PyTree, u: Array) -> Array:
-        return self._of_pair(super().objectives, x, u)
-
-    def slopes(self, x: PyTree, u: Array) -> Array:
-        if self._problem.gradient is None:
-            if isinstance(self._problem.loss, CallOut):
-                raise NoDerivativeError(
-                    "average_gradient needs derivatives, which a Simulator does not have. Leave it "
-                    "out, or give the problem its gradient=."
-                )
-            return self._of_pair(super().slopes, x, u)
-        gradient = one_matrix_at_a_time(in_either_width(self._problem.gradient))
-        return jnp.atleast_2d(gradient(x, u)).astype(u.dtype)
-
-    def crossed(self, controls: Array) -> Array:
-        if (ensemble_mean := self._problem.ensemble_mean) is None:
-            return super().crossed(controls)
-
-        @one_matrix_at_a_time
-        def mean_loss(u: Array) -> Array:
-            value = in_either_width(lambda xs, u: ensemble_mean(xs)(u))(self.xs, u)
-            return jnp.ravel(value).astype(u.dtype)
-
-        return jax.vmap(mean_loss, -1, -1)(controls)
-
-    def values(self, pairs: Pairs) -> Array:
-        for known, values in self._known:
-            same_kind = (known.meet, known.wants) == (pairs.meet, pairs.wants)
-            if same_kind and known.indices is pairs.indices and known.controls is pairs.controls:
-                return values
-        values = super().values(pairs)
-        # Slopes are summed at once, and cost less to compute there than to keep.
-        return self.remember(pairs, values if pairs.wants == "slopes" else stored(values))
-
-    def remember(self, pairs: Pairs, values: Array) -> Array:
-        self._known.append((pairs, values))
-        return values
-
-
 class Seed:
     """The draws of one seed at one size. What no estimator uses, XLA does not compute."""
 
@@ -108,10 +44,10 @@ class Seed:
         key: Array,
         xs: PyTree,
         us: Array,
-        crossed_block: int,
+        evaluator_of: Callable[[PyTree], ProblemEvaluator],
         distinct: Array | None = None,  # The size whose draws these repeat, if they do.
     ) -> None:
-        self._settings, self._crossed_block, self._distinct = settings, crossed_block, distinct
+        self._settings, self._evaluator_of, self._distinct = settings, evaluator_of, distinct
         self._key = None if all(map(is_ours, settings.estimators)) else own_key(key, len(us))
         self._regs: PyTree = np.array(settings.regs, settings.dtype)
         xs, controls = loss_and_realisations(settings.problem, xs)[1], us.T
@@ -123,9 +59,8 @@ class Seed:
             self._bare[points] = self._unevaluated(each, controls[:, :points])
 
     def _unevaluated(self, xs: PyTree, controls: Array) -> tuple[ProblemEvaluator, Ensemble]:
-        problem = self._settings.problem
-        evaluator = ProblemEvaluator(problem, xs, self._crossed_block, self._settings.wide)
-        mean = jnp.asarray(problem.controls.mean, controls.dtype)
+        evaluator = self._evaluator_of(xs)
+        mean = jnp.asarray(self._settings.problem.controls.mean, controls.dtype)
         known = {"xs": evaluator.xs, "given_key": self._key}
         known["skip_failures"] = bool(self._settings.black_box)  # As in a direct call.
         return evaluator, Ensemble(controls, mean, evaluator.count, **known)
@@ -190,6 +125,8 @@ class Seed:
             if ensemble.skip_failures:  # With no members left, it would be solved as zero.
                 responses = jnp.where(jnp.all(result.max_rank > 0), result.responses, jnp.nan)  # type: ignore[operator]
                 return Regression(result._replace(responses=responses), None)
+            if not self._settings.by_moments:
+                return Regression(result, None)
             known = algebra.shortcut(estimator, ensemble, values[0], result, self._distinct)
             return Regression(result, known)
         if not estimator.regularised:

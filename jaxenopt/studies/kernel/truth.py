@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -14,19 +14,17 @@ from jax import Array
 
 from jaxenopt._checks import typed_key
 from jaxenopt._cpu import stored
-from jaxenopt._jax.frozen import Snapshot
-from jaxenopt._jax.jaxprs import work
-from jaxenopt._jax.programs import LITTLE_WORK, PROGRAMS, configuration, default_platform
+from jaxenopt._jax.programs import Memo
+from jaxenopt._jax.stages import Staged
 from jaxenopt._parallel import in_order
 from jaxenopt._types import PyTree
-from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.problems.black_box import with_differences
+from jaxenopt.evaluation.jax_loss import MEMBERS
+from jaxenopt.evaluation.realisations import count_realisations
 from jaxenopt.problems.flat import known_truth, with_spread
-from jaxenopt.problems.problem import Problem, fast_key
-from jaxenopt.sampling.gaussian import Gaussian, times_covariance
+from jaxenopt.problems.problem import fast_key
+from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.studies.kernel.inspection import Shapes
-from jaxenopt.studies.kernel.lowering import lowered
-from jaxenopt.studies.kernel.seed import ProblemEvaluator, members_last
+from jaxenopt.studies.kernel.loss import ApartEvaluator, ProblemEvaluator, Runtime
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.sums import ALL_SEEDS, Truth
 
@@ -40,77 +38,95 @@ _DRAWS_FOR_EACH_MEMBER = 64  # So a seed's own truth has an eighth of their nois
 _JUMP_ERRORS = 6  # Standard errors. Every control is tested, and none should warn by chance.
 
 
-def _mirrored_points(controls: Gaussian, key: Array, count: int, dtype: str) -> tuple[Array, Array]:
-    """`(d, count)` draws, and their mirror images."""
+def _at_mirrored_points(
+    function: Callable[[PyTree, Array], Array],
+    xs: PyTree,
+    controls: Gaussian,
+    key: Array,
+    count: int,
+    dtype: str,
+    axis_name: str | None = None,
+) -> tuple[Array, Array]:
+    """`(2, d, count)` draws and their mirror images, and the function at both."""
     us = stored(controls.sample(key, count, center=False, dtype=dtype).T)
-    return us, 2 * jnp.asarray(controls.mean, dtype)[:, None] - us
+    both = stored(jnp.stack([us, 2 * jnp.asarray(controls.mean, dtype)[:, None] - us]))
+    repeats = count // count_realisations(xs)
+    xs = stored(jax.tree.map(lambda x: jnp.tile(jnp.moveaxis(x, 0, -1), repeats), xs))
+    return both, jax.vmap(jax.vmap(function, (None, 0)), -1, -1, axis_name=axis_name)(xs, both)
 
 
-def _mean_slopes(evaluator: ProblemEvaluator, points: tuple[Array, Array]) -> Array:
-    """Exact gradients, each averaged with its mirror image, which cancels most of u's noise."""
-    forward, backward = (evaluator.values(Pairs(u, wants="slopes")) for u in points)
-    return stored((forward + backward) / 2)
-
-
-def _differentiable(settings: Settings) -> Problem:
-    return with_differences(settings.problem, min(settings.factors))
+def draws_for_a_seed(settings: Settings, size: int) -> int:
+    """About how many gradients `ensemble_truth` takes."""
+    own = settings.truth_over == "ensemble"
+    return own * size * (settings.truth_draws or _DRAWS_FOR_EACH_MEMBER)
 
 
 def ensemble_truth(
     settings: Settings, evaluator: ProblemEvaluator, size: int, spread: Array | float, key: Array
 ) -> tuple[Array, Array]:
-    """The gradient averaged over one seed's realisations and all u, and its variance."""
+    """The gradient averaged over one seed's realisations and all u, and its variance.
+
+    Each is averaged with its mirror image, which cancels most of u's noise.
+    """
     members = -(-size // evaluator.count) * evaluator.count
     repeats = max(2, (settings.truth_draws or _DRAWS_FOR_EACH_MEMBER) // 2)
-    controls, problem = with_spread(settings.problem, spread).controls, _differentiable(settings)
+    given = evaluator.slopes, evaluator.xs, with_spread(settings.problem, spread).controls
 
     def one(key: Array) -> Array:
-        fresh = ProblemEvaluator(problem, evaluator.xs, 1, settings.wide)
-        return _mean_slopes(fresh, _mirrored_points(controls, key, members, settings.dtype)).mean(
-            -1
-        )
+        return _at_mirrored_points(*given, key, members, settings.dtype)[1].mean((0, -1))
 
-    means = jax.lax.map(one, jax.random.split(fast_key(key, 3, size), repeats))
+    keys = jax.random.split(fast_key(key, 3, size), repeats)
+    means = jax.vmap(one)(keys) if isinstance(evaluator, ApartEvaluator) else jax.lax.map(one, keys)
     return means.mean(0), means.var(0, ddof=1) / repeats
 
 
-def _batch(
-    settings: Settings, count: int, members: int, stein: Array | None, factor: Array, key: Array
-) -> tuple[Array, Array]:
-    """The sums of a batch's finite gradients, and their number.
+def _batches(
+    evaluator_of: Callable[[PyTree], ProblemEvaluator],
+    settings: Settings,
+    page: int,
+    stein: bool,
+    call: Array,
+    batches: Array,
+    members: Array,
+    factor: Array,
+) -> Array:
+    """For these batches of a call, and the first `members` of each: sums and counts of terms.
 
-    Unless `stein` is None there are further rows. If it is true, they have those of
-    E[(u − μ) ℓ] − C E[∇ℓ], which is zero unless the loss jumps.
+    They are of the finite gradients, or for `stein` of (u − μ) ℓ, with the sum of their sizes.
     """
-    problem, (x_key, u_key) = with_spread(_differentiable(settings), factor), jax.random.split(key)
-    xs = members_last(problem.draw_realisations(x_key, count, "float64"))
-    evaluator = ProblemEvaluator(problem, xs, 1, settings.wide)
-    points = _mirrored_points(problem.controls, fast_key(u_key, 0, 0), members, "float64")
-    terms = _mean_slopes(evaluator, points)
-    finite = jnp.isfinite(terms).all(1, keepdims=True)
-    finite = stored(finite.astype(terms.dtype))  # Booleans make slower loops.
-    found = jnp.where(finite > 0, terms, 0).sum(-1), finite.sum(-1)
-    if stein is None:
-        return found
+    problem = with_spread(settings.problem, factor)
 
-    def differences() -> Array:
-        forward, backward = (evaluator.values(Pairs(u)) for u in points)
-        return forward - backward
+    def one(batch: Array) -> Array:
+        def folded(last: Array) -> Array:
+            path = jnp.stack([np.uint32(_STREAM), call, batch, last])
+            start = typed_key(jnp.asarray(settings.key))
+            # As a loop, the hash is compiled once.
+            return jax.lax.scan(lambda key, n: (jax.random.fold_in(key, n), None), start, path)[0]
 
-    changes = jax.lax.cond(stein, differences, lambda: jnp.zeros_like(terms[:, 0]))
-    products = changes[:, None] * (points[0] - points[1])[None] / 4
-    gaps = products.sum(-1) - times_covariance(terms.sum(-1), problem.controls)
-    # A loss that is exact but for rounding has no noise for that to hide in.
-    gaps = jnp.where(jnp.abs(gaps) <= 1e-6 * jnp.abs(products).sum(-1), 0, gaps)
-    counts = jnp.full_like(found[1], members)
-    return jnp.concatenate([found[0], gaps]), jnp.concatenate([found[1], counts])
+        x_key, u_key = jax.vmap(folded)(jnp.arange(2, dtype=np.uint32))
+        count = problem.fixed_size or problem.realisation_count(page)
+        evaluator = evaluator_of(problem.draw_realisations(x_key, count, "float64"))
+        function = evaluator.objectives if stein else evaluator.slopes
+        given = evaluator.xs, problem.controls, fast_key(u_key, 0, 0), page
+        points, (ahead, behind) = _at_mirrored_points(function, *given, "float64", MEMBERS)
+        used = (jnp.arange(page) < members)[None, None]
+        if stein:
+            terms = jnp.where(used, (ahead - behind)[:, None] * (points[:1] - points[1:]) / 4, 0)
+            return jnp.stack([terms.sum(-1), jnp.abs(terms).sum(-1)])
+        terms = stored((ahead + behind) / 2)
+        # Booleans make slower loops.
+        kept = stored((used & jnp.isfinite(terms).all(1, keepdims=True)).astype(terms.dtype))
+        return jnp.stack(jnp.broadcast_arrays(jnp.where(kept > 0, terms, 0).sum(-1), kept.sum(-1)))
+
+    return jax.vmap(one, out_axes=1)(batches)
 
 
 class TruthFinder:
     """The problem's own truth, or means of exact gradients. One program serves every spread."""
 
-    def __init__(self, settings: Settings, shapes: Shapes, threads: int) -> None:
-        self._settings, self._threads, problem = settings, threads, settings.problem
+    def __init__(self, runtime: Runtime, shapes: Shapes, threads: int, split: bool) -> None:
+        settings, problem = runtime.settings, runtime.settings.problem
+        self._runtime, self._settings, self._threads = runtime, settings, threads
         self._zeros = np.zeros((shapes.objectives, settings.controls))
         own = settings.truth_over == "ensemble"  # Then each seed has its own.
         self._known = {
@@ -122,20 +138,27 @@ class TruthFinder:
             shapes.may_jump and (own or bool(self._drawn)),
             shapes.effort,
         )
-        width = shapes.objectives * settings.controls + shapes.realisation + shapes.widest
+        handed = shapes.objectives * settings.controls + shapes.realisation
+        width = handed + shapes.widest
         # 4096 realisations for each of the largest ensemble's make the truth's error 1/64 of its.
         enough = min(max(2**20, 2 * 4096 * max(settings.sizes)), max(2**32 // width, 2**12))
         affordable = int(_CALL_EFFORT / (2 * _BATCHES * effort))
-        members = max(1, min(2**17 // width, 2**10, affordable))
-        # Whole passes over a fixed ensemble leave no sampling error in x.
-        self._count = problem.fixed_size or problem.realisation_count(members)
-        self._members = max(members // self._count, 1) * self._count
+        whole = problem.fixed_size or 1  # Whole passes over it leave no sampling error in x.
+        self._members = max(min(2**17 // width, 2**10, affordable) // whole, 1) * whole
+        # A costly loss uses only the first members, so that what draws them need not know of it.
+        self._page = max(min(2**17 // handed, 2**10) // whole, 1) * whole
+        self._page = self._page if split and not settings.black_box else self._members
+        self._evaluator_of = functools.partial(
+            ApartEvaluator if split else ProblemEvaluator, settings
+        )
+        self._at_once = min(2 ** max(18 - (self._page * handed).bit_length(), 0), _FEW_BATCHES)
         self._batches = _BATCHES if self._members <= affordable else _FEW_BATCHES
         self._each = 2 * self._members * self._batches  # The draws of a call.
         self._most = self._whole_calls(settings.truth_draws or enough)
         self._is_costly = effort > _CHEAP
         # They serve both the check for jumps and the truth.
-        self._first_calls: dict[tuple[int, float], Sequence[np.ndarray]] = {}
+        self._first_calls: dict[tuple[int, float], np.ndarray] = {}
+        self._programs = Memo()
 
     def _whole_calls(self, draws: float) -> int:
         return math.ceil(draws / self._each) * self._each
@@ -183,25 +206,35 @@ class TruthFinder:
             message = f"The truth leaves out {lost:.2%} of its draws, whose gradient is not finite."
             warnings.warn(message, RuntimeWarning, stacklevel=6)
 
-    @functools.cached_property
-    def _program(self) -> Callable[..., PyTree]:
-        calls = self._most // self._each if self._drawn else _CALLS_TO_CHECK
-        batch = functools.partial(_batch, self._settings, self._count, self._members)
+    def _sums(self, call: int, factor: float) -> np.ndarray:
+        """The sums of each batch's finite gradients, and their number: `(2, batches, rows, d)`.
 
-        def batches(key: Array, call: Array, factor: Array) -> tuple[Array, Array]:
-            key = jax.random.fold_in(jax.random.fold_in(typed_key(key), _STREAM), call)
-            keys = jax.random.split(key, self._batches)
-            stein = call < _CALLS_TO_CHECK if self._may_jump else None
-            return jax.lax.map(functools.partial(batch, stein, factor), keys)
+        If the loss may jump, the first calls have further rows, for E[(u − μ) ℓ] − C E[∇ℓ], which
+        is zero unless it does.
+        """
+        sums = self._run(False, call, factor)
+        if not self._may_jump or call >= _CALLS_TO_CHECK:
+            return sums
+        products, sizes = self._run(True, call, factor)
+        root = factor * np.asarray(self._settings.problem.controls.root)
+        total = np.where(sums[1] == self._members, sums[0], np.nan)
+        gaps = products - (total @ root @ root.T if root.ndim > 1 else total * root**2)
+        # A loss that is exact but for rounding has no noise for that to hide in.
+        gaps[np.abs(gaps) <= 1e-6 * sizes] = 0
+        return np.concatenate([sums, [gaps, np.full_like(gaps, self._members)]], 2)
 
-        with jax.enable_x64(True):
-            arguments = self._settings.key, np.uint32(0), np.float64(1)
-            program = Snapshot(batches, *arguments)
-            quick = calls * work(program.frozen.program) <= LITTLE_WORK
-            return PROGRAMS.once(
-                (program.identity, quick, configuration()),
-                lambda: lowered(program, default_platform(), quick)(),
+    def _run(self, stein: bool, call: int, factor: float) -> np.ndarray:
+        groups = np.arange(self._batches, dtype=np.uint32).reshape(-1, self._at_once)
+        given = [(np.uint32(call), g, np.int64(self._members), np.float64(factor)) for g in groups]
+
+        def prepare() -> Callable[..., Array]:
+            batches = functools.partial(
+                _batches, self._evaluator_of, self._settings, self._page, stein
             )
+            return self._runtime.prepared(Staged(batches, *given[0]), quick=False)
+
+        program = self._programs.once(stein, prepare)
+        return np.concatenate([program({MEMBERS: self._members}, *each) for each in given], 1)
 
     def _means(
         self,
@@ -215,13 +248,10 @@ class TruthFinder:
         They go on from the mean and the standard error of the calls `before`.
         """
 
-        run = self._program
-
-        def of_factor(call: int, factor: float) -> Sequence[np.ndarray]:
+        def of_factor(call: int, factor: float) -> np.ndarray:
             if (found := self._first_calls.get((call, factor))) is None:
-                with jax.enable_x64(True):
-                    given = self._settings.key, np.uint32(call), np.float64(factor)
-                    found = np.broadcast_arrays(*run(*given))
+                with self._runtime.entered(), np.errstate(invalid="ignore"):
+                    found = self._sums(call, factor)
             if call < _CALLS_TO_CHECK:
                 self._first_calls[call, factor] = found
             return found

@@ -12,14 +12,15 @@ import numpy as np
 from jaxenopt import _storage
 from jaxenopt._checks import typed_key
 from jaxenopt._jax.keys import keys_as_words
-from jaxenopt._jax.programs import compiled
+from jaxenopt._jax.programs import default_platform
+from jaxenopt._jax.stages import Staged
 from jaxenopt._locks import exclusively
 from jaxenopt._types import Json, PyTree
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import known_truth
 from jaxenopt.studies.estimates import estimates
-from jaxenopt.studies.kernel.seed import ProblemEvaluator
+from jaxenopt.studies.kernel.loss import ApartEvaluator, Runtime
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.sums import ALL_SEEDS, DEGREES, Batches, Done, Progress, Tally, Truth
 
@@ -43,7 +44,7 @@ def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
 
     def probe(key: jax.Array) -> dict[str, PyTree]:
         xs, us = problem.draw(key, size, **drawing)
-        evaluator = ProblemEvaluator(problem, xs, 1)
+        evaluator = ApartEvaluator(settings, xs)
         members = -(-size // evaluator.count) * evaluator.count
         values = evaluator.values(Pairs(us[np.arange(members) % size].T))
         parts = {
@@ -63,15 +64,24 @@ def fingerprint(settings: Settings) -> dict[str, np.ndarray]:
                 )
         return {name: jax.tree.leaves(keys_as_words(part)) or [0.0] for name, part in parts.items()}
 
-    key = typed_key(0)
-    program = compiled(probe, key)
-    parts = jax.device_get(program(key))
+    key, runtime = typed_key(0), Runtime(settings, jax.local_devices(backend=default_platform())[0])
+    with runtime.entered():
+        program = runtime.prepared(Staged(probe, key), quick=True)
+        parts = jax.device_get(program({}, key))
     if box:  # What a noisy simulator cannot repeat says nothing of a change.
-        again = jax.device_get(program(key))
+        again = jax.device_get(program({}, key))
         same = jax.tree.map(functools.partial(np.array_equal, equal_nan=True), parts, again)
         parts = {name: part if all(same[name]) else [np.zeros(0)] for name, part in parts.items()}
         parts["the uncertainty"].append(np.frombuffer(box.objects or b"", np.uint8))
     return {name: np.stack(list(map(_sketch, leaves))) for name, leaves in parts.items()}
+
+
+def stored_settings(path: _storage.PathLike | None) -> dict[str, Json]:
+    """The settings in the file, if it exists, with the most `seeds` that a case has done."""
+    if path is None or not Path(path).exists():
+        return {}
+    header = _storage.load(Path(path), _KIND, _VERSION)[0]
+    return header.get("settings", {}) | {"seeds": max(header.get("done", [0]))}
 
 
 def as_begun(path: _storage.PathLike, settings: Settings) -> Settings:

@@ -4,6 +4,7 @@ import functools
 import heapq
 import importlib
 import itertools
+import math
 import time
 import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -21,7 +22,7 @@ from jaxenopt.studies.kernel.inspection import Shapes
 from jaxenopt.studies.kernel.truth import TruthFinder
 from jaxenopt.studies.precision import least_errors
 from jaxenopt.studies.running.checkpoint import Checkpoint
-from jaxenopt.studies.running.layout import Allocation, working_bytes
+from jaxenopt.studies.running.layout import Allocation, without_the_loss, working_bytes
 from jaxenopt.studies.running.programs import Programs
 from jaxenopt.studies.running.workers import Span, Sums, Worker, remote_room, run_remotely
 from jaxenopt.studies.settings import Settings
@@ -29,7 +30,8 @@ from jaxenopt.studies.sums import Done, Progress
 
 _CPU_SPAN, _GPU_SPAN = 2**33, 2**39  # Of work: about a third of a second, and about one.
 _HEAD_START = 5  # Spans.
-_SPANS_A_SLOT = 20  # Fewer would end unevenly, and each costs some milliseconds of Python.
+_SPANS_A_SLOT = 20  # Fewer would end unevenly.
+_SHORTEST = 32  # Spans to one of full length. Each costs some milliseconds of Python.
 _TRIAL_SEEDS, _PILOT = 2000, 16
 _SECONDS_BETWEEN_SAVES = 2.0  # About as much work as a kill may lose.
 _SHARE_FOR_SAVING = 0.02  # Of the time. A large checkpoint is saved less often.
@@ -37,31 +39,44 @@ _SHARE_FOR_SAVING = 0.02  # Of the time. A large checkpoint is saved less often.
 CHORES: ContextVar[tuple[Callable[[], object], ...]] = ContextVar("chores", default=())
 
 
-def _seed_work(settings: Settings, shapes: Shapes, evaluations: np.ndarray) -> list[float]:
+def _seed_work(settings: Settings, shapes: Shapes) -> np.ndarray:
     """A rough cost of one seed at each size, in bytes passed through a core."""
     solving = 64 * len(settings.estimators) * len(settings.regs) * shapes.objectives
-    closed_form = settings.problem.ensemble_mean is not None
-    return [
-        working_bytes(settings, shapes, size)
-        + solving * settings.controls
-        + (0 if closed_form else 8 * shapes.widest * float(evaluations[:, index].max()))
-        for index, size in enumerate(settings.sizes)
-    ]
+    own = np.array([working_bytes(settings, shapes, size) for size in settings.sizes])
+    return own + solving * settings.controls + 2 * shapes.effort * np.array(shapes.pairs)
+
+
+def _grains(settings: Settings, shapes: Shapes, allocation: Allocation) -> list[int]:
+    """The fewest seeds worth a span, at each size.
+
+    Split stages run whole blocks, but the loss meets no spare seed. So a costly one may take less.
+    """
+    chunk = allocation.layouts[0].chunk
+    shares = _seed_work(settings, without_the_loss(settings, shapes)) / _seed_work(settings, shapes)
+    free = allocation.split and not settings.black_box
+    return [min(math.ceil(8 * share * chunk), chunk) if free else chunk for share in shares]
 
 
 def _spans(
-    done: Sequence[int], seeds: int, work: Sequence[float], allocation: Allocation, slots: int
+    done: Sequence[int],
+    seeds: int,
+    work: Sequence[float],
+    grains: Sequence[int],
+    allocation: Allocation,
+    slots: int,
 ) -> Iterator[Span]:
     """The spans that remain, in order of their first seed, so that all cases advance together.
 
     The costliest case has a head start, which fills the cores while the others are traced.
     """
     chunk, most = allocation.layouts[0].chunk, _CPU_SPAN if allocation.cpu else _GPU_SPAN
-    most = min(most, np.dot(work, seeds - np.array(done)) / (_SPANS_A_SLOT * slots))
+    even = np.dot(work, seeds - np.array(done)) / (_SPANS_A_SLOT * slots)
+    most = np.clip(even, most / _SHORTEST, most)
 
     def of_case(index: int) -> Iterator[Span]:
-        first = done[index]
-        length = chunk * max(1, round(most / work[index] / chunk))
+        first, length = done[index], most / work[index]
+        grain = chunk if length > chunk / 2 else grains[index]
+        length = grain * max(1, round(length / grain))
         return (Span(index, i, min(i + length, seeds)) for i in range(first, seeds, length))
 
     each = list(map(of_case, range(len(done))))
@@ -69,13 +84,14 @@ def _spans(
     return itertools.chain(head_start, heapq.merge(*each, key=lambda span: span.start))
 
 
-def is_brief(settings: Settings, shapes: Shapes, evaluations: np.ndarray, seeds: int) -> bool:
+def is_brief(settings: Settings, shapes: Shapes, seeds: int) -> bool:
     """Whether the study is over sooner unoptimised than its programs would be optimised.
 
     A large study is never so, lest a trial on a few seeds compile programs that are then useless.
     The spreads do not count, so that another one needs no other program.
     """
-    numbers = sum(_seed_work(settings, shapes, evaluations)) + shapes.work * evaluations.sum()
+    shapes = without_the_loss(settings, shapes) if shapes.split else shapes
+    numbers = _seed_work(settings, shapes).sum() + shapes.work * sum(shapes.pairs)
     return bool(numbers * max(seeds, _TRIAL_SEEDS) <= LITTLE_WORK)
 
 
@@ -84,16 +100,14 @@ def advance(
     goals: Iterator[int],
     finder: TruthFinder,
     programs: Programs,
-    evaluations: np.ndarray,
     executor: ExecutorLike | None,
     file: Checkpoint | None,
     show: bool | None,
 ) -> None:
     """Bring every case up to each goal of seeds in turn, saving on the way and however it ends."""
     settings, shapes = programs.job.settings, programs.job.shapes
-    of_loss = 2 * shapes.effort * np.array(shapes.pairs)
-    by_size = np.maximum(_seed_work(settings, shapes, evaluations), of_loss).tolist()
-    work = [by_size[case.size_index] for case in settings.cases]
+    sizes = [case.size_index for case in settings.cases]
+    work = _seed_work(settings, shapes)[sizes].tolist()
 
     save_at = time.monotonic() + _SECONDS_BETWEEN_SAVES
 
@@ -113,7 +127,7 @@ def advance(
         draws, serves = finder.wanted(state.truth, seeds, least)
         if draws > state.truth.draws:
             look = {"desc": "truth", "unit": "draw", "leave": False}
-            with progress_bar(show, initial=state.truth.draws, total=draws, **look) as drawn:
+            with progress_bar(show, True, initial=state.truth.draws, total=draws, **look) as drawn:
                 for truth in finder.refined(state.truth, draws):
                     state.aim_at(truth, settings)
                     drawn.update(truth.draws - drawn.n)
@@ -127,6 +141,12 @@ def advance(
             stack.callback(file.save, state)
         if executor is None:
             allocation = programs.allocation
+            # Once it has freed so much at once, glibc keeps smaller blocks for reuse. Otherwise
+            # every array between two stages is paged in afresh, which takes a third of the time.
+            np.empty(31 * 2**20, np.uint8)
+            importlib.import_module(
+                "scipy.linalg"
+            )  # JAX's LAPACK, which is limited only if loaded.
             stack.enter_context(threadpool_limits(1))  # Every core already has a chunk.
             executor = pool = ThreadPoolExecutor(slots := allocation.threads)
             stack.callback(pool.shutdown, cancel_futures=True)
@@ -136,12 +156,14 @@ def advance(
             run = functools.partial(run_remotely, payload, uuid.uuid4().hex)
             room = executor.submit(remote_room, programs.job.memory).result()
             allocation, slots = programs.allocate(room), slot_count(executor) or 64
-        bar = stack.enter_context(progress_bar(show, initial=seeds_done(), unit="seed"))
+        grains = np.take(_grains(settings, shapes, allocation), sizes).tolist()
+        bar = stack.enter_context(progress_bar(show, True, initial=seeds_done(), unit="seed"))
 
         def finished() -> Generator[tuple[Span, Sums], None, None]:
             for seeds in goals:
                 bar.total = seeds
-                bar.refresh()
+                if show:
+                    bar.refresh()
                 if not (state.truth.draws or max(state.done)):
                     finder.check_for_jumps()
                 # A few seeds show how precise a costly truth must be for the rest.
@@ -149,13 +171,13 @@ def advance(
                 for goal in (_PILOT, seeds) if trial else (seeds,):
                     if state.truth.serves < goal:
                         refine_the_truth(goal)
-                    spans = _spans(state.done, goal, work, allocation, slots)
+                    while chores and programs.job.brief:  # Its only wait is for the compiler.
+                        chores.pop()()
+                    spans = _spans(state.done, goal, work, grains, allocation, slots)
                     yield from in_order(
                         executor, functools.partial(run, state.truth.value), spans, slots
                     )
 
-        while chores and programs.job.brief:  # Its only wait is for the compiler.
-            chores.pop()()
         for span, (tally, batches) in stack.enter_context(closing(finished())):
             # One assignment, so that Ctrl-C cannot part a tally from its count.
             old = state.cases[span.case]

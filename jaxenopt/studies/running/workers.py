@@ -7,14 +7,12 @@ from typing import NamedTuple
 
 import cloudpickle
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxenopt._checks import typed_key
-from jaxenopt._jax.programs import PROGRAMS, call
+from jaxenopt._jax.programs import PROGRAMS
+from jaxenopt.evaluation.jax_loss import MEMBERS
 from jaxenopt.studies.devices import claimed_device
-from jaxenopt.studies.estimates import keys_at
-from jaxenopt.studies.kernel.first_stage import Spreads
+from jaxenopt.studies.kernel.first_stage import SEEDS, Spreads
 from jaxenopt.studies.kernel.inspection import study_identity
 from jaxenopt.studies.kernel.second_stage import RowSums
 from jaxenopt.studies.running.layout import Room
@@ -31,12 +29,6 @@ class Span(NamedTuple):
 
 
 Sums = tuple[Tally, Batches]
-
-
-def _key_words(chunk: int, key: jax.Array, start: jax.Array) -> jax.Array:
-    """The words of the keys of the seeds from `start`."""
-    indices = start + jnp.arange(chunk, dtype=jnp.uint32)
-    return jax.random.key_data(keys_at(typed_key(key), indices))
 
 
 class Worker:
@@ -66,8 +58,11 @@ class Worker:
         total, batches = Tally.empty(settings, objectives), Batches.empty(settings, objectives)
         spreads = Spreads(*np.array([settings.factors, settings.truth_factors])[:, spread])
         given = settings.key, np.int32(size), spreads, np.array(settings.regs), aims[spread]
-        with self._programs.on(device):
-            chunk, first, second, overlap = self._programs.stages(scheme, size, device)
+        count = settings.problem.realisation_count(size, settings.realisations)
+        counts = np.array([count, size, size], np.int32)
+        repeats = {MEMBERS: size} if self._programs.is_repeated(scheme, size) else {}
+        with self._programs.runtimes[device].entered():
+            chunk, words, first, second, overlap = self._programs.stages(scheme, size, device)
             key, size_now, spreads, regs, truth = jax.device_put(given, device)
             blank = RowSums.empty(settings, objectives, chunk), np.zeros((2, *truth.shape))
             running = deque[jax.Array]()
@@ -75,12 +70,11 @@ class Worker:
             together = span.stop - span.start if chunk % batches.seeds.shape[-1] == 0 else chunk
             for begin in range(span.start, span.stop, together):
                 sums, truths = jax.device_put(blank, device, may_alias=False)
-                for start in range(begin, begin + together, chunk):
-                    keys = call(_key_words, (chunk,), key, np.uint32(start))
-                    left = np.int64(span.stop - start)  # Spare seeds are not counted.
-                    sums, truths = second(
-                        sums, truths, first(keys, size_now, spreads), regs, truth, left
-                    )
+                for start in range(begin, min(begin + together, span.stop), chunk):
+                    keys = words(key, np.uint32(start), counts)
+                    live = min(span.stop - start, chunk)  # Spare seeds are not counted.
+                    reduced = first({SEEDS: live, **repeats}, keys, size_now, spreads)
+                    sums, truths = second(sums, truths, reduced, regs, truth, np.int64(live))
                     running.append(truths)
                     if len(running) > overlap:  # A second chunk keeps the device busy, if it fits.
                         running.popleft().block_until_ready()
@@ -106,6 +100,6 @@ def run_remotely(payload: bytes, study_id: str, truths: np.ndarray, span: Span) 
         # An array on another device would make JAX reserve most of that one's memory.
         with jax.enable_x64(True), jax.default_device(device):
             job = cloudpickle.loads(payload)
-            return Worker(Programs(job, study_identity(job.settings), [device], 1))
+            return Worker(Programs(job, study_identity(job.settings, job.shapes), [device], 1))
 
     return PROGRAMS.once((study_id, device), start)(truths, span)
