@@ -11,10 +11,8 @@ import threading
 from collections.abc import Iterator
 
 import jax
-import jaxlib.version
 from jax import Array
 from jax.experimental.layout import Layout, with_layout_constraint
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.lax import optimization_barrier
@@ -22,8 +20,6 @@ from jax.lax import optimization_barrier
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
-# These drop barriers before they fuse.
-_DROPS_BARRIERS = jaxlib.version.__version_info__ < (0, 11, 1)
 _WORTH_A_KERNEL = 256  # Numbers. Fewer are sooner computed again than their own loop is compiled.
 _LANES = 32  # An innermost loop of this length vectorises well.
 _lowering = threading.local()
@@ -50,7 +46,7 @@ batching.fancy_primitive_batchers[stored_p] = _batched
 
 @contextlib.contextmanager
 def in_a_study() -> Iterator[None]:
-    """For lowering a program that runs long enough to store every array, in a fixed layout."""
+    """For lowering a program that runs long enough to store every array, however small."""
     _lowering.study = True
     try:
         yield
@@ -58,19 +54,11 @@ def in_a_study() -> Iterator[None]:
         _lowering.study = False
 
 
-@jax.jit
-def _same(array: Array) -> Array:
-    return array
-
-
 def _on_cpu(study: bool, array: Array) -> Array:
-    if study:  # Nothing is fused across this either.
-        array = with_layout_constraint(array, Layout(tuple(range(array.ndim))))
-    elif math.prod(array.shape) < _WORTH_A_KERNEL:
+    if not study and math.prod(array.shape) < _WORTH_A_KERNEL:
         return array
-    elif _DROPS_BARRIERS:  # Nothing is fused across a call.
-        return set_xla_metadata(_same(array), inlineable="false")
-    return optimization_barrier(array)
+    # Nothing is fused across a layout, where jaxlib before 0.11.1 drops the barrier.
+    return optimization_barrier(with_layout_constraint(array, Layout(tuple(range(array.ndim)))))
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, value: object) -> object:

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 from jax import Array
 from jax.extend.core import Jaxpr
 
@@ -24,6 +25,8 @@ Result = TypeVar("Result")
 
 # In a block's largest array, for each core. A dozen such arrays fit a core's second-level cache.
 _NUMBERS = 2**13
+# Before 0.11.1, XLA hands a sum over more numbers to a library that is slow on short rows.
+_UNFUSED, _SLOW_SUMS = 2**12 - 1, jaxlib.version.__version_info__ < (0, 11, 1)
 _LEAST_ITEMS = 8  # Fewer would not pay for the calls of XLA's libraries.
 
 
@@ -34,6 +37,8 @@ def block_size(numbers: int) -> int:
 
 @dataclass(frozen=True)
 class _Blocks(Route):
+    small: bool
+
     def guarded(self, derivative: Flat) -> Flat:
         return one_matrix_at_a_time(derivative)
 
@@ -59,12 +64,21 @@ class _Blocks(Route):
         shared, own = split(program, len(fixed))  # What no item changes stays out of the loop.
         fixed = as_function(shared)(*fixed)
         of_block = jax.vmap(lambda item: as_function(own)(*fixed, *item))
-        results = in_blocks(of_block, list(batch.values()), block_size(widest(own.eqns)))
+        most = block_size(widest(own.eqns))
+        if self.small:
+            most = _UNFUSED // widest(own.eqns)
+            most = most if most >= _LEAST_ITEMS else levels[index].size
+        results = in_blocks(of_block, list(batch.values()), most)
         return [jnp.moveaxis(result, 0, index) for result in results]
 
 
-def blockwise(function: Callable[[], Result]) -> Result:
-    """`function()`, under jit. If a `vmap` reaches what it closes over, it runs in blocks."""
+def blockwise(function: Callable[[], Result], small: bool = False) -> Result:
+    """`function()`, under jit. If a `vmap` reaches what it closes over, it runs in blocks.
+
+    For a loss, they can be `small` enough to keep its sums from the library of an old XLA.
+    """
+    if small and not _SLOW_SUMS:
+        return function()
     found: list[PyTree] = []
 
     def traced_leaves() -> list[Array]:  # The other leaves, such as counts, stay what they are.
@@ -73,7 +87,7 @@ def blockwise(function: Callable[[], Result]) -> Result:
 
     program, _, constants = trace(traced_leaves)
     if is_transparent(program):
-        results = iter(batchwise(program, _Blocks(), *constants))
+        results = iter(batchwise(program, _Blocks(small), *constants))
     else:
         results = iter(as_function(program)(*constants))
     leaves, structure = found

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxenopt._cpu import stored
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.catalogue import AnyEstimator
 from jaxenopt.estimators.definition import Definition, Values
@@ -95,7 +96,7 @@ class Perturbations(NamedTuple):
     ) -> tuple["Perturbations", Blocks]:
         """With the estimator's blocks, projected, and those as lists in the user's units."""
         lower, upper = (frame.inward(jnp.asarray(bound)) for bound in bounds)
-        controls = frame.applied(self.ensemble.controls, bounds.project)
+        controls = stored(frame.applied(self.ensemble.controls, bounds.project))
         ensemble = dataclasses.replace(self.ensemble, controls=controls, bounds=(lower, upper))
         blocks, lists = [], []
         for block in estimator.clipped_pairs(ensemble):
@@ -103,11 +104,11 @@ class Perturbations(NamedTuple):
             indices = listed.indices
             if block.meet != "mean" and ensemble.slots is not None:
                 indices = ensemble.slots[indices]
-            points = frame.outward(listed.controls.T, bounds.project).T
+            points = stored(frame.outward(listed.controls.T, bounds.project).T)
             lists.append(
                 Pairs(points, listed.meet, listed.wants, indices=jnp.asarray(indices, jnp.int32))
             )
-            applied = frame.applied(block.controls, bounds.project)
+            applied = stored(frame.applied(block.controls, bounds.project))
             blocks.append(dataclasses.replace(block, controls=applied))
         return self._replace(ensemble=ensemble, blocks=tuple(blocks)), tuple(lists)
 

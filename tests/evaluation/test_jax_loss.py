@@ -240,14 +240,14 @@ def test_debug_nans_still_finds_the_users():
 def test_the_names_that_only_give_speed_may_vanish():
     script = """
 import sys, jax, optax, numpy as np
-from jax.experimental import layout, xla_metadata
+from jax.experimental import layout
 from jax.interpreters import partial_eval
 import jax.extend.random
 from jax.experimental.compilation_cache import compilation_cache
 for owner, name in [
     (partial_eval, "dce_jaxpr"), (partial_eval, "trace_to_jaxpr_dynamic"),
     (jax.extend.random, "define_prng_impl"), (compilation_cache, "reset_cache"),
-    (xla_metadata, "set_xla_metadata"),
+    (layout, "with_layout_constraint"),
 ]:
     vars(owner).pop(name, None)
 import jaxenopt as eo
