@@ -24,11 +24,16 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_transformed() -> bool:
+    """Whether this runs under any transformation, so that a closure may hold traced values."""
+    return get_opaque_trace_state() != _NO_TRACE
+
+
 def is_tracing(*trees: PyTree) -> bool:
     """Whether a leaf is traced, or jit would trace what is computed from concrete ones."""
     if trees and is_traced(trees):
         return True
-    return get_opaque_trace_state() != _NO_TRACE and is_traced(jax.device_put(np.False_))
+    return is_transformed() and is_traced(jax.device_put(np.False_))
 
 
 def has_64_bits() -> bool:

@@ -13,7 +13,7 @@ from jax._src.compilation_cache import compress_executable
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
-from jaxenopt._jax.frozen import Snapshot
+from jaxenopt._jax import frozen
 from jaxenopt._jax.programs import PROGRAMS
 from jaxenopt.cli import cache
 
@@ -162,7 +162,7 @@ def test_a_function_of_features_may_change():
 
 def test_traces_are_equal_only_if_all_in_them_is():
     def identity(constant=0.0, unused=2):
-        return Snapshot(lambda u, _: jnp.copysign(u, constant), 1.0, np.ones(unused)).identity
+        return frozen.identity(lambda u, _: jnp.copysign(u, constant), 1.0, np.ones(unused))
 
     assert identity() == identity()
     assert len({identity(), identity(constant=-0.0), identity(unused=3)}) == 3
@@ -183,7 +183,25 @@ def test_few_programs_are_compiled_and_new_numbers_need_none():
         cell(0, 1.0)
     with compilations() as again:
         cell(5, 2.0)
-    assert 4 <= len(first) <= 7 and not again
+    assert 4 <= len(first) <= 9 and not again
+
+
+def test_an_edit_compiles_only_the_loss_in_a_run_and_in_a_direct_call():
+    def cell(bend):
+        def loss(x, u):
+            return bend(u - x).sum()
+
+        gradient = eo.stosag(loss, XS, US)
+        return gradient, eo.minimize(loss, XS, [1.0, 1.0], lower=-3, upper=3, size=6, steps=30)
+
+    cell(jnp.cosh)
+    with compilations() as compiled:
+        gradient, best = cell(jnp.square)
+    assert len(compiled) == 2
+    traced, whole = jax.jit(lambda: cell(jnp.square))()
+    assert_allclose(gradient, traced)
+    assert_allclose(best.history.controls, whole.history.controls, atol=1e-9)
+    assert_allclose(best.controls, XS.mean(0), atol=0.1)
 
 
 def test_a_loss_that_only_works_outside_jit_still_does():

@@ -2,19 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from jaxenopt._checks import single_key
+from jaxenopt._checks import is_transformed, on_device, single_key
 from jaxenopt._cpu import blockwise
-from jaxenopt._jax.programs import compiled, run
+from jaxenopt._jax.frozen import Frozen, TracedOnce
+from jaxenopt._jax.jaxprs import work
+from jaxenopt._jax.programs import PROGRAMS, compiled, default_platform, options_for, run
 from jaxenopt._jax.sharding import either, replicated, typed_as_after
+from jaxenopt._jax.stages import Call, Prepared, Staged, apart
 from jaxenopt._types import KeyLike, Loss, PyTree
 from jaxenopt.controls.labels import is_pandas
 from jaxenopt.controls.trees import as_arrays
+from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.enopt import solver
@@ -28,6 +34,9 @@ from jaxenopt.optimisation.enopt.state import (
 )
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.task.task import Task, split_options
+from jaxenopt.status import Status
+
+_FEW_STEPS = 500  # Each takes the host about a millisecond.
 
 
 class EnOpt(NamedTuple):
@@ -76,13 +85,19 @@ def enopt(loss: Loss, xs: PyTree, **options: PyTree) -> EnOpt:
     return EnOpt(init, step)
 
 
-def _driven(
-    setup: Setup, routine: Callable[..., solver.Rounds], *arguments: PyTree
-) -> tuple[State, History]:
-    def evaluate(pairs: Pairs) -> Array:
-        values = functools.partial(setup.task.evaluator.listed, pairs)
-        return either(is_active(pairs), values, lambda: jnp.zeros_like(jax.eval_shape(values)))
+def _evaluated(setup: Setup, pairs: Pairs) -> Array:
+    values = functools.partial(setup.task.evaluator.listed, pairs)
+    if isinstance(setup.task.evaluator, JaxEvaluator):
+        values = functools.partial(blockwise, values, small=True)
+    return either(is_active(pairs), values, lambda: jnp.zeros_like(jax.eval_shape(values)))
 
+
+def _driven(
+    setup: Setup,
+    evaluate: Callable[[Pairs], Array],
+    routine: Callable[..., solver.Rounds],
+    *arguments: PyTree,
+) -> tuple[State, History]:
     rounds = routine(setup, lambda piece, *rest: piece(setup, *rest), *arguments)
     _, lists = next(rounds)
     while True:
@@ -93,20 +108,79 @@ def _driven(
 
 
 def _init(setup: Setup, start: PyTree) -> tuple[State, History]:
-    return _driven(setup, solver.init, state_before_start(setup, start))
+    return _driven(
+        setup, functools.partial(_evaluated, setup), solver.init, state_before_start(setup, start)
+    )
 
 
 def _step(setup: Setup, key: Array, state: State) -> tuple[State, History]:
     """One step, or none if the run has ended."""
     return either(
         state.running,
-        lambda: _driven(setup, solver.step, key, state),
+        lambda: _driven(setup, functools.partial(_evaluated, setup), solver.step, key, state),
         lambda: (state, history_row(setup, state)),
     )
 
 
+class _Rounds:
+    """Serves one shape of round, as the only program that holds the loss."""
+
+    capacity = 1
+
+    def __init__(self, listed: Callable[[Pairs], Array], calls: int, call: Call) -> None:
+        self._structure = cast(PyTreeDef, call.name)
+        pairs = self._structure.unflatten(call.types)
+        self._program = compiled(listed, pairs, calls=calls, scalars=True)
+        result = jax.eval_shape(listed, pairs)
+        self._blank = np.zeros(result.shape, result.dtype)
+
+    def __call__(self, shape: tuple[int, ...], *arguments: np.ndarray) -> np.ndarray:
+        pairs = self._structure.unflatten(each[0] for each in arguments)
+        return np.asarray(self._program(pairs)) if pairs.active.all() else self._blank
+
+
+def _in_stages(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
+    """A run whose loss is compiled apart, so that an edit of it compiles nothing else."""
+    listed, calls = TracedOnce(setup.task.evaluator.listed), setup.most_steps or 1
+
+    def evaluate(pairs: Pairs) -> Array:
+        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, pairs))
+        one = functools.partial(apart, structure, jax.eval_shape(listed, pairs))
+        return jax.vmap(one)(*(leaf[None] for leaf in leaves))[0]
+
+    def compiler(program: Frozen, function: Loss, _: object) -> Loss:
+        options = options_for(calls * work(program.program))
+        return PROGRAMS.once(
+            (program, "stage", *options), lambda: jax.jit(function, compiler_options=options)
+        )
+
+    def first(start: PyTree) -> tuple[State, History]:
+        return _driven(setup, evaluate, solver.init, state_before_start(setup, start))
+
+    server = functools.cache(functools.partial(_Rounds, listed, calls))
+    state, row = Prepared(Staged(first, start), compiler, server)({}, start)
+    later = Staged(functools.partial(_driven, setup, evaluate, solver.step), key, state)
+    step, rows = Prepared(later, compiler, server), [row]
+    while int(state.status) == Status.OK:
+        state, row = step({}, key, state)
+        rows.append(row)
+    return on_device((state, jax.tree.map(lambda *each: np.stack(each), *rows)))
+
+
+def _is_short(setup: Setup, arguments: PyTree) -> bool:
+    """Whether it is a run on one CPU, whose steps take the host less than compiling them again."""
+    task, leaves = setup.task, jax.tree.leaves((arguments, setup.task.evaluator.xs))
+    sharded = any(isinstance(leaf, Array) and len(leaf.devices()) > 1 for leaf in leaves)
+    ours = isinstance(task.evaluator, JaxEvaluator) and isinstance(
+        setup.options.estimator, Estimator
+    )
+    # Between stages NaN stands for what is not known, and `debug_nans` would take it for a fault.
+    plain = default_platform() == "cpu" and not sharded and not jax.config.values["jax_debug_nans"]
+    return ours and plain and (setup.most_steps or np.inf) <= _FEW_STEPS
+
+
 def run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: PyTree) -> Result:
-    """A whole run as one program."""
+    """A whole run, as one program unless it is short."""
     setup = Setup.of(task, Options(**options))
     task.checked_start(start)
 
@@ -125,6 +199,12 @@ def run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: P
         return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
     arrays = as_arrays(start)
-    program = jax.jit(whole_run) if traced else compiled(whole_run, key, arrays)
+    program: Callable[[Array, PyTree], tuple[State, History]]
+    if traced:
+        program = jax.jit(whole_run)
+    elif not is_transformed() and _is_short(setup, (key, arrays)):
+        program = functools.partial(_in_stages, setup)
+    else:
+        program = compiled(whole_run, key, arrays)
     state, history = program(key, arrays)
     return result_of(state, history, exact=isinstance(task.evaluator, JaxEvaluator))
