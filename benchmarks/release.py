@@ -9,13 +9,17 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from benchmarks import numpy_study, timing
 
 ROOT = Path(__file__).parent.parent
-# The seeds of a warm round, and the options.
+SIZES = 2, 3, 5, 6, 10, 20, 100, 400, 1000
+# The seeds of a round, and the options.
 STUDIES = {
     "The paper's study": (20_000, {}),
     "The same in float32": (20_000, {"dtype": "float32"}),
@@ -38,7 +42,21 @@ def _prefer(folder: str) -> None:
     sys.path.insert(0, folder)
 
 
-def _study(name: str, warm: bool) -> tuple[float, float]:
+@contextmanager
+def fresh_processes(revision: str) -> Iterator[list[Callable[..., Any]]]:
+    """What runs a call in a new process: one on this checkout, and one on that revision."""
+
+    def run(folder: str, *call: Any) -> Any:
+        spawn = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, spawn, _prefer, (folder,)) as pool:
+            return pool.submit(*call).result()
+
+    with tempfile.TemporaryDirectory() as old:
+        checkout(revision, old)
+        yield [functools.partial(run, folder) for folder in (str(ROOT), old)]
+
+
+def _study(name: str) -> tuple[float, float]:
     import jaxenopt as eo
 
     seeds, options = STUDIES[name]
@@ -46,7 +64,7 @@ def _study(name: str, warm: bool) -> tuple[float, float]:
     if "Rosenbrock" in name:  # A bare loss, whose truth is found by autodiff.
         known = eo.problems.rosenbrock(10)
         problem = eo.Problem(known.loss, uncertain=known.uncertain, controls=known.controls)
-    run = timing.timed(eo.study, problem, seeds=seeds if warm else 2, **options)
+    run = timing.timed(eo.study, problem, sizes=SIZES, seeds=seeds, progress=False, **options)
     return run.wall, timing.peak_memory()
 
 
@@ -63,7 +81,7 @@ def _compile_stosag(row: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--revision", default="a66d5f4")
+    parser.add_argument("--revision", default="b862a90")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--only", nargs="+", default=[""], help="words in the names of the rows")
     options = parser.parse_args()
@@ -76,8 +94,8 @@ def main() -> None:
             return [side.submit(*call).result() for side in (now, then)]
 
         for name in (name for name in STUDIES if any(word in name for word in options.only)):
-            (first, _), (first_then, _) = by_turns(_study, name, False)
-            rounds = [by_turns(_study, name, True) for _ in range(options.rounds)]
+            (first, _), (first_then, _) = by_turns(_study, name)
+            rounds = [by_turns(_study, name) for _ in range(options.rounds)]
             speed = statistics.median(before[0] / ours[0] for ours, before in rounds)
             peaks = [peak for _, peak in rounds[-1]]
             print(
