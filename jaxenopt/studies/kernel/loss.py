@@ -102,7 +102,7 @@ class ApartEvaluator(ProblemEvaluator):
 
     @functools.cached_property
     def _rows(self) -> dict[int, Array]:
-        return {}
+        return {}  # By the id of the controls, which `_known` keeps alive.
 
     def _apart(self, slopes: bool, shape: tuple[int, ...], x: PyTree, u: Array) -> Array:
         leaves, structure = jax.tree.flatten(x)

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -130,7 +130,8 @@ class Programs:
             runtime, batching = self.runtimes[variant.device], variant.batching
             first = runtime.prepared(self._first(variant), self.job.brief)
             second, room = self._second(variant), self.allocation.memory
-            needed = sum(map(_compiled_bytes, [*first.programs.values(), second]))
+            programs = cast(list[Compiled], [*first.programs.values(), second])
+            needed = sum(map(_compiled_bytes, programs))
             if needed <= room:
                 run = functools.partial(_by_blocks, first, batching) if variant.split else first
                 return Stages(batching.chunk, self._keys(variant), run, second, 2 * needed <= room)
