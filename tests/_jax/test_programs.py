@@ -2,20 +2,17 @@
 
 import dataclasses
 import functools
-import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DATA, compilations, run_python
-from jax._src.compilation_cache import compress_executable
+from helpers import DATA, compilations
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
 from jaxenopt._jax import frozen
-from jaxenopt._jax.programs import PROGRAMS
-from jaxenopt.cli import cache
+from jaxenopt._jax.programs import PROGRAMS, once
 
 XS, US = np.random.default_rng(0).normal(size=(2, 6, 2))
 SMALL = {"sizes": [4], "regs": [0.1], "seeds": 8}
@@ -114,6 +111,7 @@ def test_a_sequence_of_calls_equals_each_with_no_cache(cell):
     in_sequence = [run(notebook) for notebook in history()]
     for found, notebook in zip(in_sequence, history(), strict=True):
         PROGRAMS.clear()
+        once.cache_clear()
         jax.clear_caches()
         expected = run(notebook)
         assert_allclose(found, expected, rtol=1e-12, strict=True)
@@ -222,56 +220,3 @@ def test_a_key_keeps_the_draws_of_the_first_release():
                 found, expected = np.sort(found, 0), np.sort(expected, 0)
             assert_allclose(found, expected, atol=1e-5, err_msg=name)
         assert len(released) == 18
-
-
-COMPILE = """
-import sys, jax
-from helpers import file_size_limit
-from jaxenopt.cli.cache import program_cache
-hits = []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
-def compile_one(wanted=True):
-    jax.clear_caches(); hits.clear()
-    with program_cache(wanted):
-        assert float(jax.jit(lambda x: 3 * x)(2.0)) == 6
-    assert not jax.config.jax_compilation_cache_dir
-    return any(hits)
-from pathlib import Path
-folder = Path(sys.argv[1]) / "jaxenopt"
-assert not compile_one(wanted=False) and not folder.exists()
-assert not compile_one() and compile_one() and not compile_one(wanted=False)
-(entry,) = folder.iterdir()
-assert (folder.stat().st_mode & 0o777, entry.stat().st_mode & 0o777) == (0o700, 0o600)
-entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
-assert not compile_one() and compile_one()
-folder.chmod(0o777)
-assert not compile_one() and compile_one() and folder.stat().st_mode & 0o777 == 0o700
-(entry,) = folder.iterdir()
-entry.rename(folder / entry.name.replace(entry.name.split(".")[-3], "another"))
-assert not compile_one()
-folder.rename(folder.with_name("sound"))
-with file_size_limit(200):
-    assert not compile_one()
-assert not list(folder.iterdir()) and not compile_one() and compile_one()
-folder.rename(folder.with_name("moved")); folder.write_text("in the way")
-assert not compile_one() and not compile_one()
-print("done")
-"""
-
-
-def test_the_commands_cache_is_private_and_trouble_only_costs_time(tmp_path):
-    variables = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
-    assert run_python("-c", COMPILE, tmp_path, **variables).split() == ["done"]
-
-
-def test_the_commands_cache_drops_its_oldest_entries(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 250)
-    for age in range(4):
-        (tmp_path / f"{age}.program").write_bytes(bytes(100))
-        os.utime(tmp_path / f"{age}.program", (0, 1000 - age))
-    (tmp_path / "running-killed").mkdir()
-    os.utime(tmp_path / "running-killed", (0, 0))
-    (working := tmp_path / "running-now").mkdir()
-    (working / "new").write_bytes(compress_executable(os.urandom(90)))
-    cache._keep(tmp_path, working, "here")
-    assert sorted(path.name.split(".")[0] for path in tmp_path.iterdir()) == ["0", "new"]
