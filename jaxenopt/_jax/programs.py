@@ -14,6 +14,7 @@ from concurrent.futures import Future
 from contextlib import ExitStack
 from typing import TypeVar
 
+import cachetools
 import jax
 import numpy as np
 
@@ -71,7 +72,19 @@ class Memo:
             self._futures.clear()
 
 
-PROGRAMS = Memo(256)  # Bounded, since a notebook's process may meet any number of losses.
+# Bounded, since a notebook's process may meet any number of losses.
+@cachetools.cached(cachetools.LRUCache(512), lambda key, _: key, condition=threading.Condition())
+def once(key: Hashable, make: Callable[[], PyTree]) -> PyTree:
+    """`make()`, from the process's cache. A thread that asks meanwhile waits for the first."""
+    return make()
+
+
+def memoised(function: Callable[..., Kept]) -> Callable[..., Kept]:
+    """As `functools.cache`, but a thread waits for a result that another is making."""
+    return cachetools.cached({}, condition=threading.Condition())(function)
+
+
+PROGRAMS = Memo(256)
 
 
 def default_platform() -> str:
@@ -136,7 +149,7 @@ def call(function: Callable[..., Kept], static: tuple[Hashable, ...], *arguments
         return jax.jit(bound, compiler_options=options_for(cost))
 
     leaves, structure = jax.tree.flatten(arguments)
-    return PROGRAMS.once((function, static, structure, *map(np.shape, leaves)), make)(*arguments)
+    return once((function, static, structure, *map(np.shape, leaves)), make)(*arguments)
 
 
 def compiled(
@@ -156,7 +169,7 @@ def compiled(
         return jax.jit(frozen.__call__, compiler_options=options)
 
     constants = [jax.device_put(c) if isinstance(c, np.ndarray) else c for c in constants]
-    return functools.partial(PROGRAMS.once((frozen, *options), make), constants)
+    return functools.partial(once((frozen, *options), make), constants)
 
 
 def run(function: Callable[..., Kept], *arguments: PyTree) -> Kept:
