@@ -13,8 +13,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from jaxenopt._fingerprint import sketch as sketch
 from jaxenopt._types import Json
 from jaxenopt._version import __version__
 
@@ -178,14 +178,6 @@ def _same(then: Json, now: Json) -> bool:
             (np.abs(a - b) <= _MACHINE_DIFFERENCE * np.abs(b).max(initial=0)).all()
         )
     return then == now
-
-
-def sketch(numbers: ArrayLike) -> Json:
-    """A few numbers that stand for many among stored settings."""
-    flat = np.nan_to_num(np.ravel(numbers).astype(float), posinf=0, neginf=0)
-    if len(flat) > 12:
-        flat = np.cos(np.arange(4)[:, None] * np.arange(len(flat))) @ flat
-    return {"≈": flat.tolist()}
 
 
 def check_same(path: Path, stored: Mapping[str, Json], current: Mapping[str, Json]) -> None:

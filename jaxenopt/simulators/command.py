@@ -2,7 +2,6 @@
 
 import dataclasses
 import errno
-import hashlib
 import inspect
 import itertools
 import os
@@ -16,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxenopt._checks import one_of
+from jaxenopt._fingerprint import digest
 from jaxenopt._parallel import ExecutorLike
 from jaxenopt._storage import PathLike, prepare_folder
 from jaxenopt._types import PyTree
@@ -200,8 +200,7 @@ class Command(Simulator):
         ids = [next(self._numbers) for _ in batch.indices] if batch.ids is None else batch.ids
 
         def call(rows: np.ndarray) -> Call:
-            pair = batch.points[rows].tobytes() + batch.indices[rows].astype(np.int64).tobytes()
-            name = hashlib.sha256(pair).hexdigest()
+            name = digest((batch.points[rows], batch.indices[rows]))
             job = dataclasses.replace(
                 self._job, number=int(ids[rows[0]]), name=name, needs=batch.needs, lease=lease
             )

@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxenopt import _storage
 from jaxenopt._checks import on_device
+from jaxenopt._fingerprint import fingerprint, is_same, sketch
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import Json, PyTree
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import Outputs, column_name
-from jaxenopt.optimisation.record.fingerprint import fingerprint, is_same
 from jaxenopt.optimisation.record.record import EARLIER, Ended, Proposed, Record
 from jaxenopt.optimisation.task import constraints, risk
 from jaxenopt.optimisation.task.objective import Wanted
@@ -48,9 +48,9 @@ def settings_of(task: Task, start: PyTree, key: Array) -> dict[str, Json]:
         "constraints": list(map(constraints.described, task.constraints)),
         "integrality": task.integer.tolist() if task.integer.any() else None,
         "maximize": task.objective.sign < 0,
-        "the risk": _storage.sketch(probed(task.risk)),
+        "the risk": sketch(probed(task.risk)),
         **{
-            f"the risk of constraint {number}": _storage.sketch(probed(constraint.risk))
+            f"the risk of constraint {number}": sketch(probed(constraint.risk))
             for number, constraint in enumerate(task.constraints)
         },
     }
@@ -95,11 +95,11 @@ def _old_settings(task: Task, xs: Realisations) -> dict[str, Json]:
             :16
         ],
         "x_mean": None if task.x_mean is None else _old_digest(Realisations([task.x_mean])),
-        "the constraints' risk": _storage.sketch([_probe(task, c.risk) for c in task.constraints]),
-        "linear constraints": _storage.sketch(task.linear.matrix),
-        "their limits": _storage.sketch([task.linear.lower, task.linear.upper]),
-        "weights": _storage.sketch(task.weights),
-        "risk": _storage.sketch(_probe(task, task.risk)),
+        "the constraints' risk": sketch([_probe(task, c.risk) for c in task.constraints]),
+        "linear constraints": sketch(task.linear.matrix),
+        "their limits": sketch([task.linear.lower, task.linear.upper]),
+        "weights": sketch(task.weights),
+        "risk": sketch(_probe(task, task.risk)),
     }
 
 
