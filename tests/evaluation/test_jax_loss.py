@@ -243,17 +243,14 @@ import sys, jax, optax, numpy as np
 from jax.experimental import layout
 from jax.interpreters import partial_eval
 import jax.extend.random
-from jax.experimental.compilation_cache import compilation_cache
 for owner, name in [
     (partial_eval, "dce_jaxpr"), (partial_eval, "trace_to_jaxpr_dynamic"),
-    (jax.extend.random, "define_prng_impl"), (compilation_cache, "reset_cache"),
+    (jax.extend.random, "define_prng_impl"),
     (layout, "with_layout_constraint"),
 ]:
     vars(owner).pop(name, None)
 import jaxenopt as eo
-from jaxenopt.cli.cache import program_cache
-with program_cache(False):
-    us = eo.Gaussian([0.0], std=1).sample(0, 4)
-    print(eo._cpu.TUNED, "%.3f" % eo.stosag(lambda x, u: x + 3 * u[0], np.arange(4.0), us)[0])
+us = eo.Gaussian([0.0], std=1).sample(0, 4)
+print(eo._cpu.TUNED, "%.3f" % eo.stosag(lambda x, u: x + 3 * u[0], np.arange(4.0), us)[0])
 """
     assert run_python("-c", script).split()[-2:] == ["False", "3.000"]
