@@ -1,5 +1,6 @@
 """The manual's examples run, and the tests that it cites exist."""
 
+import inspect
 import re
 
 import jax
@@ -16,17 +17,33 @@ EXAMPLES = {
 }
 
 
+def promised_and_printed(code):
+    """The comments on the code's `print`s, and what those really print, with their lines."""
+    printed = []
+
+    def noting(*values):
+        printed.append((inspect.currentframe().f_back.f_lineno, " ".join(map(str, values))))
+
+    exec(code, {"print": noting})
+    lines = enumerate(code.splitlines(), 1)
+    return [(n, line.partition(")  # ")[2]) for n, line in lines if "print(" in line], printed
+
+
 @pytest.mark.parametrize("name", [name for name, blocks in EXAMPLES.items() if blocks])
-def test_examples_run_and_print_what_they_say(name, tmp_path, monkeypatch, capsys):
+def test_examples_run_and_print_what_they_say(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)
-    namespace, code = {}, "".join(EXAMPLES[name])
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        exec(code, namespace)
+        promised, printed = promised_and_printed("".join(EXAMPLES[name]))
     plt.close("all")
-    promised = re.findall(r"print\(.*\)  # (.*)", code)
     assert promised
-    assert set(promised) <= set(capsys.readouterr().out.splitlines())
+    assert printed == promised
+
+
+def test_an_example_with_swapped_outputs_is_caught():
+    promised, printed = promised_and_printed("print(1)  # 2\nprint(2)  # 1\n")
+    assert promised == [(1, "2"), (2, "1")]
+    assert printed == [(1, "1"), (2, "2")]
 
 
 def test_cited_tests_exist():
