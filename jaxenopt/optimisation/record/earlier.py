@@ -1,20 +1,23 @@
 """Simulations that exist already, from a table in the form of `Result.simulations`."""
 
+import itertools
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxenopt import _storage
-from jaxenopt._types import PyTree
 from jaxenopt.evaluation.outputs import VALUE, Name, Outputs, column_name
 from jaxenopt.evaluation.pairs import MEAN_MODEL
-from jaxenopt.optimisation.record.record import EARLIER, Ended, Proposed
-from jaxenopt.optimisation.record.sheets import Sheet, is_blank, loosely, readings, sheet_of
+from jaxenopt.optimisation.record.record import EARLIER, Proposed
+from jaxenopt.optimisation.record.sheets import Column, Sheet, is_blank, loosely, readings, sheet_of
 from jaxenopt.optimisation.record.views import OWN_COLUMNS, control_columns
 from jaxenopt.optimisation.task.objective import Wanted
 from jaxenopt.optimisation.task.task import Task
+
+_WHOLE_NUMBER = re.compile(r"\s*-?(0|[1-9]\d*)([.,]0)?\s*")
 
 
 def matched(wanted: Sequence[Name], given: Sequence[Name]) -> dict[Name, list[int]]:
@@ -38,26 +41,24 @@ class Earlier(NamedTuple):
     outputs: Outputs
     errors: list[str | None]
     seconds: np.ndarray
-    complaints: dict[Name, str]  # About a cell in each output that cannot be used as it is.
+    complaints: list[str | None]  # For each output, why it cannot be used as it is.
 
     def named(self, names: Sequence[Name]) -> "Earlier":
         """With these spellings of its outputs' names."""
-        own, complaints = list(self.outputs.names), dict(self.complaints)
+        own = list(self.outputs.names)
+        complaints = list(self.complaints)
         for name, places in matched(names, own).items():
             if places:
                 own[places[0]] = name
             if len(places) > 1:
-                complaints[name] = f"earlier has {len(places)} columns for {name!r}. Keep one."
+                complaints[places[0]] = f"earlier has {len(places)} columns for {name!r}. Keep one."
         now = dict(zip(self.outputs.names, own, strict=True))
         texts = tuple((row, now[name], text) for row, name, text in self.outputs.texts)
-        complaints = {now.get(name, name): text for name, text in complaints.items()}
         outputs = Outputs(tuple(own), self.outputs.values, texts)
         return self._replace(outputs=outputs, complaints=complaints)
 
     def likely_order(self, needs: Wanted) -> tuple[Name, ...] | None:
         """The order of the loss's outputs, as far as it matters, if the table settles it."""
-        finite = np.isfinite(self.outputs.values).any(0)
-        names = [name for name, used in zip(self.outputs.names, finite, strict=True) if used]
         if not needs.goes_by_position:
             return ()
         if indices := [name for name in self.outputs.names if isinstance(name, int)]:
@@ -65,6 +66,9 @@ class Earlier(NamedTuple):
         only_one = needs.objective.weights is None or needs.objective.is_implied
         if not only_one or any(isinstance(name, int) for name in needs.constrained):
             return None
+        names = list(
+            itertools.compress(self.outputs.names, np.isfinite(self.outputs.values).any(0))
+        )
         free = [name for name in names if name not in needs.constrained] or names
         if matched([VALUE], free)[VALUE] and not needs.constrained:
             return (VALUE,)
@@ -73,25 +77,20 @@ class Earlier(NamedTuple):
     def check(self, names: Sequence[Name]) -> None:
         """Refuse a table that cannot give these outputs."""
         for name in () if all(self.errors) else names:
-            if name in self.complaints:
-                raise ValueError(self.complaints[name])
             if name not in self.outputs.names:
                 columns = list(map(column_name, self.outputs.names))
                 raise ValueError(
                     f"earlier has no column for the output {column_name(name)!r}, but only "
                     f"{columns!r:.200}. Rename the right one."
                 )
-            if np.isnan(self.outputs.columns((name,))).all() and not any(self.errors):
+            column = self.outputs.names.index(name)
+            if self.complaints[column]:
+                raise ValueError(self.complaints[column])
+            if np.isnan(self.outputs.values[:, column]).all() and not any(self.errors):
                 raise ValueError(
                     f"The column {column_name(name)!r} of earlier has no numbers. If it holds "
                     "formulas, open the file and save it, so that it holds their results too."
                 )
-
-    def ended(self, errors: list[str | None]) -> Ended:
-        """The record's entry for these simulations, with these errors."""
-        ids, (names, values, texts) = np.arange(len(errors)), self.outputs
-        costs = self.seconds, np.ones(len(errors), np.int32)
-        return Ended(ids, list(names), values, errors, *costs, texts=texts)
 
 
 def _label_key(cell: object) -> str | float | None:
@@ -102,63 +101,54 @@ def _label_key(cell: object) -> str | float | None:
     return values.pop() if len(values) == 1 else loosely(cell)
 
 
-def _by_label(
-    sheet: Sheet, column: int, labels: Sequence[Name], hints: np.ndarray
-) -> list[int | None]:
+def _by_label(cells: list[object], labels: Sequence[Name], positions: np.ndarray) -> list[float]:
     """Match rows by label. If a program has mangled a label, the position decides."""
-    places = dict[object, list[int]]()
-    for index, label in enumerate([*labels, "mean model"]):
-        places.setdefault(_label_key(label), []).append(
-            index if index < len(labels) else MEAN_MODEL
-        )
+    places = defaultdict(list, {_label_key("mean model"): [MEAN_MODEL]})
+    for index, label in enumerate(labels):
+        places[_label_key(label)].append(index)
 
-    def find(cell: object, hint: float) -> int | None:
+    def find(cell: object, position: float) -> float:
         key = _label_key(cell)
-        alike = places.get(key, [])
-        if key is None and not alike and hint in range(len(labels)):
-            return int(hint)
-        if len(alike) == 1:
-            return alike[0]
-        exact = [index for index in alike if labels[index] == cell]
-        if len(exact) == 1 and (not isinstance(key, float) or hint not in alike):
+        alike = places[key]
+        if position in alike and isinstance(key, float):  # The label 01 may have become 1.
+            return position
+        exact = alike if len(alike) == 1 else [index for index in alike if labels[index] == cell]
+        if len(exact) == 1:
             return exact[0]
-        return int(hint) if hint in alike else None
+        is_unlabelled = key is None and not alike and position >= 0
+        return position if position in alike or is_unlabelled else np.nan
 
-    return list(map(find, sheet.columns[column].tolist(), hints))
+    return list(map(find, cells, positions))
 
 
 def _realisations(
     sheet: Sheet, found: dict[Name, int], labels: Sequence[Name] | None, count: int
 ) -> np.ndarray:
     """Each row's position in `xs`: by its label if both have them."""
-    column = found.get("label" if labels and "label" in found else "realisation")
+    has_labels = labels and "label" in found
+    column = found.get("label" if has_labels else "realisation")
     if column is None and count == 1:
         return np.zeros(len(sheet.places), np.int32)
     if column is None:
         raise ValueError("earlier needs a column 'realisation', with each row's position in xs.")
-    numbers = np.full(len(sheet.places), np.nan)
+    positions = unknown = np.full(len(sheet.places), np.nan)
     if "realisation" in found:
-        numbers = sheet.numbers([found["realisation"]])[0].numbers
+        place = found["realisation"]
+        positions = sheet.numbers([place])[place].numbers
     cells = sheet.columns[column].tolist()
-    words = [
-        c
-        for c in cells
-        if isinstance(c, str)
-        and not (sheet.is_text and re.fullmatch(r"\s*-?(0|[1-9]\d*)([.,]0)?\s*", c))
-    ]
-    if labels and column == found.get("label"):
-        indices = _by_label(sheet, column, labels, numbers)
-    elif labels and words:
-        indices = _by_label(sheet, column, labels, np.full(len(cells), np.nan))
-    else:
-        known = {*range(count), MEAN_MODEL}
-        indices = [int(number) if number in known else None for number in numbers.tolist()]
-    if None in indices:
+    has_words = any(
+        isinstance(cell, str) and not (sheet.is_text and _WHOLE_NUMBER.fullmatch(cell))
+        for cell in cells
+    )
+    if labels and (has_labels or has_words):
+        positions = np.array(_by_label(cells, labels, positions if has_labels else unknown))
+    known = np.isin(positions, [*range(count), MEAN_MODEL])
+    if not known.all():
         raise ValueError(
-            f"{sheet.cell(indices.index(None), column)}, which is none of the {count} in xs, or "
+            f"{sheet.cell(int(known.argmin()), column)}, which is none of the {count} in xs, or "
             "could be several. Positions count from 0. Drop the rows of other realisations."
         )
-    return np.array(indices, np.int32)
+    return positions.astype(np.int32)
 
 
 def _output_name(heading: str, taken: list[str]) -> Name:
@@ -197,15 +187,28 @@ def _error(cell: object) -> str | None:
     return cell if isinstance(cell, str) and not is_blank(cell) and not readings(cell) else None
 
 
-def read_earlier(table: PyTree, task: Task, labels: Sequence[Name] | None) -> Earlier | None:
+def _points(sheet: Sheet, columns: dict[int, Column], places: list[int]) -> np.ndarray:
+    """The controls in these columns, with a row for each simulation."""
+    for place in places:
+        numbers, unread = columns[place]
+        if not np.isfinite(numbers).all():
+            row = int(np.isfinite(numbers).argmin())
+            is_ambiguous = row in unread and readings(sheet.columns[place][row])
+            reason = unread[row] if is_ambiguous else "but a control needs a finite number"
+            raise ValueError(f"{sheet.cell(row, place)}, {reason}. Correct it, or drop the row.")
+    return np.column_stack([columns[place].numbers for place in places])
+
+
+def read_earlier(table: object, task: Task, labels: Sequence[Name] | None) -> Earlier | None:
     """The table's simulations, if it has any. Rows of the mean model are left out."""
     controls = control_columns(task.controls.names)
     needed = [name for name in task.needs.names if isinstance(name, str)]
     sheet = sheet_of(table, controls)
     found = _places(sheet, controls, needed)
     indices = _realisations(sheet, found, labels, task.count)
-    sheet, indices = sheet.rows(indices != MEAN_MODEL), indices[indices != MEAN_MODEL]
-    if not len(indices):
+    sheet = sheet.rows(indices != MEAN_MODEL)
+    count = len(sheet.places)
+    if not count:
         return None
     others = [
         place
@@ -213,38 +216,28 @@ def read_earlier(table: PyTree, task: Task, labels: Sequence[Name] | None) -> Ea
         if place not in found.values()
         and (heading in needed or not _is_row_numbers(heading, place < min(found.values())))
     ]
-    places = [
-        *(found[name] for name in controls),
-        *others,
-        *([found["duration"]] if "duration" in found else []),
-    ]
-    read = dict(zip(places, sheet.numbers(places), strict=True))
-    for place in places[: len(controls)]:
-        for row in np.flatnonzero(~np.isfinite(read[place].numbers))[:1].tolist():
-            reason = read[place].unread.get(row, "")
-            reason = reason if "may be" in reason else "but a control needs a finite number"
-            raise ValueError(f"{sheet.cell(row, place)}, {reason}. Correct it, or drop the row.")
-    points = np.column_stack([read[found[name]].numbers for name in controls])
-    errors = list(
-        map(_error, sheet.columns[found["error"]] if "error" in found else [None] * len(indices))
-    )
+    numeric = [found[name] for name in (*controls, "duration") if name in found]
+    columns = sheet.numbers(numeric + others)
+    points = _points(sheet, columns, numeric[: len(controls)])[:, np.argsort(task.controls.order)]
+    errors = list(map(_error, sheet.columns[found["error"]] if "error" in found else [""] * count))
 
-    columns, texts, complaints = dict[Name, np.ndarray](), list[PyTree](), dict[Name, str]()
+    values: dict[Name, np.ndarray] = {}
+    complaints: dict[Name, str] = {}
+    texts = []
     for place in others:
         name = _output_name(sheet.headings[place], [*OWN_COLUMNS, *controls])
-        numbers, unread = read[place]
-        if name in columns:
+        if name in values:
             complaints[name] = f"{sheet.source} has several columns for {name!r}. Keep one."
             continue
-        columns[name] = numbers
-        texts += [(row, name, _storage.unguarded(str(sheet.columns[place][row]))) for row in unread]
-        for row in [row for row in unread if not errors[row]][:1]:
-            complaints[name] = f"{sheet.cell(row, place)}, {unread[row]}."
-    values = np.array(list(columns.values())).reshape(len(columns), len(indices)).T
+        values[name], unread = columns[place]
+        for row, reason in unread.items():
+            texts.append((row, name, _storage.unguarded(str(sheet.columns[place][row]))))
+            if not errors[row]:
+                complaints.setdefault(name, f"{sheet.cell(row, place)}, {reason}.")
     return Earlier(
-        Proposed(EARLIER, indices, points[:, np.argsort(task.controls.order)]),
-        Outputs(tuple(columns), values, tuple(texts)),
+        Proposed(EARLIER, indices[indices != MEAN_MODEL], points),
+        Outputs(tuple(values), np.reshape([*values.values()], (-1, count)).T, tuple(texts)),
         errors,
-        read[found["duration"]].numbers if "duration" in found else np.full(len(indices), np.nan),
-        complaints,
+        columns[found["duration"]].numbers if "duration" in found else np.full(count, np.nan),
+        list(map(complaints.get, values)),
     ).named(needed)
