@@ -31,18 +31,19 @@ class Finished(NamedTuple):
     attempts: int = 1
     lost: bool = False  # Whether it was the executor that failed, so that they never ran out.
     crashed: bool = False  # Whether they were lost with a worker.
+    killed: bool = False  # Whether a signal from outside ended them, as a queue's does.
 
 
 def faults(outputs: Outputs, needs: Needs) -> list[str | None]:
     """For each row of outputs, why it is a failure, if it is one."""
     finite = np.isfinite(outputs.values)
     needed = needs(outputs)
-    values, errors = outputs.columns(needed), list[str | None]([None] * len(finite))
+    lacking = ~np.isfinite(outputs.columns(needed))
+    errors: list[str | None] = [None] * len(finite)
     texts = {(row, name): text for row, name, text in outputs.texts}
-    for row in np.flatnonzero(~np.isfinite(values).all(1) | ~finite.any(1)).tolist():
-        lacking = [needed[column] for column in np.flatnonzero(~np.isfinite(values[row]))]
-        name = (lacking or outputs.names)[0]
-        if not finite[row].any() and name not in outputs.names:
+    for row in np.flatnonzero(lacking.any(1) | ~finite.any(1)).tolist():
+        name = needed[lacking[row].argmax()] if lacking[row].any() else None
+        if name not in outputs.names and not finite[row].any():
             name = outputs.names[0]
         if name not in outputs.names:
             errors[row] = f"It returned no output {name!r}."

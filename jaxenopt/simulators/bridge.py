@@ -1,7 +1,6 @@
 """Carries an estimator's pairs from JAX to a simulator, and its values back."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +14,6 @@ from jaxenopt.evaluation.outputs import VALUE, Outputs
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.simulators.batch import Batch, Finished, summary
 from jaxenopt.simulators.realisations import Realisations
-
-
-class Runner(Protocol):
-    """What an evaluator needs of a `Simulator`."""
-
-    objectives: int | None
-
-    def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None: ...
 
 
 @jax.custom_jvp
@@ -49,11 +40,21 @@ def _from_words(words: PyTree, dtype: np.dtype) -> np.ndarray:
 class SimulatorEvaluator(Evaluator):
     """Runs concrete pairs at once, and traced ones through a callback."""
 
-    def __init__(self, simulator: Runner, xs: Realisations, unflatten: Unflatten | None) -> None:
-        self._simulator, self.realisations, self._unflatten = simulator, xs, unflatten
-        self.count, self.xs = xs.count, np.zeros(1, np.float32) if xs.absent else xs.numbers
-        self._objectives = simulator.objectives
-        self.scalar, self.labels = self._objectives is None, xs.labels
+    def __init__(
+        self,
+        simulate: Callable[[Batch, Callable[[Finished], object]], None],
+        objectives: int | None,
+        xs: Realisations,
+        unflatten: Unflatten | None,
+    ) -> None:
+        self._simulate = simulate
+        self._objectives = objectives
+        self._unflatten = unflatten
+        self.realisations = xs
+        self.count = xs.count
+        self.xs = np.zeros(1, np.float32) if xs.absent else xs.numbers
+        self.scalar = objectives is None
+        self.labels = xs.labels
 
     def mean_model(self) -> PyTree:
         return self.realisations.mean_model()
@@ -90,25 +91,29 @@ class SimulatorEvaluator(Evaluator):
 
     def _listed(self, realisations: Realisations, pairs: Pairs) -> Array:
         xs = realisations.mean_model() if pairs.meet == "mean" else realisations.arrays
-        active, count = True if pairs.active is None else pairs.active, pairs.controls.shape[1]
+        active = True if pairs.active is None else pairs.active
+        count = pairs.controls.shape[1]
         if is_traced(pairs, xs):
             return self._call_back(realisations, pairs, jnp.broadcast_to(active, count), xs)
-        points, indices = np.asarray(pairs.controls).T, np.asarray(pairs.indices)
-        values = self._run(realisations, indices, points, np.broadcast_to(active, count))
+        points = np.asarray(pairs.controls).T
+        values = self._run(
+            realisations, np.asarray(pairs.indices), points, np.broadcast_to(active, count)
+        )
         return on_device(values.astype(points.dtype))
 
     def _run(
         self, xs: Realisations, indices: np.ndarray, points: np.ndarray, active: np.ndarray
     ) -> np.ndarray:
-        needed, ended = np.flatnonzero(active), list[Finished]()
+        needed = np.flatnonzero(active)
+        ended: list[Finished] = []
         batch = Batch(xs, indices[needed], points[needed], self._unflatten, needs=self.needs)
-        self._simulator.simulate(batch, ended.append)
+        self._simulate(batch, ended.append)
         found = []
         for rows, outputs, errors, *_ in ended:
             if self.first_error is None and any(errors):
                 self.first_error = summary(next(filter(None, errors)))
             if (
-                outputs is not None
+                outputs
                 and np.isfinite(outputs.values).any()
                 and not (outputs.texts and all(errors))
             ):
@@ -124,7 +129,8 @@ class SimulatorEvaluator(Evaluator):
             return self.select(outputs).reshape(-1, 1)
         count = len(outputs.names)
         if self._objectives is None:
-            self._objectives, self.scalar = count, outputs.names == (VALUE,)
+            self._objectives = count
+            self.scalar = outputs.names == (VALUE,)
         self.names = self.names or outputs.names
         if count != self._objectives or (count > 1 and set(outputs.names) != set(self.names)):
             raise ValueError(
@@ -137,17 +143,17 @@ class SimulatorEvaluator(Evaluator):
     def _call_back(
         self, realisations: Realisations, pairs: Pairs, active: Array, xs: PyTree
     ) -> Array:
-        indices, points, mean_model = pairs.indices, pairs.controls.T, pairs.meet == "mean"
-        self._objectives = objectives = 1 if self.select else self._objectives or 1
-        count, met = len(points), None
-        if is_traced(xs):  # Then they travel with their pairs.
-            met = jax.tree.map(
-                lambda x: jnp.stack([x] * count) if mean_model else jnp.asarray(x)[indices], xs
-            )
-        operands = jnp.asarray(indices, jnp.int32), points, active, met
+        self._objectives = 1 if self.select else self._objectives or 1
+        points = pairs.controls.T
+        met = None  # Traced realisations travel with their pairs.
+        if is_traced(xs) and pairs.meet == "mean":
+            met = jax.tree.map(lambda x: jnp.stack([x] * len(points)), xs)
+        elif is_traced(xs):
+            met = jax.tree.map(lambda x: jnp.asarray(x)[pairs.indices], xs)
+        operands = jnp.asarray(pairs.indices, jnp.int32), points, active, met
         dtypes = jax.tree.map(lambda array: array.dtype, operands)
-        result = jax.eval_shape(_as_words, jnp.zeros((count, objectives), points.dtype))
         dtype = points.dtype
+        result = jax.eval_shape(_as_words, jnp.zeros((len(points), self._objectives), dtype))
 
         def on_host(words: PyTree) -> np.ndarray:
             arrays = jax.tree.map(_from_words, words, dtypes)

@@ -1,11 +1,12 @@
 """Runs one call of a simulator, wherever an executor puts it, and survives its failure."""
 
+import functools
 import signal
 import threading
 import time
 import traceback
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +16,9 @@ from jaxenopt._jax.widths import in_the_callers_bits
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.evaluation.outputs import BadResult, Outputs, outputs_of
 
+# SIGHUP, SIGINT, SIGKILL and SIGTERM, as Python and as a shell report them.
+_KILLS = -1, -2, -9, -15, 129, 130, 137, 143
+
 
 class Outcome(NamedTuple):
     """What a call returned, or why it returned nothing."""
@@ -22,10 +26,15 @@ class Outcome(NamedTuple):
     outputs: Outputs | None
     error: str | None = None
     seconds: float = 0.0
+    killed: bool = False  # Whether a signal from outside ended it, as a queue's does.
+    lost: bool = False  # Whether it was the executor that failed, so that it never ran out.
+    crashed: bool = False  # Whether it was lost with a worker.
 
 
 class Explained(RuntimeError):
     """A failure whose message says all, so that a traceback would only distract."""
+
+    returncode: int | None = None  # Of the program that failed.
 
 
 class _TimeIsUp(BaseException):
@@ -38,7 +47,8 @@ def _interrupt(*_: object) -> None:
 
 def _with_alarm(call: Callable[[], PyTree], seconds: float) -> PyTree:
     """Run with a time limit. An alarm stops Python, and `subprocess.run` kills its child."""
-    previous, started = signal.signal(signal.SIGALRM, _interrupt), time.monotonic()
+    previous = signal.signal(signal.SIGALRM, _interrupt)
+    started = time.monotonic()
     waiting, interval = signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
         return call()
@@ -60,10 +70,8 @@ def _in_thread(call: Callable[[], PyTree], seconds: float) -> PyTree:
         except BaseException as error:
             future.set_exception(error)
 
-    thread = threading.Thread(target=work, daemon=True)
-    thread.start()
-    thread.join(seconds)
-    if not future.done():
+    threading.Thread(target=work, daemon=True).start()
+    if not wait([future], seconds).done:
         raise _TimeIsUp
     return future.result()
 
@@ -78,8 +86,7 @@ def traceback_of(error: BaseException) -> str:
     frames = error.__traceback__
     while frames and frames.tb_next and frames.tb_frame.f_globals.get("__package__") == __package__:
         frames = frames.tb_next
-    lines = traceback.format_exception(type(error), error, frames)
-    return "".join(lines).rstrip()
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,21 +104,23 @@ class Call:
     __name__ = "simulation"  # For Dask's dashboard.
 
     def __reduce__(self) -> tuple[PyTree, ...]:
-        return _Parcel, (cloudpickle.dumps(vars(self)),)
+        return functools.partial, (_run_pickled, cloudpickle.dumps(vars(self)))
 
     def __call__(self) -> Outcome:
-        started, outputs, message = time.perf_counter(), None, None
+        started = time.perf_counter()
         try:
             with in_the_callers_bits():
                 result = self._result()
-            outputs = outputs_of(result, self.rows)
-        except _TimeIsUp:
-            message = f"TimeoutError: it passed the time limit of {self.timeout:g} s."
-        except (BadResult, Explained) as error:
-            message = str(error)
-        except (Exception, SystemExit) as error:
-            message = f"{describe(error)}\n\n{traceback_of(error)}"
-        return Outcome(outputs, message, time.perf_counter() - started)
+            return Outcome(outputs_of(result, self.rows), None, time.perf_counter() - started)
+        except (Exception, SystemExit, _TimeIsUp) as error:
+            if isinstance(error, _TimeIsUp):
+                message = f"TimeoutError: it passed the time limit of {self.timeout:g} s."
+            elif isinstance(error, BadResult | Explained):
+                message = str(error)
+            else:
+                message = f"{describe(error)}\n\n{traceback_of(error)}"
+            killed = getattr(error, "returncode", None) in _KILLS
+            return Outcome(None, message, time.perf_counter() - started, killed)
 
     def _result(self) -> PyTree:
         if self.timeout is None:
@@ -121,11 +130,6 @@ class Call:
         return limited(lambda: self.function(*self.arguments), self.timeout)
 
 
-class _Parcel:
-    """A call on its way. It is opened inside the job, where an error cannot break the pool."""
-
-    def __init__(self, pickled: bytes) -> None:
-        self._pickled = pickled
-
-    def __call__(self) -> Outcome:
-        return Call(**cloudpickle.loads(self._pickled))()
+def _run_pickled(pickled: bytes) -> Outcome:
+    """A call is opened inside the job, where an error cannot break the pool."""
+    return Call(**cloudpickle.loads(pickled))()

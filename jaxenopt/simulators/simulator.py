@@ -1,7 +1,13 @@
 """`Simulator`: any Python function as a loss."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+import itertools
+import queue
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import suppress
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +15,81 @@ import numpy as np
 
 from jaxenopt._checks import is_traced, non_negative_scalar, whole_number
 from jaxenopt._jax.widths import in_the_callers_bits
-from jaxenopt._parallel import ExecutorLike, checked_executor, core_count, slot_count
+from jaxenopt._parallel import (
+    ExecutorLike,
+    checked_executor,
+    core_count,
+    is_closed_client,
+    slot_count,
+)
 from jaxenopt._types import Loss, PyTree, Unflatten
-from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.simulators.batch import Batch, Finished, faults, summary
 from jaxenopt.simulators.bridge import SimulatorEvaluator
-from jaxenopt.simulators.dispatch import Lost, dispatch
-from jaxenopt.simulators.guard import Call, Outcome
+from jaxenopt.simulators.guard import Call, Outcome, describe
 from jaxenopt.simulators.realisations import Realisations
 
-_Attempt = tuple[np.ndarray, int, float]  # Its rows, its number, and the seconds of earlier ones.
+
+class _Attempt(NamedTuple):
+    rows: np.ndarray
+    number: int = 1
+    seconds: float = 0.0  # Those of the attempts before it.
+
+
+def _outcome(future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except (Exception, CancelledError) as error:
+        if type(error).__name__ == "KilledWorker":  # Dask has blamed it, after several tries.
+            return Outcome(None, describe(error), killed=True)
+        return Outcome(None, describe(error), lost=True, crashed=isinstance(error, BrokenExecutor))
+
+
+def _run_on(
+    executor: Executor,
+    pending: deque[_Attempt],
+    call: Callable[[np.ndarray], Call],
+    receive: Callable[..., None],
+) -> None:
+    """Run the attempts. `receive` gets each as it ends, and may add more.
+
+    If Ctrl-C or an error ends this early, it still gets the results that had come back.
+    """
+    ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+    running: dict[Future[Outcome], _Attempt] = {}
+
+    def submit(attempt: _Attempt) -> None:
+        job = call(attempt.rows)
+        try:
+            future = executor.submit(job)
+        except Exception as error:  # Each executor has its own for being shut down.
+            receive(attempt, Outcome(None, describe(error), lost=True))
+        else:
+            running[future] = attempt
+            future.add_done_callback(ended.put)
+
+    try:
+        while pending or running:
+            if pending:
+                submit(pending.popleft())
+                continue
+            try:
+                future = ended.get(timeout=0.5)
+            except queue.Empty:
+                while running and is_closed_client(executor):  # Its futures may never end.
+                    closed = Outcome(None, "The Dask client was closed.", lost=True)
+                    receive(running.popitem()[1], closed)
+            else:
+                receive(running.pop(future), _outcome(future))
+    finally:
+        for future in running:
+            with suppress(Exception):
+                future.cancel()
+        for future, attempt in running.items():
+            with suppress(Exception, CancelledError):
+                if future.done():
+                    receive(attempt, future.result(), salvaged=True)
 
 
 class Simulator(BlackBox):
@@ -65,7 +134,8 @@ class Simulator(BlackBox):
             raise TypeError(f"Simulator needs a function, not {fn!r:.60}.")
         if timeout is not None and not non_negative_scalar("timeout", timeout):
             raise ValueError("timeout must be above 0 seconds. Use None for no limit.")
-        self.fn, self.batched = fn, bool(batched)
+        self.fn = fn
+        self.batched = bool(batched)
         self.objectives = None if objectives is None else whole_number("objectives", objectives)
         self._executor = None if executor is None else checked_executor(executor)
         self._timeout = timeout
@@ -78,7 +148,9 @@ class Simulator(BlackBox):
     def bind(
         self, xs: PyTree, x_mean: PyTree = None, unflatten: Unflatten | None = None
     ) -> Evaluator:
-        return SimulatorEvaluator(self, Realisations(xs, x_mean), unflatten)
+        return SimulatorEvaluator(
+            self.simulate, self.objectives, Realisations(xs, x_mean), unflatten
+        )
 
     def __call__(self, *pair: PyTree) -> PyTree:
         """The value of one pair, `(x, u)` or `(u,)`. Under jit or vmap, a failure gives NaN."""
@@ -89,8 +161,7 @@ class Simulator(BlackBox):
         pair = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, (*x, u))
         with in_the_callers_bits():
             if not self.batched:
-                named = isinstance(u, Mapping) or is_pandas(u)
-                return self.fn(*pair[:-1], u if named else np.array(u))
+                return self.fn(*pair[:-1], u if hasattr(u, "items") else np.array(u))
             return self.fn(*(Realisations([item]).many(np.zeros(1, int)) for item in pair))[0]
 
     def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None:
@@ -100,44 +171,39 @@ class Simulator(BlackBox):
     def _dispatch(
         self, batch: Batch, call: Callable[[np.ndarray], Call], report: Callable[[Finished], object]
     ) -> None:
-        def receive(
-            attempt: _Attempt, ending: Outcome | Lost, salvaged: bool = False
-        ) -> list[tuple[_Attempt, Call]]:
+        pending = deque(map(_Attempt, self._calls(batch.indices)))
+
+        def receive(attempt: _Attempt, outcome: Outcome, salvaged: bool = False) -> None:
             rows, number, seconds = attempt
-            if isinstance(ending, Lost):
-                reasons: list[str | None] = [ending.reason] * len(rows)
-                self._count(reasons)
-                report(Finished(rows, None, reasons, seconds, number, True, ending.crashed))
-                return []
-            outputs, seconds = ending.outputs, seconds + ending.seconds / len(rows)
-            errors = [ending.error] * len(rows) if outputs is None else faults(outputs, batch.needs)
+            outputs, error, took, killed, lost, crashed = outcome
+            seconds += took / len(rows)
+            errors = faults(outputs, batch.needs) if outputs else [error] * len(rows)
             # Ctrl-C reaches the simulator's programs too, so a failure beside it is not believed.
-            withheld = salvaged or number <= self._retries
-            again = np.array([withheld and error is not None for error in errors])
+            withheld = salvaged or (number <= self._retries and not lost)
+            again = np.array(errors, bool) & withheld
+            if again.any():
+                pending.appendleft(_Attempt(rows[again], number + 1, seconds))
             if not again.all():
-                errors = [error for error, held in zip(errors, again, strict=True) if not held]
-                kept = outputs and outputs.rows(~again)
+                errors = list(itertools.compress(errors, ~again))
                 self._count(errors)
-                report(Finished(rows[~again], kept, errors, seconds, number))
-            if salvaged or not again.any():
-                return []
-            return [((rows[again], number + 1, seconds), call(rows[again]))]
+                kept = outputs and outputs.rows(~again)
+                report(Finished(rows[~again], kept, errors, seconds, number, lost, crashed, killed))
 
-        def first_attempts() -> Iterator[tuple[_Attempt, Call]]:
-            for rows in self._calls(batch.indices):
-                yield (rows, 1, 0.0), call(rows)
-
-        salvage = functools.partial(receive, salvaged=True)
-        dispatch(self._executor, first_attempts(), receive, salvage)
+        if self._executor is not None:
+            _run_on(self._executor, pending, call, receive)
+        while pending:
+            attempt = pending.popleft()
+            receive(attempt, call(attempt.rows)())
 
     def _count(self, errors: list[str | None]) -> None:
-        failed = [error for error in errors if error is not None]
+        failed = list(filter(None, errors))
         self.evaluations += len(errors)
         self.failures += len(failed)
         self.first_error = self.first_error or (summary(failed[0]) if failed else None)
 
     def _arguments(self, batch: Batch, rows: np.ndarray) -> tuple[PyTree, ...]:
-        xs, indices = batch.xs, batch.indices[rows]
+        xs = batch.xs
+        indices = batch.indices[rows]
         us = batch.points[rows] if self.batched else batch.points[rows][0]
         us = us if batch.unflatten is None else batch.unflatten(us)
         if xs.absent:
