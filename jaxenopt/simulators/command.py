@@ -1,6 +1,5 @@
 """`Command`: a simulator that is a program, which reads and writes files."""
 
-import dataclasses
 import errno
 import inspect
 import itertools
@@ -8,7 +7,6 @@ import os
 import shutil
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,19 +15,29 @@ import numpy as np
 from jaxenopt._checks import one_of
 from jaxenopt._fingerprint import digest
 from jaxenopt._parallel import ExecutorLike
-from jaxenopt._storage import PathLike, prepare_folder
+from jaxenopt._storage import PathLike
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.outputs import BadResult, Needs, every_output, outputs_of
 from jaxenopt.simulators.batch import Batch, Finished, faults
-from jaxenopt.simulators.folders import Lease, close_folder, fresh_folder, remove_unfinished
+from jaxenopt.simulators.folders import (
+    Lease,
+    close_folder,
+    fresh_folder,
+    leasing,
+    remove_unfinished,
+)
 from jaxenopt.simulators.guard import Call, Explained, describe, traceback_of
-from jaxenopt.simulators.process import Abandoned, end_of_logs, run_program, script_fault
+from jaxenopt.simulators.process import end_of_logs, ending, run_program, script_fault
 from jaxenopt.simulators.simulator import Simulator
 
 
+class _Abandoned(BaseException):
+    """Nobody waits for the program's result any more."""
+
+
 @dataclass(frozen=True)
-class _Job:
-    """One simulation, wherever the executor puts it."""
+class _Program:
+    """What a worker needs to run simulations."""
 
     arguments: tuple[str, ...]
     write: Callable[..., object]
@@ -38,24 +46,17 @@ class _Job:
     keep: str
     timeout: float | None
     env: dict[str, str | None]
-    number: int = 0
-    name: str = ""  # Tells this simulation from any other with its number.
-    needs: Needs = every_output
-    lease: Lease | None = None
 
-    def __call__(self, *pair: PyTree) -> PyTree:
-        with self.lease.job() if self.lease else nullcontext(False) as watching:
-
-            def wanted() -> bool:
-                return not (watching and self.lease) or self.lease.path.exists()
-
-            label = f"{self.name}\n{self.lease.path.name if self.lease else ''}"
-            folder, keep = fresh_folder(self.root, self.number, label), self.keep == "all"
-            if self.name and not keep:
-                remove_unfinished(self.root, self.number, self.name)
+    def run(self, lease: Lease, number: int, name: str, needs: Needs, *pair: PyTree) -> PyTree:
+        """One simulation. Its name tells it from any other with its number."""
+        with lease.job() as wanted:
+            folder = fresh_folder(self.root, number, f"{name}\n{lease.path.name}")
+            keep = self.keep == "all"
+            if name and not keep:
+                remove_unfinished(self.root, number, name)
             try:
-                return self._simulate(folder, pair, wanted)
-            except Abandoned:
+                return self._simulate(folder, pair, needs, wanted)
+            except _Abandoned:
                 raise Explained(f"It was stopped, as its run has let go of {self.root}.") from None
             except Exception:
                 keep = self.keep != "none"
@@ -64,28 +65,32 @@ class _Job:
                 close_folder(folder, keep)
 
     def _simulate(
-        self, folder: Path, pair: tuple[PyTree, ...], wanted: Callable[[], bool]
+        self, folder: Path, pair: tuple[PyTree, ...], needs: Needs, wanted: Callable[[], bool]
     ) -> PyTree:
-        def failure(what: str, error: BaseException | None = None) -> Explained:
+        def failure(what: str, details: str = "", code: int | None = None) -> Explained:
             where = f"Folder: {folder}" + (" (removed)" if self.keep == "none" else "")
-            text = "\n".join(filter(None, [what, where, end_of_logs(folder)]))
-            return Explained(text if error is None else f"{text}\n\n{traceback_of(error)}")
+            error = Explained("\n".join(filter(None, [what, where, end_of_logs(folder), details])))
+            error.returncode = code
+            return error
 
         if not wanted():
-            raise Abandoned
+            raise _Abandoned
         if len(pair) == 1 and not _takes(self.write, 2):
             pair = None, *pair
-        program, stage = Path(self.arguments[0]).name, "write"
+        program = Path(self.arguments[0]).name
+        stage = "write"
         try:
             self.write(folder, *pair)
             stage = f"Starting {program}"
-            merged = {**os.environ, **self.env}
-            env = {name: value for name, value in merged.items() if value is not None}
-            if ending := run_program(self.arguments, folder, env, self.timeout, wanted):
-                raise failure(f"{program} {ending}.")
+            env = {name: v for name, v in (os.environ | self.env).items() if v is not None}
+            code = run_program(self.arguments, folder, env, self.timeout, wanted)
+            if code is None and not wanted():
+                raise _Abandoned
+            if code != 0:
+                raise failure(f"{program} {ending(code, self.timeout)}.", code=code)
             stage = f"{program} ended with exit code 0, but read"
             result = self.read(folder)
-            fault = faults(outputs_of(result), self.needs)[0]
+            fault = faults(outputs_of(result), needs)[0]
         except Explained:
             raise
         except BadResult as error:
@@ -93,7 +98,7 @@ class _Job:
         except (Exception, SystemExit) as error:
             if stage.startswith("Starting") and (why := self._start_fault(error)):
                 raise failure(why) from None
-            raise failure(f"{stage} raised {describe(error)}", error) from None
+            raise failure(f"{stage} raised {describe(error)}", f"\n{traceback_of(error)}") from None
         if fault:
             raise failure(f"{stage} {fault.removeprefix('It ')}")
         return result
@@ -162,22 +167,24 @@ class Command(Simulator):
         executor: ExecutorLike | None = None,
         objectives: int | None = None,
     ) -> None:
-        options = {"timeout": timeout, "retries": retries, "objectives": objectives}
-        super().__init__(self._run_one, executor=executor, **options)  # type: ignore[arg-type]
+        super().__init__(
+            self._run_one, False, executor, timeout=timeout, retries=retries, objectives=objectives
+        )
         if not callable(write) or not (_takes(write, 3) or _takes(write, 2)):
             raise TypeError("write must be a function of (folder, x, u).")
         if not callable(read) or not _takes(read, 1):
             raise TypeError("read must be a function of the folder alone.")
         variables = {name: None if v is None else str(v) for name, v in (env or {}).items()}
         program, *rest = _checked_arguments(arguments)
-        found, root = self._find(program, variables.get("PATH")), Path(folder).absolute()
+        found = self._find(program, variables.get("PATH"))
+        root = Path(folder).absolute()
         keep = one_of("keep", keep, ("failed", "all", "none"))
-        self._job = _Job((found, *rest), write, read, root, keep, timeout, variables)
+        self._program = _Program((found, *rest), write, read, root, keep, timeout, variables)
         self._numbers = itertools.count()
 
     def _find(self, program: str, path: str | None) -> str:
         """The program as the jobs should name it. They run in other folders, or elsewhere."""
-        remote = self._executor is not None and hasattr(self._executor, "_client")
+        remote = hasattr(self._executor, "_client")
         if found := shutil.which(program, path=path):
             if not remote and sys.platform != "win32" and (fault := script_fault(found)):
                 raise FileNotFoundError(fault)
@@ -193,18 +200,16 @@ class Command(Simulator):
         )
 
     def _run_one(self, *pair: PyTree) -> PyTree:
-        return dataclasses.replace(self._job, number=next(self._numbers))(*pair)
+        with leasing(self._program.root) as lease:
+            return self._program.run(lease, next(self._numbers), "", every_output, *pair)
 
     def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None:
-        prepare_folder(self._job.root)
         ids = [next(self._numbers) for _ in batch.indices] if batch.ids is None else batch.ids
 
         def call(rows: np.ndarray) -> Call:
             name = digest((batch.points[rows], batch.indices[rows]))
-            job = dataclasses.replace(
-                self._job, number=int(ids[rows[0]]), name=name, needs=batch.needs, lease=lease
-            )
-            return Call(job, self._arguments(batch, rows))
+            job = lease, int(ids[rows[0]]), name, batch.needs
+            return Call(self._program.run, job + self._arguments(batch, rows))
 
-        with Lease.taken(self._job.root) as lease:
+        with leasing(self._program.root) as lease:
             self._dispatch(batch, call, report)

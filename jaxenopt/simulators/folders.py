@@ -6,20 +6,22 @@ import itertools
 import os
 import shutil
 import socket
-import sys
-import threading
 import uuid
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
+
+from jaxenopt._storage import prepare_folder
 
 # In a folder of ours. It names the simulation, then its lease.
 _UNFINISHED = ".jaxenopt-unfinished"
 _TRANSIENT = ".jaxenopt-running"  # Starts the name of a lease, or of a folder that comes or goes.
 _PATIENCE = 5.0  # Seconds to wait for abandoned jobs to end their programs.
-_local_jobs, _job_ended = Counter[Path](), threading.Condition()
+_local_jobs: dict[Path, list[Future[None]]] = {}  # By lease.
 
 
 def _attempts(root: Path, number: int) -> Iterator[Path]:
@@ -34,7 +36,7 @@ def _transient(root: Path) -> Path:
 def _sweep(root: Path) -> None:
     for stale in root.glob(f"{_TRANSIENT} {glob.escape(socket.gethostname())} * *"):
         with suppress(OSError, ValueError):
-            if not _is_alive(int(stale.name.split()[-2])):
+            if not psutil.pid_exists(int(stale.name.split()[-2])):
                 (shutil.rmtree if stale.is_dir() else os.unlink)(stale)
 
 
@@ -49,14 +51,13 @@ def fresh_folder(root: Path, number: int, label: str) -> Path:
 
     It gets its label before its number. With no label, it would pass for the user's after a kill.
     """
-    new, attempts = _transient(root), _attempts(root, number)
+    new = _transient(root)
     new.mkdir(parents=True)
     (new / _UNFINISHED).write_text(label)
+    free = itertools.filterfalse(os.path.lexists, _attempts(root, number))
     while True:
-        if os.path.lexists(folder := next(attempts)):  # Renaming would replace an empty one.
-            continue
         try:
-            return new.rename(folder)
+            return new.rename(next(free))
         except OSError as error:
             if error.errno not in (errno.EEXIST, errno.ENOTEMPTY):  # Another run came first.
                 raise
@@ -79,15 +80,6 @@ def remove_unfinished(root: Path, number: int, simulation: str) -> None:
                 _remove(folder)
 
 
-def _is_alive(process: int) -> bool:
-    try:
-        if sys.platform != "win32":  # There, this would kill it.
-            os.kill(process, 0)
-    except OSError as error:
-        return isinstance(error, PermissionError)
-    return True
-
-
 @dataclass(frozen=True)
 class Lease:
     """A file that exists while a batch is waited for. No executor can stop a job that has begun."""
@@ -95,30 +87,28 @@ class Lease:
     path: Path
     host: str
 
-    @classmethod
     @contextmanager
-    def taken(cls, root: Path) -> Iterator["Lease"]:
-        """Hold the lease. On leaving, local jobs have ended their programs. Others soon will."""
-        _sweep(root)
-        path = _transient(root)
-        path.touch()
+    def job(self) -> Iterator[Callable[[], bool]]:
+        """Register a job, and yield how it can tell that it is still wanted."""
+        ended: Future[None] = Future()
+        _local_jobs.get(self.path, []).append(ended)
+        is_visible = self.host == socket.gethostname() or self.path.exists()
         try:
-            yield cls(path, socket.gethostname())
+            yield self.path.exists if is_visible else lambda: True
         finally:
-            path.unlink(missing_ok=True)
-            with _job_ended:
-                _job_ended.wait_for(lambda: not _local_jobs[path], _PATIENCE)
+            ended.set_result(None)
 
-    @contextmanager
-    def job(self) -> Iterator[bool]:
-        """Register a job, and yield whether it can see the lease: another host may not."""
-        with _job_ended:
-            _local_jobs[self.path] += 1
-        try:
-            yield self.host == socket.gethostname() or self.path.exists()
-        finally:
-            with _job_ended:
-                _local_jobs.subtract([self.path])
-                if _local_jobs[self.path] <= 0:
-                    del _local_jobs[self.path]
-                _job_ended.notify_all()
+
+@contextmanager
+def leasing(root: Path) -> Iterator[Lease]:
+    """Hold a lease. On leaving, local jobs have ended their programs. Others soon will."""
+    prepare_folder(root)
+    _sweep(root)
+    path = _transient(root)
+    path.touch()
+    _local_jobs[path] = []
+    try:
+        yield Lease(path, socket.gethostname())
+    finally:
+        path.unlink(missing_ok=True)
+        wait(_local_jobs.pop(path), _PATIENCE)

@@ -1,6 +1,7 @@
 """Runs a program so that nothing of it outlives a time limit, Ctrl-C or this process."""
 
 import codecs
+import math
 import os
 import re
 import signal
@@ -8,8 +9,8 @@ import subprocess
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import psutil
@@ -18,53 +19,8 @@ from jaxenopt.simulators import tree
 
 LOGS = "stdout.log", "stderr.log"
 _POLL = 0.1  # Seconds between looks at the time limit and the lease.
-_TAIL_LINES, _TAIL_BYTES = 15, 4000  # Of each log, in a failure's message.
-
-
-class Abandoned(BaseException):
-    """Nobody waits for the program's result any more."""
-
-
-@contextmanager
-def _watchdog(mark: str) -> Iterator[Callable[[int], None]]:
-    """Start it ahead of the program, which is then never unwatched. Yield how to give it the id."""
-    packages = str(Path(psutil.__file__).parent.parent)
-    with subprocess.Popen(
-        [sys.executable, "-I", "-S", tree.__file__, mark, packages],
-        bufsize=0,
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    ) as watchdog:
-
-        def watch(program: int) -> None:
-            assert watchdog.stdin
-            with suppress(OSError):  # A dead watchdog is no reason to fail the simulation.
-                watchdog.stdin.write(b"%d" % program)
-
-        try:
-            yield watch
-        finally:
-            watchdog.kill()
-
-
-def _wait(
-    process: subprocess.Popen[bytes], timeout: float | None, wanted: Callable[[], bool]
-) -> str | None:
-    deadline = time.monotonic() + (timeout or float("inf"))
-    while (left := deadline - time.monotonic()) > 0:
-        try:
-            code = process.wait(min(left, _POLL))
-        except subprocess.TimeoutExpired:
-            if not wanted():
-                raise Abandoned from None
-            continue
-        if code >= 0:
-            return f"ended with exit code {code}" if code else None
-        name = signal.Signals(-code).name if -code in list(signal.Signals) else "unnamed"
-        return f"was killed by signal {-code} ({name})"
-    return f"passed the time limit of {timeout:g} s (timeout)"
+_TAIL_LINES = 15  # Of each log, in a failure's message.
+_TAIL_BYTES = 4000
 
 
 def run_program(
@@ -73,29 +29,54 @@ def run_program(
     environment: Mapping[str, str],
     timeout: float | None,
     wanted: Callable[[], bool],
-) -> str | None:
-    """Run it in a session of its own, with no shell. Return how it failed, if it did."""
+) -> int | None:
+    """Run it in a session of its own, with no shell. Give its exit code, or None if cut off."""
     mark = f"JAXENOPT_JOB_{uuid.uuid4().hex}"  # It shows in a child that has left the session.
-    failure: str | None = "was interrupted"
-    with _watchdog(mark) as watch:
-        with (folder / LOGS[0]).open("wb") as stdout, (folder / LOGS[1]).open("wb") as stderr:
-            process = subprocess.Popen(
-                arguments,
-                cwd=folder,
-                env={**environment, "PWD": str(folder), mark: "1"},
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
-                start_new_session=True,
-            )
+    packages = Path(psutil.__file__).parent.parent
+    with ExitStack() as stack:
+        # It starts ahead of the program, which is then never unwatched.
+        watchdog = subprocess.Popen(
+            [sys.executable, "-I", "-S", tree.__file__, mark, packages],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        stack.enter_context(watchdog)
+        stack.callback(watchdog.kill)
+        stdout, stderr = (stack.enter_context((folder / name).open("wb")) for name in LOGS)
+        process = subprocess.Popen(
+            arguments,
+            cwd=folder,
+            env={**environment, "PWD": str(folder), mark: "1"},
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            stderr=stderr,
+            start_new_session=True,
+        )
         try:
-            watch(process.pid)
-            failure = _wait(process, timeout, wanted)
+            with suppress(OSError):  # A dead watchdog is no reason to fail the simulation.
+                watchdog.stdin.write(b"%d" % process.pid)  # type: ignore[union-attr]
+            deadline = time.monotonic() + (timeout or math.inf)
+            while time.monotonic() < deadline and wanted():
+                with suppress(subprocess.TimeoutExpired):
+                    return process.wait(_POLL)
+            return None
         finally:
-            if failure:
+            if process.returncode != 0:
                 tree.end_tree(process.pid, mark)
                 process.wait()
-    return failure
+
+
+def ending(code: int | None, timeout: float | None) -> str:
+    """How a program failed."""
+    if code is None:
+        return f"passed the time limit of {timeout:g} s (timeout)"
+    if code > 0:
+        return f"ended with exit code {code}"
+    name = signal.Signals(-code).name if -code in list(signal.Signals) else "unnamed"
+    return f"was killed by signal {-code} ({name})"
 
 
 def script_fault(path: str) -> str | None:

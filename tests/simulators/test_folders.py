@@ -8,7 +8,7 @@ from jaxenopt.simulators import folders
 
 
 def simulate(root):
-    with folders.Lease.taken(root) as lease:
+    with folders.leasing(root) as lease:
         folder = folders.fresh_folder(root, 8, f"name\n{lease.path.name}")
         folders.remove_unfinished(root, 8, "name")
         for name in "abc":
@@ -32,7 +32,7 @@ def test_resuming_tidies_up_after_a_kill_at_any_moment(tmp_path, monkeypatch):
     finally:
         sys.setprofile(None)
     assert len(states) > 10
-    monkeypatch.setattr(folders, "_is_alive", lambda _: False)
+    monkeypatch.setattr("psutil.pid_exists", lambda _: False)
     for left in states.values():
         simulate(left)
         assert os.listdir(left) == ["8"] and not os.listdir(left / "8")
