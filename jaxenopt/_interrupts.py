@@ -3,7 +3,7 @@
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from types import FrameType
 
 
@@ -14,16 +14,12 @@ def uninterrupted() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
-    pressed = []
+    with ExitStack() as afterwards:
 
-    def remember(number: int, frame: FrameType | None) -> None:
-        signal.signal(signal.SIGINT, handler)
-        pressed.append((number, frame))
+        def put_off(number: int, frame: FrameType | None) -> None:
+            signal.signal(signal.SIGINT, handler)
+            afterwards.callback(handler, number, frame)
 
-    signal.signal(signal.SIGINT, remember)
-    try:
+        afterwards.callback(signal.signal, signal.SIGINT, handler)
+        signal.signal(signal.SIGINT, put_off)
         yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if pressed:
-        handler(*pressed[0])

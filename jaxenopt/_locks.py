@@ -3,7 +3,6 @@
 import errno
 import os
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -32,18 +31,23 @@ def try_lock(path: Path) -> int | None:
 @contextmanager
 def exclusively(path: Path, patience: float = 0.0) -> Iterator[None]:
     """Be the only writer of `path`, waiting this many seconds for another to finish."""
-    real = Path(os.path.realpath(path))
-    lock, deadline = real.with_name(f".{real.name}.lock"), time.monotonic() + patience
-    while (descriptor := try_lock(lock)) is None:
-        if time.monotonic() >= deadline:
-            raise BlockingIOError(
-                f"{path} is in use by another run or study. Wait for it to end, or choose "
-                "another path."
-            )
-        time.sleep(0.02)
+    import filelock
+
+    real = path.resolve()
+    marker = real.with_name(f".{real.name}.lock")
+    lock = filelock.FileLock(marker)
+    try:
+        lock.acquire(patience)
+    except filelock.Timeout:
+        raise BlockingIOError(
+            f"{path} is in use by another run or study. Wait for it to end, or choose another path."
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):  # The file system has no locks.
+            raise
     try:
         yield
     finally:
         with suppress(OSError):
-            lock.unlink()
-        os.close(descriptor)
+            marker.unlink()
+        lock.release()

@@ -31,10 +31,8 @@ def _gives_futures(executor: ExecutorLike) -> bool:
     """Whether `submit` returns a `Future`. Unless it is an `Executor`, a job is tried."""
     if isinstance(executor, Executor):
         return True
-    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
-        return False
-    future = executor.submit(int)
-    return all(hasattr(future, name) for name in ("add_done_callback", "result", "cancel"))
+    submits = hasattr(executor, "submit") and not isinstance(executor, type)
+    return submits and hasattr(executor.submit(int), "add_done_callback")
 
 
 def checked_executor(executor: ExecutorLike) -> Executor:

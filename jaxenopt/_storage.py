@@ -1,16 +1,15 @@
 """Atomic, versioned files with no pickle: a NumPy archive that holds a JSON header."""
 
 import csv
-import glob
 import io
 import json
 import os
-import stat
+import shutil
 import tempfile
-import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -45,50 +44,48 @@ def writing(path: Path) -> Iterator[None]:
 
 def copy_permissions(source: Path, target: Path) -> None:
     """Give `target` the mode and the group of `source`, if that exists."""
-    with suppress(FileNotFoundError):
-        found = source.stat()
-        with suppress(OSError, AttributeError):  # Not everyone may, and Windows has no groups.
-            os.chown(target, -1, found.st_gid)
-        with suppress(PermissionError):  # Some file systems have no modes.
-            target.chmod(stat.S_IMODE(found.st_mode))
+    with suppress(OSError, AttributeError):  # Not everyone may, and Windows has no groups.
+        os.chown(target, -1, source.stat().st_gid)
+    with suppress(FileNotFoundError, PermissionError):  # Some file systems have no modes.
+        shutil.copymode(source, target)
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that takes the place of `path`, or of what it links to, once it is whole."""
-    real = Path(os.path.realpath(path))
-    temporary = real.with_name(f".{real.stem}.{uuid.uuid4().hex[:8]}.part{real.suffix}")
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path`, or of what it links to, once it is whole."""
+    real = path.resolve()
+    temporary = real.with_name(f".{real.name}.part")
     try:
         with writing(path):
+            temporary.unlink(missing_ok=True)  # A killed writer may have left it.
             temporary.touch(0o600 if real.exists() else 0o666, exist_ok=False)
-            yield temporary
-            with temporary.open("rb+") as file:
+            with temporary.open("wb") as file:
+                yield file
+                file.flush()
                 os.fsync(file.fileno())
             copy_permissions(real, temporary)
             temporary.replace(real)
-        with suppress(OSError):  # So that the new name outlasts a power cut. Not all systems can.
-            folder = os.open(real.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
     finally:
         temporary.unlink(missing_ok=True)
+    with suppress(OSError):  # So that the new name outlasts a power cut. Not all systems can.
+        folder = os.open(real.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def remove_leftovers(path: Path) -> None:
-    """Remove what a killed writer of `path` left. Only the holder of its lock may."""
-    real = Path(os.path.realpath(path))
-    pattern = f".{glob.escape(real.stem)}.{'[0-9a-f]' * 8}.part{glob.escape(real.suffix)}"
-    for leftover in real.parent.glob(pattern):
-        leftover.unlink(missing_ok=True)
+    """Nothing is left for long: the next write replaces it."""
 
 
 def write_together(contents: Mapping[Path, bytes]) -> None:
     """Write these files, and replace none until all are written."""
     with ExitStack() as stack:
         for path, content in contents.items():
-            stack.enter_context(replacing(path)).write_bytes(content)
+            file = stack.enter_context(replacing(path))
+            file.write(content)
+            file.flush()
 
 
 def _is_risky(text: str) -> bool:
@@ -150,7 +147,7 @@ def save(
 ) -> None:
     """Write the arrays, under a header that names the format."""
     text = json.dumps({"format": kind, "version": version, "jaxenopt": __version__, **header})
-    with replacing(path) as temporary, temporary.open("wb") as file:
+    with replacing(path) as file:
         np.savez(file, header=np.array(text), **arrays)  # type: ignore[arg-type]
 
 
@@ -173,10 +170,8 @@ def load(path: Path, kind: str, version: int) -> tuple[dict[str, Json], dict[str
 def _same(then: Json, now: Json) -> bool:
     """Computed numbers, which a key of "≈" marks, differ in their last digits between machines."""
     if isinstance(then, dict) and isinstance(now, dict) and then.keys() == now.keys() == {"≈"}:
-        a, b = np.array(then["≈"]), np.array(now["≈"])
-        return a.shape == b.shape and bool(
-            (np.abs(a - b) <= _MACHINE_DIFFERENCE * np.abs(b).max(initial=0)).all()
-        )
+        slack = _MACHINE_DIFFERENCE * np.abs(now["≈"]).max(initial=0)
+        return len(then["≈"]) == len(now["≈"]) and np.allclose(then["≈"], now["≈"], 0, slack)
     return then == now
 
 
