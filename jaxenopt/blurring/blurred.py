@@ -87,7 +87,8 @@ def blurred(
     """
     if not callable(f):
         raise TypeError(f"blurred needs a function, not {f!r:.60}.")
-    size, reg = whole_number("size", size, 2), non_negative_scalar("reg (λ)", reg)
+    size = whole_number("size", size, 2)
+    reg = non_negative_scalar("reg (λ)", reg)
     check_scheme(sampling, 1, size, True)
     if sampling in OF_SIGNS:
         raise ValueError(
@@ -108,7 +109,8 @@ def blurred(
         if sampling == "random":  # Centring took this much of each member's variance.
             draws *= (size / (size - 1)) ** 0.5
         values, first_error = _evaluate(f, controls, frame.outward(draws.T), arguments)
-        columns, draws = values.reshape(size, -1).T, frame.applied(draws)
+        columns = values.reshape(size, -1).T
+        draws = frame.applied(draws)
         kept = jnp.isfinite(columns).all(0)
         _report(size - kept.sum(), size, frame.lost, first_error)
         if not isinstance(f, BlackBox):

@@ -21,7 +21,8 @@ from jaxenopt.regression.pseudo_inverse import pinv
 
 _MEMBERS_A_TERM = 3  # With fewer, a fit adds more noise than it takes out.
 _MOST_TERMS = 600
-_FEWEST, _BALANCED = 4, 20  # Points in all, and points for each control.
+_FEWEST = 4  # Points in all.
+_BALANCED = 20  # Points for each control.
 
 
 def _degree(n: int, d: int) -> int:
@@ -32,7 +33,8 @@ def _degree(n: int, d: int) -> int:
 
 def _polynomial(z: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """The `(n, terms)` to fit, and the `(terms, 2d)` slopes of their means' quadratic part."""
-    (n, d), degree = z.shape, _degree(*z.shape)
+    n, d = z.shape
+    degree = _degree(n, d)
     terms = jnp.concatenate([jnp.ones((n, 1), z.dtype), z[:, : d * (degree > 0)]], 1)
     slopes = jnp.zeros((terms.shape[1], 2 * d), z.dtype)
     if degree < 2:
@@ -40,7 +42,8 @@ def _polynomial(z: Array, a: Array, b: Array) -> tuple[Array, Array]:
     i, j = np.triu_indices(d)
     of_i, of_j = (np.eye(d, dtype=z.dtype)[index] for index in (i, j))
     # The mean of zᵢzⱼ gains aᵢaⱼ, and bᵢ² too if i = j.
-    by_a, by_b = of_i * a[j][:, None] + of_j * a[i][:, None], 2 * of_i * of_j * b[None]
+    by_a = of_i * a[j][:, None] + of_j * a[i][:, None]
+    by_b = 2 * of_i * of_j * b[None]
     quadratic = jnp.concatenate([by_a, by_b], 1)
     return jnp.concatenate([terms, z[:, i] * z[:, j]], 1), jnp.concatenate([slopes, quadratic])
 
@@ -57,8 +60,11 @@ def _centring_gain(n: int, degree: int, power: int) -> float:
 
 def _density_slopes(z: Array, a: Array, b: Array, sampling: str) -> Array:
     """The `(n, 2d)` slopes of the quadratic part of each point's ratio of densities."""
-    q, a, b = z**2 - 1, a[None], b[None]
-    moved, widened = (z * a).sum(1, keepdims=True), (q * b).sum(1, keepdims=True)
+    q = z**2 - 1
+    a = a[None]
+    b = b[None]
+    moved = (z * a).sum(1, keepdims=True)
+    widened = (q * b).sum(1, keepdims=True)
     second, third, fourth = (  # The derivatives of its Hermite terms in a and b.
         jnp.concatenate(parts, 1)
         / (_centring_gain(len(z), _degree(*z.shape), power) if sampling == "random" else 1)
@@ -74,7 +80,8 @@ def _density_slopes(z: Array, a: Array, b: Array, sampling: str) -> Array:
 def _weight_slopes(sampling: str, change: Array, z: Array, kept: Array) -> Array:
     """The `(n, 2d)` slopes of the weights, which are linear in the change (a, b)."""
     varies = jnp.tile(z.any(0), 2).astype(z.dtype)  # A control with no spread shows nothing.
-    (a, b), n = jnp.split(change * varies, 2), len(z)
+    a, b = jnp.split(change * varies, 2)
+    n = len(z)
     terms, exact = _polynomial(z, a, b)
     terms = terms * kept[:, None]
     inverse = pinv(terms).T
@@ -88,7 +95,8 @@ def _weight_slopes(sampling: str, change: Array, z: Array, kept: Array) -> Array
         shared = (terms * inverse[twin]).sum(1, keepdims=True) * paired
         rest -= fitted[twin] * paired
         other = jnp.where(paired > 0, freedom[twin], 1)
-        rest, freedom = other * rest + shared * rest[twin], freedom * other - shared**2
+        rest = other * rest + shared * rest[twin]
+        freedom = freedom * other - shared**2
     rest /= jnp.maximum(freedom, 1e-3) * kept.sum()
     return (fitted + rest - inverse @ (terms.T @ rest)) * varies[None]
 
@@ -96,10 +104,12 @@ def _weight_slopes(sampling: str, change: Array, z: Array, kept: Array) -> Array
 def _check_size(n: int, d: int, sampling: str) -> None:
     """Refuse a balanced scheme with too few points for a full quadratic, as it is biased."""
     if sampling in ("random", "mirrored"):
-        least, other = _FEWEST, ""
+        least = _FEWEST
+        other = ""
     else:
         quadratic = _MEMBERS_A_TERM * math.comb(d + 2, 2)
-        least, other = min(quadratic, _BALANCED * (d + 1)), " Or use sampling='mirrored'."
+        least = min(quadratic, _BALANCED * (d + 1))
+        other = " Or use sampling='mirrored'."
     if n < least:
         raise ValueError(
             f"A second derivative of blurred needs size={least} or more here, but got {n}.{other}"
@@ -124,7 +134,8 @@ def second_order_weights(change: Array, z: Array, kept: Array, sampling: str) ->
 def _derivative(
     primals: Sequence[Array], tangents: Sequence[Array], *, order: int, sampling: str
 ) -> tuple[Array, Array | ad.Zero]:
-    (constant, change, z, kept), step = primals, tangents[1]
+    constant, change, z, kept = primals
+    step = tangents[1]
     bind = functools.partial(_constant_p.bind, sampling=sampling)
     same = bind(*primals, order=order)
     if isinstance(step, ad.Zero):

@@ -138,10 +138,12 @@ class Ensemble:
                 design = centered(controls, kept[None])
             else:
                 design = self.anomalies if shared else centered(controls, kept)
-            responses, rank = shifted(values, kept), count - 1
+            responses = shifted(values, kept)
+            rank = count - 1
             return Fit(design, responses, rank, rank, self.magnitudes, centred=True, kept=kept)
         if kept is not None:
-            controls, values = jnp.where(kept, controls, 0), jnp.where(kept, values, 0)
+            controls = jnp.where(kept, controls, 0)
+            values = jnp.where(kept, values, 0)
         return Fit(controls, values, count, count, self.magnitudes)
 
     def solve(self, fit: Fit) -> Array:

@@ -13,14 +13,17 @@ from jaxenopt.regression.gaussian_process import ByFeatures, ByKernels
 _EXPLAINED = (0.3, 3.0, 30.0, 300.0)  # Of the part of the gradient that follows the realisation.
 _MIXES = ((0.8, 0.15, 0.05), (0.45, 0.45, 0.1), (0.15, 0.05, 0.8))  # Linear, quadratic, baseline.
 _PRIOR_ERRORS = (0.02, 0.2)  # Of the prior mean's error, as a share of all variation.
-_POOR_PRIOR, _NO_PRIOR = 5.0, (1.0, 30.0)  # The same, where the prior mean is far off, or absent.
+_POOR_PRIOR = 5.0  # The same, where the prior mean is far off.
+_NO_PRIOR = (1.0, 30.0)  # The same, where there is none.
 _CURVATURE = 0.01  # Of the curvature that the mean model misses.
 # Averaging over x may blur the mean model's gradient away, so shares of it are tried too.
-_SHARES, _SHARE_CHANCES = (1.0, 0.5, 0.0), (0.7, 0.2, 0.1)
+_SHARES = (1.0, 0.5, 0.0)
+_SHARE_CHANCES = (0.7, 0.2, 0.1)
 _LEVEL_SQUARED = 0.2  # The weight of the baseline's square in its kernel, where its own is one.
 _NOISE_FLOOR = 0.1  # Noise grows with a member's squared length, but no member is free of it.
 # The sandwich variance gets half the weight at so many members, and never less than this.
-_SANDWICH_MEMBERS, _LEAST_SANDWICH = 400, 0.22
+_SANDWICH_MEMBERS = 400
+_LEAST_SANDWICH = 0.22
 
 
 def _grid(has_prior: bool) -> np.ndarray:
@@ -34,11 +37,13 @@ def _process(
     x: Array, level: Array, steps: Array, bends: Array, y: Array
 ) -> ByFeatures | ByKernels:
     """The process with the kernel (ũ·ũ′)(a + b·k + c·k² + e·k_level), and one for the curvature."""
-    (p, n), d = x.shape, len(steps)
+    p, n = x.shape
+    d = len(steps)
     ones = jnp.ones((1, n), x.dtype)
     of_level = jnp.stack([level, _LEVEL_SQUARED**0.5 * level**2])
     if d * (3 + p * (p + 3) // 2) + len(bends) < n:
-        (first, second), eye = np.triu_indices(p), jnp.eye(d, dtype=x.dtype)
+        first, second = np.triu_indices(p)
+        eye = jnp.eye(d, dtype=x.dtype)
         twice = np.where(first == second, 1, 2**0.5).astype(x.dtype)[:, None]
         parts = ones, x, x[first] * x[second] * twice, of_level
         bases = [(part[:, None] * steps[None]).reshape(-1, n) for part in parts]
@@ -69,12 +74,15 @@ def fit_field(
         kept: `(n,)`: the members that succeeded.
         prior: The mean model's slope and curvature along each control.
     """
-    (d, _), dtype = steps.shape, steps.dtype
+    d = len(steps)
+    dtype = steps.dtype
     slope, curvature = prior or (jnp.zeros(d, dtype),) * 2
     changes = jnp.where(kept, changes, 0)
     scale = jax.lax.stop_gradient(jnp.maximum(jnp.abs(changes).max(), jnp.abs(slope).max()))
     scale = jnp.where(scale == 0, 1, scale)
-    slope, curvature, changes = slope / scale, curvature / scale, changes / scale
+    slope = slope / scale
+    curvature = curvature / scale
+    changes = changes / scale
     tiny = float(jnp.finfo(dtype).eps) ** 2
     shares = jnp.asarray(_SHARES, dtype)[:, None]
     residuals = changes[None] - shares * (slope @ steps + curvature @ steps**2 / 2)[None]
@@ -82,7 +90,8 @@ def fit_field(
     # A control that does more to the mean model is expected to vary more between realisations.
     emphasis = 1 + slope**2 / ((slope**2).mean() + tiny)
     emphasis = jnp.sqrt(emphasis / emphasis.sum())
-    bends, steps = steps**2 / d, steps * emphasis[:, None]
+    bends = steps**2 / d
+    steps = steps * emphasis[:, None]
     lengths = (steps**2).sum(0)
     noise = (lengths + _NOISE_FLOOR) * (0.5 + ((x**2).sum(0) + level**2) / 4)
     weights = jnp.where(kept, jax.lax.rsqrt(noise), 0)[None]

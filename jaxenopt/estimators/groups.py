@@ -35,7 +35,8 @@ def _differences(e: Ensemble, controls: Array, values: Array) -> Fit:
 def _stacked(e: Ensemble, controls: Array, values: Array) -> Fit:
     anomalies, responses, freedom = _within_groups(e, controls, values)
     weights = jnp.maximum(freedom, 1)[None, None] ** -0.5
-    design, responses = pooled(anomalies * weights), pooled(responses * weights)
+    design = pooled(anomalies * weights)
+    responses = pooled(responses * weights)
     return Fit(design, responses, _live(freedom), freedom.sum(), e.magnitudes, centred=True)
 
 
@@ -87,10 +88,8 @@ def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     divisor = (responses[0].size if kept is None else kept.sum().astype(responses.dtype)) - 1
     # Each group's responses sum to zero, so the pooled anomalies give its cross-covariance too.
     weights = divisor / (jnp.maximum(freedom, 1) * _live(freedom))
-    design, responses = (
-        centered(pooled(pairs[0].controls), kept),
-        pooled(responses * weights[None, None]),
-    )
+    design = centered(pooled(pairs[0].controls), kept)
+    responses = pooled(responses * weights[None, None])
     return Fit(design, responses, divisor, divisor, e.magnitudes, power=2, centred=True, kept=kept)
 
 
@@ -126,7 +125,6 @@ def average_lls(e: Ensemble, pairs: Blocks, values: Values) -> Fit | Array:
             fit = Fit(design, responses, rank, rank, e.magnitudes, centred=True)
             return solve(fit, e.reg, e.truncate, damped=e.damped)[0]
 
-        total = jax.vmap(solve_group, -1)(anomalies, responses * weights[None, None], freedom).sum(
-            0
-        )
+        slopes = jax.vmap(solve_group, -1)(anomalies, responses * weights[None, None], freedom)
+        total = slopes.sum(0)
     return total / _live(freedom)

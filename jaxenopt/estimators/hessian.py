@@ -26,7 +26,8 @@ def _by_entries(e: Ensemble, steps: Array, bends: Array, kept: Array | None) -> 
     first, second = np.triu_indices(d)
     weights = np.where(first == second, 1, 2**0.5).astype(steps.dtype)
     products = steps[first] * steps[second] * weights[:, None]
-    design, responses = centered(products, kept), centered(bends, kept)
+    design = centered(products, kept)
+    responses = centered(bends, kept)
     fit = Fit(design, responses, n - 1, n - 1, jnp.abs(products).max(1), centred=True)
     entries = solve(fit, e.reg, damped=e.damped)[0] / weights[None]
     place = np.zeros((d, d), np.int32)
@@ -55,7 +56,8 @@ def hessian(e: Ensemble, pairs: Blocks, values: Values) -> Array:
     # The fit has an intercept, without which it would not tend to the mean Hessian. μ itself is
     # one more member, which settles the intercept if the others all lie on one ellipsoid.
     steps, bends = (jnp.pad(a, ((0, 0), (1, 0))) for a in (steps / units[:, None], bends))
-    (d, n), kept = steps.shape, e.usable(bends)
+    d, n = steps.shape
+    kept = e.usable(bends)
     entries = d * (d + 1) // 2
     fit = _by_members if entries > n and entries * n > _MOST_FEATURES else _by_entries
     with jax.default_matmul_precision("highest"):

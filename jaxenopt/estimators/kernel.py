@@ -78,7 +78,8 @@ def _pairs(e: Ensemble) -> Blocks:
 def _parabolas(offsets: Array, values: Array, skip_failures: bool) -> tuple[Array, Array]:
     """Slope and curvature along each axis. A bound or a failure may leave one side, or none."""
     d = len(offsets)
-    ahead, behind = jnp.diagonal(offsets[:, :d]), -jnp.diagonal(offsets[:, d:-1])
+    ahead = jnp.diagonal(offsets[:, :d])
+    behind = -jnp.diagonal(offsets[:, d:-1])
     sides = []
     for length, rise in ((ahead, values[:d] - values[-1]), (behind, values[-1] - values[d:-1])):
         usable = (length > 0) & (jnp.isfinite(rise) if skip_failures else True)
@@ -108,7 +109,8 @@ def kernel_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
         >>> print(eo.kernel_stosag(loss, [1.0, 2.0, 4.0], us))
         [3.]
     """
-    spreads, members = _spreads(e), e.controls.shape[-1]
+    spreads = _spreads(e)
+    members = e.controls.shape[-1]
     units = jnp.where(spreads > 0, spreads, 1)[:, None]
     steps = (pairs[0].controls - e.mean[:, None]) / units
     x, varies = standardised(_features(e))
@@ -118,7 +120,8 @@ def kernel_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
 
     def for_objective(parts: tuple[Array, ...]) -> tuple[Array, Array]:
         baseline, own, *star = parts
-        changes, prior = own - baseline, None
+        changes = own - baseline
+        prior = None
         if star:
             offsets = (pairs[1].controls - e.mean[:, None]) / units
             prior = _parabolas(offsets, star[0], e.skip_failures)

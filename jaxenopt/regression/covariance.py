@@ -40,10 +40,8 @@ def cross_covariance(
     mean = aligned("mean", mean, labels_along(us, -1))
     if getattr(values, "ndim", 0) == 2:
         baseline = aligned("baseline", baseline, labels_along(values, 1))
-    return _checked(finite_array("values", values), finite_array("us", us), mean, baseline)
-
-
-def _checked(values: Array, us: Array, mean: Numbers | None, baseline: Numbers | None) -> Array:
+    values = finite_array("values", values)
+    us = finite_array("us", us)
     if us.ndim != 2 or values.ndim not in (1, 2) or len(values) != len(us):
         raise ValueError(
             "Expected values of shape (N,) or (N, objectives) and us of shape (N, d), "
@@ -64,9 +62,12 @@ def _cross_covariance(
     if baseline is not None:
         values = values - baseline.astype(us.dtype)[None]
     if mean is None:
-        values, anomalies, divisor = centered(values, axis=0), centered(us, axis=0), len(us) - 1
+        values = centered(values, axis=0)
+        anomalies = centered(us, axis=0)
+        divisor = len(us) - 1
     else:
-        anomalies, divisor = us - mean.astype(us.dtype)[None], len(us)
+        anomalies = us - mean.astype(us.dtype)[None]
+        divisor = len(us)
     return jnp.matmul(values.T, anomalies, precision="highest") / divisor
 
 
