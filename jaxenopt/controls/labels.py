@@ -1,10 +1,13 @@
-"""Honours pandas labels where they meet, without importing pandas."""
+"""Reads pandas labels where they enter, and puts them back where numbers leave."""
 
 import sys
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
-from jaxenopt._types import Loss, PyTree
+import numpy as np
+from jax import Array
+
+from jaxenopt._types import PyTree
 
 Labels: TypeAlias = tuple[Hashable, ...]
 
@@ -16,9 +19,15 @@ def is_pandas(value: object) -> bool:
     return any(isinstance(value, getattr(pandas, kind, ())) for kind in ("Series", "DataFrame"))
 
 
+def labels_of(value: PyTree) -> tuple[Labels, ...]:
+    """The labels of each axis of a pandas object. Anything else has none."""
+    return tuple(tuple(axis.tolist()) for axis in value.axes) if is_pandas(value) else ()
+
+
 def labels_along(value: PyTree, axis: int = 0) -> Labels | None:
-    """The labels of a pandas object's axis. Anything else has none."""
-    return tuple(value.axes[axis].tolist()) if is_pandas(value) else None
+    """The labels of one axis, if there are any."""
+    axes = labels_of(value)
+    return axes[axis] if axes else None
 
 
 def aligned(name: str, value: PyTree, *axes: Sequence[Hashable] | None) -> PyTree:
@@ -26,48 +35,79 @@ def aligned(name: str, value: PyTree, *axes: Sequence[Hashable] | None) -> PyTre
 
     An axis that pandas merely numbered 0, 1, … has no labels to honour, and goes by position.
     """
-    if not is_pandas(value):
-        return value
-    for axis, wanted in enumerate(axes[: value.ndim]):
-        own = value.axes[axis].tolist()
-        if wanted is None or own == list(wanted):
+    for axis, (own, wanted) in enumerate(zip(labels_of(value), axes, strict=False)):
+        if wanted is None or own == tuple(wanted):
             continue
         if len(set(own)) == len(own) == len(wanted) and set(own) == set(wanted):
             value = value.take([own.index(label) for label in wanted], axis=axis)
-        elif list(range(len(own))) not in (own, list(wanted)):
+        elif tuple(range(len(own))) not in (own, tuple(wanted)):
             raise ValueError(
-                f"{name} is labelled {own!r:.120}, but must have the labels {list(wanted)!r:.120}, "
-                "each once. Correct them, or pass an array to go by position."
+                f"{name} is labelled {list(own)!r:.120}, but must have the labels "
+                f"{list(wanted)!r:.120}, each once. Correct them, or pass an array to go by "
+                "position."
             )
     return value
 
 
-class _Entries(dict[object, PyTree]):
+class Stack(np.ndarray):
+    """An array of Series or DataFrames, whose last axis answers to names.
+
+    Pandas has no form for a stack of tables. And as DataFrames, a batch of realisations and one of
+    controls would be aligned by label in arithmetic, which gives NaN that a sum then skips.
+    """
+
+    labels: tuple[Labels, ...] = ()  # Of the last axes.
+
+    def __getitem__(self, key: PyTree) -> PyTree:
+        array = np.asarray(self)
+        if isinstance(key, str) and self.labels:
+            if key not in self.labels[-1]:
+                raise KeyError(key)
+            return array[..., self.labels[-1].index(key)]
+        if isinstance(key, int | np.integer | slice):
+            return labelled(array[key], self.labels)
+        return array[key]
+
     def __getattr__(self, name: str) -> PyTree:
+        if not self.labels or name not in self.labels[-1]:
+            raise AttributeError(name)
+        return self[name]
+
+    def __array_wrap__(self, array: np.ndarray, *_: object) -> PyTree:
+        return np.asarray(array)[()]
+
+    def __reduce__(self) -> tuple[PyTree, ...]:
+        return labelled, (np.asarray(self), self.labels)
+
+
+def labelled(array: Array | np.ndarray, labels: tuple[Labels, ...]) -> PyTree:
+    """The array with these labels on its last axes: a Series, a DataFrame or a `Stack`."""
+    if not labels:
+        return array
+    array = np.asarray(array)
+    if array.ndim > len(labels):
+        stack = array.view(Stack)
+        stack.labels = labels
+        return stack
+    import pandas
+
+    kind = pandas.Series if array.ndim == 1 else pandas.DataFrame
+    return kind(array, *map(list, labels), copy=True)
+
+
+class _Entries(dict[Hashable, Array]):
+    was_read = False  # By name.
+
+    def __getitem__(self, name: Hashable) -> Array:
+        self.was_read |= isinstance(name, str)
+        return super().__getitem__(name)
+
+    def __getattr__(self, name: str) -> Array:
         if name not in self:
             raise AttributeError(name)
         return self[name]
 
 
-def entries(labels: Iterable[object], array: PyTree) -> PyTree:
-    """A JAX array's last axis, by name."""
+def entries(labels: Sequence[Hashable], array: Array) -> _Entries:
+    """A JAX array's last axis, by name. A traced value cannot be a pandas object."""
     return _Entries({label: array[..., position] for position, label in enumerate(labels)})
-
-
-def accepting_names(loss: Loss, position: int, named: Callable[[PyTree], PyTree]) -> Loss:
-    """A JAX loss that gets this argument as an array, or in its `named` form if it asks by name.
-
-    A traced value cannot be a pandas object, and so cannot answer to both.
-    """
-
-    def either(*arguments: PyTree) -> PyTree:
-        try:
-            return loss(*arguments)
-        except (TypeError, IndexError, AttributeError) as error:
-            if not isinstance(error, AttributeError) and "string" not in str(error):
-                raise
-        changed = list(arguments)
-        changed[position] = named(changed[position])
-        return loss(*changed)
-
-    return either

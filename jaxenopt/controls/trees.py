@@ -1,6 +1,6 @@
 """What a user's nest of lists, dicts and arrays spells: one array, or a pytree of several."""
 
-from types import ModuleType
+from types import ModuleType, UnionType
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +30,16 @@ def _listed_shape(node: object) -> tuple[int, ...] | None:
     return None if shapes or shape is None else (len(node), *shape)
 
 
-def _is_list_of_numbers(node: object) -> bool:
-    return isinstance(node, list) and all(
-        _is_list_of_numbers(item) or _listed_shape(item) == () for item in node
-    )
+def _is_numbers(node: object, kinds: type | UnionType = list | tuple | range) -> bool:
+    """Whether a node is a nest of scalars in these containers, and so spells one array."""
+    if not isinstance(node, kinds) or not node:
+        return False
+    items: PyTree = node
+    return all(_is_scalar(item) or _is_numbers(item, kinds) for item in items)
+
+
+def _is_scalar(item: object) -> bool:
+    return isinstance(item, int | float) or getattr(item, "shape", None) == ()
 
 
 def is_tree(value: PyTree, ndim: int) -> bool:
@@ -41,7 +47,7 @@ def is_tree(value: PyTree, ndim: int) -> bool:
 
     A list or a tuple that spells such an array is that array.
     """
-    if hasattr(value, "shape") or _is_list_of_numbers(value):
+    if hasattr(value, "shape") or _is_numbers(value, list):
         return False
     shape = _listed_shape(value)
     if shape is not None and len(shape) <= ndim:
@@ -49,51 +55,32 @@ def is_tree(value: PyTree, ndim: int) -> bool:
     return not jax.tree_util.treedef_is_leaf(jax.tree.structure(value))
 
 
-def _array(name: str, path: KeyPath, leaf: PyTree) -> Flat:
-    try:
-        return real_array(name, leaf)
-    except TypeError:
-        raise TypeError(
-            f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but controls must be "
-            "arrays of real numbers. Pass only the arrays, and put the rest back inside the loss: "
-            "with equinox.partition(model, equinox.is_inexact_array) and equinox.combine, or with "
-            "flax.nnx.split and flax.nnx.merge."
-        ) from None
-
-
 def with_array_leaves(name: str, tree: PyTree) -> PyTree:
     """The pytree with arrays of floats for leaves. Any other leaf is refused, with the remedy."""
-    return jax.tree.map_with_path(
-        lambda path, leaf: _array(name, path, leaf), tree, is_leaf=_is_list_of_numbers
-    )
 
+    def convert(path: KeyPath, leaf: PyTree) -> Flat:
+        try:
+            return real_array(name, leaf)
+        except TypeError:
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}, but controls must "
+                "be arrays of real numbers. Pass only the arrays, and put the rest back inside the "
+                "loss: with equinox.partition(model, equinox.is_inexact_array) and "
+                "equinox.combine, or with flax.nnx.split and flax.nnx.merge."
+            ) from None
 
-def _is_numbers(node: object) -> bool:
-    """Whether a node is a (nested) list of scalars, which spells an array and not a pytree."""
-    if isinstance(node, range):
-        return True
-    if not isinstance(node, list | tuple) or not node:
-        return False
-    return all(_is_numbers(item) or _is_scalar(item) for item in node)
-
-
-def _is_scalar(item: object) -> bool:
-    return isinstance(item, int | float) or getattr(item, "shape", None) == ()
+    return jax.tree.map_with_path(convert, tree, is_leaf=lambda node: _is_numbers(node, list))
 
 
 def as_arrays(xs: PyTree) -> PyTree:
     """`xs` with arrays for leaves. Concrete ones are NumPy's, so that they keep their dtype."""
 
     def convert(leaf: PyTree) -> PyTree:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        return jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
+        return leaf if isinstance(leaf, Array) else library(leaf).asarray(leaf)
 
-    if isinstance(xs, tuple) and all(map(_is_numbers, xs)):
-        # A tuple of lists is a pytree of arrays, as a tuple of arrays is.
-        arrays = [convert(item) for item in xs]
-        return type(xs)(*arrays) if hasattr(xs, "_fields") else tuple(arrays)
-    return jax.tree.map(convert, xs, is_leaf=_is_numbers)
+    # A tuple of lists is a pytree of arrays, as a tuple of arrays is.
+    branch = xs if isinstance(xs, tuple) and all(map(_is_numbers, xs)) else None
+    return jax.tree.map(convert, xs, is_leaf=lambda node: node is not branch and _is_numbers(node))
 
 
 def in_order_of(like: PyTree, tree: PyTree) -> PyTree:

@@ -1,15 +1,13 @@
 """Checks the arguments of a direct call, and lays them out for the estimator's halves."""
 
-from types import ModuleType
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import finite_array, is_traced, one_of, real_array
 from jaxenopt._types import Numbers
+from jaxenopt.controls.trees import library
 from jaxenopt.estimators.definition import Definition
 from jaxenopt.sampling.gaussian import Gaussian
 
@@ -40,8 +38,8 @@ def control_columns(
         )
     if mask is None:
         return _in_columns(us), None
-    xp: ModuleType = jnp if is_traced(us, mask) else np
     used = _checked_mask(mask, us.shape)
+    xp = library(us, used)
     # Padding may be anything, even NaN, so a real point of its group stands in for it.
     first = us[xp.arange(len(us)), xp.argmax(used, 1)]
     return _in_columns(xp.where(used[..., None], us, first[:, None])), used.T
@@ -66,7 +64,8 @@ def _checked_mask(given: Numbers, shape: tuple[int, ...]) -> Array:
 
 def checked_mean(given: Numbers, controls: Array) -> Array:
     """A given μ, as a vector."""
-    d, mean = len(controls), finite_array("mean", given)
+    d = len(controls)
+    mean = finite_array("mean", given)
     if mean.shape not in ((), (d,)):
         raise ValueError(f"mean must have shape ({d},) to match us, but has shape {mean.shape}.")
     return mean.astype(controls.dtype) * np.ones(d, controls.dtype)

@@ -7,7 +7,7 @@ from typing import TypeGuard
 
 from jaxenopt._checks import one_of
 from jaxenopt._types import PyTree
-from jaxenopt.controls.labels import is_pandas
+from jaxenopt.controls.labels import labels_of
 from jaxenopt.estimators import groups, kernel, members
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction
@@ -30,15 +30,14 @@ def resolve(estimator: EstimatorLike, name: str | None = None) -> AnyEstimator:
     if estimator is members.ensemble_gradient:
         estimator = "ensemble_gradient"
     if estimator is members.simplex_gradient:
-        estimator, name = members.simplex, name or "simplex_gradient"
+        estimator = members.simplex
+        name = name or "simplex_gradient"
     if isinstance(estimator, str):
         estimator = BUILT_IN[one_of("estimator", estimator, BUILT_IN)]
     if isinstance(estimator, Estimator | PlainFunction):
-        return (
-            dataclasses.replace(estimator, name=name)
-            if name not in (None, estimator.name)
-            else estimator
-        )
+        if name is None or name == estimator.name:
+            return estimator
+        return dataclasses.replace(estimator, name=name)
     if not callable(estimator):
         raise TypeError(
             f"An estimator is a name or a function of (loss, xs, us), but got {estimator!r:.60}."
@@ -49,7 +48,7 @@ def resolve(estimator: EstimatorLike, name: str | None = None) -> AnyEstimator:
         return PlainFunction(name, estimator)
     options = getattr(estimator, "keywords", {})
     if set(options) <= set(inner.setting_names()):
-        if labelled := [option for option, value in options.items() if is_pandas(value)]:
+        if labelled := [option for option, value in options.items() if labels_of(value)]:
             raise TypeError(
                 f"Here the labels of {labelled[0]}= cannot be matched with the realisations'. "
                 f"Pass an array in their order, such as {labelled[0]}.loc[xs.index].to_numpy()."

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Literal, NamedTuple, TypeVar
 
 import jax
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import on_device
+from jaxenopt._checks import has_64_bits, on_device
 from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt._jax.programs import Memo, call, run
+from jaxenopt._jax.programs import call, once, run
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.evaluation.evaluator import Evaluator
@@ -23,7 +23,6 @@ from jaxenopt.status import Status, first_status
 
 Values = tuple[Array, ...]
 Result = TypeVar("Result")
-_PLANNED = Memo(512)  # Shapes of pairs, which take a trace to find.
 
 
 class Combined(NamedTuple):
@@ -75,7 +74,7 @@ class Definition:
     def settings_with(self, options: Mapping[str, PyTree]) -> PyTree:
         """The estimator's own options, with these changed."""
         if unknown := sorted(set(options) - set(self.setting_names())):
-            known = list(inspect.signature(self).parameters)[3:] if callable(self) else []
+            known = list(inspect.signature(self).parameters)[3:]  # type: ignore[arg-type]
             raise TypeError(f"{self.name} has no option {unknown[0]!r}. It takes {known}.")
         # As a Partial, a function is a pytree that jit accepts.
         options = {k: jax.tree_util.Partial(v) if callable(v) else v for k, v in options.items()}
@@ -88,56 +87,64 @@ class Definition:
 
     def is_ours(self, settings: PyTree) -> bool:
         """Whether the halves run the library's code alone, and so always compute the same."""
-        functions = self.pairs, self.combine
-        if not all(str(getattr(f, "__module__", "")).startswith("jaxenopt.") for f in functions):
+        halves = self.pairs, self.combine
+        if not all(str(getattr(f, "__module__", "")).startswith("jaxenopt.") for f in halves):
             return False
         return not any(callable(getattr(settings, name)) for name in self.setting_names())
 
-    def apply(self, piece: Callable[..., Result], ensemble: Ensemble, *rest: PyTree) -> Result:
-        """`piece(self, ensemble, *rest)` as one program."""
+    def apply(
+        self,
+        piece: Callable[..., Result],
+        static: tuple[Hashable, ...],
+        ensemble: Ensemble,
+        *rest: PyTree,
+    ) -> Result:
+        """`piece(self, *static, ensemble, *rest)` as one program."""
         if self.is_ours(ensemble.settings):
-            return call(piece, (self,), ensemble, *rest)
-        safe = one_matrix_at_a_time(functools.partial(piece, self))
+            return call(piece, (self, *static), ensemble, *rest)
+        safe = one_matrix_at_a_time(functools.partial(piece, self, *static))
         return run(safe, *on_device((ensemble, *rest)))
 
     def clipped_pairs(self, ensemble: Ensemble) -> Blocks:
         """The first half, with every point inside the ensemble's bounds."""
         blocks = tuple(self.pairs(ensemble))
-        if ensemble.bounds is None:
+        bounds = ensemble.bounds
+        if bounds is None:
             return blocks
 
         def clip(block: Pairs) -> Pairs:
             shape = (-1,) + (1,) * (block.controls.ndim - 1)
-            lower, upper = (bound.reshape(shape) for bound in ensemble.bounds or ())
+            lower, upper = (bound.reshape(shape) for bound in bounds)
             return dataclasses.replace(block, controls=jnp.clip(block.controls, lower, upper))
 
         return tuple(map(clip, blocks))
 
-    def planned_pairs(
-        self, ensemble: Ensemble, evaluator: Evaluator, objectives: int = 1
-    ) -> Blocks:
+    def planned_pairs(self, ensemble: Ensemble, evaluator: Evaluator) -> Blocks:
         """The shapes of the second round's pairs, checked without evaluating anything."""
         count = ensemble.realisations
-        baseline = jax.ShapeDtypeStruct((objectives, count), ensemble.controls.dtype)
-        given = dataclasses.replace(ensemble, baseline=baseline)  # type: ignore[arg-type]
-        if self.baseline and ensemble.controls.shape[-1] % count:
-            raise self._mismatch(ensemble.controls.shape[-1], count)
-        if self.is_ours(ensemble.settings):
-            leaves, structure = jax.tree.flatten(given)
-            types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-            key: PyTree = self.pairs, structure, jax.dtypes.canonicalize_dtype(float), *types
-            blocks = _PLANNED.once(key, lambda: jax.eval_shape(self.pairs, given))
-        else:  # JAX remembers the shapes of a function that it has met.
-            blocks = jax.eval_shape(lambda e: self.pairs(e), given)
+        controls = ensemble.controls
+        if self.baseline and controls.shape[-1] % count:
+            raise self._mismatch(controls.shape[-1], count)
+        mean: PyTree = jax.ShapeDtypeStruct(controls.shape[:1], controls.dtype)
+        baseline: PyTree = jax.ShapeDtypeStruct((1, count), controls.dtype)
+        given = dataclasses.replace(ensemble, mean=mean, baseline=baseline)
+
+        def plan() -> Blocks:  # JAX would remember the shapes of a function that has since changed.
+            return jax.eval_shape(lambda e: self.pairs(e), given)
+
+        leaves, structure = jax.tree.flatten(given)
+        types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        key: PyTree = self.pairs, structure, has_64_bits(), *types
+        blocks = once(key, plan) if self.is_ours(ensemble.settings) else plan()
         for block in blocks:
             if block.meet == "own" and block.indices is None and block.controls.shape[-1] % count:
                 raise self._mismatch(block.controls.shape[-1], count)
             evaluator.check(block)
         return blocks
 
-    def cost(self, ensemble: Ensemble, evaluator: Evaluator, objectives: int = 1) -> int:
+    def cost(self, ensemble: Ensemble, evaluator: Evaluator) -> int:
         """The evaluations of the second round, if all its pairs are active."""
-        blocks = self.planned_pairs(ensemble, evaluator, objectives)
+        blocks = self.planned_pairs(ensemble, evaluator)
         full = (dataclasses.replace(block, active=None) for block in blocks)
         return sum(count_pairs(block, ensemble.realisations) for block in full)
 
@@ -151,7 +158,8 @@ class Definition:
         """The second half, whose regression may be left to solve."""
         result = self.combine(ensemble, blocks, values)
         result = result if isinstance(result, Combined) else Combined(result)
-        shape, error = (len(values[0]), len(ensemble.controls)), result.standard_error
+        shape = len(values[0]), len(ensemble.controls)
+        error = result.standard_error
         if error is not None and jnp.shape(error) != shape:
             raise ValueError(
                 f"The standard_error of {self.name} must have the shape (objectives, d) = {shape}, "
@@ -162,7 +170,8 @@ class Definition:
     def finish(self, ensemble: Ensemble, blocks: Blocks, values: Values) -> tuple[Solved, Array]:
         """The second half, solved, and its status. Without an answer, the gradient is NaN."""
         result = self.combined(ensemble, blocks, values)
-        fit, rank, full_rank = result.gradient, jnp.int32(1), jnp.int32(1)
+        fit = result.gradient
+        rank = full_rank = jnp.int32(1)
         if isinstance(fit, Fit):
             full_rank = jnp.minimum(jnp.asarray(fit.max_rank, jnp.int32), len(fit.design))
             gradient, found = ensemble.solved(fit)
@@ -172,16 +181,14 @@ class Definition:
         points = ensemble.controls.reshape(len(ensemble.controls), -1)
         valid = jnp.isfinite(points).all() & jnp.isfinite(ensemble.reg) & (ensemble.reg >= 0)
         valid &= (ensemble.truncate >= 0) & (ensemble.truncate <= 1)
-        failed = ~jnp.isfinite(gradient).all() | (full_rank <= 0).any()
+        gradient = jnp.where(valid & (full_rank > 0).all(), gradient, jnp.nan)
         perturbs = any(block.wants != "slopes" for block in blocks)
         status = first_status(
             (~valid, Status.INVALID_INPUT),
-            (failed, Status.FAILED),
+            (~jnp.isfinite(gradient).all(), Status.FAILED),
             ((perturbs & (points == points[:, :1]).all()) | (rank == 0).any(), Status.NO_SPREAD),
             ((rank < full_rank).any(), Status.RANK_DEFICIENT),
         )
-        unusable = ~valid | (full_rank <= 0).any()
-        gradient = jnp.where(unusable, jnp.nan, gradient)
         return Solved(gradient, result.standard_error, result.baseline), status
 
 

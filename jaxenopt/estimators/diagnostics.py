@@ -11,10 +11,10 @@ from jaxenopt.controls.controls import restored
 from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.flattening import Options, flat_call, with_names
+from jaxenopt.estimators.flattening import Options, flat_call
 from jaxenopt.estimators.functions import PlainFunction, count_calls
 from jaxenopt.estimators.outcome import Estimate, no_answer
-from jaxenopt.evaluation.evaluator import BlackBox
+from jaxenopt.evaluation.evaluator import BlackBox, with_names
 from jaxenopt.evaluation.realisations import columns_of, in_one_order
 from jaxenopt.status import Status, first_status, readable
 
@@ -41,7 +41,8 @@ def estimate(
         [3.] SOME_FAILED 6 2
     """
     if us is None:
-        xs, us = None, xs
+        us = xs
+        xs = None
     if isinstance(estimator, functools.partial) and isinstance(estimator.func, Estimator):
         options = estimator.keywords | options
         estimator = estimator.func
@@ -60,19 +61,25 @@ def _from_function(
     function: PlainFunction, loss: Loss, xs: PyTree, us: PyTree, options: Options
 ) -> Estimate:
     flat = flat_call(loss, xs, us, options, bool(function.groups))
-    run, us, error = function.with_options(flat.options), finite_array("us", flat.us), None
+    run = function.with_options(flat.options)
+    us = finite_array("us", flat.us)
     if isinstance(loss, BlackBox):
-        before = loss.evaluations, loss.failures
+        evaluations = loss.evaluations
+        failures = loss.failures
         gradient = jax.block_until_ready(run(flat.loss, xs, us))
-        evaluations, failures = loss.evaluations - before[0], loss.failures - before[1]
+        evaluations = loss.evaluations - evaluations
+        failures = loss.failures - failures
         error = loss.first_error if failures else None
         if is_traced(gradient):
             evaluations = count_calls(run, flat.loss, xs, us)
     else:
-        xs = in_one_order(xs)[0]
+        xs, _ = in_one_order(xs)
         named = with_names(flat.loss, 0, columns_of(xs))
-        xs, us = jax.tree.map(jnp.asarray, (as_arrays(xs), us))
-        gradient, evaluations, failures = run(named, xs, us), count_calls(run, named, xs, us), 0
+        xs = jax.tree.map(jnp.asarray, as_arrays(xs))
+        gradient = run(named, xs, us)
+        evaluations = count_calls(run, named, xs, us)
+        failures = 0
+        error = None
     status = first_status(
         (~jnp.isfinite(gradient).all(), Status.FAILED), (failures > 0, Status.SOME_FAILED)
     )

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, is_tracing, one_of, single_key
 from jaxenopt._cpu import blockwise, stored
+from jaxenopt._jax.frozen import Frozen
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import on_their_mesh, replicated
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
@@ -20,10 +21,10 @@ from jaxenopt.estimators import arguments
 from jaxenopt.estimators.definition import Blocks, Combined, Definition, Values, baseline_pairs
 from jaxenopt.estimators.ensemble import Ensemble
 from jaxenopt.estimators.flattening import Options, flat_call
-from jaxenopt.estimators.functions import note_preconditioned
 from jaxenopt.estimators.outcome import Estimate, gradient_or_raise
 from jaxenopt.evaluation.binding import bind, for_caller, precision_for
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.jax_loss import FrozenEvaluator, JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs, count_pairs
 from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
@@ -60,14 +61,15 @@ class Estimator(Definition):
         too, whose leaves lead with the objectives if there are several.
     """
 
+    owns_key = False
+
     def __init__(self, *args: PyTree, **kwargs: PyTree) -> None:
         super().__init__(*args, **kwargs)
-        _, *shared, _ = inspect.signature(self._record).parameters.values()
+        _, *shared, _ = inspect.signature(self._estimate).parameters.values()
         own = [
             inspect.Parameter(name, shared[-1].kind, default=getattr(self.settings, name))
             for name in self.setting_names()
         ]
-        shared = [each for each in shared if each.name != "key" or not self.owns_key]
         # With these, help(), notebooks and jax.jit treat the object as a function.
         vars(self).update(
             __name__=self.name,
@@ -75,36 +77,30 @@ class Estimator(Definition):
             __signature__=inspect.Signature(shared + own),
         )
 
-    @property
-    def owns_key(self) -> bool:
-        """Whether `key` is one of its own settings."""
-        return "key" in self.setting_names()
-
     def __repr__(self) -> str:
         return f"<estimator {self.name}>"
 
     def __call__(self, loss: Loss, xs: PyTree, us: PyTree, **options: PyTree) -> PyTree:
         return gradient_or_raise(self.run(False, loss, xs, us, options))
 
+    def with_options(self, options: Options) -> Callable[..., PyTree]:
+        """The estimator with these options fixed, whatever its caller offers."""
+        return lambda *given, **offered: self(*given, **{**offered, **options})
+
     def run(self, diagnose: bool, loss: Loss, xs: PyTree, us: PyTree, options: Options) -> Estimate:
         """The estimate. To `diagnose` is to leave failed pairs out, and to find the rank."""
         loss, us, options, structure = flat_call(loss, xs, us, options, bool(self.groups))
         with precision_for(loss, us, xs, options), on_their_mesh(xs, us, options):
-            record = functools.partial(self._record, diagnose, loss, xs, us, **options)
+            find = functools.partial(self._estimate, diagnose, loss, xs, us, **options)
             # A simulator wants its pairs in as few batches as can be.
-            estimate = (
-                blockwise(record) if is_tracing() and not isinstance(loss, BlackBox) else record()
-            )
+            in_blocks = is_tracing() and not isinstance(loss, BlackBox)
+            estimate = blockwise(find) if in_blocks else find()
         estimate = for_caller(estimate)
-        if structure is not None:
-            parts = estimate.gradient, estimate.standard_error
-            gradient, error = jax.tree.map(functools.partial(restored, structure), parts)
-            estimate = dataclasses.replace(estimate, gradient=gradient, standard_error=error)
-        if options.get("precondition"):
-            note_preconditioned(estimate.gradient)
-        return estimate
+        parts = estimate.gradient, estimate.standard_error
+        gradient, error = jax.tree.map(functools.partial(restored, structure), parts)
+        return dataclasses.replace(estimate, gradient=gradient, standard_error=error)
 
-    def _record(
+    def _estimate(
         self,
         diagnose: bool,
         loss: Loss,
@@ -122,9 +118,7 @@ class Estimator(Definition):
         key: KeyLike | None = None,
         **settings: PyTree,
     ) -> Estimate:
-        if key is not None and self.owns_key:
-            settings["key"], key = key, None
-        skip_failures, tracing = diagnose or isinstance(loss, BlackBox), is_tracing()
+        skip_failures = diagnose or isinstance(loss, BlackBox)
         us, mean, baseline, mask = replicated((us, mean, baseline, mask))
         evaluate = bind(loss, xs, x_mean, skip_failures=skip_failures)
         count = evaluate.count
@@ -134,7 +128,7 @@ class Estimator(Definition):
         self.check_form(precondition)
         ensemble = Ensemble(
             controls,
-            arguments.checked_mean(0.0 if mean is None else mean, controls),
+            mean if mean is None else arguments.checked_mean(mean, controls),  # type: ignore[arg-type]
             count,
             xs=evaluate.xs,
             reg=damping.astype(controls.dtype),
@@ -143,7 +137,7 @@ class Estimator(Definition):
             mask=used,
             skip_failures=skip_failures,
             # Outside jit, one program serves every λ.
-            damped=known_damping(damping) if tracing else None,
+            damped=known_damping(damping) if is_tracing() else None,
             ranked=diagnose,
             cross_form=precondition == "cross",
             given_key=None if key is None else single_key(key),
@@ -152,14 +146,16 @@ class Estimator(Definition):
         if self.baseline and baseline is not None:
             known = arguments.checked_baseline(baseline, count, controls.dtype)
             ensemble = dataclasses.replace(ensemble, baseline=known)
-        found: list[PyTree]
-        if self.is_ours(ensemble.settings):
-            *found, cost = evaluate.compiled(_evaluate, (self, mean is None), planned, ensemble)
+        frozen = None
+        if isinstance(evaluate, JaxEvaluator) and self.is_ours(ensemble.settings):
+            inputs = evaluate.x_mean, ensemble
+            frozen = None if is_tracing(inputs) else evaluate.frozen(planned[0])
+        if frozen is None:
+            *found, cost = _evaluate(self, evaluate, ensemble)
         else:
-            *found, cost = _evaluate(self, mean is None, evaluate, ensemble)
-        estimate = self.apply(
-            _conclude_scalar if evaluate.scalar else _conclude, *found, covariances
-        )
+            program, constants = frozen
+            *found, cost = call(_evaluate_frozen, (self, program), constants, *inputs)
+        estimate = self.apply(_conclude, (evaluate.scalar,), *found, covariances)
         evaluations, failures = (n if is_traced(n) else int(n) for n in (cost, estimate.failures))
         return dataclasses.replace(
             estimate,
@@ -170,29 +166,38 @@ class Estimator(Definition):
         )
 
 
-def _evaluate(
-    estimator: Definition, find_mean: bool, evaluate: Evaluator, ensemble: Ensemble
-) -> tuple[Ensemble, Blocks, Values, list[Array], int | Array]:
+def _evaluate(estimator: Definition, evaluate: Evaluator, ensemble: Ensemble) -> tuple[PyTree, ...]:
     """The ensemble with its baseline, the second round and its values, failures, and the cost."""
-    count, evaluations, failures = evaluate.count, 0, []
-    ensemble = dataclasses.replace(ensemble, controls=stored(ensemble.controls))
-    mean, first_round = call(
-        _centre, (count,), ensemble.controls, None if find_mean else ensemble.mean
-    )
+    count = evaluate.count
+    controls = stored(ensemble.controls)
+    mean, first_round = call(_centre, (count,), controls, ensemble.mean)
     baseline = ensemble.baseline
+    cost = 0
+    failures = []
     if estimator.baseline and baseline is None:
-        (baseline, failed), evaluations = evaluate(first_round), count
+        baseline, failed = evaluate(first_round)
+        cost = count
         failures.append(failed)
-    ensemble = dataclasses.replace(ensemble, mean=mean, baseline=baseline)
-    blocks = estimator.apply(Definition.clipped_pairs, ensemble)
+    ensemble = dataclasses.replace(ensemble, controls=controls, mean=mean, baseline=baseline)
+    blocks = estimator.apply(Definition.clipped_pairs, (), ensemble)
     values, failed_in_blocks = zip(*map(evaluate, blocks), strict=True)
-    evaluations += sum(count_pairs(block, count) for block in blocks)
+    cost += sum(count_pairs(block, count) for block in blocks)
     if baseline is not None and len(baseline) != len(values[0]):
         raise ValueError(
             f"baseline holds {len(baseline)} objectives, but the loss gives {len(values[0])}. "
             f"Pass ℓ(X, μ) with shape ({count}, {len(values[0])})."
         )
-    return ensemble, blocks, values, [*failures, *failed_in_blocks], evaluations
+    return ensemble, blocks, values, [*failures, *failed_in_blocks], cost
+
+
+def _evaluate_frozen(
+    estimator: Definition, program: Frozen, constants: list[Array], x_mean: PyTree, e: Ensemble
+) -> tuple[PyTree, ...]:
+    """As `_evaluate`. It is the one program that an edit of the loss compiles again."""
+    loss = functools.partial(program, constants)
+    return _evaluate(
+        estimator, FrozenEvaluator(loss, e.xs, x_mean, skip_failures=e.skip_failures), e
+    )
 
 
 def _centre(realisations: int, controls: Array, mean: Array | None) -> tuple[Array, Pairs]:
@@ -203,6 +208,7 @@ def _centre(realisations: int, controls: Array, mean: Array | None) -> tuple[Arr
 
 def _conclude(
     estimator: Definition,
+    scalar: bool,
     ensemble: Ensemble,
     blocks: Blocks,
     values: Values,
@@ -210,23 +216,18 @@ def _conclude(
     covariances: list[Gaussian],
 ) -> Estimate:
     """The second half, preconditioned, with its status."""
-    result, status = estimator.finish(ensemble, blocks, values)
-    gradient, error, failures = result.gradient, result.standard_error, sum(failed)
+    (gradient, error, baseline), status = estimator.finish(ensemble, blocks, values)
     for gaussian in covariances:
-        gradient, error = times_covariance(gradient, gaussian), None
-    baseline = ensemble.baseline if estimator.baseline else result.baseline
+        gradient = times_covariance(gradient, gaussian)
+        error = None
+    if estimator.baseline:
+        baseline = ensemble.baseline
+    if scalar:  # Then there is no axis of objectives.
+        gradient, error, baseline = jax.tree.map(lambda rows: rows[0], (gradient, error, baseline))
+    failures = sum(failed)
     sound = (status == jnp.int32(Status.OK)) | (status == jnp.int32(Status.RANK_DEFICIENT))
     status = first_status((sound & (failures > 0), Status.SOME_FAILED), default=status)
-    baseline = None if baseline is None else baseline.T
-    return Estimate(gradient, status, 0, failures, baseline, error)
-
-
-def _conclude_scalar(*given: PyTree) -> Estimate:
-    """As `_conclude`, for a scalar loss, whose gradient has no axis of objectives."""
-    full = _conclude(*given)
-    gradient, error = jax.tree.map(lambda rows: rows[0], (full.gradient, full.standard_error))
-    baseline = None if full.baseline is None else full.baseline[:, 0]
-    return dataclasses.replace(full, gradient=gradient, standard_error=error, baseline=baseline)
+    return Estimate(gradient, status, 0, failures, None if baseline is None else baseline.T, error)
 
 
 def define_estimator(

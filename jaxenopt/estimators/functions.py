@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from contextvars import ContextVar
 from dataclasses import dataclass
 
 import jax
@@ -15,16 +14,10 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxenopt._jax.jaxprs import numbers_in
 from jaxenopt._jax.keys import keys_as_words
 from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt._types import Loss, PyTree
+from jaxenopt._types import Loss, Numbers, PyTree
+from jaxenopt.estimators.estimator import Estimator
 
 _MARK = "jaxenopt evaluation"
-_preconditioned: ContextVar[list[PyTree] | None] = ContextVar("preconditioned", default=None)
-
-
-def note_preconditioned(result: PyTree) -> None:
-    """Record that a result is preconditioned, for `PlainFunction.is_preconditioned`."""
-    if (seen := _preconditioned.get()) is not None:
-        seen.append(result)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +36,7 @@ class PlainFunction:
         if option == "key" and option in parameters:  # A default of the user's own stands.
             inner = getattr(self.function, "func", None)
             required = parameters[option].default is inspect.Parameter.empty
-            return required or not getattr(inner, "owns_key", True)
+            return required or isinstance(inner, Estimator)
         open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
         return option in parameters or (open_ended and option == "reg")
 
@@ -55,22 +48,15 @@ class PlainFunction:
         """The same estimator with these options fixed."""
         return PlainFunction(self.name, functools.partial(self.function, **options), self.groups)
 
-    def is_preconditioned(self, loss: Loss, xs: PyTree, us: Array, **offered: PyTree) -> bool:
-        """Whether it returns, unchanged, what an estimator gave it under `precondition=`."""
-        seen: list[PyTree] = []
-        token = _preconditioned.set(seen)
-        try:
-            options = {name: value for name, value in offered.items() if self.takes(name)}
-            result = self.function(loss, xs, us, **options)
-        finally:
-            _preconditioned.reset(token)
-        return any(result is each for each in seen)
+    def is_preconditioned(self, *_: PyTree, **__: PyTree) -> bool:
+        return bool(getattr(self.function, "keywords", {}).get("precondition"))
 
-    def __call__(self, loss: Loss, xs: PyTree, us: Array, **offered: PyTree) -> Array:
+    def __call__(self, loss: Loss, xs: PyTree, us: Numbers, **offered: PyTree) -> Array:
         """Call it with those of the offered options that it takes."""
         options = {name: value for name, value in offered.items() if self.takes(name)}
+        us = jnp.asarray(us)
         gradient = jnp.asarray(one_matrix_at_a_time(self.function)(loss, xs, us, **options))
-        d = jnp.shape(us)[-1]
+        d = us.shape[-1]
         if gradient.ndim not in (1, 2) or gradient.shape[-1] != d:
             raise ValueError(
                 f"The estimator {self.name} must return a gradient of shape ({d},) or "
@@ -97,7 +83,8 @@ def count_calls(run: Callable[..., Array], loss: Loss, *arguments: PyTree) -> in
 def _count_marks(jaxpr: Jaxpr | ClosedJaxpr) -> int:
     total = 0
     for equation in jaxpr.eqns:
-        kind, parameters = equation.primitive.name, equation.params
+        kind = equation.primitive.name
+        parameters = equation.params
         if kind == "name" and parameters["name"] == _MARK:
             total += numbers_in(equation.outvars[0])
         inner = [_count_marks(p) for p in jax.tree.leaves(dict(parameters)) if hasattr(p, "eqns")]

@@ -11,8 +11,7 @@ from jaxenopt._checks import is_traced, single_key
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree, Unflatten
 from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
-from jaxenopt.estimators.flattening import flat_call
-from jaxenopt.estimators.functions import PlainFunction
+from jaxenopt.estimators.flattening import FlatCall, flat_call
 from jaxenopt.estimators.members import stosag
 from jaxenopt.evaluation.binding import bind
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
@@ -34,24 +33,19 @@ class _Differences(Evaluator):
 
     def __init__(self, finer: Evaluator, coarser: Evaluator) -> None:
         self._levels = finer, coarser
-        self.count, self.xs, self.labels = finer.count, finer.xs, finer.labels
+        self.count = finer.count
+        self.xs = finer.xs
 
     def listed(self, pairs: Pairs) -> Array:
         finer, coarser = self._levels
         values = coarser.listed(pairs)  # Its mistakes then show before the costly one runs.
         values = _less(finer.listed(pairs), values)
-        self.scalar, self.first_error = finer.scalar, finer.first_error or coarser.first_error
+        self.scalar = finer.scalar
+        self.first_error = finer.first_error or coarser.first_error
         return values
 
     def value(self, x: PyTree, u: Array) -> Array:
         return _less(*(level.value(x, u) for level in self._levels))
-
-    def weigh(self, weights: Array) -> None:
-        for level in self._levels:
-            level.weigh(weights)
-
-    def mean_model(self) -> PyTree:
-        return self._levels[0].mean_model()
 
     def check(self, pairs: Pairs) -> None:
         for level in self._levels:
@@ -71,9 +65,8 @@ class _Correction(BlackBox):
         return _Differences(*bound)
 
     def __call__(self, *pair: PyTree) -> PyTree:
-        return _less(
-            *(jnp.asarray(f(*pair)) if is_traced(pair) else f(*pair) for f in self._losses)
-        )
+        values = (loss(*pair) for loss in self._losses)
+        return _less(*(map(jnp.asarray, values) if is_traced(pair) else values))
 
 
 def _correction(finer: Loss, coarser: Loss) -> Loss:
@@ -136,17 +129,18 @@ def multilevel(
     calls = [
         flat_call(*level, options, bool(found.groups)) for level in zip(parts, xs, us, strict=True)
     ]
-    if len({(call.structure, jnp.asarray(call.us).shape[-1:]) for call in calls}) > 1:
+    structure = calls[0].structure
+    layouts = {
+        (c.structure and (c.structure.tree, *c.structure.shapes), jnp.asarray(c.us).shape[-1:])
+        for c in calls
+    }
+    if len(layouts) > 1:
         raise ValueError(
             "The levels' members have different controls. Draw them from one Gaussian."
         )
 
-    def of_level(level: int) -> PyTree:
+    def of_level(level: int, flat: FlatCall) -> PyTree:
         own = {} if key is None else {"key": jax.random.fold_in(single_key(key), level)}
-        if not isinstance(found, PlainFunction):
-            return found(parts[level], xs[level], us[level], reg=reg, **own, **options)
-        loss, members, flat_options, structure = calls[level]
-        function = found.with_options(flat_options)
-        return restored(structure, function(loss, xs[level], jnp.asarray(members), reg=reg, **own))
+        return found.with_options(flat.options)(flat.loss, xs[level], flat.us, reg=reg, **own)
 
-    return jax.tree.map(lambda *terms: sum(terms), *map(of_level, range(len(losses))))
+    return restored(structure, sum(itertools.starmap(of_level, enumerate(calls))))

@@ -1,18 +1,20 @@
 """What gives pairs their values: a loss together with its realisations."""
 
 import abc
-from collections.abc import Callable, Hashable
-from typing import TypeVar
+import functools
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxenopt._checks import is_traced
 from jaxenopt._jax.programs import call
-from jaxenopt._types import PyTree, Unflatten
-from jaxenopt.controls.labels import Labels
+from jaxenopt._types import Loss, PyTree, Unflatten
+from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.labels import Labels, entries, labelled
 from jaxenopt.evaluation.outputs import Name, Needs, Selection, every_output
-from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
-
-Result = TypeVar("Result")
+from jaxenopt.evaluation.pairs import Pairs, as_list, from_list
+from jaxenopt.evaluation.realisations import mean_model
 
 
 class Evaluator(abc.ABC):
@@ -20,6 +22,8 @@ class Evaluator(abc.ABC):
 
     count: int  # M
     xs: PyTree = None  # The realisations, if they are numbers.
+    x_mean: PyTree = None  # The mean model, if it was given.
+    _weights: Array | None = None
     scalar: bool = True  # Whether the loss returns a scalar. Known after the first evaluation.
     first_error: str | None = None
     labels: Labels | None = None  # Of the realisations, if they came in pandas objects.
@@ -31,13 +35,13 @@ class Evaluator(abc.ABC):
     def listed(self, pairs: Pairs) -> Array:
         """A list's `(n, objectives)` values, NaN for a failure, or `(n, objectives, d)` slopes."""
 
-    @abc.abstractmethod
     def weigh(self, weights: Array) -> None:
         """From now on, the mean model is the weighted mean."""
+        self._weights = weights
 
-    @abc.abstractmethod
     def mean_model(self) -> PyTree:
         """x̄, or an error if there is none."""
+        return mean_model(self.xs, self.x_mean, self._weights)
 
     @abc.abstractmethod
     def value(self, x: PyTree, u: Array) -> Array:
@@ -47,19 +51,6 @@ class Evaluator(abc.ABC):
         """Refuse a block that cannot be evaluated, before any other is."""
         if pairs.meet == "mean":
             self.mean_model()
-
-    def compiled(
-        self,
-        piece: Callable[..., Result],
-        static: tuple[Hashable, ...],
-        blocks: Blocks,
-        *rest: PyTree,
-    ) -> Result:
-        """`piece(*static, self, *rest)`, as one program if the loss allows.
-
-        The piece is the library's own, and evaluates blocks like these.
-        """
-        return piece(*static, self, *rest)
 
     def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
         """A block's values, and how many of its pairs failed."""
@@ -87,3 +78,66 @@ class BlackBox(abc.ABC):
         self, xs: PyTree, x_mean: PyTree = None, unflatten: Unflatten | None = None
     ) -> Evaluator:
         """The evaluator for these realisations. `xs=None` means that there are none."""
+
+
+class _FlatBlackBox(BlackBox):
+    """A black box that is given vectors."""
+
+    def __init__(self, inner: BlackBox, unflatten: Unflatten) -> None:
+        self._inner = inner
+        self._unflatten = unflatten
+
+    def bind(
+        self, xs: PyTree, x_mean: PyTree = None, unflatten: Unflatten | None = None
+    ) -> Evaluator:
+        return self._inner.bind(xs, x_mean, self._unflatten)
+
+    def __call__(self, *pair: PyTree) -> PyTree:
+        if is_traced(pair):
+            *x, u = pair
+            return self.bind([0] if x else None).value(x[0] if x else None, jnp.asarray(u))
+        return _with_unflattened(self._unflatten, self._inner, *pair)  # type: ignore[arg-type]
+
+
+def _with_unflattened(unflatten: Unflatten, loss: Loss, *pair: PyTree) -> PyTree:
+    return loss(*pair[:-1], unflatten(pair[-1]))
+
+
+def of_vectors(loss: Loss, controls: Controls) -> Loss:
+    """The same function, with a vector for its last argument."""
+    if isinstance(loss, BlackBox):
+        return _FlatBlackBox(loss, controls.unflatten)
+    flat = functools.partial(_with_unflattened, controls.unflatten, loss)
+    return flat if callable(loss) else loss
+
+
+def with_names(loss: Loss, position: int, *labels: Labels | None) -> Loss:
+    """A loss that may read x (position 0) or u (position −1) by the labels of each of its arrays.
+
+    A traced array cannot answer to names. So a JAX loss gets arrays, and dicts if those fail.
+    """
+    if not any(labels) or not callable(loss):
+        return loss
+    if isinstance(loss, BlackBox):  # It keeps the names of its realisations by itself.
+        (own,) = filter(None, labels)
+        if position == 0 or own == tuple(range(len(own))):
+            return loss
+        return _FlatBlackBox(loss, functools.partial(labelled, labels=(own,)))
+
+    def either(*pair: PyTree) -> PyTree:
+        try:
+            return loss(*pair)
+        except (TypeError, IndexError, AttributeError) as error:
+            by_position = error
+        arrays, tree = jax.tree.flatten(pair[position])
+        parts = [entries(own, a) if own else a for own, a in zip(labels, arrays, strict=True)]
+        named = list(pair)
+        named[position] = jax.tree.unflatten(tree, parts)
+        try:
+            return loss(*named)
+        except Exception:
+            if any(getattr(part, "was_read", False) for part in parts):
+                raise
+        raise by_position
+
+    return either

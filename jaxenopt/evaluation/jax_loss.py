@@ -1,19 +1,18 @@
 """Evaluates a loss that JAX can trace."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced, is_tracing, on_device
+from jaxenopt._checks import is_traced, on_device
 from jaxenopt._cpu import stored
 from jaxenopt._jax.frozen import Frozen, trace
-from jaxenopt._jax.jaxprs import nested_bytes, shape_of
+from jaxenopt._jax.jaxprs import nested_bytes
 from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import (
     explicit_sharding,
     replicated,
@@ -24,11 +23,10 @@ from jaxenopt._jax.sharding import (
 )
 from jaxenopt._jax.widths import depends_on_width
 from jaxenopt._types import Loss, PyTree, Unflatten
-from jaxenopt.controls.labels import accepting_names, entries
 from jaxenopt.controls.trees import as_arrays
-from jaxenopt.evaluation.evaluator import Evaluator, Result
+from jaxenopt.evaluation.evaluator import Evaluator, with_names
 from jaxenopt.evaluation.outputs import traced_outputs
-from jaxenopt.evaluation.pairs import Blocks, Pairs, count_failures
+from jaxenopt.evaluation.pairs import Pairs, count_failures
 from jaxenopt.evaluation.realisations import (
     aligned_mean,
     check_has_mean,
@@ -36,7 +34,6 @@ from jaxenopt.evaluation.realisations import (
     count_realisations,
     in_one_order,
     is_numeric,
-    mean_model,
     one_like,
 )
 
@@ -63,8 +60,7 @@ class JaxEvaluator(Evaluator):
             raise TypeError(f"The loss must be a function, not {loss!r:.60}.")
         xs, self.labels = in_one_order(xs)
         x_mean = aligned_mean(xs, x_mean)
-        if columns := columns_of(xs):
-            loss = accepting_names(loss, 0, functools.partial(entries, columns))
+        loss = with_names(loss, 0, columns_of(xs))
         self._loss = loss if xs is not None else lambda _, u: loss(u)
         xs = as_arrays(xs) if xs is not None else np.zeros(1, np.float32)
         if not is_numeric(xs):
@@ -72,21 +68,22 @@ class JaxEvaluator(Evaluator):
                 "A JAX loss needs realisations that are numbers. For file names or other "
                 "objects, wrap the function in eo.Simulator."
             )
-        self.count, self.xs = count_realisations(xs), replicated(on_device(xs))
+        self.count = count_realisations(xs)
+        self.xs = replicated(on_device(xs))
         self._split = next(filter(None, map(explicit_sharding, jax.tree.leaves(xs))), None)
-        self._x_mean = None if x_mean is None else on_device(one_like(xs, x_mean))
-        self._weights: Array | None = None
+        self.x_mean = None if x_mean is None else on_device(one_like(xs, x_mean))
         self._unflatten = unflatten
-        self._skip_failures, self._crossed_block = skip_failures, crossed_block
-
-    def mean_model(self) -> PyTree:
-        return mean_model(self.xs, self._x_mean, self._weights)
+        self._skip_failures = skip_failures
+        self._crossed_block = crossed_block
 
     def objectives(self, x: PyTree, u: Array) -> Array:
         """The loss as a vector."""
         return one_matrix_at_a_time(self._objectives)(x, u)
 
     def _objectives(self, x: PyTree, u: Array) -> Array:
+        return self._checked(x, u).reshape(-1).astype(u.dtype)
+
+    def _checked(self, x: PyTree, u: Array) -> Array:
         try:
             value = self._loss(x, u if self._unflatten is None else self._unflatten(u))
         except (jax.errors.JAXTypeError, jax.errors.TracerIntegerConversionError) as error:
@@ -109,7 +106,7 @@ class JaxEvaluator(Evaluator):
                 f"but returned {value.dtype} of shape {value.shape}."
             )
         self.scalar = value.ndim == 0
-        return value.reshape(-1).astype(u.dtype)
+        return value
 
     def slopes(self, x: PyTree, u: Array) -> Array:
         """The `(objectives, d)` derivatives of the loss with respect to u."""
@@ -117,17 +114,14 @@ class JaxEvaluator(Evaluator):
 
     def depends_on_width(self, u: Array) -> bool:
         """Whether 64 bits make another function of the loss, at controls like these."""
-        x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.xs)
-        return depends_on_width(trace(self._objectives, x, u)[0])
+        return depends_on_width(trace(self._objectives, self._type_of_x(), u)[0])
 
-    def weigh(self, weights: Array) -> None:
-        self._weights = weights
+    def _type_of_x(self) -> PyTree:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.xs)
 
     def listed(self, pairs: Pairs) -> Array:
-        function, points = (
-            self.slopes if pairs.wants == "slopes" else self.objectives,
-            pairs.controls.T,
-        )
+        function = self.slopes if pairs.wants == "slopes" else self.objectives
+        points = pairs.controls.T
         if pairs.meet == "mean":
             return jax.vmap(function, (None, 0))(self.mean_model(), points)
         return stored(jax.vmap(function)(jax.tree.map(lambda x: x[pairs.indices], self.xs), points))
@@ -137,43 +131,25 @@ class JaxEvaluator(Evaluator):
         return values[0] if self.scalar else values
 
     def check(self, pairs: Pairs) -> None:
-        if pairs.meet == "mean" and self._x_mean is None:
+        if pairs.meet == "mean" and self.x_mean is None:
             check_has_mean(self.xs)
 
-    def compiled(
-        self,
-        piece: Callable[..., Result],
-        static: tuple[Hashable, ...],
-        blocks: Blocks,
-        *rest: PyTree,
-    ) -> Result:
-        own = self.xs, self._x_mean
-        if is_tracing(own, rest) or (frozen := self._freeze(blocks)) is None:
-            return super().compiled(piece, static, blocks, *rest)
-        static = frozen[0], self._skip_failures, piece, static
-        return call(_with_frozen_loss, static, frozen[1], own, *rest)
+    def frozen(self, pairs: Pairs) -> tuple[Frozen, list[Array]] | None:
+        """One pair's program for blocks like this, and its constants, for a `FrozenEvaluator`.
 
-    def _freeze(self, blocks: Blocks) -> tuple[Frozen, list[Array]] | None:
-        """The loss, or its slopes, as one pair's program. None if it is better run as it is."""
-        x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), self.xs)
-        u = jax.ShapeDtypeStruct(blocks[0].controls.shape[:1], blocks[0].controls.dtype)
-        slopes = blocks[0].wants == "slopes"  # None of our estimators wants values too.
-        if self._x_mean is not None and jax.eval_shape(_same, self._x_mean) != x:
+        None if the loss is better run as it is.
+        """
+        x = self._type_of_x()
+        u = jax.ShapeDtypeStruct(pairs.controls.shape[:1], pairs.controls.dtype)
+        if self.x_mean is not None and jax.eval_shape(_same, self.x_mean) != x:
             return None
+        function = self.slopes if pairs.wants == "slopes" else self._checked
         try:
-            function = self.slopes if slopes else self._loss
             program, results, constants = trace(function, x, u, scalars=True)
         except (TypeError, IndexError):  # It may branch on values that only jit hides.
             return None
         if program.effects or is_traced(constants) or nested_bytes(program) > _QUICKLY_COMPARED:
             return None
-        if not slopes:
-            self.scalar = (
-                jax.tree_util.treedef_is_leaf(results)
-                and results.num_leaves == 1
-                and set(shape := shape_of(program.outvars[0])) <= {1}
-                and len(shape) != 1
-            )
         return Frozen(program, results), constants
 
     def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
@@ -186,13 +162,14 @@ class JaxEvaluator(Evaluator):
         """A block's values. Where every realisation is met, one failure spoils the mean."""
         if pairs.meet == "all":
             return self.crossed(pairs.controls)
+        x_axis = None if pairs.meet == "mean" else -1
         if pairs.meet == "mean":
-            xs, x_axis = self.mean_model(), None
+            xs = self.mean_model()
         elif pairs.indices is not None:
-            xs, x_axis = jax.tree.map(lambda x: jnp.moveaxis(x[pairs.indices], 0, -1), self.xs), -1
+            xs = jax.tree.map(lambda x: jnp.moveaxis(x[pairs.indices], 0, -1), self.xs)
         else:
             repeats = pairs.controls.shape[-1] // self.count
-            xs, x_axis = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), self.xs), -1
+            xs = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), self.xs)
             xs = stored(jax.tree.map(lambda x: jnp.tile(x, repeats), xs) if repeats > 1 else xs)
         function = self.slopes if pairs.wants == "slopes" else self.objectives
         over_members = jax.vmap(function, (x_axis, -1), -1, axis_name=MEMBERS)
@@ -240,25 +217,11 @@ def _same(tree: PyTree) -> PyTree:
     return tree
 
 
-class _FrozenEvaluator(JaxEvaluator):
-    """Evaluates the frozen program of a loss, or of its gradient if that is wanted."""
+class FrozenEvaluator(JaxEvaluator):
+    """Evaluates the frozen program of a loss, or of its slopes if those are wanted."""
 
     def slopes(self, x: PyTree, u: Array) -> Array:
         return self._loss(x, u)
-
-
-def _with_frozen_loss(
-    loss: Frozen,
-    skip_failures: bool,
-    piece: Callable[..., Result],
-    static: tuple[Hashable, ...],
-    constants: list[Array],
-    realisations: tuple[PyTree, ...],
-    *rest: PyTree,
-) -> Result:
-    function = functools.partial(loss, constants)
-    evaluator = _FrozenEvaluator(function, *realisations, skip_failures=skip_failures)
-    return piece(*static, evaluator, *rest)
 
 
 def _jacobian(function: Callable[[PyTree, Array], Array], x: PyTree, u: Array) -> Array:

@@ -11,8 +11,7 @@ from jaxenopt._types import Loss, PyTree
 from jaxenopt.controls.controls import Controls
 from jaxenopt.controls.labels import aligned, is_pandas
 from jaxenopt.controls.trees import Flat, is_tree
-from jaxenopt.estimators.flattening import of_vectors, with_named_controls, with_names
-from jaxenopt.evaluation.evaluator import BlackBox
+from jaxenopt.evaluation.evaluator import BlackBox, of_vectors, with_names
 from jaxenopt.problems.black_box import calling_out
 from jaxenopt.problems.origin import is_function
 from jaxenopt.problems.problem import Problem, altered, columns_of_x, formula_of
@@ -60,7 +59,7 @@ def flat_problem(problem: Problem) -> Problem:
     for name in ("loss", "gradient"):
         function = changes.get(name, getattr(problem, name))
         function = with_names(function, 0, columns_of_x(problem))
-        changes[name] = with_named_controls(function, problem.controls.labels)
+        changes[name] = with_names(function, -1, problem.controls.labels)
     flat = altered(problem, **changes)
     return calling_out(flat, problem.loss) if isinstance(problem.loss, BlackBox) else flat
 

@@ -13,8 +13,7 @@ from jax import Array
 from jaxenopt._checks import typed_key
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.controls.controls import Controls
-from jaxenopt.estimators.flattening import with_names
-from jaxenopt.evaluation.evaluator import BlackBox
+from jaxenopt.evaluation.evaluator import BlackBox, with_names
 from jaxenopt.evaluation.pairs import pairs_at
 from jaxenopt.evaluation.realisations import with_float_dtype
 from jaxenopt.optimisation.ask_tell import AskTell

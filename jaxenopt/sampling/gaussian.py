@@ -13,7 +13,7 @@ from jaxenopt._checks import finite_array, non_negative, single_key, whole_numbe
 from jaxenopt._jax.programs import call
 from jaxenopt._types import KeyLike, PyTree
 from jaxenopt.controls.controls import Controls, restored
-from jaxenopt.controls.labels import Labels, aligned, is_pandas, labels_along
+from jaxenopt.controls.labels import Labels, aligned, labels_along
 from jaxenopt.controls.trees import Flat, in_brief, is_tree, library
 from jaxenopt.sampling.roots import covariance_root
 from jaxenopt.sampling.schemes import check_scheme, shuffled, side_by_side, standard_normal
@@ -64,9 +64,10 @@ class Gaussian:
             if cov is not None:
                 spread = structure.covariance(cov)
             else:
-                read = structure.by_label if is_pandas(std) else structure.broadcast
+                read = structure.by_label if labels_along(std) else structure.broadcast
                 spread = read("std", std)
-        mean, spread = finite_array("mean", mean), finite_array(name, spread)
+        mean = finite_array("mean", mean)
+        spread = finite_array(name, spread)
         if mean.ndim > 1 or mean.size == 0:
             raise ValueError(
                 f"mean must be a vector of shape (d,), but has shape {mean.shape}. "
@@ -83,7 +84,8 @@ class Gaussian:
         if spread.ndim == 2:
             self.root = covariance_root(spread)
         else:
-            xp, spread = library(spread), non_negative(name, spread)
+            xp = library(spread)
+            spread = non_negative(name, spread)
             spread = xp.where(spread < 0, np.nan, spread) if cov is None else xp.sqrt(spread)
             self.root = xp.broadcast_to(spread, (d,))
 
@@ -96,9 +98,9 @@ class Gaussian:
     @property
     def cov(self) -> Flat:
         """The d × d covariance matrix."""
-        root, xp = self.root, library(self.root)
+        root = self.root
         with jax.default_matmul_precision("highest"):
-            return xp.diag(root**2) if root.ndim == 1 else root @ root.T
+            return library(root).diag(root**2) if root.ndim == 1 else root @ root.T
 
     def sample(
         self,
@@ -147,7 +149,8 @@ class Gaussian:
     @classmethod
     def tree_unflatten(cls, labels: Labels | None, leaves: tuple[PyTree, Flat]) -> "Gaussian":
         gaussian = object.__new__(cls)  # JAX rebuilds pytrees from leaves that no check would pass.
-        (gaussian.mean, gaussian.root), gaussian.labels = leaves, labels
+        gaussian.mean, gaussian.root = leaves
+        gaussian.labels = labels
         return gaussian
 
 

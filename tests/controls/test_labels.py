@@ -23,11 +23,15 @@ def by_position(x, u):
     return (u[0] - x[0]) ** 2 + (u[1] - x[1]) ** 2
 
 
+def on_arrays(x, u):
+    return by_position(np.asarray(x), np.asarray(u))
+
+
 LOSSES = {
     "by name": eo.Simulator(by_name),
-    "by position": eo.Simulator(by_position),
+    "by position": eo.Simulator(on_arrays),
     "batched by name": eo.Simulator(by_name, batched=True),
-    "batched by row": eo.Simulator(lambda xs, us: list(map(by_position, xs, us)), batched=True),
+    "batched by row": eo.Simulator(lambda xs, us: list(map(on_arrays, xs, us)), batched=True),
     "JAX by name": by_name,
     "JAX by position": by_position,
 }
@@ -60,7 +64,7 @@ def test_a_row_keeps_its_name_its_text_and_its_integers_on_the_way_to_a_worker()
     rows = eo.AskTell(WINDS, START).ask().realisations
     row = cloudpickle.loads(cloudpickle.dumps(rows[2]))
     assert (row.name, row.speed, list(range(row["layers"]))) == ("gale", 0.9, [0, 1, 2])
-    assert_array_equal(row.reshape(2, 1), [[0.9], [3]])
+    assert_array_equal(row, [0.9, 3])
     decks = WINDS.assign(deck=["a.dat", "bb.dat", "ccc.dat"])
     simulator = eo.Simulator(lambda x, u: len(x["deck"]) * u[0])
     assert_allclose(eo.plain(simulator, decks, [[0.0], [1.0]]), [6])
@@ -115,6 +119,32 @@ def test_a_jax_loss_never_pairs_equal_labels_by_position():
     xs = pd.DataFrame({"east": [1.0], "west": [2.0]})
     with pytest.raises(ValueError, match=r"another order.*xs\[start\.index\]"):
         eo.minimize(lambda x, u: ((u - x) ** 2).sum(), xs, START)
+
+
+def test_a_jax_loss_shows_its_own_mistake_whichever_way_it_reads():
+    def run(loss):
+        eo.minimize(loss, WINDS, START, steps=1)
+
+    with pytest.raises(KeyError, match="south"):
+        run(lambda x, u: x["speed"] * u["south"])
+    with pytest.raises(AttributeError, match="summ"):
+        run(lambda x, u: (x[0] * u[0]).summ())
+    with pytest.raises(AttributeError, match="summ"):
+        run(lambda x, u: (x["speed"] * u["west"]).summ())
+
+
+def test_a_batch_of_labelled_pairs_is_not_aligned_by_label():
+    simulator = eo.Simulator(lambda xs, us: ((us - xs) ** 2).sum(1), batched=True)
+    best = eo.minimize(simulator, WINDS, START, lower=-3, upper=3, budget=100)
+    assert_allclose(best.controls, WINDS.mean(), atol=0.05)
+
+
+def test_a_tuple_of_bounds_has_one_for_each_branch():
+    simulator = eo.Simulator(lambda u: -u[0].sum() - u[1].sum())
+    best = eo.minimize(
+        simulator, None, (np.zeros(2), np.zeros(2)), lower=0, upper=(1, 2), budget=60
+    )
+    assert_allclose(best.controls, [[1, 1], [2, 2]], atol=0.01)
 
 
 def test_a_half_imported_pandas_does_no_harm(monkeypatch):

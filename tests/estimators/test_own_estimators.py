@@ -128,13 +128,13 @@ def test_a_key_of_the_users_own_stands():
     class Own:
         key: float = 2.0
 
-    @eo.define_estimator(lambda e: (eo.Pairs(e.controls),), settings=Own())
-    def constant(e, pairs, values):
-        return jnp.ones((1, 3)) * e.settings.key
+    with pytest.raises(ValueError, match="duplicate parameter name: 'key'"):
+        eo.define_estimator(lambda e: (eo.Pairs(e.controls),), settings=Own())(lambda *_: None)
 
-    assert_allclose(constant(smooth_loss, XS, US, key=5.0), 5)
-    for estimator in (constant, lambda loss, xs, us, key=2.0: jnp.full(3, key)):
-        assert_allclose(eo.estimates(eo.seed_keys(0, 2), PROBLEM, estimator, size=4), 2)
+    def constant(loss, xs, us, key=2.0):
+        return jnp.full(3, key)
+
+    assert_allclose(eo.estimates(eo.seed_keys(0, 2), PROBLEM, constant, size=4), 2)
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, eo.Simulator])

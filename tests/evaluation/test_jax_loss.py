@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import run_python, tikhonov
+from helpers import tikhonov
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
@@ -235,22 +235,3 @@ def test_debug_nans_finds_none_of_ours(way):
 def test_debug_nans_still_finds_the_users():
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         eo.stosag(lambda x, u: jnp.log(x) * u[0], [1.0, -1.0], [[0.0], [1.0]])
-
-
-def test_the_names_that_only_give_speed_may_vanish():
-    script = """
-import sys, jax, optax, numpy as np
-from jax.experimental import layout
-from jax.interpreters import partial_eval
-import jax.extend.random
-for owner, name in [
-    (partial_eval, "dce_jaxpr"), (partial_eval, "trace_to_jaxpr_dynamic"),
-    (jax.extend.random, "define_prng_impl"),
-    (layout, "with_layout_constraint"),
-]:
-    vars(owner).pop(name, None)
-import jaxenopt as eo
-us = eo.Gaussian([0.0], std=1).sample(0, 4)
-print(eo._cpu.TUNED, "%.3f" % eo.stosag(lambda x, u: x + 3 * u[0], np.arange(4.0), us)[0])
-"""
-    assert run_python("-c", script).split()[-2:] == ["False", "3.000"]

@@ -20,7 +20,10 @@ def integer_mask(controls: Controls, given: PyTree) -> np.ndarray:
     except ValueError:
         is_listed = isinstance(given, list | tuple | np.ndarray) and len(given) == controls.size
         if not is_listed or any(map(np.ndim, given)):
-            raise
+            raise ValueError(
+                "integrality must be one number or match start, or hold a flag for each of the "
+                f"{controls.size} controls, but it is {given!r:.80}."
+            ) from None
         flags = np.asarray(given)[np.argsort(controls.order)]
     if not np.isin(flags, (0, 1)).all():
         raise ValueError(f"integrality takes True or False for each control, not {given!r:.80}.")

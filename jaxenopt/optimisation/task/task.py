@@ -13,9 +13,9 @@ from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, on_de
 from jaxenopt._jax.sharding import replicated
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.controls.controls import Controls
-from jaxenopt.controls.labels import accepting_names, aligned, entries
+from jaxenopt.controls.labels import aligned, entries
 from jaxenopt.evaluation.binding import bind
-from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, with_names
 from jaxenopt.evaluation.realisations import columns_of
 from jaxenopt.optimisation.task.bounds import Bounds
 from jaxenopt.optimisation.task.constraints import (
@@ -85,11 +85,11 @@ def _by_name(loss: Loss, xs: PyTree, controls: Controls) -> Loss:
     """A JAX loss that may read labelled controls by name, and must if position would mislead."""
     columns, labels = list(columns_of(xs) or ()), controls.flat_labels
     if set(columns) != set(labels) or columns == labels:
-        return accepting_names(loss, -1, controls.by_name)
+        return with_names(loss, -1, *controls.labels)
 
     def named(x: PyTree, u: PyTree) -> PyTree:
         try:
-            return loss(entries(columns, x), controls.by_name(u))
+            return loss(entries(columns, x), entries(labels, u))
         except (TypeError, KeyError) as error:
             raise ValueError(
                 "xs has the labels of start in another order, and a JAX loss would pair them by "
@@ -138,7 +138,7 @@ class Task:
         bounds = Bounds.of(controls, options.lower, options.upper)
         if (integer := integer_mask(controls, options.integrality)).any():
             bounds = whole_bounds(controls, bounds, integer)
-        if callable(loss) and not isinstance(loss, BlackBox) and controls.is_labelled:
+        if callable(loss) and not isinstance(loss, BlackBox) and any(controls.labels):
             loss = _by_name(loss, xs, controls)
         evaluator = bind(loss, xs, options.x_mean, controls.present, skip_failures=True)
         on_outputs, linear = sort_constraints(options.constraints)
