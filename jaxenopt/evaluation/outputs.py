@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenopt._types import PyTree
-from jaxenopt.controls.labels import is_pandas
+from jaxenopt.controls.labels import labels_of
+from jaxenopt.controls.trees import Flat
 
 Name: TypeAlias = str | int  # A dict's key, or a position in a vector.
 VALUE = "value"  # The name of a loss's only number.
@@ -51,6 +52,7 @@ class Outputs(NamedTuple):
 
 Selection: TypeAlias = Callable[[Outputs], PyTree]  # From all outputs to those that are wanted.
 Needs: TypeAlias = Callable[[Outputs], tuple[Name, ...]]  # Those without which it has failed.
+_COLLECTION = (list, tuple, dict, set)
 _TEXT = (str, bytes, os.PathLike, datetime.date, datetime.timedelta, enum.Enum)
 
 
@@ -69,10 +71,8 @@ def column_name(name: Name) -> str:
 
 
 def _items(result: PyTree, rows: int | None) -> list[tuple[object, PyTree]] | None:
-    """A result's named parts, if it has any."""
-    if isinstance(result, Mapping):
-        return list(result.items())
-    if is_pandas(result) and result.ndim == 1 + (rows is not None):
+    """A result's named parts, if it has any: a Series for one pair, or a DataFrame for several."""
+    if isinstance(result, Mapping) or len(labels_of(result)) == 1 + (rows is not None):
         return list(result.items())
     if hasattr(result, "_fields"):
         return list(zip(result._fields, result, strict=True))
@@ -91,7 +91,7 @@ def _filled(result: PyTree) -> PyTree:
     """The result with NaN for whatever is missing. NumPy would read through a mask."""
     if is_missing(result):
         return np.nan
-    if is_pandas(result) or type(result).__module__.startswith("pandas."):
+    if labels_of(result) or type(result).__module__.startswith("pandas."):
         result = np.asarray(result)
     if isinstance(result, np.ma.MaskedArray) and result.dtype.kind in "biuf":
         return np.ma.filled(result.astype(float), np.nan)
@@ -108,7 +108,7 @@ def _as_text(value: PyTree) -> str | None:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _numbers(result: PyTree, xp: ModuleType) -> PyTree:
+def _real(result: PyTree, xp: ModuleType) -> Flat:
     try:
         array = xp.asarray(result)
         if array.dtype.kind in "biuf" or array.dtype.name == "bfloat16":
@@ -119,55 +119,62 @@ def _numbers(result: PyTree, xp: ModuleType) -> PyTree:
     raise BadResult(f"It returned {result!r:.60}, which is not a real number.")
 
 
-def _is_empty(part: PyTree, rows: int | None) -> bool:
-    """Whether it is an empty collection, as a list of warnings mostly is."""
-    return rows is None and isinstance(part, list | tuple | dict | set) and not part
-
-
-def _blocks(
-    result: PyTree, name: Name | None, rows: int | None, xp: ModuleType, texts: list[PyTree]
-) -> Iterator[tuple[list[Name], PyTree]]:
-    if items := _items(result, rows):
-        for key, part in [item for item in items if not _is_empty(item[1], rows)] or items:
-            own = key if isinstance(key, int) else str(key)
-            yield from _blocks(part, own if name is None else f"{name}.{own}", rows, xp, texts)
+def _parts(
+    result: PyTree, rows: int | None, name: Name | None = None
+) -> Iterator[tuple[Name | None, PyTree]]:
+    """Each number or array in a nest of named parts, with its full name."""
+    items = _items(result, rows)
+    if not items:
+        yield name, result
         return
-    if xp is np and (result is not None or name is not None):
-        result = _filled(result)
-    if xp is np and name is not None and _as_text(result) is not None:
-        cells = result if rows and isinstance(result, list) else [result] * (rows or 1)
-        found = list(map(_as_text, cells))
-        texts += [(row, name, text) for row, text in enumerate(found) if text is not None]
-        cells = [cell if text is None else np.nan for cell, text in zip(cells, found, strict=True)]
-        result = cells if rows else cells[0]
-    array, lead = _numbers(result, xp), () if rows is None else (rows,)
-    shape = array.shape[len(lead) :]
-    count, rows_fit = math.prod(shape), array.shape[: len(lead)] == lead or array.size == rows == 1
-    if not rows_fit or not count or (name is None and count != max(shape, default=1)):
+    # A list of warnings is mostly empty.
+    filled = [(k, p) for k, p in items if rows or not isinstance(p, _COLLECTION) or p]
+    for key, part in filled or items:
+        own = key if isinstance(key, int) else str(key)
+        yield from _parts(part, rows, own if name is None else f"{name}.{own}")
+
+
+def _entry_names(name: Name | None, shape: tuple[int, ...], rows: int | None) -> list[Name]:
+    """The names of a part's entries. For several pairs, its shape must lead with their number."""
+    fits = rows is None or shape[:1] == (rows,) or math.prod(shape) == rows == 1
+    entries = shape if rows is None else shape[1:]
+    count = math.prod(entries)
+    if not fits or not count or (name is None and count != max(entries, default=1)):
         expected = "a number, a vector or a dict" if rows is None else f"{rows} rows, one a pair"
-        raise BadResult(f"It returned shape {array.shape}, and not {expected}.")
-    names: list[Name]
+        raise BadResult(f"It returned shape {shape}, and not {expected}.")
     if name is None:
-        names = [VALUE] if count == 1 and len(shape) != 1 else list(range(count))
-    elif count == 1:
-        names = [name]
-    else:
-        names = [f"{name}[{','.join(map(str, entry))}]" for entry in np.ndindex(shape)]
-    yield names, array.reshape(*lead, count)
+        return [VALUE] if count == 1 and len(entries) != 1 else list(range(count))
+    if count == 1:
+        return [name]
+    return [f"{name}[{','.join(map(str, entry))}]" for entry in np.ndindex(entries)]
 
 
 def outputs_of(result: PyTree, rows: int | None = None) -> Outputs:
     """A simulator's result for one pair, or for this many rows at once."""
-    texts: list[PyTree] = []
-    names, parts = zip(*_blocks(result, None, rows, np, texts), strict=True)
-    values = np.concatenate([part.astype(np.float64) for part in parts], -1)
-    return Outputs(
-        tuple(name for group in names for name in group), np.atleast_2d(values), tuple(texts)
-    )
+    names: list[Name] = []
+    columns = []
+    texts = []
+    for name, given in _parts(result, rows):
+        part = None if result is None else _filled(given)
+        if name is not None and _as_text(part) is not None:
+            cells = part if rows and isinstance(part, list) else [part] * (rows or 1)
+            for row, text in enumerate(map(_as_text, cells)):
+                if text is not None:
+                    texts.append((row, name, text))
+                    cells[row] = np.nan
+            part = cells if rows else cells[0]
+        array = _real(part, np)
+        names += _entry_names(name, array.shape, rows)
+        columns.append(array.reshape(rows or 1, -1).astype(np.float64))
+    return Outputs(tuple(names), np.hstack(columns), tuple(texts))
 
 
 def traced_outputs(result: PyTree, dtype: np.dtype) -> Outputs:
     """A JAX loss's result for one pair."""
-    names, parts = zip(*_blocks(result, None, None, jnp, []), strict=True)
-    values = jnp.concatenate([part.astype(dtype) for part in parts])
-    return Outputs(tuple(name for group in names for name in group), values)
+    names: list[Name] = []
+    columns = []
+    for name, part in _parts(result, None):
+        array = _real(part, jnp)
+        names += _entry_names(name, array.shape, None)
+        columns.append(array.ravel().astype(dtype))
+    return Outputs(tuple(names), jnp.concatenate(columns))

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
+from jaxenopt.controls.trees import library
 
 MEAN_MODEL = -1  # Stands for x̄ among the indices of realisations.
 _SWEEPS = 20  # Of alternating means, which converge quickly unless most pairs fail.
@@ -49,27 +49,29 @@ Blocks = tuple[Pairs, ...]
 
 def count_pairs(pairs: Pairs, realisations: int) -> PyTree:
     """The number of evaluations that a block costs: an integer, or a traced one."""
-    points: int | Array = math.prod(pairs.controls.shape[1:])
-    if (active := pairs.active) is not None:
-        points = active.sum() if is_traced(active) else np.asarray(active).sum()
+    active = pairs.active
+    points = (
+        math.prod(pairs.controls.shape[1:])
+        if active is None
+        else library(active).asarray(active).sum()
+    )
     return points * (realisations if pairs.meet == "all" else 1)
-
-
-def realisation_indices(pairs: Pairs, realisations: int) -> Array | np.ndarray:
-    """The realisation of every pair, with shape `(..., n)`, or `(M, n)` for `meet="all"`."""
-    shape = pairs.controls.shape[1:]
-    if pairs.meet == "all":
-        return np.broadcast_to(np.arange(realisations)[:, None], (realisations, *shape))
-    if pairs.meet == "own" and pairs.indices is not None:
-        return jnp.broadcast_to(pairs.indices, shape)
-    own = np.arange(shape[-1]) % realisations
-    return np.broadcast_to(own if pairs.meet == "own" else MEAN_MODEL, shape)
 
 
 def as_list(pairs: Pairs, realisations: int) -> Pairs:
     """The block as a list: a column for each pair, with the index of its realisation."""
-    indices = realisation_indices(pairs, realisations)
-    columns = pairs.controls[:, None] if pairs.meet == "all" else pairs.controls
+    columns = pairs.controls
+    shape = columns.shape[1:]
+    indices: Array | np.ndarray
+    if pairs.meet == "all":
+        columns = columns[:, None]
+        indices = np.broadcast_to(np.arange(realisations)[:, None], (realisations, *shape))
+    elif pairs.meet == "mean":
+        indices = np.full(shape, MEAN_MODEL)
+    elif pairs.indices is None:
+        indices = np.broadcast_to(np.arange(shape[-1]) % realisations, shape)
+    else:
+        indices = jnp.broadcast_to(pairs.indices, shape)
     columns = jnp.broadcast_to(columns, (len(columns), *indices.shape))
     active = jnp.broadcast_to(True if pairs.active is None else pairs.active, indices.shape)
     return Pairs(
@@ -133,7 +135,6 @@ def _mean_despite_gaps(values: Array) -> Array:
         return mean(values - mean(values - effects, 2), 1)
 
     effects = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.zeros_like(values[:, :1]))
-    level = mean(values - effects, 2).sum(1) / jnp.maximum(kept.any(2).sum(), 1).astype(
-        values.dtype
-    )
+    met = jnp.maximum(kept.any(2).sum(), 1).astype(values.dtype)
+    level = mean(values - effects, 2).sum(1) / met
     return jnp.where(kept.any(1), effects[:, 0] + level, jnp.nan)

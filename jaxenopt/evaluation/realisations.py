@@ -7,35 +7,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
-from jaxenopt.controls.labels import Labels, aligned, is_pandas, labels_along
-from jaxenopt.controls.trees import as_arrays
+from jaxenopt.controls.labels import Labels, aligned, labels_along, labels_of
+from jaxenopt.controls.trees import Flat, as_arrays, library
 
 
 def in_one_order(xs: PyTree) -> tuple[PyTree, Labels | None]:
     """`xs` with the rows of all its pandas objects in one order, and the labels of those rows."""
     if isinstance(xs, list):
-        if not xs or not all(is_pandas(x) and x.ndim == 1 for x in xs):
+        if not xs or not all(len(labels_of(x)) == 1 for x in xs):
             return xs, None
         import pandas
 
         xs = pandas.DataFrame([aligned("A realisation", x, labels_along(xs[0])) for x in xs])
     parts = xs.values() if isinstance(xs, dict) else xs if isinstance(xs, tuple) else [xs]
     labels = next(filter(None, map(labels_along, parts)), None)
-    if labels is None or is_pandas(xs):
+    if labels is None or labels_of(xs):
         return xs, labels
     return jax.tree.map(lambda part: aligned("A part of xs", part, labels), xs), labels
 
 
 def columns_of(xs: PyTree) -> Labels | None:
     """The names of a realisation's entries, if `xs` is a DataFrame."""
-    return labels_along(xs, 1) if is_pandas(xs) and xs.ndim == 2 else None
+    axes = labels_of(xs)
+    return axes[1] if len(axes) == 2 else None
 
 
 def aligned_mean(xs: PyTree, x_mean: PyTree) -> PyTree:
     """A labelled mean model, in the order of the realisations' own names."""
-    if isinstance(xs, dict) and is_pandas(x_mean):
+    if isinstance(xs, dict) and labels_of(x_mean):
         return dict(x_mean.items())
     if columns_of(xs) and isinstance(x_mean, Mapping):
         import pandas
@@ -83,17 +83,17 @@ def check_has_mean(xs: PyTree) -> None:
         )
 
 
-def mean_model(xs: PyTree, x_mean: PyTree, weights: PyTree = None) -> PyTree:
+def mean_model(xs: PyTree, x_mean: PyTree, weights: Flat | None = None) -> PyTree:
     """x̄: the one given, or else the (weighted) mean of the realisations."""
     if x_mean is not None:
         return x_mean
     check_has_mean(xs)
-    if weights is None:
-        return jax.tree.map(lambda leaf: leaf.mean(0), xs)
 
-    def average(leaf: PyTree) -> PyTree:
-        xp = jnp if is_traced(leaf, weights) else np
-        return (xp.asarray(weights, leaf.dtype).reshape(-1, *[1] * (leaf.ndim - 1)) * leaf).sum(0)
+    def average(leaf: Flat) -> Flat:
+        if weights is None:
+            return leaf.mean(0)
+        shares = library(leaf, weights).asarray(weights, leaf.dtype)
+        return (shares.reshape(-1, *[1] * (leaf.ndim - 1)) * leaf).sum(0)
 
     return jax.tree.map(average, xs)
 
