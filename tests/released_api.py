@@ -1,6 +1,6 @@
 """Lists the public names, parameters, fields and flags. As a script, it prints the list.
 
-After a release, add its new lines to data/released_api.txt. Never take a line out.
+After a release, add its new lines to data/released_api.txt. A name that a page shows stays.
 """
 
 import enum

@@ -100,7 +100,7 @@ def test_only_the_registry_and_the_public_names_reach_into_a_methods_folder():
 def test_the_tests_mirror_the_package():
     packages = {path.parent.relative_to(PACKAGE) for path in PACKAGE.rglob("__init__.py")}
     tested = {path.parent.relative_to(TESTS) for path in Path(TESTS).rglob("test_*.py")}
-    assert packages ^ tested == {Path("_cpu")}  # `make test-untuned` tests it, by its absence.
+    assert packages == tested
 
 
 def test_importing_is_light_and_changes_no_setting():
