@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 _NO_VALUE = {"", "nan", "na", "n/a", "<na>", "none", "null", "-", "--"}
 _EXCEL_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])")
 _ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "cp1252"  # Those that Excel writes.
-_SAMPLE = 20_000  # The characters in which to look for the separator.
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How .xlsx and .xls files begin.
 
 Grid = Sequence[Sequence[object]]
@@ -150,14 +149,15 @@ def _worksheets(path: Path, content: bytes) -> dict[str, Grid]:
     return {f"{path}, sheet {sheet.title!r}": list(sheet.values) for sheet in book.worksheets}
 
 
-def _csv(content: bytes) -> tuple[Grid, str]:
+def _csv(content: bytes, columns: int) -> tuple[Grid, str]:
     """The cells and their separator. After a wrong guess, the headings or labels are not found."""
     import chardet
     import clevercsv
 
     guess = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
     text = content.decode(guess["encoding"] or "utf-8", "replace")
-    dialect = clevercsv.Detector().detect(text[:_SAMPLE].replace("\0", ""), list(",;\t| "))
+    sample = text[: 20_000 + 100 * columns]  # A title, the headings and a few rows.
+    dialect = clevercsv.Detector().detect(sample.replace("\0", ""), list(",;\t| "))
     separator = (dialect and dialect.delimiter) or ","
     if separator == " ":  # Then spaces at the end of a line part nothing.
         text = re.sub(r" +(?=[\r\n]|$)", "", text)
@@ -193,7 +193,7 @@ def _read(path: Path, wanted: set[str]) -> Sheet:
         grids = _worksheets(path, content)
         separator = None
     else:
-        grid, separator = _csv(content)
+        grid, separator = _csv(content, len(wanted))
         grids = {str(path): grid}
     # How many of the headings each row lacks.
     lacking = {
