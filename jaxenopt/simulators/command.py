@@ -1,38 +1,224 @@
-"""`Command`: a simulator that is a program, which reads and writes files."""
+"""`Command`: a program as a simulator, with a folder for each run, and nothing that outlives it."""
 
+import codecs
 import errno
+import glob
 import inspect
 import itertools
 import os
+import re
 import shutil
+import signal
+import socket
+import subprocess
 import sys
-from collections.abc import Callable, Mapping, Sequence
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, wait
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from jaxenopt._checks import one_of
 from jaxenopt._fingerprint import digest
 from jaxenopt._parallel import ExecutorLike
-from jaxenopt._storage import PathLike
+from jaxenopt._storage import PathLike, prepare_folder
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.outputs import BadResult, Needs, every_output, outputs_of
+from jaxenopt.simulators import tree
 from jaxenopt.simulators.batch import Batch, Finished, faults
-from jaxenopt.simulators.folders import (
-    Lease,
-    close_folder,
-    fresh_folder,
-    leasing,
-    remove_unfinished,
-)
 from jaxenopt.simulators.guard import Call, Explained, describe, traceback_of
-from jaxenopt.simulators.process import end_of_logs, ending, run_program, script_fault
 from jaxenopt.simulators.simulator import Simulator
 
+_UNFINISHED = ".jaxenopt-unfinished"  # In a folder of ours. It names the simulation and its lease.
+_TRANSIENT = ".jaxenopt-running"  # Starts the name of a lease, or of a folder that comes or goes.
+_PATIENCE = 5.0  # Seconds to wait for abandoned jobs to end their programs.
+_local_jobs: dict[Path, list[Future[None]]] = {}  # By lease.
+_LOGS = "stdout.log", "stderr.log"
+_POLL = 0.1  # Seconds between looks at the time limit and the lease.
+_TAIL_LINES = 15  # Of each log, in a failure's message.
+_TAIL_BYTES = 4000
 
-class _Abandoned(BaseException):
-    """Nobody waits for the program's result any more."""
+
+def _attempts(root: Path, number: int) -> Iterator[Path]:
+    return (root / (f"{number}.{n}" if n > 1 else str(number)) for n in itertools.count(1))
+
+
+def _transient(root: Path) -> Path:
+    """A new name, for something that `_sweep` removes once this process is dead."""
+    return root / f"{_TRANSIENT} {socket.gethostname()} {os.getpid()} {uuid.uuid4().hex[:8]}"
+
+
+def _sweep(root: Path) -> None:
+    for stale in root.glob(f"{_TRANSIENT} {glob.escape(socket.gethostname())} * *"):
+        with suppress(OSError, ValueError):
+            if not psutil.pid_exists(int(stale.name.split()[-2])):
+                (shutil.rmtree if stale.is_dir() else os.unlink)(stale)
+
+
+def _remove(folder: Path) -> None:
+    with suppress(OSError):  # A kill halfway must not leave it under its number with no label.
+        folder = folder.rename(_transient(folder.parent))
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _fresh_folder(root: Path, number: int, label: str) -> Path:
+    """A new, empty folder: `12`, or if that is taken, `12.2` and so on.
+
+    It gets its label before its number. With no label, it would pass for the user's after a kill.
+    """
+    new = _transient(root)
+    new.mkdir(parents=True)
+    (new / _UNFINISHED).write_text(label)
+    free = itertools.filterfalse(os.path.lexists, _attempts(root, number))
+    while True:
+        try:
+            return new.rename(next(free))
+        except OSError as error:
+            if error.errno not in (errno.EEXIST, errno.ENOTEMPTY):  # Another run came first.
+                raise
+
+
+def _close_folder(folder: Path, keep: bool) -> None:
+    """Mark a folder from `_fresh_folder` as finished, or remove it."""
+    if keep:
+        (folder / _UNFINISHED).unlink(missing_ok=True)
+    else:
+        _remove(folder)
+
+
+def _remove_unfinished(root: Path, number: int, simulation: str) -> None:
+    """Remove the folders in which this very simulation was cut off by a kill."""
+    for folder in itertools.takewhile(os.path.lexists, _attempts(root, number)):
+        with suppress(OSError, ValueError):
+            name, lease = (folder / _UNFINISHED).read_text().split("\n")
+            if name == simulation and not (root / lease).exists():
+                _remove(folder)
+
+
+@dataclass(frozen=True)
+class _Lease:
+    """A file that exists while a batch is waited for. No executor can stop a job that has begun."""
+
+    path: Path
+    host: str
+
+    @contextmanager
+    def job(self) -> Iterator[Callable[[], bool]]:
+        """Register a job, and yield how it can tell that it is still wanted."""
+        ended: Future[None] = Future()
+        _local_jobs.get(self.path, []).append(ended)
+        is_visible = self.host == socket.gethostname() or self.path.exists()
+        try:
+            yield self.path.exists if is_visible else lambda: True
+        finally:
+            ended.set_result(None)
+
+
+@contextmanager
+def _leasing(root: Path) -> Iterator[_Lease]:
+    """Hold a lease. On leaving, local jobs have ended their programs. Others soon will."""
+    prepare_folder(root)
+    _sweep(root)
+    path = _transient(root)
+    path.touch()
+    _local_jobs[path] = []
+    try:
+        yield _Lease(path, socket.gethostname())
+    finally:
+        path.unlink(missing_ok=True)
+        wait(_local_jobs.pop(path), _PATIENCE)
+
+
+def _run_program(
+    arguments: Sequence[str],
+    folder: Path,
+    environment: Mapping[str, str],
+    timeout: float,
+    wanted: Callable[[], bool],
+) -> int | None:
+    """Run it in a session of its own, with no shell. Give its exit code, or None if cut off."""
+    mark = f"JAXENOPT_JOB_{uuid.uuid4().hex}"  # It shows in a child that has left the session.
+    packages = Path(psutil.__file__).parent.parent
+    with ExitStack() as stack:
+        # It starts ahead of the program, which is then never unwatched.
+        watchdog = subprocess.Popen(
+            [sys.executable, "-I", "-S", tree.__file__, mark, packages],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        stack.enter_context(watchdog)
+        stack.callback(watchdog.kill)
+        stdout, stderr = (stack.enter_context((folder / name).open("wb")) for name in _LOGS)
+        process = subprocess.Popen(
+            arguments,
+            cwd=folder,
+            env={**environment, "PWD": str(folder), mark: "1"},
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            stderr=stderr,
+            start_new_session=True,
+        )
+        try:
+            with suppress(OSError):  # A dead watchdog is no reason to fail the simulation.
+                watchdog.stdin.write(b"%d" % process.pid)  # type: ignore[union-attr]
+            deadline = time.monotonic() + timeout
+            while time.monotonic() < deadline and wanted():
+                with suppress(subprocess.TimeoutExpired):
+                    return process.wait(_POLL)
+            return None
+        finally:
+            if process.returncode != 0:
+                tree.end_tree(process.pid, mark)
+                process.wait()
+
+
+def _ending(code: int | None, timeout: float) -> str:
+    """How a program failed."""
+    if code is None:
+        return f"passed the time limit of {timeout:g} s (timeout)"
+    if code > 0:
+        return f"ended with exit code {code}"
+    name = signal.Signals(-code).name if -code in list(signal.Signals) else "unnamed"
+    return f"was killed by signal {-code} ({name})"
+
+
+def _script_fault(path: str) -> str | None:
+    """Why the system cannot start this file, if it is a script. It would say that it is missing."""
+    try:
+        with open(path, "rb") as file:
+            line = file.readline(256)
+    except OSError:
+        return None
+    if line.startswith(codecs.BOM_UTF8 + b"#!"):
+        return f"{path} has a byte order mark before its #! line. Save it as UTF-8 without one."
+    if not line.startswith(b"#!"):
+        return None
+    if line.endswith(b"\r\n"):
+        return f"{path} has Windows line ends, which spoil its #! line. Convert it with dos2unix."
+    interpreter = os.fsdecode(b"".join(line[2:].split()[:1]))
+    if os.path.isabs(interpreter) and not os.path.exists(interpreter):
+        return f"The #! line of {path} names {interpreter}, an interpreter that is missing here."
+    return None
+
+
+def _end_of_logs(folder: Path) -> str:
+    """The last lines of each log that has any, under headings."""
+    parts = []
+    for name in _LOGS:
+        with suppress(OSError), (folder / name).open("rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+            text = re.sub(r"\x1b\[[0-9;?]*[A-Za-z]|\x00", "", file.read().decode(errors="replace"))
+            if lines := [line.rstrip() for line in text.splitlines() if line.strip()]:
+                parts += [f"The end of {name}:", *(f"  {line}" for line in lines[-_TAIL_LINES:])]
+    return "\n".join(parts)
 
 
 @dataclass(frozen=True)
@@ -44,37 +230,36 @@ class _Program:
     read: Callable[[Path], PyTree]
     root: Path
     keep: str
-    timeout: float | None
+    timeout: float
     env: dict[str, str | None]
 
-    def run(self, lease: Lease, number: int, name: str, needs: Needs, *pair: PyTree) -> PyTree:
+    def run(self, lease: _Lease, number: int, name: str, needs: Needs, *pair: PyTree) -> PyTree:
         """One simulation. Its name tells it from any other with its number."""
         with lease.job() as wanted:
-            folder = fresh_folder(self.root, number, f"{name}\n{lease.path.name}")
+            folder = _fresh_folder(self.root, number, f"{name}\n{lease.path.name}")
             keep = self.keep == "all"
             if name and not keep:
-                remove_unfinished(self.root, number, name)
+                _remove_unfinished(self.root, number, name)
             try:
-                return self._simulate(folder, pair, needs, wanted)
-            except _Abandoned:
-                raise Explained(f"It was stopped, as its run has let go of {self.root}.") from None
+                if wanted():
+                    return self._simulate(folder, pair, needs, wanted)
             except Exception:
-                keep = self.keep != "none"
-                raise
+                if wanted():
+                    keep = self.keep != "none"
+                    raise
             finally:
-                close_folder(folder, keep)
+                _close_folder(folder, keep)
+        raise Explained(f"It was stopped, as its run has let go of {self.root}.")
 
     def _simulate(
         self, folder: Path, pair: tuple[PyTree, ...], needs: Needs, wanted: Callable[[], bool]
     ) -> PyTree:
         def failure(what: str, details: str = "", code: int | None = None) -> Explained:
             where = f"Folder: {folder}" + (" (removed)" if self.keep == "none" else "")
-            error = Explained("\n".join(filter(None, [what, where, end_of_logs(folder), details])))
+            error = Explained("\n".join(filter(None, [what, where, _end_of_logs(folder), details])))
             error.returncode = code
             return error
 
-        if not wanted():
-            raise _Abandoned
         if len(pair) == 1 and not _takes(self.write, 2):
             pair = None, *pair
         program = Path(self.arguments[0]).name
@@ -83,11 +268,9 @@ class _Program:
             self.write(folder, *pair)
             stage = f"Starting {program}"
             env = {name: v for name, v in (os.environ | self.env).items() if v is not None}
-            code = run_program(self.arguments, folder, env, self.timeout, wanted)
-            if code is None and not wanted():
-                raise _Abandoned
+            code = _run_program(self.arguments, folder, env, self.timeout, wanted)
             if code != 0:
-                raise failure(f"{program} {ending(code, self.timeout)}.", code=code)
+                raise failure(f"{program} {_ending(code, self.timeout)}.", code=code)
             stage = f"{program} ended with exit code 0, but read"
             result = self.read(folder)
             fault = faults(outputs_of(result), needs)[0]
@@ -105,7 +288,7 @@ class _Program:
 
     def _start_fault(self, error: BaseException) -> str | None:
         path = shutil.which(self.arguments[0], path=self.env.get("PATH")) or self.arguments[0]
-        fault = script_fault(path)
+        fault = _script_fault(path)
         if not fault and getattr(error, "errno", None) == errno.ENOEXEC:
             return f"{path} is no program for this machine. If it is a script, give it a #! line."
         return fault
@@ -170,23 +353,25 @@ class Command(Simulator):
         super().__init__(
             self._run_one, False, executor, timeout=timeout, retries=retries, objectives=objectives
         )
-        if not callable(write) or not (_takes(write, 3) or _takes(write, 2)):
+        if not (_takes(write, 3) or _takes(write, 2)):
             raise TypeError("write must be a function of (folder, x, u).")
-        if not callable(read) or not _takes(read, 1):
+        if not _takes(read, 1):
             raise TypeError("read must be a function of the folder alone.")
         variables = {name: None if v is None else str(v) for name, v in (env or {}).items()}
         program, *rest = _checked_arguments(arguments)
         found = self._find(program, variables.get("PATH"))
         root = Path(folder).absolute()
         keep = one_of("keep", keep, ("failed", "all", "none"))
-        self._program = _Program((found, *rest), write, read, root, keep, timeout, variables)
+        self._program = _Program(
+            (found, *rest), write, read, root, keep, timeout or np.inf, variables
+        )
         self._numbers = itertools.count()
 
     def _find(self, program: str, path: str | None) -> str:
         """The program as the jobs should name it. They run in other folders, or elsewhere."""
         remote = hasattr(self._executor, "_client")
         if found := shutil.which(program, path=path):
-            if not remote and sys.platform != "win32" and (fault := script_fault(found)):
+            if not remote and sys.platform != "win32" and (fault := _script_fault(found)):
                 raise FileNotFoundError(fault)
             on_path = not os.path.dirname(program) and os.path.isabs(found)
             return program if on_path else os.path.abspath(found)
@@ -200,7 +385,7 @@ class Command(Simulator):
         )
 
     def _run_one(self, *pair: PyTree) -> PyTree:
-        with leasing(self._program.root) as lease:
+        with _leasing(self._program.root) as lease:
             return self._program.run(lease, next(self._numbers), "", every_output, *pair)
 
     def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None:
@@ -211,5 +396,5 @@ class Command(Simulator):
             job = lease, int(ids[rows[0]]), name, batch.needs
             return Call(self._program.run, job + self._arguments(batch, rows))
 
-        with leasing(self._program.root) as lease:
+        with _leasing(self._program.root) as lease:
             self._dispatch(batch, call, report)

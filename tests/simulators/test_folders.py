@@ -4,16 +4,16 @@ import os
 import shutil
 import sys
 
-from jaxenopt.simulators import folders
+from jaxenopt.simulators import command
 
 
 def simulate(root):
-    with folders.leasing(root) as lease:
-        folder = folders.fresh_folder(root, 8, f"name\n{lease.path.name}")
-        folders.remove_unfinished(root, 8, "name")
+    with command._leasing(root) as lease:
+        folder = command._fresh_folder(root, 8, f"name\n{lease.path.name}")
+        command._remove_unfinished(root, 8, "name")
         for name in "abc":
             (folder / name).write_text(name)
-        folders.close_folder(folder, keep=False)
+        command._close_folder(folder, keep=False)
 
 
 def test_resuming_tidies_up_after_a_kill_at_any_moment(tmp_path, monkeypatch):
