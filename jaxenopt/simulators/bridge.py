@@ -80,7 +80,7 @@ class SimulatorEvaluator(Evaluator):
     def _holding(self, xs: PyTree) -> Realisations:
         """Other realisations, whose entries have the same names."""
         others = Realisations(xs)
-        others.columns = self.realisations.columns
+        others.axes = self.realisations.axes
         return others
 
     def weigh(self, weights: Array) -> None:
