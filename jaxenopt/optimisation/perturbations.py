@@ -18,7 +18,7 @@ from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
 from jaxenopt.optimisation.task.bounds import Bounds
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.sampling.frame import Frame
-from jaxenopt.sampling.schemes import Unshuffled, shuffled, side_by_side, standard_normal
+from jaxenopt.sampling.schemes import shuffled, side_by_side, standard_normal
 
 _MOST_ENTRIES = 2**22  # In the default ensemble, which could otherwise be d × d.
 _LEAST_STEPS = 10  # That the budget should pay for. Many rough steps gain more than a few precise.
@@ -39,7 +39,7 @@ class Design(NamedTuple):
     size: int
     sampling: str
 
-    def draw(self, key: Array, independent_groups: bool = True) -> Array:
+    def draw(self, key: Array) -> Array:
         """Standard normal members, in columns."""
         controls = self.task.controls
 
@@ -49,8 +49,7 @@ class Design(NamedTuple):
 
         if not self.estimator.groups:
             return members(key)
-        scheme = self.sampling if independent_groups else Unshuffled(self.sampling)
-        return shuffled(side_by_side(members, jax.random.split(key)), key, scheme)
+        return shuffled(side_by_side(members, jax.random.split(key)), key, self.sampling)
 
     def ensemble(self, controls: Array, slots: Array, **fields: PyTree) -> Ensemble:
         """The estimator's inputs, for members in a `Frame` and the realisations dealt to them."""

@@ -52,7 +52,7 @@ def perturb(setup: Setup, key: Array, state: State, sample: Array) -> tuple[Pert
     """A step's perturbations, and the pairs to evaluate for them."""
     task, options, scores = setup.task, setup.options, state.inner.scores
     slots, factors = _deal_slots(setup, step_key(key, state, "slots"), state, sample)
-    draws = setup.design.draw(step_key(key, state, "members"), options.adaptive)
+    draws = setup.design.draw(step_key(key, state, "members"))
     baseline, own = (
         jnp.where(scores.measured, scores.values, jnp.nan),
         not is_ours(options.estimator),

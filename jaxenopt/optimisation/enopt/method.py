@@ -58,7 +58,7 @@ def _first_steps(setup: Setup, state: State) -> Array:
 
 def resumed(settings: Mapping[str, Json]) -> dict[str, PyTree]:
     """The options of a stored run. Its size is kept, since the default follows the budget."""
-    return {"size": settings["size"], "adaptive": bool(settings.get("adaptive"))}
+    return {"size": settings["size"]}
 
 
 def can_propose(options: Mapping[str, PyTree]) -> bool:
@@ -156,7 +156,7 @@ class EnOptMethod:
 
     def described(self) -> dict[str, Json]:
         options = self._setup.options
-        plain = "size", "sampling", "precondition", "backtracks", "sample", "adapt", "adaptive"
+        plain = "size", "sampling", "precondition", "backtracks", "sample", "adapt"
         own = getattr(options.estimator, "settings", None)
         std = [options.std(step) for step in (0, 1, 7)] if callable(options.std) else None
         root = None if options.std is None and options.cov is None else self._blank.inner.root

@@ -1,7 +1,4 @@
-"""Recovers from wrongly guessed ranges and penalty values, and says if a run learnt nothing.
-
-A version 1 checkpoint was made without these, so they can be turned off.
-"""
+"""Recovers from wrongly guessed ranges and penalty values, and says if a run learnt nothing."""
 
 from typing import NamedTuple
 
@@ -51,9 +48,9 @@ def _changes(state: State, lists: Blocks, results: Values) -> list[Array]:
     ]
 
 
-def applies(setup: Setup, lists: Blocks) -> bool:
-    """Whether the safeguards are on, and the round has losses for them to inspect."""
-    return setup.options.adaptive and bool(lists) and lists[0].wants == "values"
+def applies(lists: Blocks) -> bool:
+    """Whether the round has losses to inspect."""
+    return bool(lists) and lists[0].wants == "values"
 
 
 def without_penalties(state: State, lists: Blocks, results: Values) -> Values:
@@ -171,7 +168,6 @@ def verdicts(setup: Setup, state: State, last: Array) -> tuple[State, list[tuple
         state = state.with_inner(latest=values)
         settled = (jnp.ptp(values) <= setup.task.tolerance * gain) & (gain > 0)
         cases.append((settled, Status.CONVERGED))
-    if setup.options.adaptive:
-        cases.append((last & ~inner.responded & (state.failures == 0), Status.NO_RESPONSE))
-        cases.append((last & (gain <= margin) & (state.steps >= ENOUGH_STEPS), Status.NO_PROGRESS))
+    cases.append((last & ~inner.responded & (state.failures == 0), Status.NO_RESPONSE))
+    cases.append((last & (gain <= margin) & (state.steps >= ENOUGH_STEPS), Status.NO_PROGRESS))
     return state, cases

@@ -73,7 +73,7 @@ def begin_search(
     setup: Setup, state: State, perturbations: Perturbations, lists: Blocks, results: Values
 ) -> tuple[State, Search]:
     """Turn the perturbed pairs' values into a descent direction, and begin a line search."""
-    guarded, trusted = safeguards.applies(setup, lists), results
+    guarded, trusted = safeguards.applies(lists), results
     if guarded and setup.guesses_ranges:
         trusted = safeguards.without_penalties(state, lists, results)
     gradient, status, root = estimate_gradient(setup, state, perturbations, trusted)

@@ -50,10 +50,9 @@ class Options:
     backtracks: int = 0
     subsample: int | None = None
     adapt: str | None = None
-    adaptive: bool = True  # Not the user's. See `safeguards`.
 
 
-DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)[:-1]}
+DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)}
 
 
 class Choices(NamedTuple):
@@ -70,7 +69,6 @@ class Choices(NamedTuple):
     backtracks: int
     sample: int  # The realisations that a step works with.
     adapt: str | None
-    adaptive: bool
 
 
 def _checked_optimizer(given: OptimizerLike | None) -> optax.GradientTransformationExtraArgs | None:
@@ -123,7 +121,7 @@ def choose(options: Options, task: Task) -> Choices:
     check_scheme(sampling, d, size, True)
     given = options.estimator
     # The regression undoes the perturbations' correlations, which the user wants in the steps too.
-    smoothed = options.cov is not None and options.optimizer is None and options.adaptive
+    smoothed = options.cov is not None and options.optimizer is None
     return Choices(
         options.std,
         options.cov,
@@ -136,7 +134,6 @@ def choose(options: Options, task: Task) -> Choices:
         whole_number("backtracks", options.backtracks, 0, 30),
         sample,
         options.adapt,
-        options.adaptive,
     )
 
 
@@ -171,7 +168,7 @@ class Setup:
     @property
     def guesses_ranges(self) -> bool:
         """Whether steps are shares of ranges that may be corrected."""
-        return self.options.adaptive and self.options.optimizer is None
+        return self.options.optimizer is None
 
     @property
     def subsampled(self) -> bool:

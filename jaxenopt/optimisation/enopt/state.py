@@ -177,9 +177,6 @@ def _root_and_scales(setup: Setup, start: Array) -> tuple[Array, Scales]:
     )
     root = None if root is None else jnp.asarray(root, start.dtype)
     scales = Scales.of(jnp, start, bounds, None if root is None else spreads(root))
-    if not options.adaptive:
-        width = jnp.subtract(bounds.upper, bounds.lower)
-        scales = scales._replace(first=jnp.where(jnp.isfinite(width), width, scales.guess))
     if root is None:
         root = SPREAD * scales.first
     elif callable(options.std):
