@@ -1,47 +1,85 @@
-"""An ensemble gradient about one point of a task: its perturbations, and their values."""
+"""An ensemble gradient about one point of a task, for EnOpt and for SciPy's methods."""
 
 import dataclasses
-from typing import NamedTuple
+import math
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxenopt._checks import non_negative_scalar
 from jaxenopt._cpu import stored
-from jaxenopt._types import PyTree
-from jaxenopt.estimators.catalogue import AnyEstimator
-from jaxenopt.estimators.definition import Definition, Values
-from jaxenopt.estimators.ensemble import Ensemble
-from jaxenopt.estimators.estimator import Estimator
+from jaxenopt._types import Loss, Numbers
+from jaxenopt.estimators.catalogue import AnyEstimator, is_ours
+from jaxenopt.estimators.definition import Values
+from jaxenopt.estimators.ensemble import Ensemble, own_key
+from jaxenopt.estimators.functions import PlainFunction, count_calls
 from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
-from jaxenopt.optimisation.task.bounds import Bounds
+from jaxenopt.optimisation.task.risk import Scores
 from jaxenopt.optimisation.task.task import Task
+from jaxenopt.regression.solver import known_damping
 from jaxenopt.sampling.frame import Frame
-from jaxenopt.sampling.schemes import shuffled, side_by_side, standard_normal
+from jaxenopt.sampling.schemes import check_scheme, shuffled, side_by_side, standard_normal
+from jaxenopt.status import Status, first_status
 
 _MOST_ENTRIES = 2**22  # In the default ensemble, which could otherwise be d × d.
 _LEAST_STEPS = 10  # That the budget should pay for. Many rough steps gain more than a few precise.
 
 
-def default_size(d: int, realisations: int, budget: float, rich: bool) -> int:
+def default_size(d: int, realisations: int, budget: float = np.inf, rich: bool = False) -> int:
     """A multiple of M that spans the controls, if that leaves some ten steps."""
     wanted = min(max(4 * d + 8 if rich else d + 1, 4), max(_MOST_ENTRIES // d, 100))
     affordable = max(budget / _LEAST_STEPS - realisations, 2)
     return max(realisations * max(1, round(min(wanted, affordable) / realisations)), 2)
 
 
-class Design(NamedTuple):
-    """How a task's gradient is estimated."""
+class Perturbations(NamedTuple):
+    """An estimator's first half, waiting for its values."""
 
-    task: Task
-    estimator: AnyEstimator
-    size: int
-    sampling: str
+    frame: Frame
+    ensemble: Ensemble
+    blocks: Blocks
+    factors: list[Array]  # For each block, a column with the factor on each pair's loss.
+    level: Array | float  # The factors scale the losses' deviations from it.
+
+
+class Design:
+    """How a task's gradient is estimated, with a sample of so many realisations at a time.
+
+    The estimator sees `slots` realisations, which the caller deals out, with repeats.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        estimator: AnyEstimator,
+        size: int,
+        sampling: str,
+        reg: Numbers,
+        sample: int,
+        cross_form: bool = False,
+    ) -> None:
+        check_scheme(sampling, task.controls.size, size, True)
+        self._task = task
+        self._cross_form = cross_form
+        self.estimator = estimator
+        self.size = size
+        self.sampling = sampling
+        self.reg = non_negative_scalar("reg (λ)", reg)
+        if isinstance(estimator, PlainFunction):
+            self.slots = size if estimator.groups else math.gcd(size, sample)
+            self.cost = count_calls(self._called, task.evaluator.value, self._blank(self.slots))
+        else:
+            self.blocks = estimator.planned_pairs(self._blank(size), task.evaluator)
+            # Each member has a realisation of its own, unless it is to meet them all.
+            self.slots = sample if any(block.meet == "all" for block in self.blocks) else size
+            self.cost = estimator.cost(self._blank(self.slots), task.evaluator)
 
     def draw(self, key: Array) -> Array:
         """Standard normal members, in columns."""
-        controls = self.task.controls
+        controls = self._task.controls
 
         def members(key: Array) -> Array:
             shape = controls.size, self.size
@@ -51,87 +89,108 @@ class Design(NamedTuple):
             return members(key)
         return shuffled(side_by_side(members, jax.random.split(key)), key, self.sampling)
 
-    def ensemble(self, controls: Array, slots: Array, **fields: PyTree) -> Ensemble:
-        """The estimator's inputs, for members in a `Frame` and the realisations dealt to them."""
+    def _ensemble(self, members: Array, slots: Array, baseline: Array) -> Ensemble:
         return Ensemble(
-            controls,
-            jnp.zeros(len(controls), controls.dtype),
+            members,
+            jnp.zeros(len(members), members.dtype),
             len(slots),
-            xs=jax.tree.map(lambda x: jnp.asarray(x)[slots], self.task.evaluator.xs),
-            settings=getattr(self.estimator, "settings", None),
+            baseline,
+            jax.tree.map(lambda x: jnp.asarray(x)[slots], self._task.evaluator.xs),
+            self.reg.astype(members.dtype),
+            getattr(self.estimator, "settings", None),
             slots=slots,
-            dealt_from=self.task.count,
+            dealt_from=self._task.count,
             skip_failures=True,
-            **fields,
+            damped=known_damping(self.reg),
+            cross_form=self._cross_form,
         )
 
-    def blank(self, slots: int) -> Ensemble:
+    def _blank(self, slots: int) -> Ensemble:
         """An `Ensemble` of shapes alone, for tracing."""
-        controls = self.task.controls
+        controls = self._task.controls
         shape = controls.size, *[2] * bool(self.estimator.groups), self.size
         members = jax.ShapeDtypeStruct(shape, controls.dtype)
-        return jax.eval_shape(self.ensemble, members, np.zeros(slots, np.int32))
+        baseline = np.zeros((1, slots), controls.dtype)
+        return jax.eval_shape(self._ensemble, members, np.zeros(slots, np.int32), baseline)
 
-    def planned(self, sample: int) -> tuple[Blocks, int]:
-        """The shapes of the pairs, and how many realisations are dealt, from a sample of so many.
+    def _weighted(self, losses: Array, factors: Array, level: Array | float) -> Array:
+        """The losses, with their deviations from the level scaled by the factors.
 
-        Each member has one of its own, unless it is to meet them all.
+        Our own estimators are blind to the level, so for them it is left off, which saves digits.
         """
-        assert isinstance(self.estimator, Estimator)
-        blocks = self.estimator.planned_pairs(self.blank(self.size), self.task.evaluator)
-        return blocks, sample if any(block.meet == "all" for block in blocks) else self.size
+        if is_ours(self.estimator):
+            return (losses - level) * factors
+        return losses + (losses - level) * (factors - 1)
 
+    def perturb(
+        self,
+        key: Array,
+        step: Array | int,
+        frame: Frame,
+        members: Array,
+        slots: Array,
+        factors: Array,
+        scores: Scores,
+        level: Array | float = 0,
+    ) -> tuple[Perturbations, Blocks]:
+        """The first half for members in the frame, and its pairs as lists in the user's units.
 
-class Perturbations(NamedTuple):
-    """An estimator's first half around one point, in a `Frame`, waiting for its values."""
-
-    ensemble: Ensemble
-    blocks: Blocks
-    factors: Array  # Of each slot's losses.
-    draws: Array  # Standard normal, before any correlation or projection.
-
-    def within(
-        self, estimator: Definition, bounds: Bounds, frame: Frame
-    ) -> tuple["Perturbations", Blocks]:
-        """With the estimator's blocks, projected, and those as lists in the user's units."""
-        lower, upper = (frame.inward(jnp.asarray(bound)) for bound in bounds)
-        controls = stored(frame.applied(self.ensemble.controls, bounds.project))
-        ensemble = dataclasses.replace(self.ensemble, controls=controls, bounds=(lower, upper))
-        blocks, lists = [], []
-        for block in estimator.clipped_pairs(ensemble):
-            listed = as_list(block, ensemble.realisations)
-            indices = listed.indices
-            if block.meet != "mean" and ensemble.slots is not None:
-                indices = ensemble.slots[indices]
+        `slots` are the realisations that were dealt, and `factors` scale their losses. `scores`
+        are those at μ, and lead with the objectives if there are several.
+        """
+        bounds = self._task.bounds
+        members = stored(frame.applied(members, bounds.project))
+        ensemble = dataclasses.replace(
+            self._ensemble(members, slots, jnp.atleast_2d(scores.values)[:, slots]),
+            bounds=(frame.inward(bounds.lower), frame.inward(bounds.upper)),
+            given_key=None if is_ours(self.estimator) else own_key(key, step),
+        )
+        if isinstance(self.estimator, PlainFunction):
+            return Perturbations(frame, ensemble, (), [], level), ()
+        baseline = self._weighted(jnp.atleast_2d(scores.baseline)[:, slots], factors[None], level)
+        ensemble = dataclasses.replace(ensemble, baseline=baseline)
+        blocks, lists, columns = [], [], []
+        for block in self.estimator.clipped_pairs(ensemble):
+            listed = as_list(block, len(slots))
             points = stored(frame.outward(listed.controls.T, bounds.project).T)
-            lists.append(
-                Pairs(points, listed.meet, listed.wants, indices=jnp.asarray(indices, jnp.int32))
-            )
+            # The mean model's index is −1, so what is appended here stands for it.
+            indices = jnp.append(slots, -1)[listed.indices]
+            columns.append(jnp.append(factors, 1)[listed.indices, None])
+            lists.append(Pairs(points, listed.meet, listed.wants, indices=indices))
             applied = stored(frame.applied(block.controls, bounds.project))
             blocks.append(dataclasses.replace(block, controls=applied))
-        return self._replace(ensemble=ensemble, blocks=tuple(blocks)), tuple(lists)
+        return Perturbations(frame, ensemble, tuple(blocks), columns, level), tuple(lists)
 
-    def values(
-        self, frame: Frame, results: Values, level: Array | float = 0, whole: bool = False
-    ) -> Values:
-        """The blocks' values from their lists', as `weighted` makes them."""
+    def _called(self, loss: Loss, ensemble: Ensemble) -> Array:
+        """What a plain function returns. It evaluates the loss by itself."""
+        return self.estimator(
+            loss,
+            ensemble.xs,
+            ensemble.controls.T,
+            reg=self.reg.astype(ensemble.controls.dtype),
+            mean=ensemble.mean,
+            x_mean=self._task.x_mean,
+            key=ensemble.key,
+            baseline=cast(Array, ensemble.baseline)[0],
+        )
 
-        def of_block(block: Pairs, result: Array) -> Array:
-            factors: Array | float = 1
-            if block.meet != "mean":
-                slots = as_list(block, self.ensemble.realisations).indices
-                factors = self.factors[slots].reshape(-1, *[1] * (result.ndim - 1))
+    def gradient(
+        self, perturbations: Perturbations, results: Values
+    ) -> tuple[Array, Array, Values]:
+        """The `(objectives, d)` gradient in the frame, its status, and the blocks' values."""
+        frame, ensemble, blocks, columns, level = perturbations
+
+        def loss(x: Array, member: Array) -> Array:
+            return self._task.evaluator.value(x, frame.outward(member, self._task.bounds.project))
+
+        def of_block(block: Pairs, factors: Array, result: Array) -> Array:
             if block.wants == "slopes":
-                return jnp.moveaxis(result * frame.spread[None, None] * factors, 0, -1)
-            return from_list(block, weighted(result, factors, level, whole))[0]
+                return jnp.moveaxis(result * frame.spread[None, None] * factors[..., None], 0, -1)
+            return from_list(block, self._weighted(result, factors, level))[0]
 
-        return tuple(map(of_block, self.blocks, results))
-
-
-def weighted(losses: Array, factors: Array | float, level: Array | float, whole: bool) -> Array:
-    """The losses, with their deviations from a level scaled by their realisations' factors.
-
-    Unless they are to be `whole`, the level is left off. That saves digits, and our own estimators
-    are blind to it.
-    """
-    return losses + (losses - level) * (factors - 1) if whole else (losses - level) * factors
+        if isinstance(self.estimator, PlainFunction):
+            gradient = self._called(loss, ensemble).reshape(1, -1)
+            return gradient, first_status((~jnp.isfinite(gradient).all(), Status.FAILED)), ()
+        values = tuple(map(of_block, blocks, columns, results))
+        result, status = self.estimator.finish(ensemble, blocks, values)
+        return result.gradient, status, values

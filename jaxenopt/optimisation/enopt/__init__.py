@@ -1,12 +1,351 @@
-"""The paper's method, in pure JAX. `solver.py` has its step. It knows nothing of files."""
+"""The paper's method, in pure JAX. It knows nothing of files.
 
-from jaxenopt.optimisation.enopt.method import EnOptMethod, can_propose, resumed
-from jaxenopt.optimisation.enopt.pure import EnOpt, enopt, run_in_jax
-from jaxenopt.optimisation.enopt.setup import DEFAULTS
-from jaxenopt.optimisation.method import Offer
+`solver.py` has its step. Here are the ways to drive that: as pure functions, as a whole run that
+evaluates its own loss, and as a `Method`, which takes its values from whoever has run the pairs.
+"""
 
-__all__ = ["OFFER", "EnOpt", "enopt"]
+import functools
+from collections.abc import Callable, Generator, Hashable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._checks import is_traced, is_transformed, on_device, single_key
+from jaxenopt._cpu import blockwise
+from jaxenopt._fingerprint import sketch
+from jaxenopt._jax.keys import is_key, keys_as_words
+from jaxenopt._jax.programs import compiled, default_platform, run
+from jaxenopt._jax.sharding import either, replicated, typed_as_after
+from jaxenopt._types import Json, KeyLike, Loss, PyTree
+from jaxenopt.controls.controls import on_host
+from jaxenopt.controls.trees import as_arrays
+from jaxenopt.estimators.catalogue import resolve
+from jaxenopt.estimators.estimator import Estimator
+from jaxenopt.evaluation.jax_loss import JaxEvaluator
+from jaxenopt.evaluation.pairs import Pairs, host_pairs
+from jaxenopt.optimisation.enopt import safeguards, solver
+from jaxenopt.optimisation.enopt.setup import Setup
+from jaxenopt.optimisation.enopt.state import State
+from jaxenopt.optimisation.method import Course, Offer, Proposal, Recall
+from jaxenopt.optimisation.record.record import Simulated, Step
+from jaxenopt.optimisation.record.result import History, Result
+from jaxenopt.optimisation.task.task import Task, split_options
+from jaxenopt.status import Status, readable
+
+_DEFAULTS = Setup.__init__.__kwdefaults__ or {}
+_FEW_STEPS = 500  # Each takes the host about a millisecond.
+_AT_A_LIMIT = Status.BUDGET_SPENT, Status.STEPS_DONE, Status.NO_PROGRESS
+
+
+class EnOpt(NamedTuple):
+    """Two pure functions, for jit, scan, vmap and grad.
+
+    Attributes:
+        init: `init(start)` evaluates ℓ(X, μ) and gives the first `State`.
+        step: `step(key, state)` gives the next state and its row of `History`. Once the status is
+            not `OK`, it evaluates nothing and changes nothing.
+    """
+
+    init: Callable[[PyTree], State]
+    step: Callable[[KeyLike, State], tuple[State, History]]
+
+
+def enopt(loss: Loss, xs: PyTree, **options: PyTree) -> EnOpt:
+    """EnOpt as an init/step pair.
+
+    It takes the options of `minimize`, except `key`, `method`, `constraints`, `earlier`,
+    `checkpoint`, `overwrite`, `callback` and `progress`.
+    Without `steps` or `budget` it never ends, and the default step and spread decay slowly.
+
+    Examples:
+        >>> method = eo.enopt(lambda x, u: ((u - x) ** 2).sum(), [1.0, 3.0], lower=-5, upper=5)
+        >>> keys = jax.random.split(jax.random.key(0), 100)
+        >>> state, rows = jax.lax.scan(lambda s, k: method.step(k, s), method.init([0.0]), keys)
+        >>> print(state.best_controls.round(1))
+        [2.]
+    """
+    asked, own = split_options(options, _DEFAULTS)
+    labelled = None  # A state holds arrays, so a start with labels is kept here.
+
+    def init(start: PyTree) -> State:
+        nonlocal labelled
+        setup = Setup(Task.of(loss, xs, start, asked), **own)
+        labelled = start if any(setup.task.controls.labels) else None
+        setup.task.checked_start(start)
+        return run(lambda start: _traced(setup, solver.init, start)[0], as_arrays(start))
+
+    def step(key: KeyLike, state: State) -> tuple[State, History]:
+        task = Task.of(loss, xs, state.controls if labelled is None else labelled, asked)
+        return run(functools.partial(_step, Setup(task, **own)), single_key(key), state)
+
+    return EnOpt(init, step)
+
+
+def _completed(rounds: solver.Rounds, evaluate: Callable[[Pairs], PyTree]) -> tuple[State, History]:
+    _, lists = next(rounds)
+    while True:
+        try:
+            _, lists = rounds.send(tuple(map(evaluate, lists)))
+        except StopIteration as finished:
+            return finished.value
+
+
+def _traced(
+    setup: Setup, routine: Callable[..., solver.Rounds], *arguments: PyTree
+) -> tuple[State, History]:
+    """The solver's `init` or `step`, with the loss inside the program."""
+
+    def evaluate(pairs: Pairs) -> Array:
+        values = functools.partial(setup.task.evaluator.listed, pairs)
+        if isinstance(setup.task.evaluator, JaxEvaluator):
+            values = functools.partial(blockwise, values, small=True)
+        return either(
+            jnp.asarray(pairs.active), values, lambda: jnp.zeros_like(jax.eval_shape(values))
+        )
+
+    return _completed(
+        routine(setup, lambda piece, *rest: piece(setup, *rest), *arguments), evaluate
+    )
+
+
+def _step(setup: Setup, key: Array, state: State) -> tuple[State, History]:
+    """One step, or none if the run has ended."""
+    return either(
+        state.running,
+        lambda: _traced(setup, solver.step, key, state),
+        lambda: (state, setup.row(state)),
+    )
+
+
+def _compiling(setup: Setup, scalars: bool = False) -> solver.Apply:
+    """An `apply` for the host, which traces a piece once for each form of its last argument.
+
+    That is a round's pairs or their values, and no other argument changes its form.
+    """
+    programs: dict[Hashable, Loss] = {}
+
+    def apply(piece: Loss, *arguments: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(arguments[-1])
+        form = piece, structure, *map(np.shape, leaves)
+        if form not in programs:
+            bound = functools.partial(piece, setup)
+            programs[form] = compiled(
+                bound, *arguments, calls=setup.most_steps or 1, scalars=scalars
+            )
+        with jax.debug_nans(False):  # Between the pieces, NaN stands for what is not known.
+            return programs[form](*arguments)
+
+    return apply
+
+
+def _listed(setup: Setup, pairs: Pairs) -> Array:
+    return setup.task.evaluator.listed(pairs)
+
+
+def _in_pieces(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
+    """A run whose loss is compiled apart, so that an edit of it compiles nothing else."""
+    apply = _compiling(setup)
+    apply_loss = _compiling(setup, scalars=True)
+
+    def evaluate(pairs: Pairs) -> PyTree:
+        if pairs.active:
+            return apply_loss(_listed, pairs)
+        return np.zeros((pairs.controls.shape[1], 1), pairs.controls.dtype)
+
+    state, row = _completed(solver.init(setup, apply, start), evaluate)
+    rows = [row]
+    while int(state.status) == Status.OK:
+        state, row = _completed(solver.step(setup, apply, key, state), evaluate)
+        rows.append(row)
+    return state, on_device(jax.tree.map(lambda *each: np.stack(each), *rows))
+
+
+def _run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: PyTree) -> Result:
+    """A whole run, as one program unless it is short."""
+    setup = Setup(task, **options)
+    task.checked_start(start)
+    start = as_arrays(start)
+    in_jax = isinstance(task.evaluator, JaxEvaluator)
+
+    def all_steps(key: Array, start: PyTree) -> tuple[State, History, History]:
+        state, first = _traced(setup, solver.init, start)
+        step = functools.partial(_step, setup, key)
+        state, later = jax.lax.scan(
+            lambda state, _: step(state), typed_as_after(step, state), length=setup.most_steps
+        )
+        return state, first, later
+
+    def whole_run(key: Array, start: PyTree) -> tuple[State, History]:
+        steps = functools.partial(all_steps, *replicated((key, start)))
+        # A simulator wants its pairs in as few batches as can be.
+        state, first, later = blockwise(steps) if traced and in_jax else steps()
+        return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+
+    if traced:
+        state, history = jax.jit(whole_run)(key, start)
+    elif in_jax and _is_short(setup, key, start):
+        state, history = _in_pieces(setup, key, start)
+    else:
+        state, history = compiled(whole_run, key, start)(key, start)
+
+    measured = state.inner.best_scores.measured
+    missing = (~(measured if is_traced(measured) else np.asarray(measured))).sum(dtype=np.int32)
+    counts: PyTree = state.steps, state.evaluations, state.failures, missing
+    if not is_traced(state):
+        counts = tuple(map(int, counts))
+        if counts[0] + 1 < len(history.value):  # Cut on the host, since JAX compiles each length.
+            history = on_device(jax.tree.map(lambda a: np.asarray(a)[: counts[0] + 1], history))
+    best = state.best_controls, state.best_value
+    error = 0.0 if in_jax else None
+    return Result(*best, readable(state.status), *counts, history=history, standard_error=error)  # type: ignore[misc]
+
+
+def _is_short(setup: Setup, *arguments: PyTree) -> bool:
+    """Whether it is a run on one CPU, whose steps take the host less than compiling them again."""
+    # `debug_nans` is off between the pieces, where it would miss the user's own NaN.
+    if is_transformed() or jax.config.values["jax_debug_nans"] or default_platform() != "cpu":
+        return False
+    leaves = jax.tree.leaves((arguments, setup.task.evaluator.xs))
+    sharded = any(isinstance(leaf, Array) and len(leaf.devices()) > 1 for leaf in leaves)
+    few = (setup.most_steps or np.inf) <= _FEW_STEPS
+    return few and not sharded and isinstance(setup.design.estimator, Estimator)
+
+
+def _first_steps(setup: Setup, state: State) -> Array:
+    """The optimiser's steps for two fixed gradients, which identify it in a checkpoint."""
+    gradient = jnp.cos(jnp.arange(setup.task.controls.size, dtype=state.value.dtype))
+    state = state._replace(value=jnp.ones_like(state.value))
+    first, memory = solver.optimizer_step(setup, state, gradient)
+    second, _ = solver.optimizer_step(setup, state.with_inner(optimizer=memory), 0.5 - gradient)
+    return first + second
+
+
+class EnOptMethod:
+    """Runs the solver's generators, with each pure piece compiled."""
+
+    takes_any_pairs = False
+
+    def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
+        self._setup = setup = Setup(task, **options)
+        if not _can_propose(options):
+            raise TypeError(
+                f"{setup.design.estimator.name} is a plain function, which cannot name its pairs "
+                "in advance. Write it with eo.define_estimator."
+            )
+        task.checked_start(start)
+        self._key = key
+        self._start = as_arrays(start)
+        self._apply = _compiling(setup)
+        self._blank, _ = self._apply(solver.before_start, self._start)
+        self.scales = np.asarray(self._blank.inner.ranges)
+        steps_cost = (setup.most_steps or 0) * setup.least_step_cost
+        self.expected_cost = task.budget or task.count + steps_cost
+
+    def course(self, last: Step | None, recall: Recall) -> Course:
+        setup = self._setup
+        if last is None:
+            state = yield from self._served(solver.init(setup, self._apply, self._start))
+        else:
+            state = self._restored(last)
+        while int(state.status) == Status.OK:
+            state = yield from self._served(solver.step(setup, self._apply, self._key, state))
+
+    def _restored(self, last: Step) -> State:
+        """The step's state, running again if the limits that ended it are now wider."""
+
+        def fill(path: jax.tree_util.KeyPath, leaf: Array) -> PyTree:
+            found = last.state.get(jax.tree_util.keystr(path))
+            if found is None:
+                return leaf
+            if is_key(leaf):
+                return jax.random.wrap_key_data(on_device(found), impl=jax.random.key_impl(leaf))
+            # NumPy stores a type that is not its own, such as bfloat16, as raw bytes.
+            return found.view(leaf.dtype) if found.dtype.kind == "V" else found.astype(leaf.dtype)
+
+        task = self._setup.task
+        state = jax.tree.map_with_path(fill, self._blank)._replace(
+            controls=task.controls.unflatten(last.row["controls"].astype(task.controls.dtype)),
+            best_controls=task.controls.unflatten(last.controls.astype(task.controls.dtype)),
+        )
+        retuned = int(state.status) == Status.CONVERGED and last.limits[2] != task.tolerance
+        stopped = retuned or int(state.status) in _AT_A_LIMIT
+        has_room = self._setup.affords(state, self._setup.reserve)
+        has_room &= state.steps < (task.steps or np.inf)
+        wider = stopped and has_room and last.limits != list(task.limits)
+        return state._replace(status=self._blank.status) if wider else state
+
+    def _served(self, rounds: solver.Rounds) -> Generator[Proposal | Step, Simulated, State]:
+        """Propose those of the rounds that are needed, and then yield their step."""
+        results: PyTree = None
+        while True:
+            try:
+                purpose, lists = rounds.send(results)
+            except StopIteration as finished:
+                state, row = finished.value
+                break
+            lists = jax.device_get(lists)
+            indices = np.concatenate([pairs.indices for pairs in lists])
+            controls = np.concatenate([pairs.controls for pairs in lists], 1)
+            values = np.zeros((len(indices), 1))
+            if lists[0].active:
+                values = (yield purpose, host_pairs(controls, indices)).values
+            ends = np.cumsum([len(pairs.indices) for pairs in lists])
+            results = tuple(np.split(values.astype(controls.dtype), ends[:-1]))
+        yield self._described_step(state, row)
+        return state
+
+    def _described_step(self, state: State, row: History) -> Step:
+        vectors = {name: on_host(getattr(row, name)) for name in ("controls", "gradient", "std")}
+        ended = int(state.status) != Status.OK
+        error = float(self._apply(safeguards.standard_error, state)) if ended else np.nan
+        leaves = jax.tree.leaves_with_path(keys_as_words(state))
+        return Step(
+            row={name: vectors.get(name, on_host(part)[0]) for name, part in row._asdict().items()},
+            controls=on_host(state.best_controls),
+            value=np.asarray(state.best_value),
+            status=int(state.status),
+            missing=int((~np.asarray(state.inner.best_scores.measured)).sum()),
+            state={jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves},
+            standard_error=None if np.isnan(error) else error,
+        )
+
+    def described(self) -> dict[str, Json]:
+        def condensed(tree: PyTree) -> Json:
+            return sketch(np.concatenate([[], *map(np.ravel, jax.tree.leaves(tree))]))
+
+        setup = self._setup
+        design = setup.design
+        spread = None if setup.default_spread else self._blank.inner.root
+        if callable(setup.std):
+            spread = [setup.std(step) for step in (0, 1, 7)]
+        return {
+            "estimator": design.estimator.name,
+            "optimizer": setup.optimizer and sketch(self._apply(_first_steps, self._blank)),
+            "reg": sketch(design.reg),
+            "size": design.size,
+            "sampling": design.sampling,
+            "precondition": setup.precondition,
+            "backtracks": setup.backtracks,
+            "sample": setup.sample,
+            "adapt": setup.adapt,
+            "std or cov": condensed(spread),
+            "the estimator's options": condensed(getattr(design.estimator, "settings", None)),
+        }
+
+
+def _can_propose(options: Mapping[str, PyTree]) -> bool:
+    """Whether the pairs are known in advance. A plain function's are not."""
+    return options.get("estimator") is None or isinstance(resolve(options["estimator"]), Estimator)
+
 
 OFFER = Offer(
-    "enopt", EnOptMethod, DEFAULTS, resumed=resumed, can_propose=can_propose, in_jax=run_in_jax
+    "enopt",
+    EnOptMethod,
+    _DEFAULTS,
+    resumed=lambda settings: {"size": settings["size"]},
+    can_propose=_can_propose,
+    in_jax=_run_in_jax,
 )

@@ -9,19 +9,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxenopt.optimisation.task.risk import masked_mean, or_one
 from jaxenopt.regression.fit import root_or_zero
 from jaxenopt.sampling.roots import symmetric_root
 
 _FIRST_STEP = 0.08  # A share of a control's range.
-REG = 0.1  # The default λ. It damps the directions that few members hardly span.
 _MOMENTUM = 0.2  # It averages out some of the gradient's noise, and still turns quickly.
 _STEP_DECAY = 0.6  # The step ends at zero, as this power of the share of the run that is left.
 _SPREAD_DECAY = 0.99  # The share of the spread that is gone by the end, so that no blur remains.
 _MOST_RATE = 0.25  # Of the covariance's natural gradient, whose estimate is noisy.
 # A short first step that grows keeps the first, noisiest gradient from choosing the basin.
-_GROWTH, _DECLINE = 1.3, 0.5
+_GROWTH = 1.3
+_DECLINE = 0.5
 # Under a noisy gradient even tiny steps fail half the time, so the step needs a floor.
-_LEAST_GAIN, _MOST_GAIN = 0.3, 3.0
+_LEAST_GAIN = 0.3
+MOST_GAIN = 3.0
 
 
 class Descent(NamedTuple):
@@ -33,19 +35,13 @@ class Descent(NamedTuple):
 
 def _normalised(vector: Array) -> Array:
     """Scaled to a root mean square of one. Dividing by the largest first avoids overflow."""
-    largest = jnp.abs(vector).max()
-    vector = jnp.where(largest > 0, vector / jnp.where(largest > 0, largest, 1), 0)
-    return vector / jnp.sqrt(jnp.where(largest > 0, (vector**2).mean(), 1))
+    vector /= or_one(abs(vector).max())
+    return vector / jnp.sqrt(or_one((vector**2).mean()))
 
 
 def start_descent(controls: Array) -> Descent:
     """The state before the first step."""
     return Descent(jnp.zeros_like(controls), jnp.asarray(1 / _GROWTH, controls.dtype))
-
-
-def is_at_full_stride(state: Descent) -> Array:
-    """Whether the steps can grow no more."""
-    return state.gain >= _MOST_GAIN
 
 
 def spread_factor(progress: Array) -> Array:
@@ -63,8 +59,8 @@ def descend(
     direction = _normalised(jnp.where(movable, gradient, 0))
     earlier = jnp.where(state.momentum.any(), state.momentum, direction)
     momentum = jnp.where(movable, _MOMENTUM * earlier + (1 - _MOMENTUM) * direction, 0)
-    gain = jnp.where(improved, _GROWTH * state.gain, _DECLINE * state.gain)
-    gain = jnp.clip(gain, _LEAST_GAIN * (1 - progress) ** 2, _MOST_GAIN)
+    gain = state.gain * jnp.where(improved, _GROWTH, _DECLINE)
+    gain = jnp.clip(gain, _LEAST_GAIN * (1 - progress) ** 2, MOST_GAIN)
     return -_FIRST_STEP * gain * (1 - progress) ** _STEP_DECAY * momentum, Descent(momentum, gain)
 
 
@@ -75,14 +71,13 @@ def spreads(root: Array) -> Array:
 
 def scaled_rows(root: Array, factors: Array) -> Array:
     """The root with each control's spread multiplied."""
-    factors = jnp.broadcast_to(jnp.asarray(factors, root.dtype), root.shape[:1])
+    factors = jnp.asarray(factors, root.dtype)
     return root * (factors if root.ndim == 1 else factors[:, None])
 
 
 def correlate(root: Array, columns: Array, transpose: bool = False) -> Array:
     """R, or Rᵀ, times `(d, ...)` columns, in units of the spreads."""
-    sizes = spreads(root)
-    unit_root = scaled_rows(root, 1 / jnp.where(sizes > 0, sizes, jnp.inf))
+    unit_root = scaled_rows(root, 1 / or_one(spreads(root)))
     if root.ndim == 1:
         return columns * unit_root.reshape(-1, *[1] * (columns.ndim - 1))
     return jnp.tensordot(unit_root.T if transpose else unit_root, columns, 1, precision="highest")
@@ -95,23 +90,22 @@ def _scatter(draws: Array, weights: Array) -> Array:
 
 def _cma(draws: Array, responses: Array, kept: Array) -> Array:
     """The rank-μ update: a step towards the covariance of the better half of the members."""
-    d, dtype = len(draws), draws.dtype
-    ranks = jnp.argsort(jnp.argsort(jnp.where(kept, responses, jnp.inf))).astype(dtype) + 1
-    weights = jnp.maximum(jnp.log((jnp.maximum(kept.sum(), 2).astype(dtype) + 1) / 2 / ranks), 0)
+    d = len(draws)
+    ranks = jnp.argsort(jnp.argsort(jnp.where(kept, responses, jnp.inf))).astype(draws.dtype) + 1
+    count = jnp.maximum(kept.sum(dtype=draws.dtype), 2)
+    weights = jnp.maximum(jnp.log((count + 1) / 2 / ranks), 0)
     weights /= weights.sum()
     effective = 1 / (weights**2).sum()
     rate = jnp.minimum(2 * effective / ((d + 2) ** 2 + effective), 0.5)
-    return rate * (_scatter(draws, weights) - jnp.eye(d, dtype=dtype))
+    return rate * (_scatter(draws, weights) - jnp.eye(d, dtype=draws.dtype))
 
 
 def _natural_gradient(draws: Array, responses: Array, kept: Array) -> Array:
     """A step against R⁻¹ (C ∇_C E ℓ C) R⁻ᵀ = ½ E ℓ (εεᵀ − I), in units of the losses' scatter."""
-    d, count = len(draws), jnp.maximum(kept.sum(), 1).astype(draws.dtype)
-    responses = jnp.where(kept, responses, 0)
-    responses = jnp.where(kept, responses - responses.sum() / count, 0)
-    scatter = root_or_zero((responses**2).sum() / count)
-    weights = responses / jnp.where(scatter > 0, scatter, 1) / count
-    rate = jnp.minimum(count / ((d + 2) ** 2 + count), _MOST_RATE)
+    count = or_one(kept.sum(dtype=draws.dtype))
+    responses = jnp.where(kept, responses - masked_mean(responses, kept), 0)
+    weights = responses / or_one(root_or_zero((responses**2).sum() / count)) / count
+    rate = jnp.minimum(count / ((len(draws) + 2) ** 2 + count), _MOST_RATE)
     change = -rate * _scatter(draws, weights)
     # A change of at most a half keeps the covariance positive definite.
     return change / jnp.maximum(2 * root_or_zero((change**2).sum()), 1)

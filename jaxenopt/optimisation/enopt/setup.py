@@ -1,79 +1,52 @@
-"""What stays the same from step to step: EnOpt's options, and what a step costs."""
+"""EnOpt's options for one task, and what follows from them: costs, schedules and the start."""
 
-import dataclasses
 import functools
-import math
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
-from jaxenopt._checks import non_negative_scalar, one_of, typed_key, whole_number
+from jaxenopt._checks import non_negative_scalar, one_of, whole_number
 from jaxenopt._types import Numbers, OptimizerLike, PyTree
-from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
+from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.functions import count_calls
 from jaxenopt.estimators.kernel import kernel_stosag
-from jaxenopt.estimators.members import stosag
-from jaxenopt.optimisation.enopt.adaptation import ADAPTATIONS, REG
+from jaxenopt.optimisation.enopt import adaptation
+from jaxenopt.optimisation.enopt.state import Inner, Reliability, State
 from jaxenopt.optimisation.perturbations import Design, default_size
-from jaxenopt.optimisation.task import risk
-from jaxenopt.optimisation.task.risk import Scores
-from jaxenopt.optimisation.task.task import Task
-from jaxenopt.sampling.schemes import check_scheme
+from jaxenopt.optimisation.record.result import History
+from jaxenopt.optimisation.task.bounds import SPREAD, Scales
+from jaxenopt.optimisation.task.risk import Scores, mean
+from jaxenopt.optimisation.task.spread import given_root
+from jaxenopt.optimisation.task.task import DEFAULT_STEPS, Task
+from jaxenopt.sampling.frame import Frame
+from jaxenopt.status import Status
 
+_REG = 0.1  # The default λ. It damps the directions that few members hardly span.
+_REMEMBERED = 6  # The values whose range `tolerance` is held against.
 _KERNEL_ALONE = functools.partial(kernel_stosag, mean_model=False)
-# It needs so many realisations to learn from, and with more members than this it is slow.
-_KERNEL_REALISATIONS, _KERNEL_MEMBERS = 10, 300
+_KERNEL_REALISATIONS = 10  # It needs so many to learn from.
+_KERNEL_MEMBERS = 300  # With more it is slow.
+_LINE_SEARCH = (
+    "An optax line search would run the loss outside the budget. Leave it out, as in "
+    "optax.lbfgs(linesearch=None), and validate steps with backtracks=."
+)
+# Why some of optax's optimisers cannot work here, by the names of their states.
 _UNFIT = {
-    "SAMState": "optax's sam climbs on purpose between its steps, and needs exact gradients there.",
-    "LookaheadState": "optax's lookahead keeps two copies of the controls, and a run has one.",
-    "SophiaState": "optax's sophia needs second derivatives by autodiff, and a run has none.",
+    "SAMState": "optax's sam climbs on purpose between its steps, and needs exact gradients there. "
+    "Use another optimiser, such as optax.adam.",
+    "LookaheadState": "optax's lookahead keeps two copies of the controls, and a run has one. "
+    "Use another optimiser, such as optax.adam.",
+    "SophiaState": "optax's sophia needs second derivatives by autodiff, and a run has none. "
+    "Use another optimiser, such as optax.adam.",
+    "ScaleByBacktrackingLinesearchState": _LINE_SEARCH,
+    "ScaleByZoomLinesearchState": _LINE_SEARCH,
 }
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Options:
-    """As the user gave them. `minimize` describes them."""
-
-    std: PyTree = None
-    cov: Numbers | None = None
-    estimator: EstimatorLike | None = None
-    optimizer: OptimizerLike | None = None
-    size: int | None = None
-    reg: Numbers | None = None
-    sampling: str | None = None
-    precondition: str | None = None
-    backtracks: int = 0
-    subsample: int | None = None
-    adapt: str | None = None
-
-
-DEFAULTS = {field.name: field.default for field in dataclasses.fields(Options)}
-
-
-class Choices(NamedTuple):
-    """The options, checked and filled in."""
-
-    std: PyTree
-    cov: Numbers | None
-    estimator: AnyEstimator
-    optimizer: optax.GradientTransformationExtraArgs | None  # None for the default.
-    size: int
-    reg: Array
-    sampling: str
-    precondition: str | None
-    backtracks: int
-    sample: int  # The realisations that a step works with.
-    adapt: str | None
-
-
-def _checked_optimizer(given: OptimizerLike | None) -> optax.GradientTransformationExtraArgs | None:
-    if given is None:
-        return None
+def _checked_optimizer(given: OptimizerLike) -> optax.GradientTransformationExtraArgs:
     if not hasattr(given, "update"):
         if not callable(given):
             non_negative_scalar("optimizer, which is no optax optimiser or schedule,", given)
@@ -81,146 +54,192 @@ def _checked_optimizer(given: OptimizerLike | None) -> optax.GradientTransformat
     return optax.with_extra_args_support(given)
 
 
-def check_optimizer_state(state: optax.OptState) -> None:
-    """Refuse the optimisers that cannot work here, wherever in a chain they are."""
-
-    def is_unfit(node: object) -> bool:
-        return type(node).__name__ in _UNFIT
-
-    for node in filter(is_unfit, jax.tree.leaves(state, is_leaf=is_unfit)):
-        raise TypeError(f"{_UNFIT[type(node).__name__]} Use another optimiser, such as optax.adam.")
+def _refuse_unfit(node: object) -> bool:
+    """Raise for the state of an optimiser that cannot work here. As an `is_leaf`, it sees all."""
+    if reason := _UNFIT.get(type(node).__name__):
+        raise TypeError(reason)
+    return False
 
 
-def _default_estimator(options: Options, d: int, realisations: int, size: int) -> EstimatorLike:
-    """Kernel StoSAG where it has enough realisations to learn from, and is cheap. Else StoSAG.
-
-    A λ, the cross form or the user's own optimiser asks for a regression's unshrunken gradient.
-    """
-    regression = options.reg is not None or options.optimizer is not None
-    unsuited = realisations < max(d, _KERNEL_REALISATIONS) or size > _KERNEL_MEMBERS
-    if regression or options.precondition == "cross" or unsuited:
-        return stosag
-    return _KERNEL_ALONE
-
-
-def choose(options: Options, task: Task) -> Choices:
-    """The options for this task."""
-    if task.is_constrained:
-        raise TypeError("EnOpt takes only bounds. For constraints, use eo.minimize.")
-    one_of("precondition", options.precondition, (None, "once", "twice", "cross"))
-    one_of("adaptation", options.adapt, (None, *ADAPTATIONS))
-    d, sample = task.controls.size, task.count
-    if options.subsample is not None:
-        sample = whole_number("subsample", options.subsample, 1, task.count)
-    if options.size is None:
-        size = default_size(d, sample, task.budget or np.inf, bool(options.adapt))
-    else:
-        size = whole_number("size", options.size, 2)
-    # Adaptation learns from the members' different lengths, which whitening evens out.
-    sampling = options.sampling or ("random" if options.adapt else "orthogonal")
-    check_scheme(sampling, d, size, True)
-    given = options.estimator
-    # The regression undoes the perturbations' correlations, which the user wants in the steps too.
-    smoothed = options.cov is not None and options.optimizer is None
-    return Choices(
-        options.std,
-        options.cov,
-        resolve(_default_estimator(options, d, sample, size) if given is None else given),
-        _checked_optimizer(options.optimizer),
-        size,
-        non_negative_scalar("reg (λ)", REG if options.reg is None else options.reg),
-        sampling,
-        options.precondition or ("once" if smoothed else None),
-        whole_number("backtracks", options.backtracks, 0, 30),
-        sample,
-        options.adapt,
-    )
-
-
-@dataclass(frozen=True, eq=False)
 class Setup:
-    """EnOpt, set up for one task."""
+    """`minimize` describes the options. Mistakes are refused here, before any evaluation."""
 
-    task: Task
-    options: Choices
-    design: Design
-    slots: int  # The realisations, with repeats, that the estimator sees.
-    gradient_cost: int
+    def __init__(
+        self,
+        task: Task,
+        *,
+        std: PyTree = None,
+        cov: Numbers | None = None,
+        estimator: EstimatorLike | None = None,
+        optimizer: OptimizerLike | None = None,
+        size: int | None = None,
+        reg: Numbers | None = None,
+        sampling: str | None = None,
+        precondition: str | None = None,
+        backtracks: int = 0,
+        subsample: int | None = None,
+        adapt: str | None = None,
+    ) -> None:
+        if task.is_constrained:
+            raise TypeError("EnOpt takes only bounds. For constraints, use eo.minimize.")
+        self.task = task
+        self.std = std
+        self.cov = cov
+        self.default_spread = std is None and cov is None
+        self.optimizer = None if optimizer is None else _checked_optimizer(optimizer)
+        self.adapt = one_of("adaptation", adapt, (None, *adaptation.ADAPTATIONS))
+        self.backtracks = whole_number("backtracks", backtracks, 0, 30)
+        one_of("precondition", precondition, (None, "once", "twice", "cross"))
+        # The regression undoes the perturbations' correlations, which the steps should have too.
+        smoothed = cov is not None and optimizer is None
+        self.precondition = precondition or ("once" if smoothed else None)
+        self.sample = task.count  # The realisations that a step works with.
+        if subsample is not None:
+            self.sample = whole_number("subsample", subsample, 1, task.count)
+        self.subsampled = self.sample < task.count
 
-    @classmethod
-    def of(cls, task: Task, given: Options) -> "Setup":
-        """Mistakes are refused here, before any evaluation."""
-        options = choose(given, task)
-        design = Design(task, options.estimator, options.size, options.sampling)
-        setup = cls(task, options, design, *_slots_and_cost(design, options))
-        if task.budget is not None and task.budget < (least := task.count + setup.reserve):
-            raise ValueError(
-                f"A budget of {task.budget} is too small for one step: the start takes "
-                f"{task.count} evaluations and a step {setup.reserve}. Raise it to {least}, or "
-                "lower size=."
-            )
-        return setup
-
-    @property
-    def default_spread(self) -> bool:
-        return self.options.std is None and self.options.cov is None
-
-    @property
-    def guesses_ranges(self) -> bool:
-        """Whether steps are shares of ranges that may be corrected."""
-        return self.options.optimizer is None
-
-    @property
-    def subsampled(self) -> bool:
-        return self.options.sample < self.task.count
-
-    @property
-    def least_step_cost(self) -> int:
-        """What a step costs if it scores no more realisations than it must."""
-        return self.gradient_cost + self.options.sample
-
-    @property
-    def reserve(self) -> int:
-        """What must be left to begin a step, and to score its end on all realisations."""
-        on_sample = self.options.sample * (1 + bool(self.options.backtracks)) * self.subsampled
-        return self.gradient_cost + on_sample + self.task.count
-
-    @property
-    def most_steps(self) -> int | None:
-        budget, steps = self.task.budget, self.task.steps
-        if budget is None:
-            return steps
-        affordable = (budget - self.task.count - self.reserve) // self.least_step_cost + 1
-        return min(affordable + self.subsampled, steps or affordable + 1)
-
-    def value(self, scores: Scores) -> Array:
-        """The robust objective of these scores."""
-        return scores.value(self.task.risk, self.task.weights)
-
-
-def _slots_and_cost(design: Design, options: Choices) -> tuple[int, int]:
-    (task, estimator, size, _), blank = design, design.blank
-    name, dtype, plain_mean = estimator.name, task.controls.dtype, task.risk is risk.mean
-    evaluator = task.evaluator
-    if not isinstance(estimator, Estimator):
-        special = options.adapt or options.precondition == "cross" or not plain_mean
-        if special or evaluator.xs is None:
+        d = task.controls.size
+        if size is None:
+            size = default_size(d, self.sample, task.budget or np.inf, bool(adapt))
+        size = whole_number("size", size, 2)
+        cross_form = precondition == "cross"
+        if estimator is None:
+            # These ask for a regression's unshrunken gradient.
+            regression = reg is not None or optimizer is not None or cross_form
+            unsuited = self.sample < max(d, _KERNEL_REALISATIONS) or size > _KERNEL_MEMBERS
+            estimator = "stosag" if regression or unsuited else _KERNEL_ALONE
+        estimator = resolve(estimator)
+        has_risk = task.risk is not mean
+        if isinstance(estimator, Estimator):
+            estimator.check_form(precondition)
+        elif adapt or cross_form or has_risk or task.evaluator.xs is None:
             raise TypeError(
-                f"{name} is a plain function, so it needs realisations that are numbers, and "
-                "cannot serve adapt=, risk= or the 'cross' form. Write it with define_estimator."
+                f"{estimator.name} is a plain function, so it needs realisations that are numbers, "
+                "and cannot serve adapt=, risk= or the 'cross' form. Write it with "
+                "define_estimator."
             )
-        slots = size if estimator.groups else math.gcd(size, options.sample)
-        known = {"baseline": np.zeros(slots, dtype), "reg": REG, "x_mean": task.x_mean}
-        known["key"] = typed_key(0)
-        return slots, count_calls(
-            lambda loss, e: estimator(loss, e.xs, e.controls.T, mean=e.mean, **known),
-            evaluator.value,
-            blank(slots),
+        # Adaptation learns from the members' different lengths, which whitening evens out.
+        sampling = sampling or ("random" if adapt else "orthogonal")
+        reg = _REG if reg is None else reg
+        self.design = Design(task, estimator, size, sampling, reg, self.sample, cross_form)
+        if adapt and self.design.blocks[0].wants != "values":
+            raise TypeError(
+                f"adapt= ranks the members' losses, which {estimator.name} lacks. Use stosag."
+            )
+        if has_risk and all(block.meet == "mean" for block in self.design.blocks):
+            raise TypeError(
+                f"{estimator.name} runs only the mean model, so it sees no risk. Use stosag."
+            )
+
+        # What a step costs if it scores no more realisations than it must.
+        self.least_step_cost = self.design.cost + self.sample
+        # What must be left to begin a step, and to score its end on all realisations.
+        on_sample = self.sample * (1 + bool(backtracks)) * self.subsampled
+        self.reserve = self.design.cost + on_sample + task.count
+        self.most_steps = task.steps
+        if task.budget is not None:
+            least = task.count + self.reserve
+            if task.budget < least:
+                raise ValueError(
+                    f"A budget of {task.budget} is too small for one step: the start takes "
+                    f"{task.count} evaluations and a step {self.reserve}. Raise it to {least}, or "
+                    "lower size=."
+                )
+            affordable = (task.budget - least) // self.least_step_cost + 1 + self.subsampled
+            self.most_steps = min(affordable, task.steps or affordable)
+
+    def affords(self, state: State, cost: int) -> Array | bool:
+        """Whether the budget can pay for this many more evaluations."""
+        return self.task.budget is None or state.evaluations + cost <= self.task.budget
+
+    def progress(self, state: State) -> Array:
+        """The share of the run that is over. With no end in sight, it is half after 100 steps."""
+        task = self.task
+        steps = state.steps.astype(task.controls.dtype)
+        if self.most_steps is None:
+            return steps / (steps + DEFAULT_STEPS)
+        if task.budget is None:
+            return steps / self.most_steps
+        spent = (state.evaluations - task.count).astype(steps.dtype) / (task.budget - task.count)
+        return jnp.minimum(jnp.maximum(steps / self.most_steps, spent), 1)
+
+    def root(self, state: State) -> Array:
+        """The root of C_u at this step."""
+        root = state.inner.root
+        if callable(self.std):
+            with jax.numpy_dtype_promotion("standard"):  # optax mixes counts with floats.
+                std = self.std(state.steps)
+            return adaptation.scaled_rows(root, self.task.controls.broadcast("std", std))
+        if self.default_spread and not self.adapt:
+            return root * adaptation.spread_factor(self.progress(state))
+        return root
+
+    def point(self, state: State) -> Array:
+        """μ, as a vector."""
+        return self.task.controls.flatten(state.controls)
+
+    def frame(self, state: State) -> Frame:
+        """The coordinates that this step regresses in."""
+        return Frame(self.point(state), adaptation.spreads(self.root(state)))
+
+    def row(self, state: State, gradient: Array | None = None) -> History:
+        """The state's row of the history."""
+        std = self.frame(state).spread
+        tree = self.task.controls.unflatten
+        return History(
+            state.controls,
+            state.value,
+            state.best_value,
+            tree(jnp.zeros_like(std) if gradient is None else gradient),
+            tree(std),
+            state.evaluations,
+            state.failures,
         )
-    blocks, slots = design.planned(options.sample)
-    if options.adapt and blocks[0].wants != "values":
-        raise TypeError(f"adapt= ranks the members' losses, which {name} lacks. Use stosag.")
-    if not plain_mean and all(block.meet == "mean" for block in blocks):
-        raise TypeError(f"{name} runs only the mean model, so it sees no risk. Use stosag.")
-    estimator.check_form(options.precondition)
-    return slots, estimator.cost(blank(slots), evaluator)
+
+    def first_state(self, start: PyTree) -> State:
+        """The state with nothing evaluated."""
+        task = self.task
+        dtype = task.controls.dtype
+        point, inside = task.checked_start(start)
+        point = task.bounds.project(point)
+        controls = task.controls.unflatten(point)
+
+        root = given_root(task, self.std(0) if callable(self.std) else self.std, self.cov)
+        root = None if root is None else jnp.asarray(root, dtype)
+        spread = None if root is None else adaptation.spreads(root)
+        scales = Scales.of(jnp, point, task.bounds, spread)
+        if root is None:
+            root = SPREAD * scales.first
+        elif callable(self.std):
+            root = jnp.ones_like(point)
+        root = adaptation.scaled_rows(root, scales.width > 0)
+
+        if self.optimizer is None:
+            optimizer = adaptation.start_descent(point)
+        else:
+            optimizer = self.optimizer.init(controls)
+            jax.tree.leaves(optimizer, _refuse_unfit)
+
+        unknown = jnp.asarray(jnp.nan, dtype)
+        zero = jnp.int32(0)
+        scores = Scores.unknown(task.count, dtype)
+        counts = jnp.zeros(task.count, jnp.int32)
+        inner = Inner(
+            scores,
+            scores,
+            Reliability(counts, counts, jnp.zeros(2, jnp.float32)),
+            optimizer,
+            jnp.diag(root) if self.adapt and root.ndim == 1 else root,
+            scales.first,
+            step_length=jnp.ones((), dtype),
+            improved=jnp.array(True),
+            scales=scales,
+            first_value=unknown,
+            latest=jnp.full(_REMEMBERED, jnp.finfo(dtype).max / 2, dtype),
+            responded=jnp.array(False),
+            responses=jnp.zeros((2, 3), dtype),
+        )
+        state = State(controls, unknown, controls, unknown, zero, zero, zero, zero, inner)
+        valid = inside & jnp.isfinite(point).all() & jnp.isfinite(task.weights).all()
+        valid &= (self.frame(state).spread >= 0).all() & jnp.isfinite(root).all()
+        return jax.tree.map(jnp.asarray, state.stopped_if((~valid, Status.INVALID_INPUT)))

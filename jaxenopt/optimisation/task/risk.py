@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxenopt._checks import finite_array, is_traced, non_negative_scalar
@@ -19,6 +20,16 @@ Risk = Callable[[Array, Array], Array]
 def mean(values: Array, weights: Array) -> Array:
     """The weighted mean."""
     return (weights * values).sum()
+
+
+def or_one(divisor: Array) -> Array:
+    """The divisor where it is above zero, and one elsewhere."""
+    return jnp.where(divisor > 0, divisor, 1)
+
+
+def masked_mean(values: Array, kept: Array) -> Array:
+    """The mean of the values that are kept, or zero if none is."""
+    return values.sum(where=kept) / or_one(kept.sum(dtype=values.dtype))
 
 
 def mean_std(multiple: Numbers = 1.0) -> Risk:
@@ -50,7 +61,8 @@ def cvar(level: Numbers = 0.9) -> Risk:
         raise ValueError(f"level must be below 1, but got {level}. Use 0.9 for the worst tenth.")
 
     def risk(values: Array, weights: Array) -> Array:
-        tail, order = jnp.asarray(1 - share, values.dtype), jnp.argsort(-values)
+        tail = jnp.asarray(1 - share, values.dtype)
+        order = jnp.argsort(-values)
         ordered = weights[order]
         within_tail = jnp.clip(tail - (jnp.cumsum(ordered) - ordered), 0, ordered)
         return mean(values[order], within_tail / within_tail.sum())
@@ -72,21 +84,26 @@ class Scores(NamedTuple):
     known: Array  # Whether the realisation has ever succeeded. If not, it has no weight.
     measured: Array  # Whether it succeeded at this very point.
 
+    @classmethod
+    def unknown(cls, shape: int | tuple[int, ...], dtype: np.dtype) -> "Scores":
+        """The scores before any evaluation."""
+        nobody = jnp.zeros(shape, bool)
+        return cls(jnp.zeros(shape, dtype), nobody, nobody)
+
+    @property
+    def baseline(self) -> Array:
+        """The values that were measured, with NaN for the others."""
+        return jnp.where(self.measured, self.values, jnp.nan)
+
     def weights(self, weights: Array) -> Array:
         """The weights, shared among the known realisations."""
         weights = jnp.where(self.known, weights, 0)
-        return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
-
-    def value(self, risk: Risk, weights: Array) -> Array:
-        """The robust objective."""
-        return risk(self.values, self.weights(weights))
+        return weights / or_one(weights.sum())
 
     def updated(self, values: Array, ran: Array) -> "Scores":
         """The scores at a new point. A realisation with no value moves as the others did."""
         measured = ran & jnp.isfinite(values)
-        values, common = jnp.where(measured, values, 0), measured & self.known
-        count = jnp.maximum(common.sum(), 1).astype(values.dtype)
-        drift = jnp.where(common, values - self.values, 0).sum() / count
+        drift = masked_mean(values - self.values, measured & self.known)
         estimates = jnp.where(self.known, self.values + drift, 0)
         return Scores(jnp.where(measured, values, estimates), self.known | measured, measured)
 
@@ -98,7 +115,7 @@ class Scores(NamedTuple):
         """
         new = self.updated(values, ran)
         common = new.measured & self.known
-        worst = jnp.where(common, new.values - self.values, 0).max(initial=0)
+        worst = (new.values - self.values).max(where=common, initial=0)
         charged = jnp.where(ran & ~new.measured, self.values + worst, new.values)
         before, after = (risk(v, self.weights(weights)) for v in (self.values, charged))
         rounding = 4 * float(jnp.finfo(values.dtype).eps) * jnp.abs(before)

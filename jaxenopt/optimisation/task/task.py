@@ -26,7 +26,7 @@ from jaxenopt.optimisation.task.constraints import (
 )
 from jaxenopt.optimisation.task.integrality import check_whole, integer_mask, whole_bounds
 from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wanted
-from jaxenopt.optimisation.task.risk import Risk, checked_risk
+from jaxenopt.optimisation.task.risk import Risk, Scores, checked_risk
 
 DEFAULT_STEPS = 100
 ENOUGH_STEPS = 5  # A shorter run that gains nothing is not reported as `NO_PROGRESS`.
@@ -193,6 +193,10 @@ class Task:
     def count(self) -> int:
         """M, the number of realisations."""
         return self.evaluator.count
+
+    def value(self, scores: Scores) -> Array:
+        """The robust objective of these scores."""
+        return self.risk(scores.values, scores.weights(self.weights))
 
     def flat(self, point: PyTree) -> Array:
         """A user's controls as a vector."""

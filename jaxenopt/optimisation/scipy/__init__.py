@@ -1,1 +1,0 @@
-"""A task made ready for SciPy's optimisers."""
