@@ -89,6 +89,7 @@ def _shown(about: dict[str, Json]) -> dict[str, Json]:
     """The settings, less the names of outputs, which are compared once positions are settled."""
     shown = about["settings"] | {"objective": None}
     shown["constraints"] = [each | {"output": None} for each in shown.get("constraints", ())]
+    shown["the number of realisations"] = len(about["weights"])
     if about.get("identity"):
         controls = Controls.from_json(about["controls"])
         shown["the controls' names"] = list(map(str, controls.flat_labels))
