@@ -32,8 +32,7 @@ from jaxenopt.optimisation.enopt import enopt
 from jaxenopt.optimisation.evaluate import evaluate
 from jaxenopt.optimisation.minimize import maximize, minimize
 from jaxenopt.optimisation.record.checkpoint import load_run
-from jaxenopt.optimisation.record.evaluation import Evaluation
-from jaxenopt.optimisation.record.result import History, Result
+from jaxenopt.optimisation.record.result import Evaluation, History, Result
 from jaxenopt.optimisation.scipy import ScipyAdapter
 from jaxenopt.optimisation.task.constraints import LinearConstraint, OutputConstraint
 from jaxenopt.optimisation.task.risk import cvar, mean_std

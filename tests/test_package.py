@@ -21,10 +21,10 @@ LAYERS = [
 ]
 OPTIMISATION = [
     {"minimize", "ask_tell", "state"},
-    {"validation"},
     {"evaluate"},
     {"driver"},
-    {"request", "traced_loss"},
+    {"validation"},
+    {"request"},
     {"methods"},
     {"enopt", "surrogate", "scipy"},
     {"method", "perturbations"},

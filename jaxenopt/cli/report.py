@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from jaxenopt import _storage
-from jaxenopt.optimisation.record import summary, views
+from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.checkpoint import load_run
-from jaxenopt.optimisation.record.result import Result, record_of
+from jaxenopt.optimisation.record.result import Result, as_text, record_of, rows_of
 
 _TABLE_NAME, _MOST_CAUSES = "simulations.csv", 3
 _COSTS = "duration", "attempts"
@@ -92,9 +92,9 @@ def _run(options: argparse.Namespace) -> None:
     if not options.overwrite:
         table, html = _destinations(folder, stem, record.about["run"], content)
     _storage.prepare_folder(folder)
-    rows = [row for row in summary.rows_of(result, record) if row[0] != "First error"]
+    rows = [row for row in rows_of(result) if row[0] != "First error"]
     causes = views.causes(record)[:_MOST_CAUSES]
-    print(summary.as_text(rows + [(f"{len(c.ids)} failed", c.heading[:200]) for c in causes]))
+    print(as_text(rows + [(f"{len(c.ids)} failed", c.heading[:200]) for c in causes]))
     text = page(result, options.checkpoint.name).encode(errors="backslashreplace")
     _storage.write_together({table: content, html: text})
     print(f"\nWrote {table} and {html}.")

@@ -10,9 +10,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxenopt.optimisation.record import summary, views
+from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import Record
-from jaxenopt.optimisation.record.result import Result, record_of
+from jaxenopt.optimisation.record.result import (
+    Result,
+    as_html,
+    printable,
+    record_of,
+    rows_of,
+    rows_of_evaluation,
+)
 from jaxenopt.plots.run import (
     run_controls,
     run_failures,
@@ -76,7 +83,7 @@ def _validation(result: Result) -> str:
     return (
         "<h2>Validation</h2><p>The run never saw these realisations, so they show what the best "
         "point is worth on new ones. A figure after ± is one standard error.</p>"
-        + summary.as_html(summary.rows_of_evaluation(result.validation))
+        + as_html(rows_of_evaluation(result.validation))
         + _image(run_validation, result, "Each of them at the start and at the best point")
     )
 
@@ -90,7 +97,7 @@ def _cause(cause: views.Cause) -> str:
         f"<h3>{len(cause.ids)} × {escape(cause.heading[:300])}</h3>"
         f"<p>Realisations: {_some(cause.realisations)}<br>Simulations: {_some(cause.ids)}</p>"
         f"<details open><summary>The whole error of simulation {cause.ids[0]}</summary>"
-        f"<pre>{escape(summary.printable(cause.example))}</pre></details>"
+        f"<pre>{escape(printable(cause.example))}</pre></details>"
     )
 
 
@@ -101,7 +108,7 @@ def page(result: Result, title: str) -> str:
     parts = [
         f'{_HEAD}<meta name="run" content="{escape(record.about["run"])}">',
         f"<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>",
-        summary.as_html(summary.rows_of(result, record)),
+        as_html(rows_of(result)),
         "<h2>Progress</h2><p>Grey dots are single simulations. The orange line is the robust value "
         "at each step's point, which a method may only estimate. The blue line belongs "
         "to the best point that has been run on every realisation, where a feasible point beats "

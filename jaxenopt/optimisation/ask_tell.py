@@ -1,6 +1,5 @@
 """`AskTell`: the same run, with the simulations left to the caller."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,9 +13,7 @@ from jaxenopt.optimisation.driver import Callback, Driver
 from jaxenopt.optimisation.record.door import with_ids
 from jaxenopt.optimisation.record.result import Result
 from jaxenopt.optimisation.request import Request
-from jaxenopt.optimisation.validation import Validation
 from jaxenopt.simulators.simulator import Simulator
-from jaxenopt.status import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +54,8 @@ class AskTell:
         overwrite: Start afresh, and replace the checkpoint.
         maximize: Whether to seek the largest objective, as `maximize` does.
         callback: Called with the result so far after each round. Returning True ends the run.
-        **options: As for `minimize`. With `validation`, the last jobs are for those realisations.
+        validation: As for `minimize`. The last jobs are for these realisations.
+        **options: As for `minimize`.
 
     Examples:
         >>> run = eo.AskTell([1.0, 3.0], [0.0], key=0, lower=-5, upper=5, steps=30)
@@ -77,45 +75,40 @@ class AskTell:
         overwrite: bool = False,
         maximize: bool = False,
         callback: Callback | None = None,
+        validation: PyTree = None,
         **options: PyTree,
     ) -> None:
-        others = options.pop("validation", None)
-        request = Request(xs, start, key, options, bool(maximize))
+        request = Request(None, xs, start, key, options, maximize, validation)
         self._run = Driver(request, checkpoint, overwrite, callback)
-        self._validation = None
-        if others is not None:
-            self._validation = Validation(others, start, options, bool(maximize), self._run)
 
-    def _current(self) -> tuple[Driver, int]:
-        """The driver whose jobs are next, and its first id. A validation follows the run."""
-        run = self._run
-        if (
-            self._validation
-            and self._has_result
-            and (job := self._validation.waiting(run.result()))
-        ):
-            return job[0], run.record.size + job[1]
-        return run, 0
-
-    @property
-    def _has_result(self) -> bool:
-        """Whether the run has ended with a point to validate."""
+    def _open_ids(self) -> tuple[np.ndarray, int]:
+        """The ids of the open jobs, and what they add to the record's. Validation's come last."""
         record = self._run.record
-        is_whole = self._run.done and record.halted != Status.EXECUTOR_FAILED
-        return is_whole and bool(np.isfinite(record.steps[-1].value))
+        round_ = self._run.waiting
+        if round_ is None:
+            return np.zeros(0, int), 0
+        offset = 0
+        if round_.validation:
+            number = list(record.validation_rounds).index(round_.validation)
+            offset = record.size + number * round_.size
+        return offset + round_.ids[~round_.finished], offset
 
     @property
     def done(self) -> bool:
         """Whether the run has ended."""
-        return self._current()[0].done
+        return self._run.waiting is None
 
     def ask(self) -> Jobs:
         """The simulations whose values are needed next. Asking again gives the same ones."""
-        run, first = self._current()
-        ids = run.ask()
-        xs, indices, points, *_ = run.batch(ids)
+        run = self._run
+        if run.waiting and run.record.unsaved != []:  # Another process may tell their values.
+            with run.held():
+                run.save()
+        if not run.waiting:
+            raise RuntimeError("The run has ended, so there is nothing to ask for. See result().")
+        xs, indices, points, *_ = run.batch(run.waiting, ~run.waiting.finished)
         controls = run.task.controls.present(points)
-        return Jobs(first + ids, indices, list(map(xs.one, indices)), controls)
+        return Jobs(self._open_ids()[0], indices, list(map(xs.one, indices)), controls)
 
     def tell(
         self,
@@ -135,25 +128,27 @@ class AskTell:
             error: Why the failed ones failed.
             duration: The seconds that each took, for the record.
         """
-        run, first = self._current()
-        chosen, values = with_ids(values, ids, first + run.open_ids(), first + run.record.size)
-        run.tell(chosen - first if first else chosen, values, error, duration)
-        if first and self.done:
-            self.result()  # The record then has the validation.
+        run = self._run
+        waiting, offset = self._open_ids()
+        size = offset + run.waiting.size if run.waiting and offset else run.record.size
+        chosen, values = with_ids(values, ids, waiting, size)
+        with run.held():
+            waiting, offset = self._open_ids()
+            if not run.waiting or np.isin(waiting, chosen).sum() < len(chosen):
+                raise ValueError(
+                    "These jobs are not waiting for values. Tell each job of ask() once."
+                )
+            if len(chosen):
+                told = run.door.told(chosen.astype(int) - offset, values, error, duration)
+                run.end(run.waiting, told)
 
     def finish(self, simulator: Simulator, *, progress: bool | None = None) -> Result:
         """Run all that remains on a simulator. A kill loses only the simulations in flight.
 
         After Ctrl-C or an error, the exception's `result` is the best so far.
         """
-        finish = functools.partial(self._run.finish, simulator, progress)
-        return (
-            self._validation.around(finish, simulator, progress) if self._validation else finish()
-        )
+        return self._run.finish(progress, simulator)
 
     def result(self) -> Result:
         """The best point so far. Its status is `OK` until the run ends."""
-        result = self._run.result()
-        if self._validation and self._has_result and self.done:
-            return self._validation.attached(result)
-        return result
+        return self._run.result()

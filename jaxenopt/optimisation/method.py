@@ -62,8 +62,6 @@ class Offer(NamedTuple):
     estimates_steps: bool = False  # Whether a step's value may be a model's, and not simulated.
     # Whether it should be the default for a task, where these of the methods' options were given.
     suits: Callable[[Task, Mapping[str, PyTree]], bool] = lambda *_: True
-    # From a checkpoint's settings, the options that keep its run as it began.
-    resumed: Callable[[Mapping[str, Json]], dict[str, PyTree]] = lambda _: {}
     # Whether it can name its pairs in advance, with these options.
     can_propose: Callable[[Mapping[str, PyTree]], bool] = lambda _: True
     # `in_jax(task, key, start, traced, **options)` is a whole run as one program.

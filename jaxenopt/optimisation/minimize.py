@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, ParamSpec
 
 import numpy as np
@@ -10,20 +10,18 @@ import numpy as np
 from jaxenopt._checks import is_tracing, single_key
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._storage import PathLike
-from jaxenopt._types import KeyLike, Keywords, Loss, Numbers, OptimizerLike, PyTree
+from jaxenopt._types import KeyLike, Loss, Numbers, OptimizerLike, PyTree
 from jaxenopt.estimators.catalogue import EstimatorLike
 from jaxenopt.evaluation.binding import for_caller, precision_for
 from jaxenopt.optimisation.driver import Callback, Driver
-from jaxenopt.optimisation.method import Offer
-from jaxenopt.optimisation.methods import OPTIONS, given_options, traceable_method
+from jaxenopt.optimisation.evaluate import validated
+from jaxenopt.optimisation.methods import sort_options, traceable_method
 from jaxenopt.optimisation.record.result import Result, for_user
-from jaxenopt.optimisation.request import Request
+from jaxenopt.optimisation.request import Request, validation_request
 from jaxenopt.optimisation.task.constraints import Constraints
 from jaxenopt.optimisation.task.objective import ObjectiveLike
 from jaxenopt.optimisation.task.risk import Risk
-from jaxenopt.optimisation.task.task import Task, split_options
-from jaxenopt.optimisation.traced_loss import simulator_for
-from jaxenopt.optimisation.validation import Validation
+from jaxenopt.optimisation.task.task import Task
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError
 
@@ -140,16 +138,7 @@ def minimize(
         >>> print(best.controls.round(1), best.status)
         [2.] BUDGET_SPENT
     """
-    task = {"lower": lower, "upper": upper, "budget": budget, "steps": steps, "weights": weights}
-    task |= {"objective": objective, "risk": risk, "x_mean": x_mean, "min_success": min_success}
-    task |= {"constraints": constraints, "integrality": integrality, "tolerance": tolerance}
-    search = {"method": method, "earlier": earlier, "std": std, "cov": cov, "size": size}
-    search |= {"estimator": estimator, "optimizer": optimizer, "reg": reg, "sampling": sampling}
-    search |= {"precondition": precondition, "backtracks": backtracks, "subsample": subsample}
-    search |= {"adapt": adapt}
-    record: Keywords = {"checkpoint": checkpoint, "overwrite": overwrite, "callback": callback}
-    record |= {"validation": validation}
-    return _optimise(False, loss, xs, start, key=key, progress=progress, **task, **search, **record)
+    return _optimise(False, **locals())
 
 
 def _like(original: Callable[Arguments, Result]) -> Callable[[Loss], Callable[Arguments, Result]]:
@@ -193,53 +182,39 @@ def _optimise(
     **given: PyTree,
 ) -> Result:
     """Choose between one JAX program and a loop on the host, which keeps a record."""
-    traced, simulated = is_tracing(xs, start, key, given), isinstance(loss, Simulator)
+    traced = is_tracing(xs, start, key, given)
+    simulated = isinstance(loss, Simulator)
     on_host = checkpoint is not None or callback is not None or bool(progress)
     if traced and (on_host or validation is not None):
         raise TypeError(
             "checkpoint=, callback=, progress= and validation= do not work under jit, vmap or grad."
         )
+    of_task, _, of_method = sort_options(given)
     offer = traceable_method(given)
     if traced and not offer:
         raise TypeError(
             "This method, constraints=, integrality= and earlier= do not work under jit, vmap or "
             "grad. Call them outside, or use the default method with bounds alone."
         )
-    run: Driver | None = None
-    recorded = simulated or given.get("objective") is not None
-    if offer and not on_host and (traced or not (recorded and offer.can_propose(given))):
-        finish = _in_jax(offer, maximize, loss, xs, start, key, given, traced)
-    else:
-        simulator, start = simulator_for(loss, xs, start, given)
-        given |= {"method": offer.name} if offer and not simulated else {}
-        run = Driver(Request(xs, start, key, given, maximize), checkpoint, overwrite, callback)
-        finish = functools.partial(run.finish, simulator, progress)
-    if validation is None:
-        return finish()
-    return Validation(validation, start, given, maximize, run).around(finish, loss, progress)
+    recorded = simulated or of_task.objective is not None
+    if not offer or on_host or (recorded and not traced and offer.can_propose(given)):
+        if offer and not simulated:
+            given["method"] = offer.name
+        request = Request(loss, xs, start, key, given, maximize, validation)
+        return Driver(request, checkpoint, overwrite, callback).finish(progress)
 
-
-def _in_jax(
-    offer: Offer,
-    maximize: bool,
-    loss: Loss,
-    xs: PyTree,
-    start: PyTree,
-    key: KeyLike,
-    given: Mapping[str, PyTree],
-    traced: bool,
-) -> Callable[[], Result]:
-    """What runs the program. Mistakes in the task are refused before that."""
-    asked, own = split_options(given, ("method", *OPTIONS))
     with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
-        task = Task.of(loss, xs, start, asked.with_an_end(), maximize)
+        task = Task.of(loss, xs, start, of_task, maximize)
 
     def finish() -> Result:
         assert offer.in_jax
         with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
-            result = offer.in_jax(task, single_key(key), start, traced, **given_options(own))
+            result = offer.in_jax(task, single_key(key), start, traced, **of_method)
         if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
             raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
-        return for_user(for_caller(result), task.controls.dress, task.objective.sign)
+        return for_user(for_caller(result), task.controls.dress, maximize)
 
-    return finish
+    if validation is None:
+        return finish()
+    request_at = functools.partial(validation_request, loss, validation, given, maximize)
+    return validated(finish, request_at, start, progress)

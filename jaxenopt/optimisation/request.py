@@ -1,90 +1,151 @@
 """`Request`: a user's arguments for a run on the host, checked."""
 
+import functools
 import json
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import cast
 
+import jax
 import numpy as np
 
 from jaxenopt._checks import single_key
-from jaxenopt._types import Json, KeyLike, PyTree
+from jaxenopt._jax.programs import compiled
+from jaxenopt._types import Json, KeyLike, Keywords, Loss, PyTree
 from jaxenopt.evaluation.binding import precision_for
+from jaxenopt.evaluation.outputs import Name, Outputs
+from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs
 from jaxenopt.optimisation.method import Method, Offer, Prior
-from jaxenopt.optimisation.methods import METHODS, OPTIONS, choose_method, given_options
-from jaxenopt.optimisation.record.door import is_ambiguous
+from jaxenopt.optimisation.methods import METHODS, choose_method, sort_options
 from jaxenopt.optimisation.record.earlier import read_earlier
 from jaxenopt.optimisation.record.identity import identity_of, settings_of
 from jaxenopt.optimisation.record.record import Record
 from jaxenopt.optimisation.task.spread import given_spread
-from jaxenopt.optimisation.task.task import Limits, Task, split_options
+from jaxenopt.optimisation.task.task import Limits, Task, TaskOptions
+from jaxenopt.simulators.batch import Batch
 from jaxenopt.simulators.bridge import SimulatorEvaluator
+from jaxenopt.simulators.guard import Call
 from jaxenopt.simulators.simulator import Simulator
 
 _THE_CALLER = Simulator(lambda *_: np.nan)  # It stands for whoever simulates, and is never run.
+_OF_THE_LOSS = ("objective", "constraints", "weights", "x_mean")
+_OF_THE_SCORE = ("objective", "constraints", "risk")
+
+
+class _Traced(Simulator):
+    """A JAX loss in a simulator's place, so that its run has a record. A round is one program."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(self._outputs, batched=True)
+        self._evaluator = task.evaluator
+        self._names: tuple[Name, ...] = ()
+        self._programs: dict[tuple[int, bool], Loss] = {}
+        self._evaluator.select = self._all
+        shapes = jax.ShapeDtypeStruct((task.controls.size, 1), task.controls.dtype)
+        jax.eval_shape(lambda u: self._evaluator.listed(Pairs(u, indices=np.zeros(1, int))), shapes)
+        task.needs.settled(self._names)
+
+    def _all(self, outputs: Outputs) -> PyTree:
+        self._names = outputs.names
+        return outputs.values
+
+    def _call(self, batch: Batch, rows: np.ndarray) -> Call:
+        return Call(self._outputs, (batch.indices[rows], batch.points[rows].T), len(rows))
+
+    def _outputs(self, indices: np.ndarray, controls: np.ndarray) -> dict[Name, np.ndarray]:
+        pairs = Pairs(controls, "mean" if indices[0] == MEAN_MODEL else "own", indices=indices)  # type: ignore[arg-type]
+        kind = len(indices), pairs.meet == "mean"
+        if kind not in self._programs:
+            self._programs[kind] = compiled(self._evaluator.listed, pairs, calls=100)
+        return dict(zip(self._names, np.asarray(self._programs[kind](pairs)).T, strict=True))
 
 
 class Request:
-    """A run on the host, as it was asked for."""
+    """A run on the host, as it was asked for. With no `loss`, the caller simulates."""
+
+    offer: Offer | None = None  # In place of the choice of a method.
 
     def __init__(
         self,
+        loss: Loss | None,
         xs: PyTree,
         start: PyTree,
         key: KeyLike,
-        options: Mapping[str, PyTree],
+        options: Keywords,
         maximize: bool,
-        offer: Offer | None = None,
+        validation: PyTree = None,
     ) -> None:
-        """An `offer` stands in for the choice of a method."""
-        self._start, self._offer = start, offer
-        asked, own = split_options(options, ("method", *OPTIONS))
-        self._own, self._method = given_options(own), own.get("method")
+        of_task, self._method, self._options = sort_options(options)
+        self.simulator = loss if isinstance(loss, Simulator) else None
+        if loss is not None and not self.simulator:
+            of_loss = TaskOptions(**{name: getattr(of_task, name) for name in _OF_THE_LOSS})
+            task = Task.of(loss, xs, start, of_loss)
+            self.simulator = _Traced(task)
+            start = task.controls.present(np.asarray(task.flat(start)))  # In JAX's precision.
+        self._start = start
         with self.precision():
             self._key = single_key(key)
-            self.task = task = Task.of(_THE_CALLER, xs, start, asked.with_an_end(), maximize)
-        self.xs, self.earlier = cast(SimulatorEvaluator, task.evaluator).realisations, None
-        if "earlier" in self._own:
-            self.earlier = table = read_earlier(self._own["earlier"], task, self.xs.names())
-            count = len(table.errors) if table else 0
-            self._own["earlier"] = Prior(count, is_ambiguous(table, task.needs))
+            task = self.task = Task.of(_THE_CALLER, xs, start, of_task, maximize)
+            self.flat_start = np.asarray(task.flat(start))
+        self.xs = cast(SimulatorEvaluator, task.evaluator).realisations
+        self.earlier = None
+        if "earlier" in self._options:
+            table = self.earlier = read_earlier(self._options["earlier"], task, self.xs.names())
+            self._options["earlier"] = (
+                Prior(len(table.errors), table.likely_order(task.needs) is None)
+                if table
+                else Prior()
+            )
+        self.validation = None
+        if validation is not None:
+            self.validation = validation_request(loss, validation, options, maximize, start)
 
     def precision(self) -> AbstractContextManager[object]:
         """JAX's precision for these controls."""
         return precision_for(_THE_CALLER, self._start)
 
-    def flat_start(self) -> np.ndarray:
-        with self.precision():
-            return np.asarray(self.task.flat(self._start))
+    def described(self) -> Json:
+        """The realisations, for a record's heading."""
+        return {"labels": self.xs.names(), "weights": np.asarray(self.task.weights).tolist()}
 
-    def plan(
-        self, stored: Record | None, keeps_files: bool
-    ) -> tuple[Callable[[Limits], Method], Method, dict[str, Json]]:
-        """What makes the method for some limits, the method itself, and the record's heading."""
-        task, options = self.task, dict(self._own)
+    def plan(self, stored: Record | None, is_kept: bool) -> tuple[Callable[[Limits], Method], Json]:
+        """What makes the method for some limits, and the record's heading."""
+        task = self.task
+        options = dict(self._options)
         then = stored.about["settings"] if stored else {}
-        begun = then.get("method") if then.get("method") in METHODS else None
-        offer = self._offer or choose_method(self._method or begun, task, options)
-        if then.get("method") == offer.name:
-            options = offer.resumed(then) | options
+        begun = then["method"] if then.get("method") in METHODS else None
+        offer = self.offer or choose_method(self._method or begun, task, options)
+        if "size" in then and begun == offer.name:  # Its default follows the budget.
+            options.setdefault("size", then["size"])
 
+        @functools.cache
         def make(limits: Limits) -> Method:
             return offer.make(task.within(limits), self._key, self._start, **options)
 
-        method, identity = make(task.limits), {}
-        if keeps_files:
+        described = {"method": offer.name} | make(task.limits).described()
+        identity = {}
+        if is_kept:
             std = options.get("std")
             spread = None if callable(std) else given_spread(task, std, options.get("cov"))
             identity = identity_of(task, self.xs, spread)
-        settings = settings_of(task, self._start, self._key)
         about = {
             "run": stored.about["run"] if stored else uuid.uuid4().hex,
-            "settings": settings | {"method": offer.name} | method.described(),
+            "settings": settings_of(task, self._start, self._key) | described,
             "identity": identity,
             "limits": task.limits,
             "controls": task.controls.to_json(),
-            "labels": self.xs.names(),
-            "weights": np.asarray(task.weights).tolist(),
         }
-        return make, method, json.loads(json.dumps(about))
+        return make, json.loads(json.dumps(about | self.described()))
+
+
+def validation_request(
+    loss: Loss | None, xs: PyTree, options: Keywords, maximize: bool, controls: PyTree
+) -> Request:
+    """The request to score some controls as a run with these options does, with equal weights."""
+    score = {name: options.get(name) for name in _OF_THE_SCORE}
+    try:
+        return Request(loss, xs, controls, 0, score, maximize)
+    except (TypeError, ValueError) as error:
+        error.add_note("That concerns validation=, which takes realisations as xs does.")
+        raise

@@ -1,108 +1,195 @@
-"""`validation=`: a run's start and its result, evaluated on realisations that it never saw.
+"""What one point's simulations on every realisation show, for `evaluate` and for `validation=`."""
 
-Each is an evaluation of its own, so neither can steer the run. Their checkpoints are in a folder
-beside the run's, and the outcome goes into the run's own record.
-"""
-
-import dataclasses
+import copy
 import hashlib
+import json
 import warnings
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import replace
 
-from jaxenopt._types import Loss, PyTree
-from jaxenopt.optimisation import evaluate
-from jaxenopt.optimisation.driver import Driver
-from jaxenopt.optimisation.record.evaluation import to_json
-from jaxenopt.optimisation.record.fingerprint import fingerprint
-from jaxenopt.optimisation.record.result import Result
-from jaxenopt.optimisation.traced_loss import simulator_for
+import numpy as np
+
+from jaxenopt._fingerprint import digest
+from jaxenopt.optimisation.record import views
+from jaxenopt.optimisation.record.record import Proposed, Record, Round, Simulated, Step
+from jaxenopt.optimisation.record.result import Evaluation
+from jaxenopt.optimisation.request import Request
+from jaxenopt.optimisation.task import risk
+from jaxenopt.optimisation.task.constraints import slack
+from jaxenopt.optimisation.task.measures import in_own_terms, measures_of, slacks_of
+from jaxenopt.optimisation.task.task import Task
+from jaxenopt.simulators.batch import summary
 from jaxenopt.status import EvaluationError, Status
 
-_OF_THE_SCORE = ("objective", "risk", "constraints")
+_Z = 1.96  # Standard deviations, for 95%.
 
 
-class Validation:
-    """One run's validation. It has that run's options, except its weights."""
+def _wilson(share: float, count: float) -> tuple[float, float]:
+    """Wilson's 95% interval for a share of so many, which holds up near 0 and 1."""
+    prior = _Z**2 / count
+    half = _Z * (share * (1 - share) / count + prior / (4 * count)) ** 0.5
+    low, high = np.clip((share + prior / 2 + np.array([-half, half])) / (1 + prior), 0, 1)
+    return float(low), float(high)
 
-    def __init__(
-        self,
-        xs: PyTree,
-        start: PyTree,
-        options: Mapping[str, PyTree],
-        maximize: bool,
-        run: Driver | None,
-    ) -> None:
-        """Mistakes are refused here. The `run` has the record, unless it is one JAX program."""
-        self._xs, self._maximize, self._run = xs, maximize, run
-        self._score = {name: options.get(name) for name in _OF_THE_SCORE}
-        self._evaluations: dict[bytes, Driver] = {}
-        try:
-            request = evaluate.request_at(xs, start, self._score, maximize)
-        except (TypeError, ValueError) as error:
-            error.add_note("That concerns validation=, which takes realisations as xs does.")
-            raise
-        self._start = start
-        content = fingerprint(request.xs.content())["digest"] if run and run.checkpoint else ""
-        self._name = str(content).encode()
 
-    def _path(self, point: bytes) -> Path | None:
-        """An evaluation's checkpoint. It names the run, so a later run cannot take its values."""
-        if not (self._run and self._run.checkpoint):
-            return None
-        with self._run.held():
-            self._run.save()
-            folder = Path(f"{self._run.checkpoint.path}.validation")
-            run = self._run.record.about["run"][:12]
-            for other in folder.glob(f"{'[0-9a-f]' * 12}-*.npz*"):
-                if not other.name.startswith(run):
-                    other.unlink(missing_ok=True)
-        return folder / f"{run}-{hashlib.sha256(self._name + point).hexdigest()[:12]}.npz"
+def report_failures(round_: Round, what: str, is_fatal: bool) -> None:
+    """Warn of failed realisations, or raise."""
+    for error in round_.errors[round_.failed][:1]:
+        text = f"{round_.failed.sum()} of the {round_.size} {what} failed"
+        cause = f"The first error: {summary(error)}"
+        if is_fatal:
+            raise EvaluationError(f"{text}. {cause}")
+        warnings.warn(f"{text}, and are left out. {cause}", RuntimeWarning, stacklevel=4)
 
-    def _at(self, controls: PyTree) -> Driver:
-        request = evaluate.request_at(self._xs, controls, self._score, self._maximize)
-        if (point := request.flat_start().tobytes()) not in self._evaluations:
-            self._evaluations[point] = Driver(request, self._path(point), False, None)
-        return self._evaluations[point]
 
-    def waiting(self, result: Result) -> tuple[Driver, int] | None:
-        """The evaluation that lacks values, if any, and how many simulations come before it."""
-        for number, controls in enumerate((self._start, result.controls)):
-            if not (run := self._at(controls)).done:
-                return run, number * run.task.count
-        return None
+class Scorer:
+    """Judges a point by a task's objective and constraints."""
 
-    def around(self, finish: Callable[[], Result], loss: Loss, progress: bool | None) -> Result:
-        """Evaluate the start, finish the run, and evaluate its result, which no error then loses.
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self._weights = np.asarray(task.weights, float)
+        self._measures = measures_of(task)  # So a mistake in a risk measure costs no simulation.
 
-        The start is first, so that realisations which cannot work cost no more than that.
+    def step(self, simulated: Simulated) -> Step:
+        """The step that a round of every realisation at one point makes."""
+        task = self.task
+        weights = self._weights
+        values = simulated.values
+        point = simulated.points[0]
+        known = np.isfinite(values[:, 0])
+        found = np.full(len(self._measures), np.nan)
+        feasible = False
+        if weights @ known:
+            found[:] = [m.of_known(values[:, m.column], weights, known) for m in self._measures]
+            shown = not task.constraints or known[weights > 0].all()
+            feasible = bool(shown and (found[1:] <= slacks_of(task, values[known])).all())
+        failures = int((~known).sum())
+        levels = in_own_terms(self._measures, found)
+        row = {"controls": point, "gradient": 0 * point, "std": 0 * point}
+        row |= {"value": found[0], "best_value": found[0]}
+        row |= {"constraints": levels, "best_constraints": levels}
+        row |= {"evaluations": task.count, "failures": failures}
+        return Step(
+            row=row,
+            controls=point,
+            value=found[0],
+            status=Status.STEPS_DONE if weights @ known else Status.FAILED,
+            missing=failures,
+            state={},
+            feasible=feasible and task.linear.holds(point, task.controls.dtype),
+        )
+
+    def evaluation(self, record: Record) -> Evaluation:
+        """What a record of one such round and its step shows."""
+        step = record.steps[-1]
+        outputs = views.outputs_at(record, step.controls)
+        values = views.objective_of(record, outputs)
+        limits = views.limits(record)
+        value, standard_error = self._jackknifed(values)
+        return Evaluation(
+            value=value,
+            standard_error=standard_error,
+            values=values,
+            outputs=views.mean_outputs(record),
+            feasible=step.feasible,
+            constraints=views.levels(limits),
+            chances=self._chances(outputs, limits),
+            failures=step.missing,
+            first_error=views.first_error(record),
+            simulations=views.as_frame(record),
+        )
+
+    def with_gain(self, start: Evaluation, result: Evaluation) -> Evaluation:
+        """The result's evaluation, with its gain over the start's."""
+        change, error = self._jackknifed(result.values, start.values)
+        gain = 0 - self.task.objective.sign * change
+        return replace(result, gain=gain, gain_se=error, start_values=start.values)
+
+    def _jackknifed(self, values: np.ndarray, *others: np.ndarray) -> tuple[float, float | None]:
+        """The robust objective of some values, less that of any others, and its standard error.
+
+        Realisations that failed in either are left out. For the mean, there is a closed form.
         """
-        simulator, self._start = simulator_for(loss, self._xs, self._start, self._score)
-        check = evaluate.finished(self._at(self._start), simulator, progress)
-        evaluate.report_failures(check, "validation simulations at the start", fatal=True)
-        result = finish()
-        if result.status == Status.EXECUTOR_FAILED:
-            return result
-        try:
-            check = evaluate.finished(self._at(result.controls), simulator, progress)
-            evaluate.report_failures(check, "validation simulations at the result", fatal=False)
-            return self.attached(result)
-        except EvaluationError as error:
-            warnings.warn(f"The result is not validated. {error}", RuntimeWarning, stacklevel=4)
-            return result
-        except BaseException as error:
-            vars(error)["result"] = result
-            raise
+        sign = self.task.objective.sign
+        weights = self._weights
+        changes = values - sum(others)
+        known = np.isfinite(changes) & (weights > 0)
+        if not known.any():
+            return np.nan, None
 
-    def attached(self, result: Result) -> Result:
-        """The result with its validation, once both evaluations have ended."""
-        run = self._at(result.controls)
-        first, check = map(evaluate.evaluation_of, (self._at(self._start), run))
-        change, error = evaluate.jackknifed(run.task, check.values, first.values)
-        gain = 0 - run.task.objective.sign * change
-        check = dataclasses.replace(check, gain=gain, gain_se=error, start_values=first.values)
-        if self._run:
-            controls = run.record.steps[-1].controls.tolist()
-            self._run.note_validation({"controls": controls, "result": to_json(check)})
-            result = self._run.result()
-        return dataclasses.replace(result, validation=check)
+        def objective(kept: np.ndarray) -> float:
+            each = (self._measures[0].of_known(sign * a, weights, kept) for a in (values, *others))
+            return sign * (next(each) - sum(each))
+
+        whole = objective(known)
+        if known.sum() == 1:
+            return whole, None
+        if self.task.risk is risk.mean:
+            shares = weights[known] / weights[known].sum()
+            rest = np.maximum(1 - shares, np.finfo(float).eps)
+            without = shares * (whole - changes[known]) / rest
+        else:
+            everyone = np.arange(len(known))
+            without = np.array([objective(known & (everyone != one)) for one in everyone[known]])
+        return whole, float(np.sqrt((len(without) - 1) * without.var()))
+
+    def _chances(
+        self, outputs: np.ndarray, limits: list[views.Limit]
+    ) -> dict[str, tuple[float, float, float]]:
+        """For each limit of a chance constraint, the share that meets that constraint."""
+        remaining = iter(limits)
+        chances = {}
+        for constraint in self.task.constraints if limits else ():
+            own = [next(remaining) for _ in constraint.sides]
+            if constraint.probability is None:
+                continue
+            values = outputs[:, own[0].column]
+            size = np.nanmean(np.abs(values))
+            met = [
+                s.sign * (values - s.bound) <= slack(constraint, s, size) for s in constraint.sides
+            ]
+            share = float(np.average(np.all(met, 0), weights=self._weights))
+            for limit in own:
+                chances[str(limit)] = share, *_wilson(share, 1 / (self._weights @ self._weights))
+        return chances
+
+
+class Validation(Scorer):
+    """A run's start and its result, on realisations that it never saw.
+
+    Each is a round in the run's record that the method is not shown, so it cannot steer the run.
+    """
+
+    def __init__(self, request: Request, is_kept: bool) -> None:
+        super().__init__(request.task)
+        self._request = request
+        self._digest = digest(request.xs.content()) if is_kept else ""
+
+    def round_at(self, record: Record, point: np.ndarray) -> Round:
+        """The record's round of these realisations at this point, which is added if it is new."""
+        name = hashlib.sha256(self._digest.encode() + point.tobytes()).hexdigest()[:12]
+        count = self.task.count
+        if name not in record.validation_rounds:
+            record.add(Proposed("score", np.arange(count), np.tile(point, (count, 1)), name))
+        return record.validation_rounds[name]
+
+    def conclude(
+        self, record: Record, rounds: list[Round], simulated: Callable[[Round], Simulated]
+    ) -> Evaluation:
+        """The outcome of the start's round and the result's, which the record then keeps too."""
+
+        def evaluation(round_: Round) -> Evaluation:
+            part = copy.copy(record)
+            step = self.step(simulated(round_))
+            part.about = record.about | self._request.described()
+            part.rounds = [round_]
+            part.steps = [step]
+            part.history = [step.row]
+            return self.evaluation(part)
+
+        outcome = self.with_gain(*map(evaluation, rounds))
+        kept = {"controls": rounds[1].controls[0].tolist(), "result": outcome._to_json()}
+        if json.dumps(kept) != json.dumps(record.validation):
+            record.validation = kept
+            record.mark_changed()
+        return outcome

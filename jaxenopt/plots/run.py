@@ -16,8 +16,7 @@ from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.methods import estimates_steps
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import EARLIER, Record
-from jaxenopt.optimisation.record.result import Result, record_of
-from jaxenopt.optimisation.record.summary import printable
+from jaxenopt.optimisation.record.result import Result, printable, record_of
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, panels
 
 _MOST_NAMED, _MOST_CAUSES = 60, 10  # Rows that a page has room for.
@@ -137,10 +136,10 @@ def run_progress(result: Result) -> Figure:
     mean of all at the start. Dots far from the lines are counted, and not drawn.
     """
     record, history = record_of(result), result.history
-    rows, limited = record.columns(), _outputs_limited(record)
+    rows, limited = record.table(), _outputs_limited(record)
     earlier = sum(len(round_.ids) for round_ in record.rounds if round_.purpose == EARLIER)
-    sound = np.flatnonzero(rows["finished"] & ~rows["errors"].astype(bool))
-    both = rows["outputs"][sound], views.outputs_at(record, _start_and_best(record)[0])
+    sound = np.flatnonzero(rows.succeeded)
+    both = rows.outputs[sound], views.outputs_at(record, _start_and_best(record)[0])
     objective = [views.objective_of(record, outputs) for outputs in both]
     paths = [(np.asarray(history.value), np.asarray(history.best_value))]
     series = [(views.objective_name(record), objective, paths, list[views.Limit]())]
@@ -153,7 +152,7 @@ def run_progress(result: Result) -> Figure:
     each: Keywords = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 1}
     steps = "the model's estimate" if estimates_steps(result.method) else "all realisations"
     for axes, (name, (values, at_start), paths, limits) in zip(all_axes, series, strict=True):
-        values = _less_offsets(values, rows["realisations"][sound], at_start)
+        values = _less_offsets(values, rows.realisations[sound], at_start)
         label = "a simulation, less its realisation's offset"
         axes.plot(sound + 1 - earlier, values, ".", label=label, **dots)
         for by_step, best in paths:

@@ -94,20 +94,19 @@ def test_a_simulator_that_dies_leaves_the_best_point(method):
 def test_a_killed_run_resumes_and_repeats_nothing(tmp_path):
     with start_python(bowl_run.__file__, tmp_path / "run.npz") as process:
         assert process.wait() == -signal.SIGKILL, process.stdout.read()
-    files = {"surrogate": (tmp_path / "run.npz", 0), "enopt": (shutil.copy(SAMPLE, tmp_path), 1e-5)}
-    for method, (path, tolerance) in files.items():
-        unbroken, simulator = bowl_run.run(eo.Simulator(bowl), method=method), eo.Simulator(bowl)
-        resumed = bowl_run.run(simulator, checkpoint=path)
-        assert simulator.evaluations == unbroken.evaluations - 29
-        assert_allclose(resumed.history.controls, unbroken.history.controls, rtol=0, atol=tolerance)
+    unbroken = bowl_run.run(eo.Simulator(bowl))
+    simulator = eo.Simulator(bowl)
+    resumed = bowl_run.run(simulator, checkpoint=tmp_path / "run.npz")
+    assert simulator.evaluations == unbroken.evaluations - 29
+    assert_array_equal(resumed.history.controls, unbroken.history.controls)
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"budget": 50}, "budget was 100 and is now 50"),
-        ({"xs": XS[::-1]}, "realisations was"),
-        ({"optimizer": 0.1}, "from simulation 8 on"),
+        ({"xs": XS[:3]}, "realisations was"),
+        ({"key": 6}, "key was"),
     ],
 )
 def test_another_runs_checkpoint_is_left_alone(tmp_path, changes, message):

@@ -1,6 +1,8 @@
 """`evaluate`, `validation=` and chance constraints."""
 
+import contextlib
 import shutil
+import warnings
 
 import jax
 import numpy as np
@@ -140,7 +142,35 @@ def test_a_resumed_run_validates_only_what_is_new(tmp_path):
     assert spent(validation=OTHERS)[0] == 5
     path.unlink()
     assert spent(budget=9, validation=OTHERS)[0] == 19
-    assert len(list((tmp_path / "run.npz.validation").glob("*.npz"))) == 2
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("working", [0, 3, 16])
+def test_a_validation_is_made_good_after_an_outage(tmp_path, working):
+    options = LIMITS | {"budget": 9, "validation": OTHERS, "checkpoint": tmp_path / "run.npz"}
+    down = eo.Simulator(lambda x, u: bowl(x, u) if down.evaluations < working else 1 / 0)
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(eo.EvaluationError):
+        eo.minimize(down, XS, [0.0], **options)
+    mended = eo.Simulator(bowl)
+    best = eo.minimize(mended, XS, [0.0], **options)
+    assert mended.evaluations == 19 - working and best.validation.failures == 0
+    assert list(best.simulations.id) == list(range(9))
+    assert list(best.validation.simulations.id) == list(range(5))
+    assert_allclose(best.validation.start_values, OTHERS**2)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_validation_is_not_simulated_again(tmp_path, version):
+    """Each sample was interrupted with two of the result's five simulations done."""
+    shutil.copytree(DATA / f"run_v{version}", tmp_path, dirs_exist_ok=True)
+    path = tmp_path / "validating.npz"
+    stored = eo.load_run(path)
+    simulator = eo.Simulator(field)
+    best = run(simulator, budget=12, validation=OTHERS, checkpoint=path)
+    assert simulator.evaluations == 3 and best.simulations.equals(stored.simulations)
+    assert_allclose(best.validation.start_values, OTHERS)
+    assert_allclose(best.validation.values, OTHERS * best.controls[0])
+    assert repr(eo.load_run(path)) == repr(best)
 
 
 def test_bad_validation_costs_no_run_and_loses_no_result():

@@ -345,7 +345,6 @@ OFFER = Offer(
     "enopt",
     EnOptMethod,
     _DEFAULTS,
-    resumed=lambda settings: {"size": settings["size"]},
     can_propose=_can_propose,
     in_jax=_run_in_jax,
 )

@@ -1,16 +1,155 @@
-"""A run's files: an archive, and while the run goes on, a log of what came after it."""
+"""A run's files: an archive, and while the run goes on, a log of what came after it.
 
+The archive is NumPy's. The log has a line of JSON for each entry, led by its checksum, and its
+first line names the archive that it continues. docs/formats.md describes both.
+"""
+
+import base64
+import json
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+import uuid
+import zlib
+from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from jaxenopt import _storage
-from jaxenopt._locks import exclusively
-from jaxenopt._storage import PathLike
-from jaxenopt.optimisation.record import archive, log
-from jaxenopt.optimisation.record.record import Entry, Record
+from jaxenopt._types import Json
+from jaxenopt.optimisation.record import migrations
+from jaxenopt.optimisation.record.record import (
+    COLUMNS,
+    Ended,
+    Entry,
+    Proposed,
+    Record,
+    Round,
+    Step,
+    add_texts,
+    round_numbers,
+)
 from jaxenopt.optimisation.record.result import Result, result_from
+from jaxenopt.optimisation.task.task import Task
+
+_FORMAT = "jaxenopt run checkpoint"
+_VERSION = 4
+_ABOUT = ("run", "settings", "identity", "limits", "controls", "labels", "weights")
+_ENTRIES = {"proposed": Proposed, "ended": Ended, "step": Step}
+
+
+def _write_archive(path: Path, record: Record, name: str) -> None:
+    rounds = [*record.rounds, *record.validation_rounds.values()]
+    rows = record.table(rounds)
+    codes = {error: code for code, error in enumerate(dict.fromkeys([None, *rows.errors]))}
+    arrays = {column: getattr(rows, column) for column in COLUMNS}
+    arrays["realisation"] = arrays.pop("realisations")
+    arrays["error"] = np.array([codes[error] for error in arrays.pop("errors")], np.int32)
+    arrays["round"] = round_numbers(rounds)
+    texts = enumerate(arrays.pop("texts"))
+    for field in record.history[0] if record.history else ():
+        arrays[f"history/{field}"] = np.stack([row[field] for row in record.history])
+    steps = [dict(vars(step)) for step in record.steps]
+    for position, step in enumerate(steps):
+        del step["row"]
+        arrays |= {f"step/{position}/{field}": step.pop(field) for field in ("controls", "value")}
+        arrays |= {f"state/{position}/{field}": a for field, a in step.pop("state").items()}
+    header = record.about | {
+        "name": name,
+        "outputs": record.names,
+        "order": record.order,
+        "confirmed": record.is_confirmed,
+        "texts": [[row, *text] for row, own in texts if own for text in own.items()],
+        "purposes": [round_.purpose for round_ in rounds],
+        "validation_rounds": list(record.validation_rounds),
+        "errors": list(codes),
+        "steps": steps,
+        "halted": record.halted,
+        "validation": record.validation,
+    }
+    _storage.save(path, _FORMAT, _VERSION, header, arrays)
+
+
+def _record_of(header: Json, arrays: dict[str, np.ndarray]) -> Record:
+    def under(prefix: str) -> dict[str, np.ndarray]:
+        return {key.removeprefix(prefix): a for key, a in arrays.items() if key.startswith(prefix)}
+
+    record = Record({key: header[key] for key in _ABOUT})
+    record.names = tuple(header["outputs"])
+    record.order = None if header["order"] is None else tuple(header["order"])
+    record.is_confirmed = header["confirmed"]
+    record.halted = header["halted"]
+    record.validation = header["validation"]
+    arrays["realisations"] = arrays["realisation"]
+    arrays["errors"] = np.array(header["errors"], object)[arrays["error"]]
+    arrays["texts"] = np.full(len(arrays["round"]), None)
+    add_texts(arrays["texts"], header["texts"])
+    for number, purpose in enumerate(header["purposes"]):
+        span = slice(*np.searchsorted(arrays["round"], [number, number + 1]))
+        record.rounds.append(Round(purpose, "", record.size, *(arrays[c][span] for c in COLUMNS)))
+    own = len(record.rounds) - len(header["validation_rounds"])
+    for name in header["validation_rounds"]:
+        record.add_validation(name, record.rounds.pop(own))
+    history = under("history/")
+    rows = zip(*history.values(), strict=True)
+    record.history = [dict(zip(history, row, strict=True)) for row in rows]
+    for position, step in enumerate(header["steps"]):
+        step |= under(f"step/{position}/")
+        row = record.history[step["number"]]
+        record.steps.append(Step(row=row, state=under(f"state/{position}/"), **step))
+    return record
+
+
+def _packed(array: np.ndarray) -> Json:
+    array = np.asarray(array)
+    return {"__array__": [array.dtype.str, array.shape, base64.b64encode(array.tobytes()).decode()]}
+
+
+def _unpacked(node: dict[str, Json]) -> Json:
+    if "__array__" not in node:
+        return node
+    dtype, shape, text = node["__array__"]
+    return np.frombuffer(base64.b64decode(text), dtype).reshape(shape).copy()
+
+
+def _line(content: Json) -> bytes:
+    text = json.dumps(content, default=_packed).encode()
+    return b"%08x %s\n" % (zlib.crc32(text), text)
+
+
+def _read_log(content: bytes, archive: str) -> tuple[list[Entry], bool]:
+    """The entries that continue this archive, and whether more can be added after them.
+
+    A last line that a kill cut short is passed over.
+    """
+    *lines, rest = content.split(b"\n")
+    sound = [line[:8] == b"%08x" % zlib.crc32(line[9:]) for line in lines]
+    count = [*sound, False].index(False)
+    if any(sound[count:]):
+        raise ValueError(f"line {count + 1} of its log fails its checksum")
+    parsed = [json.loads(line[9:], object_hook=_unpacked) for line in lines[:count]]
+    if parsed[:1] != [{"continues": archive}]:
+        return [], not content
+    return [_ENTRIES[kind](**fields) for kind, fields in parsed[1:]], all(sound) and not rest
+
+
+def _append_to_log(path: Path, archive: str, entries: list[Entry]) -> None:
+    """Add the entries for good, or not at all. The caller holds the lock.
+
+    It writes at a known offset and closes the file, which network file systems get right.
+    """
+    lines = [_line([type(entry).__name__.lower(), vars(entry)]) for entry in entries]
+    path.touch(0o600)
+    with path.open("rb+", buffering=0) as file:
+        end = file.seek(0, os.SEEK_END)
+        left = b"".join(lines if end else [_line({"continues": archive}), *lines])
+        try:
+            while left:
+                left = left[file.write(left) :]
+            os.fsync(file.fileno())
+        except OSError:
+            with suppress(OSError):
+                file.truncate(end) if end else path.unlink()
+            raise
 
 
 def _stamp(path: Path) -> tuple[int, ...] | None:
@@ -29,85 +168,67 @@ class Checkpoint:
         if self.path.is_dir():
             raise IsADirectoryError(f"{path} is a folder. Name a file, such as run.npz.")
         self._log = Path(f"{os.path.realpath(path)}.log")
-        self._archive: str | None = None  # Its name, if the files are fit to be added to.
+        self._archive = ""  # Its name.
         self._seen = self._stamps()
-        self._held = self._swept = False
 
-    def _stamps(self) -> tuple[tuple[int, ...] | None, int]:
-        return _stamp(self.path), (_stamp(self._log) or (0, 0))[1]
-
-    def read(self) -> Record:
-        """The record, as far as it has been written."""
-        self._seen, content = self._stamps(), b""
-        with suppress(FileNotFoundError):  # First, since a newer archive holds all that it does.
-            content = self._log.read_bytes()
-        record, name = archive.read(self.path)
-        try:
-            entries, appendable = log.parse(content, name or "")
-            for entry in entries:
-                record.add(entry)
-        except (KeyError, IndexError, TypeError, ValueError) as error:
-            raise _storage.damaged(self.path, archive.KIND, error) from None
-        if is_old := "version" in record.about:
-            archive.order_as_released(record)
-        self._archive = name if appendable and not is_old else None
-        return record
-
-    @contextmanager
-    def held(self, patience: float) -> Iterator[None]:
-        """Be the only writer, meanwhile."""
-        if self._held:
-            yield
-            return
-        with exclusively(self.path, patience):
-            if not self._swept:
-                _storage.remove_leftovers(self.path)
-            self._held = self._swept = True
-            try:
-                yield
-            finally:
-                self._held = False
+    def _stamps(self) -> tuple[tuple[int, ...] | None, ...]:
+        return _stamp(self.path), _stamp(self._log)
 
     def has_changed(self) -> bool:
         """Whether another has written since this object last read or wrote."""
-        now = self._stamps()
-        if now[0] is None:
-            self._archive = None
-        return now[0] is not None and now != self._seen
+        return self._stamps() != self._seen
 
-    def fall_behind(self) -> None:
-        """Note that the record has changed in a way that the log was not told of."""
-        self._archive = None
+    def read(self, task: Task | None = None) -> Record:
+        """The record, as far as it has been written. Whoever will carry it on gives its task."""
+        self._seen = self._stamps()
+        log = b""
+        with suppress(FileNotFoundError):  # First, since a newer archive holds all that it does.
+            log = self._log.read_bytes()
+        header, arrays = _storage.load(self.path, _FORMAT, _VERSION)
+        try:
+            migrations.upgrade_archive(header, arrays)
+            self._archive = header["name"]
+            record = _record_of(header, arrays)
+            entries, is_appendable = _read_log(log, self._archive)
+            for entry in entries:
+                record.add(entry)
+            if header["version"] < _VERSION:
+                migrations.upgrade_record(record, header["version"], task, self.path, Checkpoint)
+            elif is_appendable:
+                record.unsaved = []
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise _storage.damaged(self.path, _FORMAT, repr(error)) from None
+        return record
 
-    def append(self, record: Record, entries: Sequence[Entry]) -> None:
-        """Keep entries that are about to be added to the record."""
-        if self._archive is None:
-            self.rewrite(record)
+    def append(self, record: Record, *new: Entry) -> None:
+        """Log what the record has gained. The `new` entries enter it only once they are kept."""
+        if record.unsaved is None:
+            self.merge(record)
+        entries = [*(record.unsaved or ()), *new]
         try:
             with _storage.writing(self.path):
-                log.append(self._log, str(self._archive), entries)
-                _storage.copy_permissions(self.path, self._log)
+                if entries:
+                    _append_to_log(self._log, self._archive, entries)
+                    _storage.copy_permissions(self.path, self._log)
         finally:
             self._seen = self._stamps()
+        for entry in new:
+            record.add(entry)
+        record.unsaved = []
 
-    def rewrite(self, record: Record) -> None:
+    def merge(self, record: Record) -> None:
         """Leave one archive that holds the whole record."""
-        self._archive = archive.write(self.path, record)
+        if record.unsaved == [] and not self._seen[1]:
+            return
+        name = uuid.uuid4().hex
+        _write_archive(self.path, record, name)
+        self._archive = name
+        record.unsaved = []
         self._log.unlink(missing_ok=True)
         self._seen = self._stamps()
 
-    @property
-    def is_behind(self) -> bool:
-        """Whether the files lack some of the record."""
-        return self._archive is None
 
-    @property
-    def is_whole(self) -> bool:
-        """Whether the archive alone holds the record."""
-        return self._archive is not None and not self._seen[1]
-
-
-def load_run(path: PathLike) -> Result:
+def load_run(path: _storage.PathLike) -> Result:
     """The result so far, from a run's checkpoint alone. The run may still be going on.
 
     The status is `OK` until the run ends. Until the start has been simulated on every
@@ -117,4 +238,4 @@ def load_run(path: PathLike) -> Result:
     if not Path(path).exists():
         raise FileNotFoundError(f"There is no {path}. Give the checkpoint= of a run.")
     record = Checkpoint(path).read()
-    return result_from(record, record.controls.rebuild)
+    return result_from(record, record.controls.present)

@@ -59,11 +59,6 @@ def _ended(
     return Ended(ids, list(names), values, errors, *costs, texts=texts)
 
 
-def is_ambiguous(earlier: Earlier | None, asked: Wanted) -> bool:
-    """Whether only a simulation can show which of the table's columns the run needs."""
-    return earlier is not None and earlier.likely_order(asked) is None
-
-
 class Door:
     """Makes a record's entries of results, and knows which outputs the run needs of them."""
 
@@ -72,7 +67,6 @@ class Door:
         self._asked = self.needs = asked
         self._record = record
         self.mistake: ValueError | None = None  # Why the latest success did not fit the task.
-        self.has_rewritten = False  # Whether it has changed the record behind its entries' backs.
         order = record.order
         if earlier and (order is None or not (record.is_confirmed or record.steps)):
             order = earlier.likely_order(asked)
@@ -113,7 +107,8 @@ class Door:
         # These are kept even if the task does not fit, so a resumed run can have another objective.
         record = self._record
         record.order = order
-        record.is_confirmed = self.has_rewritten = True
+        record.is_confirmed = True
+        record.mark_changed()
         self.needs = self._asked.settled(order, known)
         for round_ in record.rounds:
             judged = _judged(record.outputs(round_), round_.errors, self.needs)
@@ -141,10 +136,8 @@ class Door:
         record = self._record
         now = {old: new for old, new in now.items() if new not in record.names}
         record.names = tuple(now.get(name, name) for name in record.names)
-        record.texts = {
-            number: {now.get(name, name): text for name, text in own.items()}
-            for number, own in record.texts.items()
-        }
+        texts = record.rounds[0].texts
+        texts[:] = [own and {now.get(n, n): text for n, text in own.items()} for own in texts]
 
     def _admitted(
         self, results: Iterable[tuple[Outputs | None, Errors]]

@@ -105,9 +105,7 @@ def _check_points(path: Path, stored: Record, task: Task) -> None:
             raise _storage.made_otherwise(path, "its points break the linear constraints' limits")
 
 
-def check_same_run(
-    path: Path, stored: Record, about: dict[str, Json], task: Task, xs: Realisations
-) -> None:
+def check_same_run(path: Path, stored: Record, about: dict[str, Json], task: Task) -> None:
     """Refuse a checkpoint of another run, and warn of what cannot be compared."""
     then = _shown(stored.about)
     # A mistake in the constraints shows only once the start is being run.

@@ -1,15 +1,14 @@
 """`Record`: every simulation of a run, and every step that its method made of them.
 
 Three things happen in a run, and each is an entry: a round is proposed, simulations end, or a step
-is made.
+is made. Rounds of validation are kept apart from the method's, and count their ids from 0.
 """
 
 import bisect
 import copy
-import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +17,11 @@ from jaxenopt._types import Json
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import Name, Outputs
 from jaxenopt.optimisation.task.objective import Objective, Wanted
+from jaxenopt.status import Status
 
-# As a queue ends a job: by SIGHUP, SIGINT, SIGKILL or SIGTERM, which a shell gives as 128 more.
-_KILLED = re.compile(
-    r"killed by signal (1|2|9|15)\b|exit (code|status) (129|130|137|143)\b"
-    r"|died with <Signals\.SIG(HUP|INT|KILL|TERM)|KilledWorker"
-)
-_BROKE_THE_POOL = re.compile(r"Broken\w*(Executor|Pool):")  # It is a failure only if it ran alone.
 EARLIER = "earlier"  # The purpose of simulations that existed before the run.
+# What is known of a failure's cause: a queue ended it, or it broke the pool when it ran alone.
+KILLED, CRASHED = 1, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +31,7 @@ class Proposed:
     purpose: str
     realisations: np.ndarray
     controls: np.ndarray  # `(n, d)`
+    validation: str = ""  # Its name, if it is a round of validation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +46,8 @@ class Ended:
     attempts: np.ndarray
     finished: bool = True
     texts: Sequence[tuple[int, Name, str]] = ()  # As in `Outputs`.
+    fault: int = 0
+    validation: str = ""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,15 +82,18 @@ class Simulated(NamedTuple):
 
 @dataclass(eq=False)
 class Round:
-    """The simulations of one round. Each array has a row for each."""
+    """The simulations of one round, or of several. Each array has a row for each."""
 
     purpose: str
+    validation: str
     first: int  # The id of the first.
     realisations: np.ndarray
     controls: np.ndarray
     outputs: np.ndarray  # It may lack the record's last columns.
+    texts: np.ndarray  # A dict of the outputs that were text, or None.
     finished: np.ndarray
-    errors: np.ndarray  # Of text or None.
+    errors: np.ndarray  # Text or None.
+    faults: np.ndarray
     seconds: np.ndarray
     attempts: np.ndarray
 
@@ -99,30 +101,39 @@ class Round:
     def of(cls, proposed: Proposed, first: int) -> "Round":
         """A proposed round, with nothing run yet."""
         count = len(proposed.realisations)
-        pairs = proposed.realisations.astype(np.int32), proposed.controls
-        blank = np.zeros((count, 0)), np.zeros(count, bool), np.full(count, None)
-        costs = np.full(count, np.nan), np.zeros(count, np.int32)
-        return cls(proposed.purpose, first, *pairs, *blank, *costs)
+        return cls(
+            proposed.purpose,
+            proposed.validation,
+            first,
+            proposed.realisations.astype(np.int32),
+            proposed.controls,
+            outputs=np.zeros((count, 0)),
+            texts=np.full(count, None),
+            finished=np.zeros(count, bool),
+            errors=np.full(count, None),
+            faults=np.zeros(count, np.int8),
+            seconds=np.full(count, np.nan),
+            attempts=np.zeros(count, np.int32),
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.finished)
 
     @property
     def ids(self) -> np.ndarray:
-        return self.first + np.arange(len(self.finished))
+        return self.first + np.arange(self.size)
 
     @property
     def failed(self) -> np.ndarray:
         return self.finished & self.errors.astype(bool)
 
     @property
-    def has_success(self) -> bool:
-        return bool((self.finished & ~self.failed).any())
-
-    def padded(self, columns: int) -> np.ndarray:
-        """The outputs, with NaN in those of so many columns that it lacks."""
-        lacking = np.full((len(self.outputs), columns - self.outputs.shape[1]), np.nan)
-        return np.concatenate([self.outputs, lacking], 1) if lacking.shape[1] else self.outputs
+    def succeeded(self) -> np.ndarray:
+        return self.finished & ~self.failed
 
 
-ROW_FIELDS = ("realisations", "controls", "finished", "errors", "seconds", "attempts")
+COLUMNS = [column.name for column in fields(Round)[3:]]
 
 
 class Record:
@@ -131,14 +142,16 @@ class Record:
     def __init__(self, about: dict[str, Json]) -> None:
         self.about = about  # The settings, and the names of things.
         self.names: tuple[Name, ...] = ()  # Of the outputs.
-        self.texts: dict[int, dict[Name, str]] = {}  # The outputs that were text, by id.
         self.order: tuple[Name, ...] | None = None  # Of the outputs, which positions count in.
         self.is_confirmed = False  # Whether a simulation showed that order, and not a table.
         self.rounds: list[Round] = []
+        self.validation_rounds: dict[str, Round] = {}
         self.history: list[dict[str, np.ndarray]] = []
         self.steps: list[Step] = []  # The latest, back to the one before the last success.
         self.halted: int | None = None  # The status, if it was not the method that ended the run.
-        self.validation: dict[str, Json] | None = None  # Some controls, and their result.
+        self.validation: Json = None  # Some controls, and their `Evaluation`.
+        # The entries that its files lack, or None if entries cannot bring them up to date.
+        self.unsaved: list[Entry] | None = None
 
     @property
     def controls(self) -> Controls:
@@ -147,7 +160,16 @@ class Record:
     @property
     def size(self) -> int:
         """The number of simulations, open ones too."""
-        return self.rounds[-1].first + len(self.rounds[-1].finished) if self.rounds else 0
+        return self.rounds[-1].first + self.rounds[-1].size if self.rounds else 0
+
+    @property
+    def last_step(self) -> Step | None:
+        return self.steps[-1] if self.steps else None
+
+    @property
+    def own_rounds(self) -> list[Round]:
+        """Those that the run itself proposed."""
+        return [round_ for round_ in self.rounds if round_.purpose != EARLIER]
 
     @property
     def needs(self) -> Wanted | None:
@@ -160,111 +182,139 @@ class Record:
                 return Wanted(objective, constrained).settled(self.order, self.names)
         return None
 
-    def round_of(self, identifier: int) -> Round:
-        return self.rounds[bisect.bisect(self.rounds, identifier, key=lambda r: r.first) - 1]
-
     def outputs(self, round_: Round) -> Outputs:
-        return Outputs(self.names, round_.padded(len(self.names)))
+        """The round's outputs, with NaN in those that only later rounds gave."""
+        values = round_.outputs
+        if lacking := len(self.names) - values.shape[1]:
+            values = np.hstack([values, np.full((round_.size, lacking), np.nan)])
+        return Outputs(self.names, values)
 
-    def add(self, entry: Entry) -> None:
-        self.halted = None
-        if isinstance(entry, Proposed):
-            self.rounds.append(Round.of(entry, self.size))
-        elif isinstance(entry, Ended):
-            self._end(entry)
-        else:
-            del self.history[entry.number :]
-            self.history.append(entry.row)
-            self.steps = [step for step in self.steps if step.number < entry.number] + [entry]
-            while len(self.steps) > 1 and self.steps[1].rounds <= self._last_success():
-                del self.steps[0]
+    def table(self, rounds: Sequence[Round] | None = None) -> Round:
+        """These rounds as one. By default they are all but those of validation."""
+        rounds = self.rounds if rounds is None else rounds
+        nothing = Proposed("", np.zeros(0), np.zeros((0, len(self.about["settings"]["start"]))))
+        parts = [
+            replace(round_, outputs=self.outputs(round_).values)
+            for round_ in rounds or [Round.of(nothing, 0)]
+        ]
+        columns = (np.concatenate([getattr(part, name) for part in parts]) for name in COLUMNS)
+        return Round(parts[0].purpose, "", parts[0].first, *columns)
 
-    def _end(self, entry: Ended) -> None:
-        round_ = self.round_of(entry.ids[0])
-        rows = entry.ids - round_.first
-        round_.attempts[rows] += entry.attempts
-        if not entry.finished:
-            return
-        self.names += tuple(name for name in entry.names if name not in self.names)
-        round_.outputs = round_.padded(len(self.names))
-        round_.outputs[rows] = Outputs(tuple(entry.names), entry.outputs).columns(self.names)
-        round_.errors[rows], round_.seconds[rows] = entry.errors, entry.seconds
-        round_.finished[rows] = True
-        for number in entry.ids.tolist():
-            self.texts.pop(number, None)
-        for row, name, text in entry.texts:
-            self.texts.setdefault(int(entry.ids[row]), {})[name] = text
+    def counts(self) -> tuple[int, int]:
+        """How many of the run's own simulations have finished, and how many of those failed."""
+        own = self.own_rounds
+        return sum(int(r.finished.sum()) for r in own), sum(int(r.failed.sum()) for r in own)
 
-    def _last_success(self) -> int:
-        numbers = reversed(range(len(self.rounds)))
-        return next((number for number in numbers if self.rounds[number].has_success), -1)
-
-    def _since_success(self) -> list[Round]:
-        return [r for r in self.rounds[max(self._last_success(), 0) :] if r.purpose != EARLIER]
-
-    def outage(self) -> np.ndarray:
-        """The ids of the failures that an outage may have caused.
-
-        They were killed, or no later simulation succeeded. A realisation that failed before, and
-        never succeeded, needs no outage to explain it.
-        """
-        rows, recent, found = self.columns(), self._since_success(), []
-        if not recent:
-            return np.zeros(0, int)
-        failed = rows["finished"] & rows["errors"].astype(bool)
-        sound, ids = rows["finished"] & ~failed, np.arange(self.size)
-        hopeless = np.setdiff1d(
-            rows["realisations"][failed & (ids < recent[0].first)], rows["realisations"][sound]
-        )
-        last = ids[sound].max(initial=-1)
-        for number in ids[failed & (ids >= recent[0].first)]:
-            error = rows["errors"][number]
-            explained = rows["realisations"][number] in hopeless or _BROKE_THE_POOL.match(error)
-            if _KILLED.search(error) or (number > last and not explained):
-                found.append(number)
-        return np.array(found, int)
-
-    def reopen(self, ids: np.ndarray | None = None) -> None:
-        """Open these failures again, and go back to the step before them.
-
-        So are all in the rounds after the last success, or by default in that round too.
-        """
-        spoilt = []
-        for round_ in self._since_success():
-            again = round_.failed
-            if ids is not None and round_.has_success:
-                again &= np.isin(round_.ids, ids)
-            if again.any():
-                round_.finished = round_.finished & ~again
-                spoilt.append(round_)
-        if not spoilt:
-            return
-        first = self.rounds.index(spoilt[0])
-        self.steps = [step for step in self.steps if step.rounds <= first]
-        del self.history[self.steps[-1].number + 1 if self.steps else 0 :]
+    def first_error(self) -> str:
+        """Why the first of the run's own failures failed, if there is one."""
+        return next((error for r in self.own_rounds for error in r.errors[r.failed]), "")
 
     def snapshot(self) -> "Record":
         """A copy that later entries leave alone."""
         other = copy.copy(self)
         other.rounds = [r if r.finished.all() else copy.deepcopy(r) for r in self.rounds]
-        other.texts = dict(self.texts)
-        other.history, other.steps = list(self.history), self.steps[-1:]
+        other.history = list(self.history)
+        other.steps = self.steps[-1:]
+        other.unsaved = None
         return other
 
-    def columns(self) -> dict[str, np.ndarray]:
-        """All simulations, in arrays that have a row for each id."""
-        blank = Proposed("", np.zeros(0), np.zeros((0, len(self.about["settings"]["start"]))))
-        rounds = self.rounds or [Round.of(blank, 0)]
-        columns = {name: np.concatenate([getattr(r, name) for r in rounds]) for name in ROW_FIELDS}
-        columns["outputs"] = np.concatenate([r.padded(len(self.names)) for r in rounds])
-        columns["round"] = np.repeat(np.arange(len(rounds)), [len(r.finished) for r in rounds])
-        return columns
+    def mark_changed(self) -> None:
+        """Note a change that no entry tells of, so that the files must be rewritten."""
+        self.unsaved = None
 
-    def counts(self) -> tuple[int, int]:
-        """How many of the run's own simulations have finished, and how many of those failed."""
-        own = [round_ for round_ in self.rounds if round_.purpose != EARLIER]
-        return sum(int(r.finished.sum()) for r in own), sum(int(r.failed.sum()) for r in own)
+    def add(self, entry: Entry) -> None:
+        if self.unsaved is not None:
+            self.unsaved.append(entry)
+        if isinstance(entry, Step):
+            self._add_step(entry)
+        elif isinstance(entry, Ended):
+            self._end(entry)
+        elif entry.validation:
+            self.add_validation(entry.validation, Round.of(entry, 0))
+        else:
+            self.rounds.append(Round.of(entry, self.size))
 
-    def first_error(self) -> str | None:
-        own = (round_ for round_ in self.rounds if round_.purpose != EARLIER)
-        return next((error for round_ in own for error in round_.errors[round_.failed]), None)
+    def add_validation(self, name: str, round_: Round) -> None:
+        self.validation_rounds[name] = replace(round_, validation=name, first=0)
+
+    def _add_step(self, step: Step) -> None:
+        self.history[step.number :] = [step.row]
+        self.steps = [kept for kept in self.steps if kept.number < step.number] + [step]
+        while self.steps[1:] and any(
+            round_.succeeded.any() for round_ in self.rounds[self.steps[1].rounds :]
+        ):
+            del self.steps[0]
+
+    def _end(self, entry: Ended) -> None:
+        place = bisect.bisect(self.rounds, entry.ids[0], key=lambda round_: round_.first)
+        round_ = self.validation_rounds.get(entry.validation) or self.rounds[place - 1]
+        rows = entry.ids - round_.first
+        round_.attempts[rows] += entry.attempts
+        if not entry.finished:
+            return
+        self.names += tuple(name for name in entry.names if name not in self.names)
+        round_.outputs = self.outputs(round_).values
+        round_.outputs[rows] = Outputs(tuple(entry.names), entry.outputs).columns(self.names)
+        round_.errors[rows] = entry.errors
+        round_.faults[rows] = entry.fault
+        round_.seconds[rows] = entry.seconds
+        round_.finished[rows] = True
+        round_.texts[rows] = None
+        add_texts(round_.texts, [(rows[row], *text) for row, *text in entry.texts])
+
+    def reopen(self, is_cautious: bool) -> bool:
+        """Open the failures that an outage may have caused, and go back to the step before them.
+
+        Whoever asks and tells may resume after each value. So a cautious run goes back only once it
+        has ended, and not again and again for a few failures. It returns whether there were any.
+        """
+        status = self.steps[-1].status if self.steps else Status.OK
+        if is_cautious and not status:
+            return False
+        gave_up = status in (Status.FAILED, Status.TOO_MANY_FAILURES)
+        opened = self._reopen(self.own_rounds, gave_up, is_cautious and not gave_up)
+        if opened:
+            first = self.rounds.index(opened[0])
+            self.steps = [step for step in self.steps if step.rounds <= first]
+            del self.history[self.steps[-1].number + 1 if self.steps else 0 :]
+        for round_ in self.validation_rounds.values():
+            opened += self._reopen([round_], False, is_cautious)
+        return bool(opened)
+
+    def _reopen(self, rounds: list[Round], gave_up: bool, is_cautious: bool) -> list[Round]:
+        """Open, from the last round with a success on, those killed or later than every success.
+
+        A realisation that failed before and never succeeded needs no outage to explain it, and nor
+        does a job that broke the pool alone. If the run gave up, all of them are opened.
+        """
+        rows = self.table(rounds)
+        since = max((round_.first for round_ in rounds if round_.succeeded.any()), default=0)
+        hopeless = np.setdiff1d(
+            rows.realisations[rows.failed & (rows.ids < since)], rows.realisations[rows.succeeded]
+        )
+        explained = np.isin(rows.realisations, hopeless) | (rows.faults == CRASHED)
+        is_late = rows.ids > rows.ids[rows.succeeded].max(initial=-1)
+        suspect = gave_up | (rows.faults == KILLED) | (is_late & ~explained)
+        suspect &= rows.failed & (rows.ids >= since)
+        if not suspect.any() or (is_cautious and (rows.attempts[suspect] == 1).sum() < 2):
+            return []
+        opened = []
+        for round_ in rounds:
+            # A later round is opened whole, since the method may now propose another in its place.
+            again = suspect[round_.ids - rows.first] | (round_.failed & (round_.first > since))
+            if again.any():
+                round_.finished = round_.finished & ~again
+                opened.append(round_)
+        self.mark_changed()
+        return opened
+
+
+def add_texts(column: np.ndarray, texts: Json) -> None:
+    """Put each `(row, name, text)` into a column of dicts."""
+    for row, name, text in texts:
+        column[row] = (column[row] or {}) | {name: text}
+
+
+def round_numbers(rounds: Sequence[Round]) -> np.ndarray:
+    """For each simulation of these rounds, the position of its own."""
+    return np.repeat(np.arange(len(rounds)), [round_.size for round_ in rounds])

@@ -17,7 +17,7 @@ import bowl_run
 import numpy as np
 import optax
 import pytest
-from bowl_run import XS, bowl
+from bowl_run import OLD_FORMAT, XS, bowl
 from helpers import DATA, file_size_limit
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -76,7 +76,7 @@ def test_a_finished_run_is_one_archive_that_numpy_and_load_run_open(path, method
     options = {"objective": "f", "weights": [1, 2, 3, 4], "budget": 40, "checkpoint": path}
     best = eo.maximize(simulator, XS, start, **options, **method)
     with np.load(path, allow_pickle=False) as archive:
-        assert json.loads(str(archive["header"]))["version"] == 3
+        assert json.loads(str(archive["header"]))["version"] == 4
         assert_array_equal(dict(archive)["outputs"], best.simulations[["f", "g"]])
     loaded = eo.load_run(path)
     assert repr(loaded) == repr(best) and loaded.outputs == best.outputs
@@ -92,6 +92,7 @@ def test_load_run_works_before_the_start_is_scored(path):
         eo.load_run(path.with_name("other.npz"))
 
 
+@OLD_FORMAT
 def test_a_version_1_file_opens_whole_and_is_carried_on(path):
     shutil.copyfile(DATA / "run_v1.npz", path)
     loaded = eo.load_run(path)
@@ -104,6 +105,27 @@ def test_a_version_1_file_opens_whole_and_is_carried_on(path):
     longer = bowl_run.run(simulator, checkpoint=path, budget=150)
     assert 140 < longer.evaluations == simulator.evaluations + 29
     assert_same_run(bowl_run.run(simulator, checkpoint=path, budget=150), longer)
+    assert longer.simulations[:29].equals(loaded.simulations)
+    assert_allclose(longer.controls, [0.4, -0.2], atol=0.05)
+
+
+@OLD_FORMAT
+@pytest.mark.parametrize("named", [False, True])
+def test_a_finished_version_1_run_is_ranked_by_the_calls_own_weights(path, named):
+    with np.load(DATA / "run_v1.npz") as old:
+        header = json.loads(str(old["header"]))
+        header["settings"]["budget"] = 30
+        arrays = {name: old[name][:28] for name in old if name != "header"}
+    np.savez(path, header=json.dumps(header), **arrays)
+    assert eo.load_run(path).status == eo.Status.BUDGET_SPENT
+    simulator = eo.Simulator(lambda x, u: bowl(x, [u["a"], u["b"]] if named else u))
+    options = {"start": {"a": 0.0, "b": 0.0}} if named else {}
+    options |= {"weights": [1, 2, 3, 4], "checkpoint": path}
+    for budget, spent in ((30, 0), (60, 32)):
+        best = bowl_run.run(simulator, budget=budget, **options)
+        values = [simulator.fn(x, best.controls) for x in XS]
+        assert_allclose(best.value, np.average(values, weights=options["weights"]))
+        assert (best.status, simulator.evaluations) == (eo.Status.BUDGET_SPENT, spent)
 
 
 def test_an_optimisers_own_state_is_kept_and_a_changed_one_is_refused(path):
@@ -279,6 +301,7 @@ def test_an_executor_that_cannot_be_used_is_refused_at_once():
             eo.Simulator(bowl, executor=executor)
 
 
+@OLD_FORMAT
 @pytest.mark.parametrize("name", ["enopt", "surrogate"])
 def test_a_version_2_file_and_its_log_open_whole_and_are_carried_on(tmp_path, name):
     """Each sample was left in the middle of a round, with one failure in it."""

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import logging
 import shutil
+import subprocess
 import tempfile
 import types
 import warnings
@@ -187,7 +188,7 @@ def test_a_stored_run_with_constraints_and_a_table_is_carried_on(tmp_path, versi
 def with_outage(path, method, fails=lambda count: None):
     def loss(x, u):
         if reason := fails(simulator.evaluations):
-            raise RuntimeError(reason)
+            raise reason if isinstance(reason, Exception) else RuntimeError(reason)
         return ((u - x) ** 2).sum()
 
     simulator, options = eo.Simulator(loss), BOX | {"budget": 40} | method
@@ -212,7 +213,7 @@ def test_a_simulation_that_was_killed_with_its_job_is_run_again(tmp_path):
     def fails(count):
         if count == 11:
             raise KeyboardInterrupt
-        return {8: "srun ended with exit code 143.", 9: "a singular matrix"}.get(count)
+        return {8: subprocess.CalledProcessError(143, "srun"), 9: "a singular matrix"}.get(count)
 
     with pytest.raises(KeyboardInterrupt):
         with_outage(tmp_path / "r", {"size": 4}, fails)
