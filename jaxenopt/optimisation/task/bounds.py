@@ -1,5 +1,6 @@
-"""The box that the controls stay in, and how far each is likely to have to move within it."""
+"""The values that each control may take, and how far it is likely to have to move."""
 
+from collections.abc import Mapping
 from types import ModuleType
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array
 from jaxenopt._checks import is_traced
 from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import Controls
-from jaxenopt.controls.labels import aligned, is_pandas
+from jaxenopt.controls.labels import aligned, labels_of
 
 SPREAD = 0.05  # The first perturbations, as a share of a control's range.
 _NO_BOUND = 1e15  # People write such numbers for infinity.
@@ -18,22 +19,50 @@ _FARTHEST = 1e9  # The factor by which a guess may be wrong.
 _IMPLAUSIBLE = 300  # Bounds that are so many times the guess may be no more than a formality.
 _ROUNDINGS = 3e4  # The least range, in rounding errors. The last perturbations are 1/2000 of it.
 # Factors that correct a guessed scale. They are large, since it may be wrong by orders of ten.
-WIDENING, BOLD_WIDENING, NARROWING = 3, 10, 8
+WIDENING = 3
+BOLD_WIDENING = 10
+NARROWING = 8
 
 
-def _refuse(broken: Array | np.ndarray, message: str, *vectors: Array) -> None:
+def _refuse(broken: Array | np.ndarray, message: str, *vectors: PyTree) -> None:
     """Raise for the first control where `broken` holds, if that is known yet."""
     if not is_traced(broken) and broken.any():
         index = int(broken.argmax())
-        raise ValueError(message.format(*(f"{v[index]:g}" for v in vectors), i=index))
+        raise ValueError(message.format(*(vector[index] for vector in vectors), i=index))
 
 
-def _rounded(bound: Array, dtype: np.dtype, inwards: float) -> np.ndarray:
-    """The bound in `dtype`, never outside the one given."""
+def integer_mask(controls: Controls, given: PyTree) -> np.ndarray:
+    """Which controls take only whole numbers, from flags like the start, or from SciPy's list."""
+    if given is None:
+        return np.zeros(controls.size, bool)
+    if isinstance(given, Mapping) and isinstance(controls.given, Mapping):
+        given = dict.fromkeys(controls.given, False) | dict(given)
+    try:
+        flags = np.asarray(controls.broadcast("integrality", given, absent=0.0))
+    except ValueError:
+        is_listed = isinstance(given, list | tuple | np.ndarray) and len(given) == controls.size
+        if not is_listed or any(map(np.ndim, given)):
+            raise ValueError(
+                "integrality must be one number or match start, or hold a flag for each of the "
+                f"{controls.size} controls, but it is {given!r:.80}."
+            ) from None
+        flags = np.asarray(given)[np.argsort(controls.order)]
+    if not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"integrality takes True or False for each control, not {given!r:.80}.")
+    return flags.astype(bool)
+
+
+def check_whole(controls: Controls, start: Array, integer: np.ndarray) -> None:
+    """Refuse a start that has a fraction in an integer control."""
+    message = "{} is an integer, but starts at {:.10g}. Start at a whole number."
+    _refuse(integer & (start != np.round(start)), message, controls.flat_labels, start)
+
+
+def _rounded_up(bound: Array, dtype: np.dtype) -> np.ndarray:
+    """The bound in `dtype`, never below the one given."""
     with np.errstate(over="ignore"):
         cast = bound.astype(dtype)
-    outside = cast < bound if inwards > 0 else cast > bound
-    return np.where(outside, np.nextafter(cast, np.asarray(inwards, dtype)), cast)
+    return np.where(cast < bound, np.nextafter(cast, np.asarray(np.inf, dtype)), cast)
 
 
 class Bounds(NamedTuple):
@@ -48,19 +77,26 @@ class Bounds(NamedTuple):
         for name, bound in (("lower", lower), ("upper", upper)):
             if hasattr(bound, "lb"):
                 raise TypeError(f"{name} takes numbers. Pass lower=bounds.lb, upper=bounds.ub.")
-        if is_pandas(lower) and not controls.is_named:
-            upper = aligned("upper", upper, *lower.axes)
+        if not controls.is_named:
+            upper = aligned("upper", upper, *labels_of(lower))
         low = controls.broadcast("lower", lower, absent=-np.inf)
         high = controls.broadcast("upper", upper, absent=np.inf)
-        dtype, sides = controls.dtype, [low, high]
-        if not is_traced(low, high):
-            message = "Control {i} has a bound of NaN. For an open side, give None or ±inf."
-            _refuse(np.isnan(low) | np.isnan(high), message)
-            message = "Control {i} has a lower bound of {} and an upper of {}. Make lower ≤ upper."
-            _refuse(~(low <= high), message, low, high)
-            inner = _rounded(low, dtype, np.inf), _rounded(high, dtype, -np.inf)
-            sides = [np.where(inner[0] <= inner[1], a, low.astype(dtype)) for a in inner]  # type: ignore[misc]
-        return cls(*(side.astype(dtype) for side in sides))
+        dtype = controls.dtype
+        if is_traced(low, high):
+            return cls(low.astype(dtype), high.astype(dtype))
+        message = "Control {i} has a bound of NaN. For an open side, give None or ±inf."
+        _refuse(np.isnan(low) | np.isnan(high), message)
+        message = "Control {i} has a lower bound of {:g} and an upper of {:g}. Make lower ≤ upper."
+        _refuse(low > high, message, low, high)
+        inner = _rounded_up(low, dtype), -_rounded_up(-high, dtype)
+        return cls(*np.where(inner[0] <= inner[1], inner, low.astype(dtype)))
+
+    def whole(self, controls: Controls, integer: np.ndarray) -> "Bounds":
+        """With those of integer controls moved in to whole numbers."""
+        lower, upper = np.where(integer, (np.ceil(self.lower) + 0.0, np.floor(self.upper)), self)
+        message = "{} is an integer, but there is none from {:g} to {:g}. Widen its bounds."
+        _refuse(lower > upper, message, controls.flat_labels, *self)
+        return Bounds(lower, upper)
 
     def project(self, points: Array) -> Array:
         """The feasible points nearest to these `(..., d)` ones. Every evaluation passes here."""
@@ -70,7 +106,7 @@ class Bounds(NamedTuple):
         """Whether the start is inside, up to rounding. If it is known not to be, this raises."""
         slack = 2 * float(jnp.finfo(start.dtype).eps) * abs(start)
         inside = (self.lower - slack <= start) & (start <= self.upper + slack)
-        message = "Control {i} starts at {}, outside its bounds [{}, {}]. Start inside them."
+        message = "Control {i} starts at {:g}, outside its bounds [{:g}, {:g}]. Start inside them."
         _refuse(~inside, message, start, *self)
         return inside.all()
 
@@ -86,16 +122,17 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, xp: ModuleType, start: PyTree, bounds: Bounds, spread: PyTree = None) -> "Scales":
         lower, upper = map(xp.asarray, bounds)
+        half = upper / 2 - lower / 2
+        bounded = half < _NO_BOUND / 2
         if spread is None:
             room = xp.minimum(start - lower, upper - start)
-            near = room < xp.where(upper / 2 - lower / 2 < _NO_BOUND / 2, 1, _NO_BOUND / 2)
+            near = room < xp.where(bounded, 1, _NO_BOUND / 2)
             guess = 2 * xp.maximum(xp.abs(start), xp.where(near, room, 1))
             guess = xp.where(guess > 0, guess, 2)
         else:
             guess = spread / SPREAD
-        half = upper / 2 - lower / 2
-        real = (half < _NO_BOUND / 2) | (half < _IMPLAUSIBLE * guess)
-        width = xp.where(real, xp.where(real, upper, 0) - xp.where(real, lower, 0), xp.inf)
+        real = bounded | (half < _IMPLAUSIBLE * guess)
+        width = xp.where(real, upper, xp.inf) - xp.where(real, lower, 0)
         least = xp.maximum(
             _ROUNDINGS * float(xp.finfo(lower.dtype).eps) * xp.abs(start), guess / _FARTHEST
         )

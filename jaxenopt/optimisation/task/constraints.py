@@ -1,27 +1,27 @@
 """Constraints on a simulation's outputs, and linear ones on the controls."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
+from typing import NamedTuple, TypeAlias, Union
 
 import jax
 import numpy as np
+import scipy  # It imports `scipy.optimize` only when that is first used.
 
 from jaxenopt._checks import non_negative_scalar, real_array
 from jaxenopt._types import Json, Numbers, PyTree
 from jaxenopt.controls.controls import Controls
-from jaxenopt.controls.labels import aligned, is_pandas, labels_along
+from jaxenopt.controls.labels import aligned, labels_of
+from jaxenopt.controls.trees import in_order_of
 from jaxenopt.evaluation.outputs import Name
 from jaxenopt.optimisation.task.bounds import Bounds
 from jaxenopt.optimisation.task.objective import checked_name
 from jaxenopt.optimisation.task.risk import Risk, checked_risk
 
-if TYPE_CHECKING:
-    from scipy import optimize
-
 _COARSE = np.dtype(np.float32)
 # Shares of a limit by which it may be passed. No search hits an equality as closely as a millionth.
-_SLACK, _EQUALITY_SLACK = 1e-6, 1e-3
+_SLACK = 1e-6
+_EQUALITY_SLACK = 1e-3
 _PROJECTIONS = 20  # Each may break a bound, so a point is moved onto its limits several times.
 _COMPUTED = 1e4  # Rounding errors of float64, which a start that was computed may carry.
 
@@ -63,8 +63,8 @@ class Linear(NamedTuple):
         parts = [(np.zeros((0, controls.size)), np.zeros(0), np.zeros(0))]
         for constraint in constraints:
             matrix = controls.rows("A LinearConstraint", constraint.A)
-            rows = labels_along(constraint.A) if np.ndim(constraint.A) == 2 else None
-            sides = (aligned("A limit", side, rows) for side in (constraint.lb, constraint.ub))
+            rows = labels_of(constraint.A)[:-1]
+            sides = (aligned("A limit", side, *rows) for side in (constraint.lb, constraint.ub))
             try:
                 lower, upper = (np.broadcast_to(np.asarray(a, float), len(matrix)) for a in sides)
             except ValueError as error:
@@ -95,9 +95,11 @@ class Linear(NamedTuple):
         self, controls: Controls, start: np.ndarray, bounds: Bounds, integer: np.ndarray
     ) -> None:
         """Refuse a start that breaks a constraint, and say whether any point would do."""
-        if not (broken := self._broken(start, start.dtype)).any():
+        broken = self._broken(start, start.dtype)
+        if not broken.any():
             return
-        nearest, row = self.nearest(start.astype(float), bounds, integer), int(broken.argmax())
+        row = broken.argmax()
+        nearest = self.nearest(start.astype(float), bounds, integer)
         if nearest is None:
             raise ValueError(
                 "No point is feasible: the linear constraints contradict each other or the "
@@ -116,8 +118,10 @@ class Linear(NamedTuple):
     def _polished(self, point: np.ndarray, bounds: Bounds) -> np.ndarray:
         """The point, moved onto the limits that it passes by a hair."""
         for _ in range(_PROJECTIONS):
-            values, free = self.matrix @ point, (bounds.lower < point) & (point < bounds.upper)
-            wanted, near = np.clip(values, self.lower, self.upper), self.rounding(point, _COARSE)
+            values = self.matrix @ point
+            free = (bounds.lower < point) & (point < bounds.upper)
+            wanted = np.clip(values, self.lower, self.upper)
+            near = self.rounding(point, _COARSE)
             tight = (values <= self.lower + near) | (values >= self.upper - near)
             rows = self.matrix[tight] * (free if free.any() else 1)
             point = np.clip(point + np.linalg.lstsq(rows, (wanted - values)[tight])[0], *bounds)
@@ -134,20 +138,19 @@ class Linear(NamedTuple):
 
         The `integer` ones change by whole numbers.
         """
-        from scipy import optimize
-
         if (self.lower > self.upper).any() or np.inf in (*self.lower, *-self.upper):
             return None
         sizes = np.abs(self.matrix).max(1)
         sizes = np.where(sizes > 0, sizes, 1)
-        rows, values = self.matrix / sizes[:, None], self.matrix @ start
+        rows = self.matrix / sizes[:, None]
+        values = self.matrix @ start
         limits = (self.lower - values) / sizes, (self.upper - values) / sizes
         room = np.concatenate([bounds.upper - start, start - bounds.lower]).clip(0)
-        found = optimize.milp(
+        found = scipy.optimize.milp(
             np.tile(costs * np.ones(len(start)), 2),
             integrality=np.tile(integer, 2),
-            bounds=optimize.Bounds(0, room),
-            constraints=optimize.LinearConstraint(np.hstack([rows, -rows]), *limits),
+            bounds=scipy.optimize.Bounds(0, room),
+            constraints=scipy.optimize.LinearConstraint(np.hstack([rows, -rows]), *limits),
         )
         if not found.success:
             return None
@@ -158,16 +161,10 @@ class Linear(NamedTuple):
 def _typed(tree: PyTree) -> str:
     """Controls as one would type them, with every digit."""
 
-    def plain(node: PyTree) -> PyTree:
-        if is_pandas(node):
-            return node.to_dict()
-        if isinstance(node, Mapping):
-            return {key: plain(part) for key, part in node.items()}
-        if type(node) in (list, tuple):
-            return type(node)(map(plain, node))
-        return jax.tree.map(lambda leaf: leaf.tolist(), node)
+    def plain(leaf: PyTree) -> PyTree:
+        return leaf.to_dict() if labels_of(leaf) else leaf.tolist()
 
-    return repr(plain(tree))
+    return repr(in_order_of(tree, jax.tree.map(plain, tree)))
 
 
 class Side(NamedTuple):
@@ -268,7 +265,7 @@ def described(constraint: OutputConstraint) -> Json:
     return {"output": name, **limits, "tolerance": tolerance, "risk": constraint.risk is not None}
 
 
-Constraint: TypeAlias = Union[OutputConstraint, LinearConstraint, "optimize.LinearConstraint"]
+Constraint: TypeAlias = Union[OutputConstraint, LinearConstraint, "scipy.optimize.LinearConstraint"]
 Constraints: TypeAlias = Constraint | Sequence[Constraint]
 
 
@@ -276,17 +273,16 @@ def sort_constraints(given: PyTree) -> tuple[tuple[OutputConstraint, ...], list[
     """The constraints on outputs, and the linear ones on the controls."""
     if given is None:
         return (), []
-    from scipy import optimize
-
-    listed = list(given) if isinstance(given, list | tuple) else [given]
-    for constraint in listed:
-        if not isinstance(
-            constraint, OutputConstraint | LinearConstraint | optimize.LinearConstraint
-        ):
+    on_outputs, linear = [], []
+    for constraint in given if isinstance(given, list | tuple) else [given]:
+        if isinstance(constraint, OutputConstraint):
+            on_outputs.append(constraint)
+        elif isinstance(constraint, LinearConstraint | scipy.optimize.LinearConstraint):
+            linear.append(constraint)
+        else:
             raise TypeError(
                 "A constraint must be an eo.OutputConstraint or a LinearConstraint, "
                 f"not {constraint!r:.60}. To limit a nonlinear function of the controls, return it "
                 "as an output of the loss. Bounds go in lower= and upper=."
             )
-    on_outputs = tuple(c for c in listed if isinstance(c, OutputConstraint))
-    return on_outputs, [c for c in listed if not isinstance(c, OutputConstraint)]
+    return tuple(on_outputs), linear

@@ -70,7 +70,8 @@ def measures_of(task: Task) -> list[Measure]:
     """The objective's measure, then one for each limit of each constraint."""
     measures = [Measure(0, 1, 0.0, _on_host(task.risk, task.count))]
     for column, constraint in enumerate(task.constraints, 1):
-        risk, share = _on_host(constraint.risk or risks.mean, task.count), constraint.probability
+        risk = _on_host(constraint.risk or risks.mean, task.count)
+        share = constraint.probability
         for sign, bound in constraint.sides:
             own = risk if share is None else _chance(constraint, sign, float(share))
             measures.append(Measure(column, sign, bound, own))

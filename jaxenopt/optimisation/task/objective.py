@@ -1,7 +1,5 @@
 """Makes one loss, to be minimised, of a simulation's outputs."""
 
-import functools
-import operator
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,9 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jaxenopt._checks import finite_array
+from jaxenopt._checks import finite_array, is_traced
 from jaxenopt._types import Json, PyTree
-from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.outputs import Name, Outputs
 
 ObjectiveLike: TypeAlias = Name | Mapping[Name, float] | Sequence[float] | np.ndarray
@@ -24,7 +21,7 @@ def checked_name(what: str, name: object) -> Name:
     return str(name) if isinstance(name, str) else int(name)
 
 
-def find_output(name: Name, names: tuple[Name, ...], others: tuple[Name, ...] = ()) -> Name:
+def _find_output(name: Name, names: tuple[Name, ...], others: tuple[Name, ...]) -> Name:
     """The output that a name or an index means. The `others` have no position."""
     if name in names or name in others:
         return name
@@ -43,55 +40,55 @@ class Objective:
     is_implied: bool = False  # Whether it is the first output only because none was named.
 
     @classmethod
-    def of(cls, given: PyTree, maximize: bool) -> "Objective":
+    def of(cls, given: PyTree, maximize: bool, is_implied: bool = False) -> "Objective":
         """From a name, an index, or weights by name or by position."""
-        sign, length = -1 if maximize else 1, None
+        sign = -1 if maximize else 1
+        length = None
         if given is None:
             return cls(None, sign)
-        if isinstance(given, Mapping) or is_pandas(given):
-            items = [(checked_name("A key of objective", n), w) for n, w in given.items()]
-        elif np.ndim(given) == 1:
-            items, length = list(enumerate(given)), len(given)
-        else:
-            items = [(checked_name("objective", given), 1.0)]
-        weights = {name: finite_array("A weight of objective", weight) for name, weight in items}
-        if any(weight.ndim for weight in weights.values()):
-            raise ValueError("Each weight of objective must be one number.")
-        used = {n: w for n, w in weights.items() if not isinstance(w, np.ndarray) or w != 0}
-        if not used:
+        if not hasattr(given, "items"):
+            length = len(given) if np.ndim(given) == 1 else None
+            given = (
+                {checked_name("objective", given): 1} if length is None else dict(enumerate(given))
+            )
+        weights = {}
+        for name, factor in given.items():
+            weight = finite_array("A weight of objective", factor)
+            if weight.ndim:
+                raise ValueError("Each weight of objective must be one number.")
+            if is_traced(weight) or weight:
+                weights[checked_name("A key of objective", name)] = weight
+        if not weights:
             raise ValueError("objective gives no output a weight. Give one that is not zero.")
-        return cls(used, sign, length)
+        return cls(weights, sign, length, is_implied)
 
-    def terms(
-        self, names: tuple[Name, ...], others: tuple[Name, ...] = ()
-    ) -> list[tuple[Name, PyTree]]:
-        """The outputs that count, with their weights."""
+    def by_name(self, names: tuple[Name, ...], others: tuple[Name, ...]) -> dict[Name, PyTree]:
+        """The weights of the outputs that count, for a loss whose outputs have this order."""
         if self.weights is None:
             if len(names) != 1:
                 raise ValueError(
                     f"The loss returns the {len(names)} outputs {list(names)!r:.200}. Only one "
                     "objective can be optimised: pick or weigh them with objective=."
                 )
-            return [(names[0], np.ones(()))]
-        if self.length is None:
-            return [
-                (find_output(name, names, others), weight) for name, weight in self.weights.items()
-            ]
-        if self.length != len(names):
+            return {names[0]: np.ones(())}
+        if self.length not in (None, len(names)):
             raise ValueError(
                 f"objective has {self.length} weights, but the loss has {len(names)} outputs. "
                 "Give one for each."
             )
-        return [(names[int(position)], weight) for position, weight in self.weights.items()]
+        weights: dict[Name, PyTree] = {}
+        for key, weight in self.weights.items():
+            name = names[int(key)] if self.length else _find_output(key, names, others)
+            weights[name] = weights.get(name, 0) + weight
+        return weights
 
     def __call__(self, outputs: Outputs) -> PyTree:
         """The loss of each simulation."""
-        values, parts = outputs.values, []
-        for name, weight in self.terms(outputs.numeric, outputs.names):
-            column, factor = values[..., outputs.names.index(name)], self.sign * weight
-            plain = isinstance(factor, np.generic | np.ndarray) and factor == 1
-            parts.append(column if plain else column * factor.astype(values.dtype))
-        return functools.reduce(operator.add, parts)
+        values = outputs.values
+        return self.sign * sum(
+            values[..., outputs.names.index(name)] * weight.astype(values.dtype)
+            for name, weight in self.by_name(outputs.numeric, outputs.names).items()
+        )
 
     def described(self) -> Json:
         terms = [[name, float(weight)] for name, weight in (self.weights or {}).items()]
@@ -120,10 +117,8 @@ class Wanted:
 
     def settled(self, order: tuple[Name, ...], others: tuple[Name, ...] = ()) -> "Wanted":
         """The same with positions turned into names, for a loss whose outputs have this order."""
-        weights: dict[Name, PyTree] = {}
-        for name, weight in self.objective.terms(order, others):
-            weights[name] = weights.get(name, 0) + weight
-        constrained = tuple(find_output(name, order, others) for name in self.constrained)
+        weights = self.objective.by_name(order, others)
+        constrained = tuple(_find_output(name, order, others) for name in self.constrained)
         return Wanted(Objective(weights, self.objective.sign), constrained, True)
 
     def __call__(self, outputs: Outputs) -> tuple[Name, ...]:

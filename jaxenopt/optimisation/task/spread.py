@@ -1,7 +1,10 @@
 """The spread that a user gives the perturbations."""
 
+import math
+
 import jax
 import numpy as np
+import scipy
 
 from jaxenopt._checks import finite_array, is_traced, non_negative, non_negative_scalar, real_array
 from jaxenopt._types import Numbers, PyTree
@@ -37,32 +40,33 @@ def smooth_covariance(
          [ 83. 100.  83.]
          [ 52.  83. 100.]]
     """
-    from scipy.linalg import block_diag
-
     controls = Controls.like(start)
     spreads = non_negative("std", controls.broadcast("std", std)).astype(float)
     scale = non_negative_scalar("length", length)
     xp = library(spreads, scale, times)  # type: ignore[arg-type]
     if not is_traced(scale) and not scale:
         raise ValueError("length must be above 0. For independent controls, give std= instead.")
-    scale, blocks = xp.where(scale > 0, scale, np.nan).astype(spreads.dtype), []
-    for shape in controls.shapes:
-        if shape and not -len(shape) <= axis < len(shape):
+    scale = xp.where(scale > 0, scale, np.nan).astype(spreads.dtype)
+
+    def correlations(shape: tuple[int, ...]) -> Flat:
+        """Of one array's entries."""
+        if not shape:
+            return np.ones(1, scale.dtype)
+        if not -len(shape) <= axis < len(shape):
             raise ValueError(
                 f"Controls of shape {shape} have no axis {axis}. Name the axis of time."
             )
-        places = np.indices(shape).reshape(len(shape), -1) if shape else np.zeros((1, 1), int)
-        periods, others = places[axis if shape else 0], np.delete(places, axis if shape else 0, 0)
-        if times is not None and shape:
-            moments = finite_array("times", times)
-            if moments.shape != (shape[axis],):
-                raise ValueError(f"times must hold {shape[axis]} numbers, one for each period.")
-            periods = moments[periods]
-        r = 5**0.5 * xp.abs(periods[:, None] - periods[None]).astype(scale.dtype) / scale
-        alike = (others[..., None] == others[:, None]).all(0)
-        blocks.append(xp.where(alike, (1 + r + r**2 / 3) * xp.exp(-r), 0))
-    joined = block_diag if xp is np else jax.scipy.linalg.block_diag
-    cov = joined(*blocks) * xp.outer(spreads, spreads)
+        moments = finite_array("times", np.arange(shape[axis]) if times is None else times)
+        if moments.shape != (shape[axis],):
+            raise ValueError(f"times must hold {shape[axis]} numbers, one for each period.")
+        r = 5**0.5 * abs(moments[:, None] - moments[None]).astype(scale.dtype) / scale
+        before, after = (
+            np.eye(math.prod(s), dtype=r.dtype) for s in (shape[:axis], shape[axis:][1:])
+        )
+        return xp.kron(before, xp.kron((1 + r + r**2 / 3) * xp.exp(-r), after))
+
+    linalg = scipy.linalg if xp is np else jax.scipy.linalg
+    cov = linalg.block_diag(*map(correlations, controls.shapes)) * xp.outer(spreads, spreads)
     return cov.view(InFlatOrder) if xp is np and controls.is_reordered else cov
 
 
@@ -77,12 +81,12 @@ def given_spread(task: Task, std: PyTree, cov: Numbers | None) -> dict[str, PyTr
 
 def given_root(task: Task, std: PyTree, cov: Numbers | None) -> PyTree:
     """A root of C_u, as d standard deviations or a d × d matrix. None if neither was given."""
-    controls, given = task.controls, given_spread(task, std, cov)
+    given = given_spread(task, std, cov)
     if not given:
         return None
-    mean = np.zeros(controls.size, controls.dtype)
+    mean = np.zeros(task.controls.size, task.controls.dtype)
     root = given["std"] if cov is None else Gaussian(mean, **given).root
     if not is_traced(root) and not root.any():
-        name = "std" if cov is None else "cov"
+        (name,) = given
         raise ValueError(f"{name} is zero, so there is nothing to regress on. Give it a spread.")
     return root

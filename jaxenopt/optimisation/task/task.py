@@ -17,14 +17,13 @@ from jaxenopt.controls.labels import aligned, entries
 from jaxenopt.evaluation.binding import bind
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, with_names
 from jaxenopt.evaluation.realisations import columns_of
-from jaxenopt.optimisation.task.bounds import Bounds
+from jaxenopt.optimisation.task.bounds import Bounds, check_whole, integer_mask
 from jaxenopt.optimisation.task.constraints import (
     Constraints,
     Linear,
     OutputConstraint,
     sort_constraints,
 )
-from jaxenopt.optimisation.task.integrality import check_whole, integer_mask, whole_bounds
 from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wanted
 from jaxenopt.optimisation.task.risk import Risk, Scores, checked_risk
 
@@ -83,7 +82,8 @@ def split_options(
 
 def _by_name(loss: Loss, xs: PyTree, controls: Controls) -> Loss:
     """A JAX loss that may read labelled controls by name, and must if position would mislead."""
-    columns, labels = list(columns_of(xs) or ()), controls.flat_labels
+    columns = list(columns_of(xs) or ())
+    labels = controls.flat_labels
     if set(columns) != set(labels) or columns == labels:
         return with_names(loss, -1, *controls.labels)
 
@@ -136,22 +136,22 @@ class Task:
         """The task for controls like `start`. Mistakes are refused here, before any evaluation."""
         controls = Controls.like(replicated(start))
         bounds = Bounds.of(controls, options.lower, options.upper)
-        if (integer := integer_mask(controls, options.integrality)).any():
-            bounds = whole_bounds(controls, bounds, integer)
+        integer = integer_mask(controls, options.integrality)
+        if integer.any():
+            bounds = bounds.whole(controls, integer)
         if callable(loss) and not isinstance(loss, BlackBox) and any(controls.labels):
             loss = _by_name(loss, xs, controls)
         evaluator = bind(loss, xs, options.x_mean, controls.present, skip_failures=True)
         on_outputs, linear = sort_constraints(options.constraints)
         first = options.objective is None and bool(on_outputs or linear)
-        objective = Objective.of(0 if first else options.objective, maximize)
-        objective = dataclasses.replace(objective, is_implied=first)
+        objective = Objective.of(0 if first else options.objective, maximize, first)
         given = aligned("weights", options.weights, evaluator.labels)
         weights = _checked_weights(given, evaluator.count, controls.dtype)
         if options.weights is not None:
             evaluator.weigh(weights)
         if not 0 <= options.min_success <= 1:
             raise ValueError(f"min_success is a share from 0 to 1, but got {options.min_success}.")
-        budget, steps, tolerance = options.budget, options.steps, options.tolerance
+        tolerance = options.tolerance
         task = cls(
             evaluator,
             controls,
@@ -163,12 +163,13 @@ class Task:
             on_device(weights),
             checked_risk(options.risk),
             options.x_mean,
-            None if budget is None else whole_number("budget", budget, 0, _MOST),
-            None if steps is None else whole_number("steps", steps, 1, _MOST),
+            None if options.budget is None else whole_number("budget", options.budget, 0, _MOST),
+            None if options.steps is None else whole_number("steps", options.steps, 1, _MOST),
             None if tolerance is None else float(non_negative_scalar("tolerance", tolerance)),
             options.min_success,
         )
-        evaluator.select, evaluator.needs = objective, task.needs
+        evaluator.select = objective
+        evaluator.needs = task.needs
         return task
 
     @property
@@ -206,7 +207,7 @@ class Task:
         """The start as a vector, and whether it is feasible. If known not to be, it is refused."""
         flat = self.flat(start)
         if self.integer.any():
-            check_whole(self.controls, np.asarray(flat), self.integer)
+            check_whole(self.controls, flat, self.integer)
         inside = self.bounds.check_start(flat)
         if len(self.linear.matrix):
             self.linear.check_start(self.controls, np.asarray(flat), self.bounds, self.integer)
