@@ -294,7 +294,7 @@ class Controls:
     def _mismatch(self, name: str, value: PyTree) -> ValueError:
         return ValueError(
             f"{name} must match the controls, which are {self.tree!s:.200} with the shapes "
-            f"{self.shapes!s:.200}, but it is {value!r:.200}."
+            f"{self.shapes!s:.200}, but it is {value!r:.200}. In a run, it must match start."
         )
 
     def flatten(self, point: PyTree) -> Array:
@@ -417,10 +417,6 @@ class Controls:
         return in_order_of(self.given, self.tree.unflatten(arrays))
 
     rebuild = present
-
-    @property
-    def is_labelled(self) -> bool:
-        return any(self.labels)
 
 
 def _warn_of_order(name: str, which: str, names: Sequence[Hashable], remedy: str) -> None:

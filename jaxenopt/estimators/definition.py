@@ -105,19 +105,8 @@ class Definition:
         safe = one_matrix_at_a_time(functools.partial(piece, self, *static))
         return run(safe, *on_device((ensemble, *rest)))
 
-    def clipped_pairs(self, ensemble: Ensemble) -> Blocks:
-        """The first half, with every point inside the ensemble's bounds."""
-        blocks = tuple(self.pairs(ensemble))
-        bounds = ensemble.bounds
-        if bounds is None:
-            return blocks
-
-        def clip(block: Pairs) -> Pairs:
-            shape = (-1,) + (1,) * (block.controls.ndim - 1)
-            lower, upper = (bound.reshape(shape) for bound in bounds)
-            return dataclasses.replace(block, controls=jnp.clip(block.controls, lower, upper))
-
-        return tuple(map(clip, blocks))
+    def first_half(self, ensemble: Ensemble) -> Blocks:
+        return tuple(self.pairs(ensemble))
 
     def planned_pairs(self, ensemble: Ensemble, evaluator: Evaluator) -> Blocks:
         """The shapes of the second round's pairs, checked without evaluating anything."""

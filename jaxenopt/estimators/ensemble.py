@@ -56,7 +56,7 @@ class Ensemble:
     settings: PyTree = None
     truncate: Array | float = 0.0
     mask: Array | None = None  # (K, M): which points of each group exist.
-    bounds: tuple[Array, Array] | None = None  # The caller clips every pair to these.
+    projected: bool = field(default=False, metadata={"static": True})  # May bounds move a pair?
     # If the caller dealt out its realisations: the index of each among so many.
     slots: Array | None = None
     dealt_from: int | None = field(default=None, metadata={"static": True})

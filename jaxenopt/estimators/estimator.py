@@ -179,7 +179,7 @@ def _evaluate(estimator: Definition, evaluate: Evaluator, ensemble: Ensemble) ->
         cost = count
         failures.append(failed)
     ensemble = dataclasses.replace(ensemble, controls=controls, mean=mean, baseline=baseline)
-    blocks = estimator.apply(Definition.clipped_pairs, (), ensemble)
+    blocks = estimator.apply(Definition.first_half, (), ensemble)
     values, failed_in_blocks = zip(*map(evaluate, blocks), strict=True)
     cost += sum(count_pairs(block, count) for block in blocks)
     if baseline is not None and len(baseline) != len(values[0]):

@@ -103,7 +103,7 @@ def mirrored(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
     """
     forward, backward = (block.controls for block in pairs)
     # Unless a bound cuts one side short, half the difference is U up to a shift.
-    controls = forward if e.bounds is None else (forward - backward) / 2
+    controls = (forward - backward) / 2 if e.projected else forward
     middle = ((values[0] + values[1]) / 2).reshape(len(values[0]), -1, e.realisations).mean(1)
     return Combined(e.regress((values[0] - values[1]) / 2, controls), baseline=middle)
 
@@ -139,7 +139,7 @@ def decorrelated(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
         return e.regress(values[0], pairs[0].controls)
     # ψ U′⁺ = 0, so subtracting ℓ(X, μ) changes nothing, until a bound or a failure bends U′.
     fit = e.regress(values[0] - e.paired_baseline, pairs[0].controls)
-    intact = (fit.max_rank == values[0].shape[-1] - 1) & (e.bounds is None)
+    intact = (fit.max_rank == values[0].shape[-1] - 1) & (not e.projected)
     return fit._replace(max_rank=fit.max_rank - (psi(e)[1] & intact).astype(jnp.int32))
 
 

@@ -142,7 +142,7 @@ class Design:
         members = stored(frame.applied(members, bounds.project))
         ensemble = dataclasses.replace(
             self._ensemble(members, slots, jnp.atleast_2d(scores.values)[:, slots]),
-            bounds=(frame.inward(bounds.lower), frame.inward(bounds.upper)),
+            projected=True,
             given_key=None if is_ours(self.estimator) else own_key(key, step),
         )
         if isinstance(self.estimator, PlainFunction):
@@ -150,7 +150,7 @@ class Design:
         baseline = self._weighted(jnp.atleast_2d(scores.baseline)[:, slots], factors[None], level)
         ensemble = dataclasses.replace(ensemble, baseline=baseline)
         blocks, lists, columns = [], [], []
-        for block in self.estimator.clipped_pairs(ensemble):
+        for block in self.estimator.pairs(ensemble):
             listed = as_list(block, len(slots))
             points = stored(frame.outward(listed.controls.T, bounds.project).T)
             # The mean model's index is −1, so what is appended here stands for it.
