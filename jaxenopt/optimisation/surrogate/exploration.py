@@ -1,161 +1,250 @@
-"""A round of perturbed simulations, and what it shows of the simulator."""
+"""A round of perturbed simulations: their spread, and what they show of the simulator.
 
-from typing import NamedTuple
+The spread follows the trust region's radius. Both are shares of the controls' ranges, which are
+corrected here too.
+"""
 
 import numpy as np
 from scipy import special
 
-from jaxenopt.optimisation.surrogate import lattice, trust_region
+from jaxenopt.optimisation.record.record import Simulated
+from jaxenopt.optimisation.surrogate.gaussian_process import metric_of_moves
 from jaxenopt.optimisation.surrogate.hidden_constraints import HiddenConstraints
-from jaxenopt.optimisation.surrogate.kernels import metric_of_moves
-from jaxenopt.optimisation.surrogate.setup import Setup
+from jaxenopt.optimisation.surrogate.setup import FIRST_SPREAD
 from jaxenopt.optimisation.surrogate.space import Space
-from jaxenopt.optimisation.surrogate.state import (
-    Rounds,
-    State,
-    hidden_constraints_of,
-    rows_of,
-    simulate,
-)
+from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, Rounds, State, rows_of, succeeded
+from jaxenopt.optimisation.task.bounds import BOLD_WIDENING, NARROWING, WIDENING
 from jaxenopt.optimisation.task.task import RECENCY
 from jaxenopt.status import Status
 
-_PROBES = 0.3  # The share of the points beyond a hidden constraint that stay there.
+# Lengths, as shares of the controls' ranges.
+_MOST_SPREAD = 0.12
+_WIDEST_SPREAD = 0.5  # For a simulator that notices nothing less.
+_FROZEN = 1e-4  # Moves shorter than this only polish the continuous controls.
+FINEST = 1e-9  # Keeps the lengths from reaching zero, from which they could not grow.
+_LEAST_INTEGER_MOVE = 0.5  # In the control's own units. A shorter move would be rounded away.
+# The spread is this share of the radius at the end of a run, and so much more at its start.
+_LATE_SPREAD = 0.5
+_EARLY_EXTRA = 0.4
+# It also tapers as this power of the share that is left, down to this share, to refine the end.
+_TAPER_POWER = 0.4
+_TAPER_END = 0.1
+# It stays so many rounding errors wide, up to this share of the range.
+_ROUNDINGS = 16
+_MOST_FOR_ROUNDING = 0.1
+# Above the first share of unchanged values it is widened. Below the second its floor fades.
+_MOSTLY_UNCHANGED = 0.5
+_SELDOM_UNCHANGED = 0.1
+_FLOOR_DECAY = 0.9
+_AFTER_CRASHES = 0.4  # A factor on all lengths.
+_LATER_NARROWING = 30  # If narrowing the ranges once was not enough.
+_ROOMY = 100  # Ranges of so many times the distance travelled are not what cramps a run.
+
 _SHORT_OF_A_POLE = 0.75  # The share of the way to a bound, if a model has a pole near the bounds.
+_PROBES = 0.3  # The share of the points beyond a hidden constraint that stay there.
 # What is left of a point's distance beyond a hidden constraint, if it stays and if it is reflected.
-_PROBE_DEPTH, _REFLECTION = 0.4, -0.7
+_PROBE_DEPTH = 0.4
+_REFLECTION = -0.7
+
 # The test for noise moves by so many rounding errors, and by at least this share of the spread.
-_NUDGE_ROUNDINGS, _LEAST_NUDGE = 300, 1e-7
+_NUDGE_ROUNDINGS = 300
+_LEAST_NUDGE = 1e-7
 _NOISE_FACTOR = 300  # A smooth loss would not change by so many times what its slope explains.
-_PRIOR_FAILURES, _PRIOR_RUNS = 0.3, 5  # Pseudo-counts, so that one early failure is no surprise.
+
+# Pseudo-counts of runs and of failures, so that one early failure is no surprise.
+_PRIOR_COUNTS = 5, 0.3
 _SIGNIFICANCE = 0.02  # Of the binomial test that a round's failures are due to chance.
 _CRASHED_SHARE = 0.6  # A round with a smaller share of failures still shows where to go.
 # Bad luck must not end a run. That takes so many simulations in poor rounds, or so many such
 # rounds and then one with no success.
-_POOR_RUNS, _POOR_ROUNDS = 8, 6
-# Above the first share of unchanged values the spread is widened. Below the second its floor fades.
-_MOSTLY_UNCHANGED, _SELDOM_UNCHANGED, _FLOOR_DECAY = 0.5, 0.1, 0.9
+_POOR_RUNS = 8
+_POOR_ROUNDS = 6
 
 
-class Exploration(NamedTuple):
-    """The round's successful simulations."""
+def space_at(state: State, length: float) -> Space:
+    """The coordinates for moves of about this length from the centre.
 
-    indices: np.ndarray
-    points: np.ndarray
-    values: np.ndarray
-    hidden: HiddenConstraints
-    informative: bool  # If not, the next round should be tried before any step.
+    They are shorter where a model stretches the controls, and long enough to change an integer.
+    """
+    setup = state.setup
+    stretch = setup.warp.about(state.centre, state.gaps.max(initial=0), 1)(state.centre)[1]
+    least = (setup.task.integer & (state.ranges > 0)) * _LEAST_INTEGER_MOVE / max(length, _FROZEN)
+    return setup.space_with(np.maximum(state.ranges / np.maximum(stretch, 1), least))
+
+
+def sampling_radius(state: State, left: float) -> float:
+    """The size of the perturbations, when this share of the run is left.
+
+    The floor keeps the model's view wide early on, across small ripples.
+    """
+    floor = FIRST_SPREAD * left * state.fineness
+    usual = np.clip((_LATE_SPREAD + _EARLY_EXTRA * left) * state.radius, floor, _MOST_SPREAD)
+    usual *= max(left, _TAPER_END) ** _TAPER_POWER
+    rounding = _ROUNDINGS * state.setup.eps * abs(state.centre) / state.units
+    resolved = min(rounding[state.ranges > 0].max(initial=0), _MOST_FOR_ROUNDING)
+    return max(usual, state.least_spread, resolved)
+
+
+def widen_ranges(state: State, factor: float) -> bool:
+    """Widen them as far as the bounds allow, and say whether any grew."""
+    before = state.ranges
+    state.ranges = state.setup.scales.widened(np, before, factor)
+    return (state.ranges > before).any()
+
+
+def widen_spread(state: State, unnoticed: float) -> None:
+    """Widen the perturbations, after ones of this size have changed nothing."""
+    state.least_spread = min(WIDENING * unnoticed, _WIDEST_SPREAD)
+    travelled = abs(state.best - state.setup.start)
+    cramped = unnoticed >= _WIDEST_SPREAD / 2 and (state.ranges < _ROOMY * travelled).any()
+    factor = WIDENING if state.gained else BOLD_WIDENING
+    if (cramped or not state.gained) and widen_ranges(state, factor):
+        state.least_spread = unnoticed
+    elif unnoticed >= _WIDEST_SPREAD and not state.responded:
+        state.status = Status.NO_RESPONSE
+    state.radius = max(state.radius, state.least_spread)
+
+
+def narrow(state: State) -> None:
+    """Begin again at the best point, since the ranges are far too wide for the way to go."""
+    factor = _LATER_NARROWING if state.narrowings else NARROWING
+    state.ranges = state.setup.scales.narrowed(np, state.ranges, factor)
+    state.narrowings += 1
+    state.centre = state.origin = state.best
+    state.radius = FIRST_RADIUS
+    state.fineness = 1.0
+    state.predicted_reduction = 0.0
+    near = (abs(state.memory.points - state.best) <= state.ranges).all(1)
+    state.memory = rows_of(state.memory, near)
+    state.offsets = state.gaps = state.metrics = np.zeros(0)
+    state.noise_tested = state.noisy
+
+
+def _retreat(state: State) -> None:
+    """After a round that mostly failed: undo the last step, and look nearer by."""
+    if (state.centre == state.origin).all():
+        state.origin = state.best
+        if not state.gained and state.setup.scales.is_implausible(state.ranges).any():
+            narrow(state)
+            return
+    state.undo_step(_AFTER_CRASHES)
+    state.fineness = max(_AFTER_CRASHES * state.fineness, FINEST)
+    state.least_spread *= _AFTER_CRASHES
 
 
 def _perturbed(
-    setup: Setup,
-    state: State,
-    space: Space,
-    random: np.random.Generator,
-    count: int,
-    spread: float,
+    state: State, space: Space, random: np.random.Generator, count: int, spread: float
 ) -> np.ndarray:
     """So many points near the centre. A few pass a hidden constraint, to test it."""
-    hidden = hidden_constraints_of(state)
+    centre = state.centre
+    normals, offsets, _ = state.hidden_constraints()
     moves = spread * space.perturbations(random, count)
     if state.metrics.size:
-        moves = moves @ metric_of_moves(state.metrics[0], space.basis / space.units[:, None])
-    for normal, room in zip(
-        hidden.normals, hidden.offsets - hidden.normals @ state.centre, strict=True
-    ):
-        across = normal @ space.basis
+        moves @= metric_of_moves(state.metrics[0], space.basis / space.units[:, None])
+    for across, room in zip(normals @ space.basis, offsets - normals @ centre, strict=True):
         if length := np.linalg.norm(across):
             excess = np.maximum(moves @ across - max(room, 0), 0) / length
             kept = np.where(random.random(count) < _PROBES, _PROBE_DEPTH, _REFLECTION)
-            moves -= ((1 - kept) * excess)[:, None] * across / length
+            moves -= np.outer((1 - kept) * excess, across / length)
     share = _SHORT_OF_A_POLE if state.gaps.any() else 1.0
-    points = np.tile(state.centre, (count, 1))
-    for factor in (1, -1, 2, -2):  # A move may come to nothing in a corner, or by rounding.
-        if (stuck := (points == state.centre).all(1)).any():
-            moved = space.moved(state.centre, factor * moves[stuck], share)
-            points[stuck] = lattice.made_whole(setup, state.centre, moved, random)
+    points = np.tile(centre, (count, 1))
+    for factor in 1, -1, 2, -2:  # A move may come to nothing in a corner, or by rounding.
+        stuck = (points == centre).all(1)
+        if stuck.any():
+            moved = space.moved(centre, factor * moves[stuck], share)
+            points[stuck] = state.setup.space.made_whole(centre, moved, random)
     return points
 
 
-def _twin(state: State, indices: np.ndarray) -> int | None:
-    """The row that is to test for noise, by running a pair again with next to no change."""
-    rows = np.flatnonzero(np.isfinite(state.best_values[indices, 0]))
-    return None if state.noise_tested or not len(rows) or len(indices) < 3 else int(rows[0])
-
-
-def _test_noise(
-    state: State, indices: np.ndarray, values: np.ndarray, twin: int, nudge: float
-) -> None:
-    changes = np.abs(values - state.best_values[indices])
-    others = np.delete(changes, twin, 0)
-    others = others[np.isfinite(others[:, 0])]
-    if np.isfinite(changes[twin, 0]) and len(others):
+def _test_noise(state: State, new: Simulated, twin: int, nudge: float) -> None:
+    """Compare the change in the pair that was only nudged with that in the others."""
+    changes = abs(new.values - state.best_values[new.indices])
+    others = succeeded(changes)
+    if others[twin] and others.sum() > 1:
+        others[twin] = False
         state.noise_tested = True
-        state.noisy = bool((changes[twin] > _NOISE_FACTOR * nudge * others.max(0)).any())
+        state.noisy = any(changes[twin] > _NOISE_FACTOR * nudge * changes[others].max(0))
 
 
-def _unnoticed(state: State, rows: np.ndarray) -> float:
-    """The share of these rows of memory whose realisation gave the very same values elsewhere."""
+def _unnoticed(state: State, new: Simulated) -> float:
+    """The share of these simulations whose realisation gave the very same values elsewhere."""
     _, indices, points, values = state.memory
-    same = (indices[rows, None] == indices) & (values[rows, None] == values).all(2)
-    repeats = [(points[own] != points[row]).any() for row, own in zip(rows, same, strict=True)]
-    differing = (indices[rows, None] == indices) & ~same & np.isfinite(values[:, 0])
-    state.responded |= bool(differing.any())
-    return float(np.mean(repeats))
+    own = new.indices[:, None] == indices
+    same = own & (new.values[:, None] == values).all(2)
+    state.responded |= (own & ~same & succeeded(values)).any()
+    pairs = zip(new.points, same, strict=True)
+    return np.mean([(points[rows] != point).any() for point, rows in pairs])
 
 
-def _count_failures(
-    setup: Setup, state: State, values: np.ndarray, hidden: HiddenConstraints
-) -> bool:
+def _count_failures(state: State, new: Simulated, hidden: HiddenConstraints) -> bool:
     """End the run if too many fail. Return whether more failed than chance explains."""
-    count, least = len(values), setup.task.min_success
-    bad, failed = np.isnan(values[:, 0]), np.isnan(state.memory.values[-count:, 0])
-    by_chance, known = bad & ~hidden.explained[-count:], state.known[state.memory.indices[-count:]]
-    expected = (state.chance[1] + _PRIOR_FAILURES) / (state.chance[0] + _PRIOR_RUNS)
-    surprise = special.bdtrc((bad & known).sum() - 1, known.sum(), expected) < _SIGNIFICANCE
-    state.chance = state.chance + np.array([known.sum(), (by_chance & known).sum()])
-    state.recent = RECENCY**count * state.recent + [count, count - (failed & by_chance).sum()]
-    state.lean_rounds = (state.lean_rounds + 1) * bool(1 - failed.mean() < least)
+    count = len(new.ids)
+    least = state.setup.task.min_success
+    failed = ~succeeded(state.memory.values[-count:])
+    bad = ~succeeded(new.values)  # Penalties too.
+    by_chance = bad & ~hidden.explained[-count:]
+    known = state.known[new.indices]
+    tried = known.sum()
+    lost = bad[known].sum()
+    runs, failures = state.chance + _PRIOR_COUNTS
+    surprise = special.bdtrc(lost - 1, tried, failures / runs) < _SIGNIFICANCE
+    state.chance += [tried, by_chance[known].sum()]
+    state.recent = RECENCY**count * state.recent + [count, count - by_chance[failed].sum()]
+    state.lean_rounds = state.lean_rounds + 1 if 1 - failed.mean() < least else 0
     too_few = state.recent[1] < least * state.recent[0] and state.lean_rounds * count >= _POOR_RUNS
     if (too_few and state.lean_rounds > 1) or (failed.all() and state.lean_rounds > _POOR_ROUNDS):
         state.status = Status.TOO_MANY_FAILURES
-    return bool(bad.all() or (surprise and (bad & known).sum() > _CRASHED_SHARE * known.sum()))
+    return bad.all() or (surprise and lost > _CRASHED_SHARE * tried)
 
 
 def explore(
-    setup: Setup, state: State, random: np.random.Generator, count: int, spread: float
-) -> Rounds[Exploration]:
-    """Run realisations in turn, each at a point of its own. Those with least in memory go first."""
-    order, space = random.permutation(setup.active), trust_region.space_at(setup, state, spread)
-    runs = np.bincount(state.memory.indices, minlength=setup.task.count)
+    state: State, random: np.random.Generator, count: int, spread: float
+) -> Rounds[tuple[Simulated, HiddenConstraints] | None]:
+    """Run realisations in turn, each at a point of its own. Those with least in memory go first.
+
+    It returns the successes and where the simulator fails, unless they are too poor to step by.
+    """
+    setup = state.setup
+    space = space_at(state, spread)
+    order = random.permutation(np.flatnonzero(setup.active))
+    runs = np.bincount(state.memory.indices, minlength=setup.count)
     indices = np.resize(order[np.argsort(runs[order], kind="stable")], count)
-    points = _perturbed(setup, state, space, random, count, spread)
-    nudge = max(_LEAST_NUDGE, _NUDGE_ROUNDINGS * float(np.finfo(setup.task.controls.dtype).eps))
-    if (twin := _twin(state, indices)) is not None:
+    points = _perturbed(state, space, random, count, spread)
+
+    # The twin tests for noise, by running a pair again with next to no change.
+    repeatable = succeeded(state.best_values[indices])
+    twin = repeatable.argmax()
+    has_twin = not state.noise_tested and repeatable.any() and count > 2
+    nudge = max(_LEAST_NUDGE, _NUDGE_ROUNDINGS * setup.eps)
+    if has_twin:
         move = np.linalg.lstsq(space.basis, points[twin] - state.best)[0]
         near = space.moved(state.best, nudge * move[None])[0]
         points[twin] = state.best if setup.task.integer.any() else near
-    values = yield from simulate(setup, state, "explore", indices, points)
-    count, planned = len(values), points
-    indices, points = state.memory.indices[-count:], state.memory.points[-count:]
-    if planned.shape != points.shape or not np.allclose(planned, points, 0, 1e-3 * space.units):
-        twin = None  # The round was begun by another release.
-    state.unscored += count
-    hidden, sound = hidden_constraints_of(state), np.isfinite(values[:, 0])
-    crashed = _count_failures(setup, state, values, hidden)
-    if twin is not None:
-        _test_noise(state, indices, values, twin, nudge)
-        sound[twin], twin_id = False, state.memory.ids[twin - count]
-    if crashed or not sound.any():
-        trust_region.retreat(setup, state)
-    else:
-        share = _unnoticed(state, len(state.memory.ids) - count + np.flatnonzero(sound))
+
+    new = yield from state.simulate("explore", indices, points)
+    state.unscored += len(new.ids)
+    hidden = state.hidden_constraints()
+    crashed = _count_failures(state, new, hidden)
+    sound = succeeded(new.values)
+    # A resumed round may have other pairs, and so no twin.
+    has_twin = has_twin and len(sound) == count
+    has_twin = has_twin and np.allclose(points, new.points, 0, 1e-3 * space.units)
+    if has_twin:
+        _test_noise(state, new, twin, nudge)
+        sound[twin] = False
+    successes = rows_of(new, sound)
+    informative = sound.any() and not crashed
+    if informative:
+        share = _unnoticed(state, successes)
         if share > _MOSTLY_UNCHANGED:
-            trust_region.widen_spread(setup, state, spread)
+            widen_spread(state, spread)
         elif share < _SELDOM_UNCHANGED:
             state.least_spread *= _FLOOR_DECAY
-    if twin is not None and not state.noisy:
+    else:
+        _retreat(state)
+    if has_twin and not state.noisy:
         # It repeats another, so it would tell the model nothing but to prefer a nugget of zero.
-        state.memory = rows_of(state.memory, state.memory.ids != twin_id)
-    informative = sound.any() and not crashed and state.responded and state.status == Status.OK
-    return Exploration(indices[sound], points[sound], values[sound], hidden, bool(informative))
+        state.memory = rows_of(state.memory, state.memory.ids != new.ids[twin])
+    if informative and state.responded and state.status == Status.OK:
+        return successes, hidden
+    return None

@@ -5,24 +5,33 @@
 Each Bₖ is a weighted sum of the correlations between realisations. Each realisation also has a
 level, with a flat prior. The equations are those of Rasmussen and Williams, Gaussian Processes for
 Machine Learning, sections 2.7 and 5.4. docs/explanation/surrogate.md applies them.
+
+Distances are measured in a metric: a symmetric matrix that is a small power of the covariance of
+the model's gradients. So they are long across a valley and short along it.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import linalg
 
-from jaxenopt.optimisation.surrogate.kernels import KERNELS, Kernels, Placed
-from jaxenopt.optimisation.surrogate.warps import ValueWarp, value_warps
+from jaxenopt._jax.keys import is_key
+from jaxenopt._types import PyTree
+from jaxenopt.optimisation.surrogate.warps import Coordinates, value_warps
 
 # Data and steps are rounded, so that their last digits, and so their units, change nothing.
-_GRID, _STEP_GRID = 2**24, 64
+_GRID = 2**24
+_STEP_GRID = 64
 _ENOUGH = 0.3  # A gain in log evidence that is not worth another iteration.
-# The priors' medians. The Gaussian and the linear kernel lead, and so does the guess that all
-# realisations respond alike. The other guesses get this share of that one's variance.
-_KERNEL_SHARES, _UNSHARED = (1, 0.03, 1, 0.1, 0.01), 0.1
-_NUGGET, _NOISY_NUGGET, _LENGTH = 1e-4, 1e-2, 2.0
+# The priors' medians.
+_KERNEL_SHARES = 1, 0.03, 1, 0.1, 0.01  # The Gaussian and the linear kernel lead.
+_UNSHARED = 0.1  # Each other guess's variance, over that of all realisations responding alike.
+_NUGGET = 1e-4
+_NOISY_NUGGET = 1e-2
+_LENGTH = 2.0
 # The standard deviations of the logarithms of the nugget, the lengths and the shares. They are
 # wide, so that the data decide.
 _PRIOR_WIDTHS = 5, 1.2, 2.5
@@ -30,8 +39,96 @@ _LONGEST_STEPS = 1.5, 0.7, 1.5, 0.5  # In the same, and the relevances. Newton's
 _BACKTRACK = 0.35  # The factor on a step that lost.
 _OFFSET_RANGE = -14, 10  # Beyond it, a logarithm only spoils the conditioning.
 _JITTER = 1e-12  # For each simulation, so that rounding cannot make Cholesky's method fail.
-RELEVANCE_WIDTH = 0.3  # The first width of their prior. The data then set it.
-Gradient = Callable[[np.ndarray], np.ndarray]  # From weights on the realisations to ∇ of their sum.
+_RELEVANCE_WIDTH = 0.3  # The first width of their prior. The data then set it.
+_FEATURE_LENGTHS = 1.5, 0.5  # In units of the typical distance between two realisations.
+# The power is small since the metric comes from the model, whose mistakes would feed on themselves.
+_METRIC_POWER = 0.275
+_METRIC_FLOOR = 0.03
+_WIDENING = 1.3  # Of perturbations, which can be larger once they avoid the stiff directions.
+
+
+def _matern(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Matérn 5/2, (1 + r + r²/3) exp(−r) with r = √5 · distance, and its slope in distance²."""
+    r = np.sqrt(5 * squares)
+    decay = np.exp(-r)
+    near = (1 + r) * decay
+    return near + 5 / 3 * squares * decay, -5 / 6 * near
+
+
+def _dots_and_squares(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The dot products and the squared distances between two sets of points."""
+    dots = left @ right.T
+    return dots, np.maximum(np.add.outer((left**2).sum(-1), (right**2).sum(-1)) - 2 * dots, 0)
+
+
+class Placed(NamedTuple):
+    """Points, as the kernels see them. Both fields are offsets from the centre."""
+
+    scaled: np.ndarray  # In the metric, and times each control's relevance.
+    separate: np.ndarray  # Each control on its own, since the metric would mix them.
+
+
+class Kernels:
+    """The Gaussian, Matérn, linear, quadratic and separable kernels, between two sets of points.
+
+    The last is a parabola in each control. That takes d curvatures to learn, and the quadratic
+    d²/2, so it helps sooner where the controls hardly interact.
+    """
+
+    def __init__(self, left: Placed, right: Placed, lengths: np.ndarray) -> None:
+        dots, self.squares = _dots_and_squares(left.scaled, right.scaled)
+        smooth, rough = lengths**2
+        gaussian = np.exp(self.squares * (-0.5 / smooth))
+        matern, slope = _matern(self.squares / rough)
+        separable = left.separate**2 @ right.separate.T**2
+        self.values = [gaussian, matern, dots, dots * dots, separable]
+        # Of the first two, with respect to the squared distance.
+        self.slopes = [gaussian * (-0.5 / smooth), slope / rough]
+
+    def derivatives(self, factors: list[np.ndarray] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of Σ factor · kernel with respect to distance² and the dot product."""
+        radial = factors[0] * self.slopes[0] + factors[1] * self.slopes[1]
+        return radial, factors[2] + 2 * factors[3] * self.values[2]
+
+
+def realisation_correlations(xs: PyTree, count: int) -> np.ndarray:
+    """Four `(M, M)` correlation matrices: all ones, the identity, and two from distances in x."""
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(xs) if not is_key(leaf)]
+    columns = [
+        leaf.reshape(count, -1).astype(float) for leaf in leaves if leaf.dtype.kind in "biuf"
+    ]
+    features = np.nan_to_num(np.hstack([np.zeros((count, 0)), *columns]), posinf=0, neginf=0)
+    features = features[:, np.ptp(features, axis=0) > 0]
+    near = [np.eye(count)] * 2
+    if features.size:
+        features = np.round((features - features.mean(0)) / features.std(0), 6)
+        squares = _dots_and_squares(features, features)[1]
+        near = [_matern(squares / (2 * features.shape[1] * n**2))[0] for n in _FEATURE_LENGTHS]
+    return np.array([np.ones((count, count)), np.eye(count), *near])
+
+
+def _power(matrix: np.ndarray, power: float, floor: float = 0.0) -> np.ndarray:
+    """A symmetric matrix's power, scaled to keep the mean square length of a random vector."""
+    values, vectors = np.linalg.eigh(matrix)
+    values = (np.maximum(values, 0) / values.mean() + floor) ** power
+    return vectors * (values / np.sqrt((values**2).mean())) @ vectors.T
+
+
+def learnt_metric(gradients: np.ndarray) -> np.ndarray:
+    """The `(d, d)` metric, from the `(n, d)` gradients at the simulated pairs."""
+    changes = gradients - gradients.mean(0)
+    largest = abs(changes).max()
+    if not largest > 0:
+        return np.eye(gradients.shape[1])
+    changes /= largest
+    return _power(changes.T @ changes, _METRIC_POWER, _METRIC_FLOOR)
+
+
+def metric_of_moves(metric: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The matrix that lengthens moves, given in this basis, along the flat directions."""
+    left, _, right = np.linalg.svd(basis, full_matrices=False)
+    axes = left @ right
+    return _WIDENING * _power(axes.T @ metric @ axes, -0.5)
 
 
 class Hyperparameters(NamedTuple):
@@ -43,7 +140,7 @@ class Hyperparameters(NamedTuple):
     relevance: np.ndarray  # (d,): a factor on each control.
 
     def flat(self) -> np.ndarray:
-        return np.concatenate([part.ravel() for part in self])
+        return np.concatenate(self, axis=None)
 
     def filled(self, *numbers: float) -> np.ndarray:
         """A flat vector like the hyperparameters, with one of these numbers in each field."""
@@ -51,8 +148,11 @@ class Hyperparameters(NamedTuple):
 
     def times(self, logarithms: np.ndarray) -> "Hyperparameters":
         """The hyperparameters, each multiplied by the exponential of one of these."""
-        flat, d = self.flat() * np.exp(logarithms), len(self.relevance)
-        return Hyperparameters(flat[:1], flat[1:3], flat[3:-d].reshape(KERNELS, -1), flat[-d:])
+        flat = self.flat() * np.exp(logarithms)
+        d = len(self.relevance)
+        return Hyperparameters(
+            flat[:1], flat[1:3], flat[3:-d].reshape(self.shares.shape), flat[-d:]
+        )
 
     @classmethod
     def median(cls, correlations: int, d: int, noisy: bool) -> "Hyperparameters":
@@ -70,39 +170,22 @@ class Fitted(NamedTuple):
     relevance_width: float
 
 
-def _rounded(numbers: np.ndarray) -> np.ndarray:
-    return np.round(numbers * _GRID) / _GRID
+class Prediction(NamedTuple):
+    """What the process expects at one point. The functions take weights on the realisations."""
+
+    values: np.ndarray  # Of each realisation.
+    noise: float  # The standard deviation of what no smooth function explains: noise, or roughness.
+    gradient: Callable[[np.ndarray], np.ndarray]  # Of the weighted sum of the values.
+    std: Callable[[np.ndarray], float]  # Of the same.
+
+
+def _rounded(numbers: np.ndarray, grid: int = _GRID) -> np.ndarray:
+    return np.round(numbers * grid) / grid
 
 
 def _extent(offsets: np.ndarray) -> float:
     """The root-mean-square distance of the points from their mean."""
-    return float(np.sqrt(offsets.var(0).sum())) or 1.0
-
-
-def _levels_of(indices: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    """Each realisation's mean value. One that has none gets the mean of all."""
-    runs, base = np.bincount(indices, minlength=count), np.zeros(count)
-    base[indices] = values  # Summing apart from it keeps equal values exactly equal.
-    means = base + np.bincount(indices, values - base[indices], count) / np.maximum(runs, 1)
-    return np.where(runs > 0, means, values.mean())
-
-
-class _Standardised(NamedTuple):
-    """The values under one warp, as levels + scale · changes."""
-
-    warp: ValueWarp
-    levels: np.ndarray
-    scale: float
-    changes: np.ndarray
-
-    @classmethod
-    def of(cls, warp: ValueWarp, indices: np.ndarray, values: np.ndarray) -> "_Standardised":
-        warped = warp(indices, values)
-        levels = _levels_of(indices, warped, len(warp.anchors))
-        changes = warped - levels[indices]
-        largest = np.abs(changes).max()
-        scale = float(largest and largest * (changes / largest).std())
-        return cls(warp, levels, scale, _rounded(changes / (scale or 1)))
+    return np.sqrt(offsets.var(0).sum()) or 1.0
 
 
 class GaussianProcess:
@@ -114,31 +197,44 @@ class GaussianProcess:
         indices: np.ndarray,
         points: np.ndarray,
         values: np.ndarray,
-        coordinates: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        coordinates: Coordinates,
         metric: np.ndarray | None = None,
     ) -> None:
-        """`coordinates` gives the points' offsets from the centre, in like units, and their slopes.
-
-        Distances are those of the offsets, times the symmetric `metric`.
-        """
+        """Distances are those of the points' `coordinates`, times the symmetric `metric`."""
         count = correlations.shape[-1]
-        self._correlations, self._coordinates, self._metric = correlations, coordinates, metric
-        self._indices, self._members = indices, np.eye(count)[indices]
-        self._seen = np.unique(indices)
-        self._freedom = max(len(indices) - len(self._seen), 1)
+        self._correlations = correlations
+        self._coordinates = coordinates
+        self._metric = metric
+        self._indices = indices
+        self._members = np.eye(count)[indices]
+        runs = self._members.sum(0)
+        self._seen = runs > 0
+        self._freedom = max(len(indices) - self._seen.sum(), 1)
+        self.misfit = np.inf  # Minus the log posterior of the hyperparameters, once fitted.
+
         offsets = coordinates(points)[0]
-        self._extent = _extent(self._in_metric(offsets))
-        self._points = _rounded(self._in_metric(offsets) / self._extent)
+        stretched = self._in_metric(offsets)
+        self._extent = _extent(stretched)
+        self._points = _rounded(stretched / self._extent)
         # In this unit, the separable kernel's size does not depend on the number of controls.
         self._unit = _extent(offsets) / offsets.shape[1] ** 0.25
         self._separate = _rounded(offsets / self._unit)
-        warps = value_warps(indices, values, count)
-        self._candidates = [_Standardised.of(warp, indices, values) for warp in warps]
-        self._changes = np.column_stack([each.changes for each in self._candidates])
-        self.scale = self._candidates[0].scale  # Of the values' changes, in their own units.
-        shrinkage = np.log([(each.scale or 1) / (self.scale or 1) for each in self._candidates])
-        self._warp_misfits = self._freedom * shrinkage - [warp.log_jacobian for warp in warps]
-        self.misfit = np.inf  # Minus the log posterior of the hyperparameters, once fitted.
+
+        # The values are level + scale · change, with a row for each warp. A realisation's level is
+        # its mean, or else the mean of all. Summing apart from a base keeps equal values equal.
+        self._warps = value_warps(indices, values, count)
+        warped = np.array([warp.warped for warp in self._warps])
+        base = np.repeat(warped.mean(1, keepdims=True), count, 1)
+        base[:, indices] = warped
+        self._levels = base + (warped - base[:, indices]) @ self._members / np.maximum(runs, 1)
+        changes = (warped - self._levels[:, indices]).T
+        largest = abs(changes).max(0)
+        self._scales = largest * (changes / np.where(largest, largest, 1)).std(0)
+        self.scale = self._scales[0]  # Of the values' changes, in their own units.
+        divisors = np.where(self._scales, self._scales, 1)
+        self._changes = _rounded(changes / divisors)
+        jacobians = [warp.log_jacobian for warp in self._warps]
+        self._warp_misfits = self._freedom * np.log(divisors / divisors[0]) - jacobians
 
     def _in_metric(self, rows: np.ndarray) -> np.ndarray:
         return rows if self._metric is None else rows @ self._metric
@@ -151,29 +247,33 @@ class GaussianProcess:
         """
         d = self._points.shape[1]
         median = Hyperparameters.median(len(self._correlations), d, noisy)
-        offsets, width = median.filled(0.0, 0, 0, 0), RELEVANCE_WIDTH
-        if last and last.offsets.shape == offsets.shape:  # A checkpoint may have other kernels.
-            offsets, width = last
-        precision, most = median.filled(*_PRIOR_WIDTHS, width) ** -2, median.filled(*_LONGEST_STEPS)
-        step, rate, hessian = 0 * offsets, 1.0, np.diag(precision)
+        step = median.filled(0.0, 0, 0, 0)
+        offsets, width = last or (step, _RELEVANCE_WIDTH)
+        precision = median.filled(*_PRIOR_WIDTHS, width) ** -2
+        most = median.filled(*_LONGEST_STEPS)
+        hessian = np.diag(precision)
+        rate = 1.0
         for left in reversed(range(iterations + 1 if self.scale else 1)):
-            trial = np.clip(offsets + np.round(step * _STEP_GRID) / _STEP_GRID, *_OFFSET_RANGE)
+            trial = np.clip(offsets + _rounded(step, _STEP_GRID), *_OFFSET_RANGE)
             misfit, kernels, mixes = self._condition(median.times(trial))
             misfit += precision @ trial**2 / 2
             if misfit > self.misfit:
-                step, rate = _BACKTRACK * step, rate / 2
+                step *= _BACKTRACK
+                rate /= 2
                 if not left:
                     self._condition(median.times(offsets))
                 continue
-            gain, offsets, self.misfit = self.misfit - misfit, trial, misfit
+            gain = self.misfit - misfit
+            offsets = trial
+            self.misfit = misfit
             if not left or gain < _ENOUGH:
                 break
             gradient, information = self._derivatives(kernels, mixes)
-            hessian = information + np.diag(precision + np.abs(gradient) / 2)
+            hessian = information + np.diag(precision + abs(gradient) / 2)
             step = -rate * np.linalg.solve(hessian, gradient + precision * offsets)
             step = np.clip(step, -most, most)
         determined = max(d - np.linalg.inv(hessian).diagonal()[-d:].sum() / width**2, 0)
-        squares = offsets[-d:] @ offsets[-d:] + RELEVANCE_WIDTH**2
+        squares = offsets[-d:] @ offsets[-d:] + _RELEVANCE_WIDTH**2
         return Fitted(offsets, round(float(np.sqrt(squares / (determined + 1))), 3))
 
     def _condition(self, theta: Hyperparameters) -> tuple[float, Kernels, list[np.ndarray]]:
@@ -181,10 +281,11 @@ class GaussianProcess:
 
         It returns minus the log evidence, and the parts of K. All warps share one factorisation.
         """
-        self._theta, self._mixes = theta, np.tensordot(theta.shares, self._correlations, 1)
+        self._theta = theta
+        self._mixes = np.tensordot(theta.shares, self._correlations, 1)
         self._data = Placed(self._points * theta.relevance, self._separate)
-        kernels = Kernels.between(self._data, self._data, theta.lengths)
-        n, m = len(self._indices), len(self._seen)
+        kernels = Kernels(self._data, self._data, theta.lengths)
+        n = len(self._indices)
         mixes = [mix[:, self._indices][self._indices] for mix in self._mixes]
         covariance = mixes[0] * kernels.values[0]
         for mix, values in zip(mixes[1:], kernels.values[1:], strict=True):
@@ -194,22 +295,23 @@ class GaussianProcess:
             covariance.T, lower=True, overwrite_a=True, check_finite=False
         )
         # H says which realisation each simulation has. Then α = K⁻¹(y − Hβ), by least squares.
-        given = np.column_stack([self._members[:, self._seen], self._changes])
-        solved = linalg.cho_solve((self._factor, True), given, check_finite=False)
-        self._to_levels = solved[:, :m]
-        self._level_covariance = np.linalg.inv(given[:, :m].T @ self._to_levels)
+        h = self._members[:, self._seen]
+        solve = partial(linalg.cho_solve, (self._factor, True), check_finite=False)
+        self._to_levels = solve(h)
+        self._level_covariance = np.linalg.inv(h.T @ self._to_levels)
         betas = self._level_covariance @ (self._to_levels.T @ self._changes)
-        alphas = solved[:, m:] - self._to_levels @ betas
+        alphas = solve(self._changes) - self._to_levels @ betas
         variances = np.maximum((self._changes * alphas).sum(0), 1e-300) / self._freedom
         misfits = self._freedom / 2 * np.log(variances) + self._warp_misfits
-        best = int(misfits.argmin())
-        self._values, self._variance = self._candidates[best], variances[best]
-        self._beta = np.bincount(self._seen, betas[:, best], self._members.shape[1])
+        self._warp = best = misfits.argmin()
+        self._variance = variances[best]
+        self._beta = np.zeros(len(self._seen))
+        self._beta[self._seen] = betas[:, best]
         self._alpha = alphas[:, best]
         self._by_member = self._members * self._alpha[:, None]
         volume = np.log(self._factor.diagonal()).sum()
         volume -= np.linalg.slogdet(self._level_covariance)[1] / 2
-        return float(misfits[best] + volume), kernels, mixes
+        return misfits[best] + volume, kernels, mixes
 
     def _derivatives(
         self, kernels: Kernels, mixes: list[np.ndarray]
@@ -220,25 +322,27 @@ class GaussianProcess:
         ½ (tr(P ∂ᵢK) − qᵢ) and ½ (vᵢᵀ P vⱼ / σ² − qᵢqⱼ / (n − M)). See Gilmour, Thompson and Cullis,
         Average information REML, 1995.
         """
-        theta, members, alpha, points = self._theta, self._members, self._alpha, self._data.scaled
+        theta = self._theta
+        alpha = self._alpha
+        points = self._data.scaled
         triangle = linalg.lapack.dpotri(self._factor, lower=True)[0]
         p = triangle + triangle.T
-        p[np.diag_indices(len(p))] /= 2
+        np.fill_diagonal(p, triangle.diagonal())
         p -= self._to_levels @ self._level_covariance @ self._to_levels.T
         pairs = zip(mixes, kernels.slopes, strict=False)
         of_lengths = [-2 * mix * slope * kernels.squares for mix, slope in pairs]
         radial, dotted = kernels.derivatives(mixes)
-        across = (
-            2 * dotted - 4 * radial
-        )  # ∂K = 2 radial (sᵢ² + sₖ²) + across sᵢsₖ, for a relevance.
-        by_mix = [members.T @ (p * values) @ members for values in kernels.values]
+        # For a relevance, ∂K = 2 radial (sᵢ² + sₖ²) + across sᵢsₖ.
+        across = 2 * dotted - 4 * radial
+        by_mix = [self._members.T @ (p * values) @ self._members for values in kernels.values]
         traces = Hyperparameters(
             theta.nugget * np.trace(p),
             np.array([np.vdot(p, part) for part in of_lengths]),
             theta.shares * np.einsum("kmn,lmn->kl", by_mix, self._correlations),
             4 * (p * radial).sum(1) @ points**2 + ((p * across) @ points * points).sum(0),
         )
-        rows, weighted = self._correlations[:, self._indices], alpha[:, None] * points
+        rows = self._correlations[:, self._indices]
+        weighted = alpha[:, None] * points
         of_shares = (
             np.einsum("lim,im->il", rows, values @ self._by_member) * shares
             for values, shares in zip(kernels.values, theta.shares, strict=True)
@@ -264,52 +368,40 @@ class GaussianProcess:
 
     def gradients_at_data(self) -> np.ndarray:
         """The predicted gradient at each simulated pair, up to a common factor."""
-        data, own = self._data, self._indices
-        factors = [mix[own][:, own] * self._alpha for mix in self._mixes]
-        return self._gradient(data, Kernels.between(data, data, self._theta.lengths), factors)
+        factors = [mix[self._indices][:, self._indices] * self._alpha for mix in self._mixes]
+        kernels = Kernels(self._data, self._data, self._theta.lengths)
+        return self._gradient(self._data, kernels, factors)
 
-    def _placed(self, points: np.ndarray) -> tuple[Placed, np.ndarray]:
-        offsets, slopes = self._coordinates(points)
-        scaled = self._in_metric(offsets) * (self._theta.relevance / self._extent)
-        return Placed(scaled, offsets / self._unit), slopes
-
-    def _predicted(self, placed: Placed) -> tuple[np.ndarray, np.ndarray, Kernels]:
-        """Each realisation's value, and its derivative with respect to the standardised one."""
-        kernels = Kernels.between(placed, self._data, self._theta.lengths)
+    def predict(self, point: np.ndarray) -> Prediction:
+        """The values at this point. Their gradient and error cost nothing until asked for."""
+        theta = self._theta
+        offsets, stretch = self._coordinates(point)
+        scaled = self._in_metric(offsets) * (theta.relevance / self._extent)
+        placed = Placed(scaled, offsets / self._unit)
+        kernels = Kernels(placed, self._data, theta.lengths)
         sums = np.array(kernels.values) @ self._by_member
-        warp, levels, scale, _ = self._values
         changes = self._beta + np.einsum("kmn,kn->m", self._mixes, sums)
-        values, slopes = warp.inverse(levels + scale * changes)
-        return values, scale * slopes, kernels
-
-    def predict(self, point: np.ndarray) -> tuple[np.ndarray, Gradient]:
-        """Each realisation's predicted value, and a function for a weighted sum's gradient."""
-        placed, stretch = self._placed(point)
-        values, slopes, kernels = self._predicted(placed)
+        scale = self._scales[self._warp]
+        values, slopes = self._warps[self._warp].inverse(self._levels[self._warp] + scale * changes)
+        slopes *= scale  # Of the values, with respect to the changes.
 
         def gradient(weights: np.ndarray) -> np.ndarray:
             factors = (weights * slopes @ self._mixes)[:, self._indices] * self._alpha
             return self._gradient(placed, kernels, factors) * stretch
 
-        return values, gradient
+        def std(weights: np.ndarray) -> float:
+            size = slopes.max() or 1.0
+            weights = weights * slopes / size
+            mixes = weights @ self._mixes
+            shared = (mixes[:, self._indices] * kernels.values).sum(0)
+            explained = linalg.solve_triangular(
+                self._factor, shared, lower=True, check_finite=False
+            )
+            of_levels = weights[self._seen] - shared @ self._to_levels
+            own = Kernels(placed, placed, theta.lengths).values
+            variance = own @ mixes @ weights - explained @ explained
+            variance += of_levels @ self._level_covariance @ of_levels
+            return size * np.sqrt(self._variance * max(variance, 0))
 
-    def noise(self, point: np.ndarray) -> float:
-        """The standard deviation of what no smooth function explains: noise, or roughness."""
-        slopes = self._predicted(self._placed(point)[0])[1]
-        return float(slopes.mean() * np.sqrt(self._variance * self._theta.nugget[0]))
-
-    def std(self, weights: np.ndarray, point: np.ndarray) -> float:
-        """The standard deviation of a weighted sum of the realisations' values at this point."""
-        placed = self._placed(point)[0]
-        _, slopes, kernels = self._predicted(placed)
-        size = slopes.max() or 1.0
-        weights = weights * slopes / size
-        mixes = weights @ self._mixes
-        shared = (mixes[:, self._indices] * kernels.values).sum(0)
-        explained = linalg.solve_triangular(self._factor, shared, lower=True, check_finite=False)
-        of_levels = weights[self._seen] - shared @ self._to_levels
-        alone = Placed(*np.atleast_2d(*placed))
-        own = np.ravel(Kernels.between(placed, alone, self._theta.lengths).values)
-        variance = own @ mixes @ weights - explained @ explained
-        variance += of_levels @ self._level_covariance @ of_levels
-        return float(size * np.sqrt(self._variance * max(variance, 0)))
+        noise = slopes.mean() * np.sqrt(self._variance * theta.nugget[0])
+        return Prediction(values, noise, gradient, std)

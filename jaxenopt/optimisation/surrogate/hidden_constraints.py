@@ -15,7 +15,8 @@ _RIDGE = 0.02  # On a plane's steepness, for points at a distance of about one.
 _FIRST_ODDS = 4  # A fit starts with the log odds rising by this from the successes to the failures.
 _LEAST_SEPARATION = 0.1  # Squared. It keeps that first plane from being a step.
 # The log likelihood that a plane must gain, and more for each control, as in Akaike's criterion.
-_PLANE_COST, _CONTROL_COST = 3, 0.75
+_PLANE_COST = 3
+_CONTROL_COST = 0.75
 _SUSPECT = 1e-3  # A probability below which chance is not believed.
 
 
@@ -42,7 +43,8 @@ def _misfit(theta: np.ndarray, points: np.ndarray, failed: np.ndarray) -> tuple[
     risk = np.maximum(np.logaddexp(0, odds).sum(1), 1e-12)  # −log P(success)
     misfit = np.where(failed, -np.log(-np.expm1(-risk)), risk).sum()
     pull = np.where(failed, np.exp(-risk) / np.expm1(-risk), 1)[:, None] * special.expit(odds)
-    steepness = planes * np.append(np.ones(points.shape[1] - 1), 0)
+    steepness = planes.copy()
+    steepness[:, -1] = 0
     slopes = pull[:, 1:].T @ points + _RIDGE * steepness
     return misfit + _RIDGE / 2 * (steepness**2).sum(), np.append(pull[:, 0].sum(), slopes)
 
@@ -52,31 +54,37 @@ def _planes(points: np.ndarray, failed: np.ndarray, suspect: bool) -> tuple[np.n
 
     If chance is `suspect` already, a plane that parts all failures from all successes is enough.
     """
-    points, d = np.column_stack([points, np.ones(len(points))]), points.shape[1]
+    n, d = points.shape
+    padded = np.column_stack([points, np.ones(n)])
     theta = special.logit([failed.mean()])
-    least, unexplained = _misfit(theta, points, failed)[0], failed
+    least = _misfit(theta, padded, failed)[0]
+    safe = points[~failed].mean(0)
+    unexplained = failed
     while len(theta) < _MOST_PLANES * (d + 1) and unexplained.any():
-        safe, bad = points[~failed, :-1].mean(0), points[unexplained, :-1]
-        # Failures on opposite sides cancel in their mean, so the farthest is tried too.
-        targets = bad.mean(0), bad[np.linalg.norm(bad - safe, axis=1).argmax()]
+        bad = points[unexplained]
         fits = []
-        for target in targets:
+        # Failures on opposite sides cancel in their mean, so the farthest is tried too.
+        for target in bad.mean(0), bad[np.linalg.norm(bad - safe, axis=1).argmax()]:
             apart = target - safe
             normal = _FIRST_ODDS * apart / max(apart @ apart, _LEAST_SEPARATION)
-            guess = np.concatenate([[theta[0] - 1], theta[1:], normal, [-normal @ target]])
-            arguments = {"jac": True, "method": "L-BFGS-B", "options": {"maxiter": 60}}
-            fits.append(optimize.minimize(_misfit, guess, (points, failed), **arguments))
+            guess = np.r_[theta[0] - 1, theta[1:], normal, -normal @ target]
+            fit = optimize.minimize(
+                _misfit, guess, (padded, failed), "L-BFGS-B", jac=True, options={"maxiter": 60}
+            )
+            fits.append(fit)
         best = min(fits, key=lambda fit: fit.fun)
-        odds = (points @ best.x[1:].reshape(-1, d + 1).T).max(1)
+        gain = least - best.fun
+        odds = (padded @ best.x[1:].reshape(-1, d + 1).T).max(1)
         unexplained = failed & (odds < -1)
-        if suspect and odds[failed].min() > odds[~failed].max() and least - best.fun > 1:
+        if suspect and odds[failed].min() > odds[~failed].max() and gain > 1:
             theta = best.x
             break
         # Among failures by chance, some plane can always be found to cut off a few.
         scattered = min(unexplained.sum() / max((failed & ~unexplained).sum(), 1), 1)
-        if least - best.fun < (_PLANE_COST + _CONTROL_COST * d) * (1 + scattered):
+        if gain < (_PLANE_COST + _CONTROL_COST * d) * (1 + scattered):
             break
-        theta, least = best.x, best.fun
+        theta = best.x
+        least = best.fun
     return theta[1:].reshape(-1, d + 1), theta[0]
 
 
@@ -88,25 +96,29 @@ def fit_hidden_constraints(
     units: np.ndarray,
 ) -> HiddenConstraints:
     """Fit the planes, to the realisations that have both failed and succeeded."""
-    mixed = np.isin(indices, indices[failed]) & np.isin(indices, indices[~failed])
-    normals, offsets, explained = [], [], np.zeros(len(failed), bool)
-    if (failed & mixed).sum() > 1:
+    can_run = np.isin(indices, indices[~failed])
+    mixed = can_run & np.isin(indices, indices[failed])
+    crashes = can_run & failed
+    explained = np.zeros_like(failed)
+    normals = []
+    offsets = []
+    if crashes.sum() > 1:
         moves = (points - centre) / units
-        length = np.sqrt(moves[mixed & failed].var(0).mean() + (moves[mixed & failed] ** 2).mean())
-        moves, units = np.round(moves / (length or 1), 5), units * (length or 1)
+        length = np.sqrt(moves[crashes].var(0).mean() + (moves[crashes] ** 2).mean()) or 1
+        moves = np.round(moves / length, 5)
         # Chance would seldom pick the same few realisations again and again.
-        share = mixed.sum() / np.isin(indices, indices[~failed]).sum()
-        repeats = (failed & mixed).sum() - len(set(indices[mixed].tolist()))
+        share = mixed.sum() / can_run.sum()
+        repeats = crashes.sum() - len(set(indices[mixed]))
         planes, chance = _planes(moves[mixed], failed[mixed], share**repeats < _SUSPECT)
         for *normal, offset in planes:
             odds = moves @ normal + offset
-            own = mixed & failed & (odds > max(chance + 2, -2))
+            own = crashes & (odds > max(chance + 2, -2))
             if not own.any():
                 continue
             # The plane stands short of the nearest failure, at the last success before it.
             nearest = odds[own].min()
             before = odds[mixed & ~failed & (odds < nearest)].max(initial=nearest - 1)
-            normals.append(normal / units)
+            normals.append(normal / (units * length))
             offsets.append(normals[-1] @ centre + before - offset)
             explained |= own
     return HiddenConstraints(np.reshape(normals, (-1, len(centre))), np.array(offsets), explained)

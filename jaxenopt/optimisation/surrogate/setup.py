@@ -1,43 +1,37 @@
-"""What stays the same from step to step: the options, and the objective and the constraints."""
+"""What stays the same from step to step: the options, the measures, and the sizes of rounds."""
 
-from dataclasses import dataclass, field
+import math
 
 import numpy as np
 
 from jaxenopt._checks import whole_number
 from jaxenopt._types import Numbers, PyTree
 from jaxenopt.optimisation.method import Prior
-from jaxenopt.optimisation.surrogate import sizes
-from jaxenopt.optimisation.surrogate.kernels import realisation_correlations
+from jaxenopt.optimisation.surrogate.gaussian_process import realisation_correlations
 from jaxenopt.optimisation.surrogate.space import Space
+from jaxenopt.optimisation.surrogate.warps import ControlWarp
 from jaxenopt.optimisation.task.bounds import Scales
-from jaxenopt.optimisation.task.measures import Measure, measures_of
+from jaxenopt.optimisation.task.measures import measures_of
 from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import Task
 
 FIRST_SPREAD = 0.09  # A share of each control's range.
 # At each of these budgets, in simulations a realisation, constraints get one more closing round.
-_SECOND_TRY, _THIRD_TRY = 8, 16
+_FURTHER_TRIES = 8, 16
+_ROUNDS = 20  # That a budget should pay for. More gained nothing.
+# The memory has so many simulations for each control and for each realisation, within these limits.
+# A fit's time grows as the cube of that.
+_FOR_A_CONTROL = 20
+_FOR_A_REALISATION = 6
+_LEAST_MEMORY = 60
+_MOST_MEMORY = 600
 
 
-@dataclass(frozen=True, eq=False)
 class Setup:
     """The surrogate method, set up for one task."""
 
-    task: Task
-    start: np.ndarray
-    scales: Scales
-    shape: np.ndarray | None  # A root of the correlations of perturbations and steps.
-    size: int | None
-    earlier: Prior
-    weights: np.ndarray
-    measures: list[Measure]
-    correlations: np.ndarray
-    _spaces: list[Space] = field(default_factory=list)  # The latest.
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         task: Task,
         start: PyTree,
         *,
@@ -45,71 +39,74 @@ class Setup:
         cov: Numbers | None = None,
         size: int | None = None,
         earlier: Prior | None = None,
-    ) -> "Setup":
+    ) -> None:
         """Mistakes are refused here, before any simulation."""
-        count = task.count
-        if max(count, task.controls.size) > sizes.MOST:
-            raise ValueError(
-                f"The surrogate method takes up to {sizes.MOST} controls and realisations, but "
-                f"here are {task.controls.size} and {count}. Use fewer, or method='enopt'."
-            )
-        if task.budget is not None and task.budget < (least := 2 * count + 2):
+        self.count = count = task.count
+        least = 2 * count + 2
+        if task.budget is not None and task.budget < least:
             raise ValueError(
                 f"A budget of {task.budget} is too small for one step: the start and the result "
                 f"take {count} simulations each, and perturbations some more. Raise it to {least}."
             )
         if callable(std):
             raise TypeError("The surrogate method adapts its own spread. Give std as numbers.")
-        flat = np.clip(task.checked_start(start)[0], *task.bounds).astype(float)
-        root, spread, shape = given_root(task, std, cov), None, None
-        if root is not None:
-            root = np.asarray(root, float)
-            spread = root if root.ndim == 1 else np.linalg.norm(root, axis=1)
-            shape = None if root.ndim == 1 else root / np.where(spread > 0, spread, 1)[:, None]
+        self.task = task
+        self.dtype = task.controls.dtype
+        self.eps = float(np.finfo(self.dtype).eps)
+        self.budget = task.budget or math.inf
+        self.steps = task.steps or math.inf
+        self.size = None if size is None else whole_number("size", size, 2)
+        self.earlier = earlier or Prior()
+
+        self.start = np.clip(task.checked_start(start)[0], *task.bounds).astype(float)
+        root = given_root(task, std, cov)
+        self.spread = None if root is None else np.asarray(root, float)
+        self.shape = None  # A root of the correlations of perturbations and steps.
+        if self.spread is not None and self.spread.ndim == 2:
+            lengths = np.linalg.norm(self.spread, axis=1)
+            self.shape = self.spread / np.where(lengths, lengths, 1)[:, None]
+            self.spread = lengths
         with np.errstate(over="ignore"):
-            scales = Scales.of(np, flat, task.bounds, spread)
-        if spread is not None:
-            scales = scales._replace(first=np.where(scales.width > 0, spread / FIRST_SPREAD, 0))
-        weights = np.asarray(task.weights, float)
-        return cls(
-            task,
-            flat,
-            scales,
-            shape,
-            None if size is None else whole_number("size", size, 2),
-            earlier or Prior(),
-            weights / weights.sum(),
-            measures_of(task),
-            realisation_correlations(task.evaluator.xs, count),
-        )
+            self.scales = Scales.of(np, self.start, task.bounds, self.spread)
+        ranges = self.scales.first
+        if self.spread is not None:
+            ranges = np.where(self.scales.width > 0, self.spread / FIRST_SPREAD, 0)
+        self.space = self._latest = Space(task, self.start, ranges, self.shape)
+        self.warp = ControlWarp(np.array(task.bounds, float), self.start, self.scales)
 
-    @property
-    def active(self) -> np.ndarray:
-        """The realisations that have a weight."""
-        return np.flatnonzero(self.weights > 0)
+        self.weights = np.array(task.weights, float)
+        self.weights /= self.weights.sum()
+        self.active = self.weights > 0
+        self.measures = measures_of(task)
+        self.correlations = realisation_correlations(task.evaluator.xs, count)
 
-    def space(self, ranges: np.ndarray) -> Space:
-        """The coordinates for moves, with these ranges."""
-        if not self._spaces or (self._spaces[0].ranges != ranges).any():
-            self._spaces[:] = [Space(self.task, self.start, ranges, self.shape)]
-        return self._spaces[0]
+        wanted = _FOR_A_CONTROL * task.controls.size + _FOR_A_REALISATION * count
+        # How many simulations the models are fitted to.
+        self.memory_size = max(min(wanted, _MOST_MEMORY), _LEAST_MEMORY, 3 * count)
+        # How often all realisations are run at the end. A constraint may take several tries.
+        tries = sum(self.budget >= rounds * count for rounds in _FURTHER_TRIES)
+        self.closing_rounds = 1 + tries if task.constraints else 1
 
-    def weights_of(self, known: np.ndarray) -> np.ndarray:
-        """The weights, shared among these realisations."""
-        return self.weights * known / (self.weights @ known)
-
-    def measured(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """The measures of `(M, outputs)` values, on these realisations."""
-        return np.array(
-            [m.of_known(values[:, m.column], self.weights, known) for m in self.measures]
-        )
+    def space_with(self, ranges: np.ndarray) -> Space:
+        """The coordinates for moves, with these ranges. `space` has the first."""
+        if (self._latest.ranges != ranges).any():
+            self._latest = Space(self.task, self.start, ranges, self.shape)
+        return self._latest
 
     def round_size(self, spent: int) -> int:
-        """The perturbed simulations of the round after so many."""
-        return self.size or sizes.round_size(self.task, len(self.active), spent)
+        """The perturbed simulations of the round after so many.
 
-    @property
-    def closing_rounds(self) -> int:
-        """How often all realisations are run at the end. A constraint may take several tries."""
-        rounds = (self.task.budget or np.inf) / self.task.count
-        return 1 + bool(self.task.constraints) * ((rounds >= _SECOND_TRY) + (rounds >= _THIRD_TRY))
+        The first finds a slope. After it, a small budget is cut into enough steps, even if a round
+        then misses some realisations. A long run has larger rounds, to keep the fits few.
+        """
+        if self.size:
+            return self.size
+        d = len(self.start)
+        active = int(self.active.sum())
+        most = min(self.memory_size / 3, self.budget / 4)
+        if spent <= self.count:
+            return int(max(min(d + 2, most), active, 2))
+        if self.budget == math.inf:
+            return max(active * max(1, round(min(d / 3, most) / active)), 2)
+        wanted = max(min(self.budget / _ROUNDS, max(active, d / 3)), d / 6, spent / _ROUNDS)
+        return int(max(min(wanted, most), 2))

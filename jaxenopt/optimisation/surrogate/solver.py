@@ -1,219 +1,306 @@
-"""The surrogate method's `init`, `step` and `terminate`.
+"""The surrogate method's `init`, `step` and `terminate`, and the `Method` that runs them.
 
 A step explores around the centre, fits the models to all that is in memory, and moves to the best
 point that they predict within the trust region. Now and then it scores that point.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
-from jaxenopt.evaluation.pairs import host_pairs
-from jaxenopt.optimisation.method import Recall
-from jaxenopt.optimisation.surrogate import scoring, search, trust_region
-from jaxenopt.optimisation.surrogate.exploration import Exploration, explore
-from jaxenopt.optimisation.surrogate.posterior import Posterior, fit
+from jaxenopt._fingerprint import sketch
+from jaxenopt._types import Json, PyTree
+from jaxenopt.optimisation.method import Course, Recall
+from jaxenopt.optimisation.record.record import Simulated, Step
+from jaxenopt.optimisation.surrogate import exploration, scoring
+from jaxenopt.optimisation.surrogate.posterior import Posterior
 from jaxenopt.optimisation.surrogate.setup import Setup
-from jaxenopt.optimisation.surrogate.sizes import SCORE_EVERY, memory_size
-from jaxenopt.optimisation.surrogate.space import Space
-from jaxenopt.optimisation.surrogate.state import (
-    Rounds,
-    State,
-    hidden_constraints_of,
-    joined,
-    screened,
-    trimmed,
-    units_of,
-    values_at,
-)
-from jaxenopt.optimisation.task.measures import slacks_of
-from jaxenopt.optimisation.task.task import ENOUGH_STEPS
+from jaxenopt.optimisation.surrogate.state import Rounds, State, succeeded
+from jaxenopt.optimisation.surrogate.trust_region import CAUTIOUS, LAST_CHANCE, TrustRegion
+from jaxenopt.optimisation.task.measures import in_own_terms, slacks_of
+from jaxenopt.optimisation.task.task import ENOUGH_STEPS, Task
 from jaxenopt.status import Status
 
+_SCORE_EVERY = 4  # Perturbed simulations of each realisation, between two scores.
 _NOISY_RUNS = 8  # A noisy last score averages so many simulations, if a tenth of the budget pays.
 _REPEAT_MARGIN = 1.5  # On the failures that are expected, in the reserve for running them again.
 _LAST_ROUND = 1.5  # With under so many rounds left, one round takes all, so that none is tiny.
 _MOST_EARLIER = 2000  # Fully simulated points that are tried as a start, to bound the time.
 _AT_START = 1e-5  # A point within this share of the ranges is the test for noise.
 # Noise hides the controls' effect at this share of the values' scatter, among so many simulations.
-_DROWNED, _ENOUGH_FOR_NOISE = 0.8, 15
+_DROWNED = 0.8
+_ENOUGH_FOR_NOISE = 15
 _ALL_ROSE = 4  # So many perturbations, all worse than the start, suggest that they go too far.
+_AT_A_LIMIT = Status.BUDGET_SPENT, Status.STEPS_DONE, Status.NO_PROGRESS, Status.CONVERGED
+_libraries = functools.cache(ThreadpoolController)
 
 
-class Allowance(NamedTuple):
+class _Allowance(NamedTuple):
     """What the limits leave a step."""
 
     explored: int  # Its perturbed simulations.
+    spread: float  # Their size, which shrinks towards the end.
     closing: int  # At the end of the run, the rounds of scoring to come, with its own. Before, 0.
     runs: int  # Of each realisation, in a closing score.
-    left: float  # The share of the run.
     spare: float  # The simulations that are left after its exploration, besides those reserved.
 
 
-def allowance(setup: Setup, state: State) -> Allowance:
-    task, count, closing = setup.task, setup.task.count, setup.closing_rounds
-    budget, steps = task.budget or math.inf, task.steps or math.inf
+def _allowance(state: State) -> _Allowance:
+    setup = state.setup
+    count = setup.count
+    budget = setup.budget
+    closing = setup.closing_rounds
     runs = max(int(min(budget / 10, _NOISY_RUNS) / count), 1) if state.noisy else 1
     repeats = math.ceil(_REPEAT_MARGIN * state.failure_rate * count * closing)
     reserve = min(count * (closing - 1 + runs) + repeats, max(budget // 3, count))
-    spare, size = budget - state.evaluations - reserve, setup.round_size(state.evaluations)
-    left = min(spare / (budget - count - reserve) if task.budget else 1, 1 - state.steps / steps)
+    spare = budget - state.evaluations - reserve
+    left = 1 - state.steps / setup.steps  # The share of the run.
+    if setup.task.budget:
+        left = min(spare / (budget - count - reserve), left)
+    size = setup.round_size(state.evaluations)
     if spare < _LAST_ROUND * size:
         size = int(spare) if spare > 1 else 0
-        closing = int(min(closing, max((budget - state.evaluations - size) // (count * runs), 1)))
+        closing = int(min(closing, max((spare + reserve - size) // (count * runs), 1)))
     else:
-        closing = int(steps - state.steps) if steps - state.steps <= closing else 0
-    return Allowance(size, closing, runs, max(left, 0), spare - size)
+        steps_left = setup.steps - state.steps
+        closing = int(steps_left) if steps_left <= closing else 0
+    spread = exploration.sampling_radius(state, max(left, 0))
+    return _Allowance(size, spread, closing, runs, spare - size)
 
 
-def can_go_on(setup: Setup, state: State) -> bool:
+def _can_go_on(state: State) -> bool:
     """Whether the limits allow another step."""
-    budget, steps = setup.task.budget or math.inf, setup.task.steps or math.inf
-    return budget - state.evaluations >= setup.task.count and state.steps < steps
+    setup = state.setup
+    return setup.budget - state.evaluations >= setup.count and state.steps < setup.steps
 
 
-def init(setup: Setup, recall: Recall, space: Space) -> Rounds[State]:
+def init(setup: Setup, recall: Recall) -> Rounds[State]:
     """Score the start, as far as earlier simulations have not."""
-    task, start, nothing = setup.task, setup.start, np.zeros(0)
-    earlier = recall(np.arange(setup.earlier.size))
-    there = (earlier.points == start).all(1) & np.isfinite(earlier.values[:, 0])
+    ids = np.arange(setup.earlier.size)
+    state = State(setup, recall(ids))
+    there = state.rows_at(setup.start) & succeeded(state.memory.values)
     there &= not setup.earlier.ambiguous
-    lacking = np.setdiff1d(np.arange(task.count), earlier.indices[there])
-    columns = np.repeat(start[:, None].astype(task.controls.dtype), len(lacking), 1)
-    new = yield "start", host_pairs(columns, lacking)
-    earlier = recall(earlier.ids)
-    failures = int(np.isnan(new.values[:, 0]).sum())
-    state = State(
-        memory=joined(earlier, new),
-        centre=start,
-        origin=start,
-        ranges=setup.scales.first,
-        penalty_weights=np.zeros(len(setup.measures) - 1),
-        best=start,
-        best_values=nothing,
-        best_measures=np.full(len(setup.measures), np.nan),
-        first_values=nothing,
-        slacks=np.zeros(len(setup.measures) - 1),
-        known=np.zeros(task.count, bool),
-        recent=np.array([task.count, task.count - failures], float),
-        chance=np.array([task.count - failures, 0]),
-        evaluations=len(lacking),
-        failures=failures,
-    )
-    state.first_values, state.best_values = values_at(state, start), values_at(state, start)
-    state.known = np.isfinite(state.first_values[:, 0])
+    lacking = np.setdiff1d(np.arange(setup.count), state.memory.indices[there])
+    new = yield from state.request("start", lacking, setup.start)
+    state.memory = state.memory._replace(values=recall(ids).values)  # They may be known only now.
+    state.remember(new)
+    state.evaluations = len(lacking)
+    successes = setup.count - state.failures
+    state.recent = np.array([setup.count, successes], float)
+    state.chance = np.array([successes, 0])
+    state.first_values = state.values_at(setup.start)
+    state.best_values = state.first_values.copy()
+    state.known = succeeded(state.first_values)
     if not state.known[setup.active].any():
         state.status = Status.FAILED
         return state
-    state.best_measures = setup.measured(state.first_values, state.known)
-    state.slacks = slacks_of(task, state.first_values[state.known])
-    if state.recent[1] < task.min_success * state.recent[0]:
+    state.best_measures = scoring.first_measures(state, None)
+    state.slacks = slacks_of(setup.task, state.first_values[state.known])
+    if successes < setup.task.min_success * setup.count:
         state.status = Status.TOO_MANY_FAILURES
-    elif not space.size:
+    elif not setup.space.size:
         state.status = Status.NO_SPREAD
-    elif len(earlier.ids):
-        _take_up(setup, state, space)
+    elif ids.size:
+        _take_up(state)
     return state
 
 
-def _take_up(setup: Setup, state: State, space: Space) -> None:
+def _take_up(state: State) -> None:
     """Begin at the best feasible point that earlier simulations have run on every realisation."""
     points, runs = np.unique(state.memory.points, axis=0, return_counts=True)
-    for point in points[runs >= setup.task.count][-_MOST_EARLIER:]:
-        whole = (point == np.round(point))[setup.task.integer].all()
-        if whole and space.holds(point) and np.isfinite(values := values_at(state, point)).all():
-            scoring.consider(setup, state, None, point, values)
+    for point in filter(
+        state.setup.space.holds, points[runs >= state.setup.count][-_MOST_EARLIER:]
+    ):
+        values = state.values_at(point)
+        if succeeded(values).all():
+            scoring.consider(state, None, point, values)
     state.centre = state.origin = state.best
-    room = memory_size(setup.task)
-    state.memory = trimmed(state.memory, room, 0, state.centre, units_of(state))
-    state.known[state.memory.indices[np.isfinite(state.memory.values[:, 0])]] = True
+    state.trim(0)
+    state.known[state.memory.indices[succeeded(state.memory.values)]] = True
 
 
-def step(setup: Setup, state: State, random: np.random.Generator) -> Rounds[Posterior | None]:
+def step(state: State, random: np.random.Generator) -> Rounds[Posterior | None]:
     """Explore, fit, move and perhaps score. It returns the models, if it came to fitting them."""
-    allowed, exploration = allowance(setup, state), None
-    spread = trust_region.sampling_radius(setup, state, allowed.left)
-    if allowed.explored:
-        exploration = yield from explore(setup, state, random, allowed.explored, spread)
-        if not exploration.informative:
-            return None
-    elif not state.responded:
+    count = state.setup.count
+    size, spread, closing, runs, spare = _allowance(state)
+    explored = None
+    if size:
+        explored = yield from exploration.explore(state, random, size, spread)
+    if not (explored if size else state.responded):
         return None
-    posterior = fit(setup, state)
-    scoring.refresh_best(setup, state, posterior)
-    too_wide = exploration is not None and _learn_from(setup, state, posterior, exploration, spread)
-    search.judge_last_step(setup, state, posterior, exploration, spread)
+    posterior = Posterior(state)
+    region = TrustRegion(state, posterior, random)
+    scoring.refresh_best(state, posterior)
+    if explored:
+        new, hidden = explored
+        too_wide = _learn_from(state, posterior, new, spread)
+        region.judge_last_step(new, hidden, spread)
+    else:  # Only the last corrections remain.
+        hidden = state.hidden_constraints()
+        too_wide = False
+        state.radius /= 2
 
-    count, space = setup.task.count, trust_region.space_at(setup, state, state.radius)
-    due = state.unscored >= SCORE_EVERY * count and allowed.spare >= (SCORE_EVERY - 1) * count
-    converged = search.has_converged(setup, state, posterior, space, random)
-    early = (due or too_wide or converged) and allowed.spare >= setup.task.count
-    hidden = exploration.hidden if exploration else hidden_constraints_of(state)
-    search.come_back(state, space, hidden)
-    caution = _caution(setup, state, allowed, early)
-    search.move(setup, state, posterior, space, hidden, caution, random)
-    if not (early or allowed.closing):
+    space = exploration.space_at(state, state.radius)
+    due = state.unscored >= _SCORE_EVERY * count and spare >= (_SCORE_EVERY - 1) * count
+    converged = region.has_converged(space)
+    if not (closing or ((due or too_wide or converged) and spare >= count)):
+        region.move(space, hidden, 0)
         return posterior
+    last_chance = closing == 1 and not scoring.is_feasible(state)
+    region.move(space, hidden, LAST_CHANCE if last_chance else CAUTIOUS)
 
     improved = False
-    if state.noisy or (state.centre != state.best).any():
-        left = (setup.task.budget or math.inf) - state.evaluations
-        last = allowed.closing == 1 or converged
-        runs = max(int(min(allowed.runs if last else 1, left // setup.task.count)), 1)
-        spare = left - setup.task.count * (runs + (max(allowed.closing, 1) - 1))
-        improved = yield from scoring.score(setup, state, posterior, runs, spare)
-        scoring.refresh_best(setup, state, posterior)
-    feasible = scoring.is_feasible(setup, state, state.best_values, state.best_measures)
-    if converged and feasible and search.is_as_predicted(setup, state, posterior):
+    if state.noisy or any(state.centre != state.best):
+        left = state.setup.budget - state.evaluations
+        runs = max(int(min(runs, left // count)), 1) if closing == 1 or converged else 1
+        spare = left - count * (runs + max(closing - 1, 0))
+        improved = yield from scoring.score(state, posterior, runs, spare)
+        scoring.refresh_best(state, posterior)
+    if converged and scoring.is_feasible(state) and region.is_as_predicted():
         state.status = Status.CONVERGED
-    elif too_wide and not improved and not allowed.closing:
-        trust_region.narrow(setup, state)
-    elif not improved and np.isnan(values_at(state, state.centre)[state.known]).any():
-        state.centre, state.predicted_reduction, state.radius = state.origin, 0.0, state.radius / 2
+    elif too_wide and not improved and not closing:
+        exploration.narrow(state)
+    elif not improved and not succeeded(state.values_at(state.centre))[state.known].all():
+        state.undo_step(1 / 2)
     return posterior
 
 
-def _learn_from(
-    setup: Setup, state: State, posterior: Posterior, exploration: Exploration, spread: float
-) -> bool:
-    """Update the state from a round, and return whether the ranges may be far too wide."""
+def _learn_from(state: State, posterior: Posterior, new: Simulated, spread: float) -> bool:
+    """Update the state from a round's successes, and say whether the ranges may be far too wide."""
+    setup = state.setup
+    if setup.count == 1 and state.noise_tested and not state.noisy:
+        for point, values in zip(new.points, new.values, strict=True):
+            scoring.consider(state, posterior, point, values[None])
     _, indices, points, _ = state.memory
-    rises = (screened(state.memory) - state.first_values[indices])[:, 0]
-    rises = rises[(np.abs(points - setup.start) > _AT_START * state.ranges).any(1)]
-    rises, model = rises[np.isfinite(rises)], posterior.models[0]
-    noise = model.noise(state.centre)
-    if setup.task.count == 1 and state.noise_tested and not state.noisy:
-        for point, values in zip(exploration.points, exploration.values, strict=True):
-            scoring.consider(setup, state, posterior, point, values[None])
+    rises = state.screened() - state.first_values[indices]
+    apart = (abs(points - setup.start) > _AT_START * state.ranges).any(1)
+    rises = rises[apart & succeeded(rises), 0]
     if state.gained or len(rises) < 2:
         return False
-    if (state.centre == setup.start).all():
-        state.response = float(np.abs(rises).mean())
-    if state.noisy and noise > _DROWNED * model.scale and len(state.memory.ids) > _ENOUGH_FOR_NOISE:
-        trust_region.widen_spread(setup, state, spread)
+    if all(state.centre == setup.start):
+        state.response = abs(rises).mean()
+    model = posterior.models[0]
+    noise = model.predict(state.centre).noise if state.noisy else 0
+    if noise > _DROWNED * model.scale and len(indices) > _ENOUGH_FOR_NOISE:
+        exploration.widen_spread(state, spread)
         return False
-    roomy = (state.ranges > setup.scales.least).any() and not state.least_spread
-    return bool(roomy and len(rises) >= _ALL_ROSE and rises.min() > 3 * state.noisy * noise)
+    roomy = any(state.ranges > setup.scales.least) and not state.least_spread
+    return roomy and len(rises) >= _ALL_ROSE and rises.min() > 3 * noise
 
 
-def _caution(setup: Setup, state: State, allowed: Allowance, early: bool) -> float:
-    """How many standard deviations a step should stay inside the constraints."""
-    if allowed.closing != 1:
-        return search.CAUTIOUS if allowed.closing or early else 0.0
-    has_fallback = scoring.is_feasible(setup, state, state.best_values, state.best_measures)
-    return search.CAUTIOUS if has_fallback else search.LAST_CHANCE
-
-
-def terminate(setup: Setup, state: State, idle: bool) -> None:
+def terminate(state: State, idle: bool) -> None:
     """Count the step, and end the run if it was the last. An `idle` step ran nothing."""
     state.steps += 1
-    if state.status != Status.OK or (can_go_on(setup, state) and not idle):
+    if state.status != Status.OK or (_can_go_on(state) and not idle):
         return
-    feasible = scoring.is_feasible(setup, state, state.best_values, state.best_measures)
     if not state.responded and state.recent[1] >= 0.5 * state.recent[0]:
         state.status = Status.NO_RESPONSE
-    elif not state.gained and feasible and state.steps >= ENOUGH_STEPS:
+    elif not state.gained and scoring.is_feasible(state) and state.steps >= ENOUGH_STEPS:
         state.status = Status.NO_PROGRESS
     else:
-        state.status = Status.STEPS_DONE if state.steps == setup.task.steps else Status.BUDGET_SPENT
+        state.status = (
+            Status.STEPS_DONE if state.steps == state.setup.steps else Status.BUDGET_SPENT
+        )
+
+
+def _resumed(setup: Setup, last: Step, recall: Recall) -> State:
+    """The step's state, running again if the limits that ended it are now wider."""
+    state = State(setup, recall(last.state["memory"]))
+    state.restore(last.state)
+    budget, _, tolerance = last.limits
+    spent = state.status == Status.BUDGET_SPENT and budget == setup.task.budget
+    settled = state.status == Status.CONVERGED and tolerance == setup.task.tolerance
+    wider = list(setup.task.limits) != last.limits and not (spent or settled)
+    if wider and state.status in _AT_A_LIMIT and _can_go_on(state):
+        state.status = Status.OK
+        state.radius = max(state.radius, exploration.sampling_radius(state, 0.5))
+    return state
+
+
+def _described(state: State, posterior: Posterior | None) -> Step:
+    """What the record keeps of a step."""
+    setup = state.setup
+    point = state.best
+    measures = state.best_measures
+    gradient = np.zeros(len(point))
+    if posterior:
+        gradient = posterior.with_gradients(state.origin)[1][0]
+        if any(state.centre != point):
+            point = state.centre
+            measures = posterior(point)
+    value = measures[0]
+    if not state.steps and state.status != Status.FAILED:  # Earlier points may have beaten it.
+        point = setup.start
+        value = scoring.first_measures(state, None)[0]
+    spread = _allowance(state).spread
+    std = spread * np.linalg.norm(exploration.space_at(state, spread).basis, axis=1)
+    best = state.best_measures[0]
+    row = {"controls": point, "value": value, "best_value": best, "gradient": gradient, "std": std}
+    with np.errstate(over="ignore"):
+        row = {name: np.asarray(part, setup.dtype) for name, part in row.items()}
+    if setup.task.constraints:  # In the outputs' own terms, for a report.
+        row["constraints"] = in_own_terms(setup.measures, measures)
+        row["best_constraints"] = in_own_terms(setup.measures, state.best_measures)
+    return Step(
+        row=row
+        | {"evaluations": np.int32(state.evaluations), "failures": np.int32(state.failures)},
+        controls=state.best.astype(setup.dtype),
+        value=row["best_value"],
+        status=int(state.status),
+        missing=int(sum(~succeeded(state.best_values))),
+        state=state.stored(),
+        feasible=scoring.is_feasible(state),
+        standard_error=state.standard_error if state.noise_tested or state.noisy else None,
+    )
+
+
+class Surrogate:
+    """The surrogate method as a `Method`."""
+
+    takes_any_pairs = True
+
+    def __init__(self, task: Task, key: jax.Array, start: PyTree, **options: PyTree) -> None:
+        self._setup = setup = Setup(task, start, **options)
+        self._seed = np.asarray(jax.random.key_data(key)).tolist()
+        self.scales = setup.space.units
+        size = setup.round_size(task.count + 1)
+        steps = task.steps or 0
+        scores = 2 + steps // math.ceil(_SCORE_EVERY * task.count / size)
+        self.expected_cost = task.budget or steps * size + scores * task.count
+
+    def course(self, last: Step | None, recall: Recall) -> Course:
+        """The run, on one thread: its matrices are small, and the sums are then reproducible."""
+        steps = self._steps(last, recall)
+        sent: PyTree = None
+        while True:
+            with _libraries().limit(limits=1):
+                try:
+                    made = steps.send(sent)
+                except StopIteration:
+                    return
+            sent = yield made
+
+    def _steps(self, last: Step | None, recall: Recall) -> Course:
+        if last is None:
+            state = yield from init(self._setup, recall)
+            yield _described(state, None)
+        else:
+            state = _resumed(self._setup, last, recall)
+        while state.status == Status.OK:
+            spent = state.evaluations
+            posterior = yield from step(state, np.random.default_rng([*self._seed, state.steps]))
+            idle = state.evaluations == spent
+            if idle:  # A step ends with a round, even an empty one.
+                yield from state.request("score", np.zeros(0, int), state.centre)
+            terminate(state, idle)
+            yield _described(state, posterior)
+
+    def described(self) -> dict[str, Json]:
+        setup = self._setup
+        spread = [] if setup.spread is None else setup.space.ranges
+        shape = [] if setup.shape is None else setup.shape
+        return {"round size": setup.size, "std or cov": sketch(np.append(spread, shape))}

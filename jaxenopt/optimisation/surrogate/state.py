@@ -3,10 +3,8 @@
 Its memory is the simulations that the models are fitted to. There is room for a fixed number.
 """
 
-import dataclasses
-from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
-from typing import TypeAlias, TypeVar
+from collections.abc import Generator
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,30 +15,31 @@ from jaxenopt.optimisation.surrogate.hidden_constraints import (
     fit_hidden_constraints,
 )
 from jaxenopt.optimisation.surrogate.setup import Setup
-from jaxenopt.optimisation.surrogate.sizes import memory_size
 from jaxenopt.status import Status
 
-_GULF, _GULF_IF_REPEATED = 100, 4  # In units of the range of all lower values.
+# A penalty lies so far above the other values, in units of their range.
+_GULF = 100
+_GULF_IF_REPEATED = 4
 _FAR = 40  # Times the distance of the latest points from the centre.
-Returned = TypeVar("Returned")
-# A part of a step. It yields rounds of pairs with their purposes, and is sent their values.
-Rounds: TypeAlias = Generator[tuple[str, Pairs], Simulated, Returned]
 FIRST_RADIUS = 0.12  # A little beyond the first perturbations, as a share of the ranges.
 _STORED = {  # Fields with other names in a checkpoint.
     "metrics": "stretches",
     "predicted_reduction": "promised",
     "penalty_weights": "prices",
 }
+Returned = TypeVar("Returned")
+# A part of a step. It yields rounds of pairs with their purposes, and is sent their values.
+Rounds = Generator[tuple[str, Pairs], Simulated, Returned]
+
+
+def succeeded(values: np.ndarray) -> np.ndarray:
+    """Which rows of `(n, outputs)` values are of a success. Any other is all NaN."""
+    return np.isfinite(values[:, 0])
 
 
 def rows_of(simulated: Simulated, chosen: np.ndarray | slice) -> Simulated:
     """Some of the simulations."""
     return Simulated(*(column[chosen] for column in simulated))
-
-
-def joined(*parts: Simulated) -> Simulated:
-    """All of the simulations."""
-    return Simulated(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _penalties(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -50,16 +49,20 @@ def _penalties(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
     with a single value may be so too, and the model learns nothing but a level from that value.
     """
     order = np.argsort(values)[: np.isfinite(values).sum()]
-    ranked, found = values[order], np.zeros(len(values), bool)
+    ranked = values[order]
+    found = np.zeros(len(values), bool)
     if len(ranked) < 4:
         return found
-    below, gaps = ranked[:-1] - ranked[0], np.diff(ranked)
+    below = ranked[:-1] - ranked[0]
+    gaps = np.diff(ranked)
     wide = (below > 0) & (gaps > _GULF_IF_REPEATED * below)
-    for cut in 1 + np.flatnonzero(wide & (np.arange(len(gaps)) >= len(ranked) // 2)):
-        beyond = order[cut:]
-        repeated = len(set(indices[beyond].tolist())) > 1 and ranked[cut] == ranked[-1]
-        if repeated or gaps[cut - 1] > _GULF * below[cut - 1]:
-            for index in set(indices[beyond].tolist()):
+    wide[: len(ranked) // 2] = False
+    for last in np.flatnonzero(wide):
+        beyond = order[last + 1 :]
+        realisations = set(indices[beyond])
+        repeated = len(realisations) > 1 and ranked[last + 1] == ranked[-1]
+        if repeated or gaps[last] > _GULF * below[last]:
+            for index in realisations:
                 own = beyond[indices[beyond] == index]
                 always = len(own) == (indices[order] == index).sum()
                 unlike = np.ptp(values[own]) > 0 or (len(own) == 1 and not repeated)
@@ -69,144 +72,154 @@ def _penalties(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
     return found
 
 
-def screened(simulated: Simulated) -> np.ndarray:
-    """The values, with NaN for the simulations that returned a penalty, of either sign."""
-    values, indices = simulated.values, simulated.indices
-    columns = [values[:, 0], *values[:, 1:].T, *-values[:, 1:].T]
-    penalised = np.any([_penalties(indices, column) for column in columns], axis=0)
-    return np.where(penalised[:, None], np.nan, values)
-
-
-def trimmed(
-    simulated: Simulated, room: int, latest: int, centre: np.ndarray, units: np.ndarray
-) -> Simulated:
-    """The `latest` simulations, and as many of the nearest others as there is `room` for."""
-    distances = np.linalg.norm((simulated.points - centre) / units, axis=1)
-    reach = distances[len(distances) - latest :].max(initial=0)
-    distances[len(distances) - latest :] = -1
-    nearest = np.argsort(distances.astype(np.float32), kind="stable")[: max(room, latest)]
-    return rows_of(simulated, np.sort(nearest[distances[nearest] <= (_FAR * reach or np.inf)]))
-
-
-def _nothing() -> np.ndarray:
-    return np.zeros(0)
-
-
-@dataclass(eq=False, kw_only=True)
 class State:
-    """Lengths are shares of `ranges`, as a root mean square over the controls."""
+    """A run between two steps. Lengths are shares of `ranges`, as a root mean square."""
 
-    memory: Simulated
+    def __init__(self, setup: Setup, memory: Simulated) -> None:
+        """The state before the start is scored."""
+        self.setup = setup
+        self.memory = memory._replace(points=memory.points.astype(float))
+        nothing = np.zeros(0)
 
-    # Of each output's model, once it has been fitted.
-    offsets: np.ndarray = field(default_factory=_nothing)  # As in `Fitted`.
-    relevance_widths: np.ndarray = field(default_factory=_nothing)
-    gaps: np.ndarray = field(default_factory=_nothing)  # Positions in `GAPS`.
-    metrics: np.ndarray = field(default_factory=_nothing)  # `(outputs, d, d)`, once learnt.
+        # Of each output's model, once it has been fitted.
+        self.offsets = nothing  # As in `Fitted`.
+        self.relevance_widths = nothing
+        self.gaps = nothing  # Positions in `GAPS`.
+        self.metrics = nothing  # `(outputs, d, d)`, once learnt.
 
-    # The trust region.
-    centre: np.ndarray  # Of the next perturbations.
-    origin: np.ndarray  # Where the step to the centre began.
-    ranges: np.ndarray
-    radius: float = FIRST_RADIUS
-    step_length: float = 0.0  # From the origin to the centre.
-    predicted_reduction: float = 0.0  # The fall in merit that the model expected of that step.
-    penalty_weights: np.ndarray  # On the constraints' excesses, in the merit.
-    fineness: float = 1.0  # A factor on the floor under the spread. It falls near a minimum.
-    least_spread: float = 0.0  # Smaller perturbations have gone unnoticed.
-    narrowings: int = 0  # How often the ranges have proved too wide.
+        # The trust region.
+        self.centre = setup.start  # Of the next perturbations.
+        self.origin = setup.start  # Where the step to the centre began.
+        self.ranges = setup.space.ranges
+        self.radius = FIRST_RADIUS
+        self.step_length = 0.0  # From the origin to the centre.
+        self.predicted_reduction = 0.0  # The fall in merit that the model expected of that step.
+        self.penalty_weights = np.zeros(len(setup.measures) - 1)  # On excesses, in the merit.
+        self.fineness = 1.0  # A factor on the floor under the spread. It falls near a minimum.
+        self.least_spread = 0.0  # Smaller perturbations have gone unnoticed.
+        self.narrowings = 0  # How often the ranges have proved too wide.
 
-    # The best point that was run on every realisation, and the start.
-    best: np.ndarray
-    best_values: np.ndarray  # `(M, outputs)`, with NaN where no simulation succeeded.
-    best_measures: np.ndarray  # With those gaps filled by the models.
-    best_runs: int = 1  # Of each realisation.
-    standard_error: float = 0.0
-    first_values: np.ndarray
-    slacks: np.ndarray  # By how much each limit may be passed.
-    gained: bool = False  # Whether a point has clearly beaten the start.
+        # The best point that was run on every realisation, and the start.
+        self.best = setup.start
+        self.best_values = nothing  # `(M, outputs)`, with NaN where no simulation succeeded.
+        self.best_measures = np.full(len(setup.measures), np.nan)  # The models fill those gaps.
+        self.best_runs = 1  # Of each realisation.
+        self.standard_error = 0.0
+        self.first_values = nothing
+        self.slacks = np.zeros_like(self.penalty_weights)  # By how much each limit may be passed.
+        self.gained = False  # Whether a point has clearly beaten the start.
 
-    # What the simulator is like.
-    known: np.ndarray  # Whether each realisation has ever succeeded.
-    recent: np.ndarray  # Perturbed simulations and their successes, older ones faded.
-    chance: np.ndarray  # Simulations, and those that failed for no reason that is known.
-    lean_rounds: int = 0  # In a row, with too few successes.
-    response: float = 0.0  # The typical change in the loss around the start.
-    responded: bool = False  # Whether any output has ever changed.
-    noise_tested: bool = False
-    noisy: bool = False
+        # What the simulator is like.
+        self.known = nothing  # Whether each realisation has ever succeeded.
+        self.recent = nothing  # Perturbed simulations and their successes, older ones faded.
+        self.chance = nothing  # Simulations, and those that failed for no reason that is known.
+        self.lean_rounds = 0  # In a row, with too few successes.
+        self.response = 0.0  # The typical change in the loss around the start.
+        self.responded = False  # Whether any output has ever changed.
+        self.noise_tested = False
+        self.noisy = False
 
-    status: int = Status.OK
-    steps: int = 0
-    quiet_steps: int = 0  # In a row, that expected less gain than the tolerance.
-    evaluations: int = 0
-    failures: int = 0
-    unscored: int = 0  # Simulations since the last round on every realisation.
+        self.status = Status.OK
+        self.steps = 0
+        self.quiet_steps = 0  # In a row, that expected less gain than the tolerance.
+        self.evaluations = 0
+        self.failures = 0
+        self.unscored = 0  # Simulations since the last round on every realisation.
+
+    def stored(self) -> dict[str, np.ndarray]:
+        """The state as arrays. Of the memory, only the ids are needed."""
+        fields = vars(self) | {"memory": self.memory.ids}
+        del fields["setup"]
+        return {_STORED.get(name, name): np.array(value) for name, value in fields.items()}
+
+    def restore(self, stored: dict[str, np.ndarray]) -> None:
+        """Take all but the memory from what `stored` gave."""
+        stored = stored | {now: stored[then] for now, then in _STORED.items() if then in stored}
+        for name in stored.keys() & vars(self).keys() - {"memory"}:
+            array = stored[name]
+            setattr(self, name, array.copy() if array.ndim else array.item())
+        if self.offsets.shape[-1] != 23 + len(self.centre):  # It had other kernels.
+            self.offsets = np.zeros(0)
 
     @property
     def failure_rate(self) -> float:
         """The chance that a simulation fails wherever it is."""
-        return float(self.chance[1] / max(self.chance[0], 1))
+        runs, failures = self.chance
+        return failures / max(runs, 1)
 
-    def stored(self) -> dict[str, np.ndarray]:
-        """The state as arrays. Of the memory, only the ids are needed."""
-        fields = vars(self) | {"memory": self.memory.ids, "status": int(self.status)}
-        return {_STORED.get(name, name): np.array(value) for name, value in fields.items()}
+    @property
+    def units(self) -> np.ndarray:
+        """The unit of distance in each control."""
+        return np.where(self.ranges > 0, self.ranges, 1)
 
-    @classmethod
-    def restored(
-        cls, stored: dict[str, np.ndarray], recall: Callable[[np.ndarray], Simulated]
-    ) -> "State":
-        stored = stored | {now: stored[then] for now, then in _STORED.items() if then in stored}
-        names = [field.name for field in dataclasses.fields(cls) if field.name in stored]
-        fields = {n: stored[n].copy() if stored[n].ndim else stored[n].item() for n in names}
-        return cls(**fields | {"memory": recall(stored["memory"])})  # type: ignore[arg-type]
+    def undo_step(self, factor: float) -> None:
+        """Put the centre back, and shrink the trust region by this factor."""
+        self.centre = self.origin
+        self.predicted_reduction = 0.0
+        self.radius *= factor
 
+    def rows_at(self, point: np.ndarray) -> np.ndarray:
+        """Which simulations in memory were at exactly this point."""
+        return (self.memory.points == point).all(1)
 
-def units_of(state: State) -> np.ndarray:
-    """The unit of distance in each control."""
-    return np.where(state.ranges > 0, state.ranges, 1)
+    def screened(self) -> np.ndarray:
+        """The values in memory, with NaN for the simulations that returned a penalty."""
+        _, indices, _, values = self.memory
+        columns = [*values.T, *-values.T[1:]]  # A constraint's penalty may have either sign.
+        penalised = np.any([_penalties(indices, column) for column in columns], axis=0)
+        return np.where(penalised[:, None], np.nan, values)
 
+    def values_at(self, point: np.ndarray) -> np.ndarray:
+        """Each realisation's mean values at exactly this point, `(M, outputs)`, or NaN."""
+        values = self.screened()
+        there = self.rows_at(point) & succeeded(values)
+        members = np.eye(self.setup.count)[self.memory.indices[there]].T
+        runs = members.sum(1, keepdims=True)
+        return members @ values[there] / np.where(runs, runs, np.nan)
 
-def simulate(
-    setup: Setup, state: State, purpose: str, indices: np.ndarray, points: np.ndarray
-) -> Rounds[np.ndarray]:
-    """The pairs' values, with NaN for a failure or a penalty.
+    def hidden_constraints(self) -> HiddenConstraints:
+        """Where the simulations in memory fail."""
+        _, indices, points, _ = self.memory
+        failed = ~succeeded(self.screened())
+        return fit_hidden_constraints(indices, points, failed, self.centre, self.units)
 
-    They are the last rows of memory. A resumed round has the pairs that it was begun with.
-    """
-    count = len(indices)
-    rows = np.broadcast_to(points, (count, len(state.centre)))
-    columns = rows.T.astype(setup.task.controls.dtype)
-    new = yield purpose, host_pairs(columns, indices)
-    count = len(new.ids)
-    state.evaluations = int(new.ids[-1]) + 1 - setup.earlier.size
-    state.failures += int(np.isnan(new.values[:, 0]).sum())
-    both, room = joined(state.memory, new), memory_size(setup.task)
-    state.memory = trimmed(both, room, count, state.centre, units_of(state))
-    values = screened(state.memory)
-    state.known[state.memory.indices[np.isfinite(values[:, 0])]] = True
-    # A penalty may be known for one only once there are other values to compare it with.
-    for point, scores in ((state.best, state.best_values), (setup.start, state.first_values)):
-        same = (state.memory.points == point).all(1)
-        same &= state.memory.values[:, 0] == scores[state.memory.indices, 0]
-        scores[state.memory.indices[same & np.isnan(values[:, 0])]] = np.nan
-    return values[-count:]
+    def request(self, purpose: str, indices: np.ndarray, points: np.ndarray) -> Rounds[Simulated]:
+        """Have these realisations run, at one point or each at its own."""
+        rows = np.broadcast_to(points, (len(indices), len(self.centre)))
+        new = yield purpose, host_pairs(rows.T.astype(self.setup.dtype), indices)
+        self.failures += np.count_nonzero(~succeeded(new.values))
+        return new
 
+    def remember(self, new: Simulated) -> None:
+        """Append these simulations to the memory."""
+        self.memory = Simulated(*map(np.concatenate, zip(self.memory, new, strict=True)))
 
-def hidden_constraints_of(state: State) -> HiddenConstraints:
-    """Where the simulations in memory fail."""
-    failed = np.isnan(screened(state.memory)[:, 0])
-    simulated = state.memory
-    return fit_hidden_constraints(
-        simulated.indices, simulated.points, failed, state.centre, units_of(state)
-    )
+    def trim(self, latest: int) -> None:
+        """Keep the `latest` simulations, and as many of the nearest others as there is room for."""
+        distances = np.linalg.norm((self.memory.points - self.centre) / self.units, axis=1)
+        newest = distances[len(distances) - latest :]
+        reach = _FAR * newest.max(initial=0) or np.inf
+        newest[:] = -1
+        nearest = np.argsort(distances.astype(np.float32), kind="stable")
+        nearest = nearest[: max(self.setup.memory_size, latest)]
+        self.memory = rows_of(self.memory, np.sort(nearest[distances[nearest] <= reach]))
 
+    def simulate(self, purpose: str, indices: np.ndarray, points: np.ndarray) -> Rounds[Simulated]:
+        """A round's simulations, with NaN for a penalty too. They are the last rows of memory.
 
-def values_at(state: State, point: np.ndarray) -> np.ndarray:
-    """Each realisation's mean values at exactly this point, `(M, outputs)`, or NaN."""
-    values, count = screened(state.memory), len(state.known)
-    there = (state.memory.points == point).all(1) & np.isfinite(values[:, 0])
-    members = np.eye(count)[state.memory.indices[there]].T
-    runs = members.sum(1, keepdims=True)
-    return members @ values[there] / np.where(runs > 0, runs, np.nan)
+        A resumed round has the pairs that it was begun with.
+        """
+        new = yield from self.request(purpose, indices, points)
+        count = len(new.ids)
+        self.evaluations = int(new.ids[-1]) + 1 - self.setup.earlier.size
+        self.remember(new)
+        self.trim(count)
+        _, indices, _, raw = self.memory
+        values = self.screened()
+        sound = succeeded(values)
+        self.known[indices[sound]] = True
+        # A penalty may be known for one only once there are other values to compare it with.
+        for point, scores in (self.best, self.best_values), (self.setup.start, self.first_values):
+            same = self.rows_at(point) & (raw[:, 0] == scores[indices, 0])
+            scores[indices[same & ~sound]] = np.nan
+        return rows_of(self.memory._replace(values=values), slice(-count, None))

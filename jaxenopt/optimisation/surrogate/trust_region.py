@@ -1,23 +1,24 @@
 """The trust region: the best point that the models predict within it, and how it is resized.
 
-See Nocedal and Wright, Numerical Optimization, chapter 4. The perturbations' spread follows the
-region's radius. Both are shares of the controls' ranges, which are corrected here too.
+Each move of the centre is judged by the models that follow it. See Nocedal and Wright, Numerical
+Optimization, chapter 4.
 """
 
+import functools
 import warnings
 from contextlib import suppress
 
 import numpy as np
 from scipy import optimize
 
+from jaxenopt.optimisation.record.record import Simulated
+from jaxenopt.optimisation.surrogate.exploration import FINEST, widen_ranges
 from jaxenopt.optimisation.surrogate.hidden_constraints import HiddenConstraints
 from jaxenopt.optimisation.surrogate.posterior import Posterior
-from jaxenopt.optimisation.surrogate.setup import FIRST_SPREAD, Setup
+from jaxenopt.optimisation.surrogate.scoring import first_measures
 from jaxenopt.optimisation.surrogate.space import Space
-from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, State, rows_of, units_of
-from jaxenopt.optimisation.surrogate.warps import GAPS, ControlWarp
-from jaxenopt.optimisation.task.bounds import BOLD_WIDENING, NARROWING, WIDENING
-from jaxenopt.status import Status
+from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, State
+from jaxenopt.optimisation.task.bounds import BOLD_WIDENING, WIDENING
 
 # The subproblem, in units in which the ball's radius and every slope are about one.
 _PENALTY = 30.0  # The price of a broken constraint. It must exceed the Lagrange multipliers.
@@ -26,36 +27,43 @@ _MOST_EXCESS = 5  # More is out of the ball's reach anyway, and would only spoil
 _GRID = 2**14  # Moves are rounded, so that the last digits of the outputs cannot change a run.
 _ON_A_LIMIT = 1e-7  # Ten times SLSQP's tolerance.
 
-# Lengths, as shares of the controls' ranges. The models say little beyond the largest.
-_LEAST_RADIUS, _MOST_RADIUS, _MOST_SPREAD = 0.05, 0.3, 0.12
-_WIDEST_SPREAD = 0.5  # For a simulator that notices nothing less.
-_FROZEN = 1e-4  # Moves shorter than this only polish the continuous controls.
-_FINEST = 1e-9  # Keeps the lengths from reaching zero, from which they could not grow.
-_LEAST_INTEGER_MOVE = 0.5  # In the control's own units. A shorter move would be rounded away.
+_CLEARANCE = 0.3  # Of the radius: how far inside a hidden constraint a point is scored.
+CAUTIOUS = 1.5  # Standard deviations inside the constraints, before a score.
+LAST_CHANCE = 4.0  # The same before the last, if no point has been feasible.
+_CANDIDATES = 24  # Whole points that are tried.
+_POLISHED = 3  # The best of them have their continuous controls optimised again.
 
-# The spread is this share of the radius at the end of a run, and so much more at its start.
-_LATE_SPREAD, _EARLY_EXTRA = 0.5, 0.4
-# It also tapers as this power of the share that is left, down to this share, to refine the end.
-_TAPER_POWER, _TAPER_END = 0.4, 0.1
-# It stays so many rounding errors wide, up to this share of the range.
-_ROUNDINGS, _MOST_FOR_ROUNDING = 16, 0.1
-
-# The radius follows the ratio of a step's gain to the predicted one, as in their Algorithm 4.1.
+# The radius, as a share of the controls' ranges. The models say little beyond the largest.
+_LEAST_RADIUS = 0.05
+_MOST_RADIUS = 0.3
+# It follows the ratio of a step's gain to the predicted one, as in their Algorithm 4.1.
 _FULL_LENGTH = 0.7  # A step of this share of the radius was limited by it.
-_AFTER_LOSS, _AFTER_SHORT_STEP = 0.5, 0.8  # Factors on the radius, as are the next.
-_AFTER_GAIN, _AFTER_GOOD_GAIN, _AFTER_CRASHES = 1.4, 1.8, 0.4
-_FAIR_RATIO, _GOOD_RATIO = 0.5, 0.7
+_FAIR_RATIO = 0.5
+_GOOD_RATIO = 0.7
+_AFTER_LOSS = 0.5  # A factor on the radius, as are the next.
+_AFTER_SHORT_STEP = 0.8
+_AFTER_GAIN = 1.4
+_AFTER_GOOD_GAIN = 1.8
 # A ratio so near to one means that the loss is linear at this scale, so the ranges are too narrow.
-_LINEAR, _NEARLY_LINEAR = 0.03, 0.1
+_LINEAR = 0.03
+_NEARLY_LINEAR = 0.1
+_CLEAR_RISE = 5  # Standard deviations of the noise, by which a rise all round shows a bowl.
 # A step below this share of the spread, inside a bowl, means that the minimum is near. The spread
 # then closes in on so many steps' lengths, by a factor within these limits.
-_NEAR_MINIMUM, _STEPS_IN_SPREAD, _CLOSING_IN = 0.15, 10, (0.25, 0.6)
+_NEAR_MINIMUM = 0.15
+_STEPS_IN_SPREAD = 10
+_CLOSING_IN = 0.25, 0.6
 
-_LATER_NARROWING = 30  # If narrowing the ranges once was not enough.
-_ROOMY = 100  # Ranges of so many times the distance travelled are not what cramps a run.
+# Before any gain, this share of the loss's changes stands in for it, or the tolerance would be 0.
+_GAIN_STAND_IN = 0.1
+# Convergence is judged over so many radii, and at least this share of the ranges, lest a small
+# trust region pass for a minimum. It must hold for so many steps running.
+_LONG_STEP = 4
+_LEAST_LONG_STEP = 0.05
+_QUIET_STEPS = 3
 
 
-def best_within(
+def _best_within(
     posterior: Posterior,
     space: Space,
     hidden: HiddenConstraints,
@@ -66,115 +74,228 @@ def best_within(
     """The point of least objective with each constraint below minus its margin.
 
     If the ball holds none, it is the point that breaks the constraints least. Each has a slack
-    variable for that, as in Fletcher's Sℓ₁QP.
+    variable for that, as in Fletcher's Sℓ₁QP. SLSQP's variables are the move and then the slacks.
     """
-    size, reach = space.size, radius * np.sqrt(space.size)
+    size = space.size
+    root = np.sqrt(size)
+    reach = radius * root
     basis = space.basis * reach
-    base, slopes = posterior(origin)
+    base, slopes = posterior.with_gradients(origin)
+    lengths = np.linalg.norm(slopes @ basis, axis=1)
     # Near a minimum the slope vanishes, so the change out to the ball's edge counts too.
-    steepest = slopes @ basis
-    lengths = np.linalg.norm(steepest, axis=1)
-    edge = posterior(origin + basis @ np.cos(np.arange(size)) / np.sqrt(size))[0]
-    sizes = np.maximum(lengths, np.abs(edge - base))
+    edge = posterior(origin + basis @ np.cos(np.arange(size)) / root)
+    sizes = np.maximum(lengths, abs(edge - base))
     sizes = np.where(sizes > 0, sizes, np.inf)
-    shift = np.append(-base[0], margins + (margins > 0) * lengths[1:] * np.sqrt(size) / _GRID)
-    barred = hidden.normals @ basis
-    norms = np.maximum(np.linalg.norm(barred, axis=1), 1e-300)
-    barred, to_planes = barred / norms[:, None], (hidden.offsets - hidden.normals @ origin) / norms
-    near = space.room(origin) < reach
-    rows, room = space.rows[near], space.room(origin)[near] / reach
+    shift = np.append(-base[0], margins + (margins > 0) * lengths[1:] * root / _GRID)
+    norms = np.maximum(hidden.steepness(basis), 1e-300)
+    barred = hidden.normals @ basis / norms[:, None]
+    to_planes = (hidden.offsets - hidden.normals @ origin) / norms
+    room = space.room(origin) / reach
+    rows = space.rows[room < 1]
+    room = room[room < 1]
     soft = len(margins) + len(barred)
-    latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
-    def scaled(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scaled objective and soft constraints, with their gradients."""
-        if (name := x[:size].tobytes()) not in latest:
-            values, gradients = posterior(origin + basis @ x[:size])
-            values = np.append(
-                (values + shift) / sizes, _HIDDEN_SLOPE * (barred @ x[:size] - to_planes)
-            )
-            latest.clear()
-            latest[name] = (
-                values,
-                np.vstack([gradients @ basis / sizes[:, None], _HIDDEN_SLOPE * barred]),
-            )
-        return latest[name]
+    @functools.lru_cache(1)
+    def scaled(encoded: bytes) -> tuple[np.ndarray, np.ndarray]:
+        """The scaled objective and soft constraints after a move, with their gradients."""
+        move = np.frombuffer(encoded, count=size)
+        values, gradients = posterior.with_gradients(origin + basis @ move)
+        return (
+            np.append((values + shift) / sizes, _HIDDEN_SLOPE * (barred @ move - to_planes)),
+            np.vstack([gradients @ basis / sizes[:, None], _HIDDEN_SLOPE * barred]),
+        )
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        values, gradients = scaled(x)
+        values, gradients = scaled(x.tobytes())
         return values[0] + _PENALTY * x[size:].sum(), np.append(gradients[0], [_PENALTY] * soft)
 
     def spare(x: np.ndarray) -> np.ndarray:
         move, slack = x[:size], x[size:]
-        broken = scaled(x)[0][1:] - beyond_reach
+        broken = scaled(x.tobytes())[0][1:] - beyond_reach
         return np.concatenate([slack - broken, slack, room - rows @ move, [1 - move @ move]])
 
     def spare_slopes(x: np.ndarray) -> np.ndarray:
-        of_move = np.vstack([-scaled(x)[1][1:], np.zeros((soft, size)), -rows, -2 * x[:size]])
-        of_slack = np.vstack([np.eye(soft), np.eye(soft), np.zeros((len(rows) + 1, soft))])
-        return np.hstack([of_move, of_slack])
-
-    broken = scaled(np.zeros(size))[0][1:]
-    beyond_reach = np.maximum(broken - _MOST_EXCESS, 0)
-    start = np.append(np.zeros(size), np.maximum(broken - beyond_reach, 0))
-    constraints = {"type": "ineq", "fun": spare, "jac": spare_slopes}
-    iterates = [start]
+        of_move = [-scaled(x.tobytes())[1][1:], np.zeros((soft, size)), -rows, -2 * x[:size]]
+        return np.hstack([np.vstack(of_move), of_slack])
 
     def stop_if_still(x: np.ndarray) -> None:
         """Rounding in the models can keep SLSQP from seeing that it has converged.
 
         Such a last step is mostly rounding, so it is not kept.
         """
-        if np.abs(x - iterates[-1]).max() < 0.25 / _GRID:
+        if abs(x - iterates[-1]).max() < 0.25 / _GRID:
             raise StopIteration
         iterates.append(x.copy())
 
-    options = {"method": "SLSQP", "jac": True, "options": {"maxiter": 40, "ftol": 1e-8}}
+    of_slack = np.vstack([np.eye(soft), np.eye(soft + len(rows) + 1, soft)])
+    broken = scaled(np.zeros(size).tobytes())[0][1:]
+    beyond_reach = np.maximum(broken - _MOST_EXCESS, 0)
+    iterates = [np.append(np.zeros(size), np.maximum(broken - beyond_reach, 0))]
     # Newer SciPy catches the callback's StopIteration, and returns the step that raised it.
     with warnings.catch_warnings(action="ignore"), suppress(StopIteration):
         found = optimize.minimize(
-            objective, start, constraints=constraints, callback=stop_if_still, **options
+            objective,
+            iterates[0],
+            method="SLSQP",
+            jac=True,
+            constraints={"type": "ineq", "fun": spare, "jac": spare_slopes},
+            callback=stop_if_still,
+            options={"maxiter": 40, "ftol": 1e-8},
         )
         stop_if_still(found.x)
-    solution = move = np.nan_to_num(iterates[-1][:size])
-    move = np.round(move / max(np.linalg.norm(move), 1) * _GRID) / _GRID
+    solution = np.nan_to_num(iterates[-1][:size])
+    move = np.round(solution / max(np.linalg.norm(solution), 1) * _GRID) / _GRID
     # Rounding must not lift a control off its bound.
-    pressed = room - rows @ solution < _ON_A_LIMIT
-    move += rows[pressed].sum(0) * (1 / _GRID)
+    move += rows[room - rows @ solution < _ON_A_LIMIT].sum(0) / _GRID
     return space.moved(origin, reach * move[None])[0] if move.any() else origin
 
 
-def space_at(setup: Setup, state: State, length: float) -> Space:
-    """The coordinates for moves of about this length from the centre.
+class TrustRegion:
+    """The state's trust region, under one step's models."""
 
-    They are shorter where a model stretches the controls, and long enough to change an integer.
-    """
-    gap = GAPS[int(state.gaps.max(initial=0))]
-    stretch = ControlWarp(setup, state.centre, gap)(state.centre)[1]
-    least = (setup.task.integer & (state.ranges > 0)) * _LEAST_INTEGER_MOVE / max(length, _FROZEN)
-    return setup.space(np.maximum(state.ranges / np.maximum(stretch, 1), least))
+    def __init__(self, state: State, posterior: Posterior, random: np.random.Generator) -> None:
+        self._state = state
+        self._posterior = posterior
+        self._random = random
+
+    def _merit(self, point: np.ndarray) -> float:
+        """The ℓ₁ penalty function."""
+        measures = self._posterior(point)
+        return measures[0] + self._state.penalty_weights @ np.maximum(measures[1:], 0)
+
+    def judge_last_step(self, new: Simulated, hidden: HiddenConstraints, spread: float) -> None:
+        """Resize the trust region, and put the centre back if the step now seems to have lost.
+
+        A step back from beyond a hidden constraint is meant to lose, and stands.
+        """
+        state = self._state
+        here = self._posterior.models[0].predict(state.centre)
+        rises = new.values[:, 0] - here.values[new.indices]
+        size = abs(rises).max() or 1
+        rises /= size  # So that huge ones do not overflow.
+        in_a_bowl = rises.mean() > max(rises.std(), _CLEAR_RISE * here.noise / size)
+        length = state.step_length if any(state.centre != state.origin) else 0
+        gain = self._merit(state.origin) - self._merit(state.centre)
+        predicted = state.predicted_reduction
+        if state.steps and (predicted > 0 or not length):
+            _resize(state, gain / predicted if predicted > 0 else 0.5, length, spread * in_a_bowl)
+        if gain < 0 and (predicted >= 0 or hidden.enclose(state.origin)):
+            state.centre = state.origin
+        state.centre = min(state.centre, state.best, key=self._merit)
+
+    def _best_point(
+        self, space: Space, hidden: HiddenConstraints, radius: float, caution: float
+    ) -> np.ndarray:
+        """The best point this near the centre, `caution` standard deviations inside the limits.
+
+        A whole point may lie exactly on a limit, so it gets the benefit of the models' uncertainty.
+        """
+        state = self._state
+        setup = state.setup
+        posterior = self._posterior
+        margins = np.zeros(len(state.slacks))
+        best = _best_within(posterior, space, hidden, state.centre, radius, margins)
+        if caution and len(margins):
+            margins = caution * np.hypot(posterior.stds(best), posterior.noise_stds(best))[1:]
+            # A margin reaches at most half the way to the output's other limit.
+            bands = [
+                limits[1].bound - limits[0].bound if limits[1:] else np.inf
+                for limits in (constraint.sides for constraint in setup.task.constraints)
+                for _ in limits
+            ]
+            margins = np.minimum(margins, np.divide(bands, 2))
+            best = _best_within(posterior, space, hidden, state.centre, radius, margins)
+        integer = setup.task.integer
+        if not integer.any():
+            return best
+
+        ranges = space.ranges * ~integer
+        benefit = 0 if caution == LAST_CHANCE else CAUTIOUS * posterior.stds(best)[1:]
+
+        def rank(point: np.ndarray) -> tuple[bool, bool, float]:
+            excesses = posterior(point)[1:] - state.slacks - benefit
+            return not hidden.enclose(point), any(excesses > 0), self._merit(point)
+
+        def polished(point: np.ndarray) -> np.ndarray:
+            rest = Space(setup.task, point, ranges, setup.shape)
+            if not rest.size:
+                return point
+            return _best_within(posterior, rest, hidden, point, state.radius, margins)
+
+        # The nearest whole point, and ever farther others.
+        spreads = np.linspace(0, 1 / np.sqrt(integer.sum()), _CANDIDATES)[:, None]
+        near = best + integer * spreads * self._random.standard_normal((_CANDIDATES, len(best)))
+        near[0] = np.where(integer, best.round(), best)
+        whole = np.unique(setup.space.made_whole(state.centre, near, self._random), axis=0)
+        if ranges.any():
+            promising = sorted(whole, key=self._merit)[:_POLISHED]
+            return min(map(polished, [state.centre, *promising]), key=rank)
+        return min(state.centre, *whole, key=rank)
+
+    def move(self, space: Space, hidden: HiddenConstraints, caution: float) -> None:
+        """Step from the centre, staying `caution` standard deviations inside the constraints.
+
+        Any caution also keeps it clear of the hidden constraints, since it is about to be scored.
+        """
+        state = self._state
+        steepness = hidden.steepness(space.basis)
+        lengths = np.maximum(steepness * np.sqrt(space.size), 1e-300)
+        beyond = ((hidden.normals @ state.centre - hidden.offsets) / lengths).max(initial=0)
+        if beyond > state.radius and hidden.enclose(state.best):  # No step would come back.
+            state.centre = state.best
+            state.fineness = 1.0
+            state.radius = max(min(beyond, FIRST_RADIUS), state.radius)
+        if caution:
+            hidden = hidden._replace(offsets=hidden.offsets - _CLEARANCE * state.radius * steepness)
+
+        # An excess should cost more than the objective can gain by it.
+        state.origin = origin = state.centre
+        before, gradients = self._posterior.with_gradients(origin)
+        slopes = np.linalg.norm(gradients @ space.basis, axis=1)
+        state.penalty_weights = _prices(slopes[0], slopes[1:])
+        state.centre = point = self._best_point(space, hidden, state.radius, caution)
+        after = self._posterior(point)
+        eased = (np.maximum(before, 0) - np.maximum(after, 0))[1:]
+        paid = _prices(after[0] - before[0], eased)
+        state.penalty_weights = np.maximum(state.penalty_weights, paid)
+        state.step_length = space.length(point - origin)
+        state.predicted_reduction = self._merit(origin) - self._merit(point)
+
+    def _tolerance(self) -> float:
+        """The tolerance, in the units of the objective."""
+        state = self._state
+        gain = abs(first_measures(state, self._posterior)[0] - self._posterior(state.centre)[0])
+        stand_in = 0 if state.gained else _GAIN_STAND_IN * state.response
+        return (state.setup.task.tolerance or 0) * max(gain, stand_in)
+
+    def has_converged(self, space: Space) -> bool:
+        """Whether, several steps running, even a much longer step has promised too little gain."""
+        state = self._state
+        if state.setup.task.tolerance is None or not state.steps:
+            return False
+        wide = max(_LONG_STEP * state.radius, _LEAST_LONG_STEP)
+        hoped = self._best_point(space, state.hidden_constraints(), wide, 0)
+        quiet = abs(self._merit(state.centre) - self._merit(hoped)) <= self._tolerance()
+        state.quiet_steps = state.quiet_steps + 1 if quiet else 0
+        return state.quiet_steps >= _QUIET_STEPS
+
+    def is_as_predicted(self) -> bool:
+        """Whether the best point's simulations bear out the models' view of the centre."""
+        state = self._state
+        state.quiet_steps = 0
+        shortfall = state.best_measures[0] - self._posterior(state.origin)[0]
+        return shortfall <= self._tolerance() + 2 * self._posterior.noise_stds(state.best)[0]
 
 
-def sampling_radius(setup: Setup, state: State, left: float) -> float:
-    """The size of the perturbations, when this share of the run is left.
-
-    It follows the radius. The floor keeps the model's view wide early on, across small ripples.
-    """
-    floor = FIRST_SPREAD * left * state.fineness
-    usual = np.clip((_LATE_SPREAD + _EARLY_EXTRA * left) * state.radius, floor, _MOST_SPREAD)
-    usual = usual * max(left, _TAPER_END) ** _TAPER_POWER
-    eps = np.finfo(setup.task.controls.dtype).eps
-    rounding = _ROUNDINGS * eps * np.abs(state.centre) / units_of(state)
-    resolved = min(rounding[state.ranges > 0].max(), _MOST_FOR_ROUNDING)
-    return float(max(usual, state.least_spread, resolved))
+def _prices(objective: float, constraints: np.ndarray) -> np.ndarray:
+    """Twice the change in the objective, for each unit of these changes in the constraints."""
+    return 2 * objective / np.where(constraints > 0, constraints, np.inf)
 
 
-def update_radius(
-    setup: Setup, state: State, ratio: float, length: float, curved: float | None
-) -> None:
+def _resize(state: State, ratio: float, length: float, bowl: float) -> None:
     """Resize after a step of this length, which gained `ratio` times the prediction.
 
-    `curved` is the spread, if at that spread the loss rises in all directions from the centre.
+    `bowl` is the spread if at that spread the loss rises all round the centre, and otherwise zero.
     """
     reached = length > _FULL_LENGTH * state.radius
     if ratio < 0:
@@ -182,58 +303,16 @@ def update_radius(
     elif not reached:
         state.radius *= _AFTER_SHORT_STEP
     else:
-        if abs(ratio - 1) < _LINEAR or (ratio > _FAIR_RATIO and state.radius >= _MOST_RADIUS):
-            factor: float = BOLD_WIDENING if abs(ratio - 1) < _NEARLY_LINEAR else WIDENING
-            _widen_ranges(setup, state, factor)
+        error = abs(ratio - 1)
+        if error < _LINEAR or (ratio > _FAIR_RATIO and state.radius >= _MOST_RADIUS):
+            widen_ranges(state, BOLD_WIDENING if error < _NEARLY_LINEAR else WIDENING)
         growth = _AFTER_GOOD_GAIN if ratio > _GOOD_RATIO else _AFTER_GAIN
-        state.radius, state.fineness = state.radius * growth, min(state.fineness * growth, 1)
-    if curved and not reached and length < _NEAR_MINIMUM * curved:
-        factor = float(np.clip(_STEPS_IN_SPREAD * length / curved, *_CLOSING_IN))
-        state.radius, state.fineness = state.radius * factor**0.5, state.fineness * factor
-    state.fineness = max(state.fineness, _FINEST)
+        state.radius *= growth
+        state.fineness = min(state.fineness * growth, 1.0)
+    if not reached and length < _NEAR_MINIMUM * bowl:
+        factor = np.clip(_STEPS_IN_SPREAD * length / bowl, *_CLOSING_IN)
+        state.radius *= factor**0.5
+        state.fineness *= factor
+    state.fineness = max(state.fineness, FINEST)
     least = max(_LEAST_RADIUS * state.fineness, state.least_spread)
-    state.radius = float(np.clip(state.radius, least, max(_MOST_RADIUS, least)))
-
-
-def _widen_ranges(setup: Setup, state: State, factor: float) -> bool:
-    before, state.ranges = state.ranges, setup.scales.widened(np, state.ranges, factor)
-    return bool((state.ranges > before).any())
-
-
-def widen_spread(setup: Setup, state: State, unnoticed: float) -> None:
-    """Widen the perturbations, after ones of this size have changed nothing."""
-    state.least_spread = min(WIDENING * unnoticed, _WIDEST_SPREAD)
-    travelled = np.abs(state.best - setup.start)
-    cramped = unnoticed >= _WIDEST_SPREAD / 2 and (state.ranges < _ROOMY * travelled).any()
-    factor = WIDENING if state.gained else BOLD_WIDENING
-    if (cramped or not state.gained) and _widen_ranges(setup, state, factor):
-        state.least_spread = unnoticed
-    elif unnoticed >= _WIDEST_SPREAD and not state.responded:
-        state.status = Status.NO_RESPONSE
-    state.radius = max(state.radius, state.least_spread)
-
-
-def narrow(setup: Setup, state: State) -> None:
-    """Begin again at the best point, since the ranges are far too wide for the way to go."""
-    factor = _LATER_NARROWING if state.narrowings else NARROWING
-    state.ranges = setup.scales.narrowed(np, state.ranges, factor)
-    state.narrowings += 1
-    state.centre = state.origin = state.best
-    state.radius, state.fineness, state.predicted_reduction = FIRST_RADIUS, 1.0, 0.0
-    near = (np.abs(state.memory.points - state.best) <= state.ranges).all(1)
-    state.memory = rows_of(state.memory, near)
-    state.offsets = state.gaps = state.metrics = np.zeros(0)
-    state.noise_tested = state.noisy
-
-
-def retreat(setup: Setup, state: State) -> None:
-    """After a round that mostly failed: undo the last step, and look nearer by."""
-    if (state.centre == state.origin).all():
-        state.origin = state.best
-        if not state.gained and setup.scales.is_implausible(state.ranges).any():
-            return narrow(setup, state)
-    state.centre, state.predicted_reduction = state.origin, 0.0
-    state.radius *= _AFTER_CRASHES
-    state.fineness = max(_AFTER_CRASHES * state.fineness, _FINEST)
-    state.least_spread *= _AFTER_CRASHES
-    return None
+    state.radius = max(min(state.radius, _MOST_RADIUS), least)

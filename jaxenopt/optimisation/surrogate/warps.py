@@ -4,16 +4,19 @@ The evidence of the data chooses among them, and the identity is always a candid
 Rasmussen and Ghahramani, Warped Gaussian processes, 2004.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxenopt.optimisation.surrogate.setup import Setup
+from jaxenopt.optimisation.task.bounds import Scales
 
 WARP_COST = 2.0  # In log evidence, which a warp must gain over the identity.
 GAPS = np.inf, 0.05, 0.002  # How far beyond a bound a pole may lie, as a share of the range.
 _KNEES = 9  # Candidates for each kind of anchor.
 _LARGEST_EXPONENT = 200  # So that warping back, and squaring the result, cannot overflow.
+# From `(..., d)` points to their offsets from a centre, in like units, and the slopes of those.
+Coordinates = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class ValueWarp(NamedTuple):
@@ -21,16 +24,12 @@ class ValueWarp(NamedTuple):
 
     anchors: np.ndarray  # Of each realisation.
     knee: float  # Infinite for the identity.
-    log_jacobian: float  # Of the data that it was made for, less `WARP_COST`.
-
-    def __call__(self, indices: np.ndarray, values: np.ndarray) -> np.ndarray:
-        if np.isinf(self.knee):
-            return values
-        return self.knee * np.log1p((values - self.anchors[indices]) / self.knee)
+    warped: np.ndarray  # The data that it was made for.
+    log_jacobian: float  # Of those, less `WARP_COST`.
 
     def inverse(self, warped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From each realisation's z, its y and dy/dz."""
-        if np.isinf(self.knee):
+        if self.knee == np.inf:
             return warped, np.ones(len(warped))
         exponent = np.minimum(warped / self.knee, _LARGEST_EXPONENT)
         return self.anchors + self.knee * np.expm1(exponent), np.exp(exponent)
@@ -43,17 +42,19 @@ def value_warps(indices: np.ndarray, values: np.ndarray, count: int) -> list[Val
     those that differ by an offset. Either way, a realisation's level takes one term of the
     Jacobian: the mean one, or that of its anchor, which is zero.
     """
-    runs, least = np.bincount(indices, minlength=count), np.full(count, np.inf)
-    np.minimum.at(least, indices, values)
-    shared = np.full(count, values.min()), 1 - 1 / runs[indices]
-    own = np.where(runs > 0, least, values.min()), np.ones(len(values))
-    found = [ValueWarp(np.zeros(count), np.inf, 0.0)]
-    for anchors, terms in (shared, own):
+    shared = np.full(count, values.min())
+    own = shared.copy()
+    own[indices] = np.inf
+    np.minimum.at(own, indices, values)
+    found = [ValueWarp(shared, np.inf, values, 0.0)]
+    for anchors, terms in (shared, 1 - 1 / np.bincount(indices)[indices]), (own, 1):
         heights = values - anchors[indices]
-        if len(above := heights[heights > 0]) > 3:
+        above = heights[heights > 0]
+        if len(above) > 3:
             for knee in np.geomspace(0.4 * np.quantile(above, 0.1), 3 * above.max(), _KNEES):
-                jacobian = -np.log1p(heights / knee) @ terms
-                found.append(ValueWarp(anchors, knee, jacobian - WARP_COST))
+                logs = np.log1p(heights / knee)
+                jacobian = -(logs * terms).sum()
+                found.append(ValueWarp(anchors, knee, knee * logs, jacobian - WARP_COST))
     return found
 
 
@@ -64,25 +65,27 @@ class ControlWarp:
     slope is about one half way between them. An open side adds a constant slope instead.
     """
 
-    def __init__(self, setup: Setup, centre: np.ndarray, gap: float) -> None:
-        """t is zero at the `centre`."""
-        self._centre, self._is_identity = centre, bool(np.isinf(gap))
-        width, guess = np.asarray(setup.scales.width), np.asarray(setup.scales.guess)
-        self._range = np.where(np.isfinite(width), width, guess)
-        bounds = np.array(setup.task.bounds, float)
-        self._closed = (width > 0) & (np.isfinite(width) | (np.abs(bounds - setup.start) <= guess))
-        self._gaps = np.where(self._closed, (0 if self._is_identity else gap) * self._range, 1)
-        self._room = np.where(self._closed, np.abs(bounds - centre), 0) + self._gaps
+    def __init__(self, bounds: np.ndarray, start: np.ndarray, scales: Scales) -> None:
+        self._bounds = bounds
+        boxed = np.isfinite(scales.width)
+        self._range = np.where(boxed, scales.width, scales.guess)
+        self._closed = (scales.width > 0) & (boxed | (abs(bounds - start) <= scales.guess))
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """t and dt/du, for `(..., d)` points."""
-        moves = points - self._centre
-        if self._is_identity:
-            return moves, np.ones(len(self._centre))
-        warped, slopes = np.zeros(moves.shape), np.zeros(moves.shape)
-        sides = zip((1, -1), self._closed, self._room, self._gaps, strict=True)
-        for sign, closed, room, gaps in sides:
-            inwards = np.maximum(sign * moves, gaps - room)  # Earlier points may be out of bounds.
-            warped += np.where(closed, sign * self._range / 4 * np.log1p(inwards / room), moves / 2)
-            slopes += np.where(closed, self._range / 4 / (room + inwards), 1 / 2)
-        return warped, slopes
+    def about(self, centre: np.ndarray, gap: int, units: np.ndarray | float) -> Coordinates:
+        """t / units, with t zero at the centre. `gap` is a position in `GAPS`."""
+        if not gap:
+            return lambda points: ((points - centre) / units, np.ones(len(centre)) / units)
+        gaps = np.where(self._closed, GAPS[gap] * self._range, 1)
+        rooms = np.where(self._closed, abs(self._bounds - centre), 0) + gaps
+
+        def coordinates(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            moves = points - centre
+            warped = slopes = np.zeros(1)
+            for sign, closed, room, least in zip((1, -1), self._closed, rooms, gaps, strict=True):
+                inwards = np.maximum(sign * moves, least - room)  # Earlier points may lie outside.
+                logs = sign * self._range / 4 * np.log1p(inwards / room)
+                warped = warped + np.where(closed, logs, moves / 2)
+                slopes = slopes + np.where(closed, self._range / 4 / (room + inwards), 1 / 2)
+            return warped / units, slopes / units
+
+        return coordinates

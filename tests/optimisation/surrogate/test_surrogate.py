@@ -11,8 +11,12 @@ from helpers import central_difference, each_robust_objective
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from jaxenopt.optimisation.surrogate.gaussian_process import GaussianProcess, Hyperparameters
-from jaxenopt.optimisation.surrogate.kernels import learnt_metric, metric_of_moves
+from jaxenopt.optimisation.surrogate.gaussian_process import (
+    GaussianProcess,
+    Hyperparameters,
+    learnt_metric,
+    metric_of_moves,
+)
 from jaxenopt.optimisation.surrogate.warps import value_warps
 
 BOX = {"lower": -1, "upper": 1}
@@ -33,7 +37,7 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states(steep):
     logarithms, extent = np.log(theta.flat()), np.sqrt((np.sinh(points) @ skew).var(0).sum())
     scatter = np.sinh(points).var(0).sum()
     _, *parts = model._condition(theta)
-    anchors, knee, _ = model._values.warp
+    anchors, knee, *_ = model._warps[model._warp]
     assert np.isfinite(knee) or not steep
     values = knee * np.log1p((raw - anchors[indices]) / knee) if np.isfinite(knee) else raw
     levels = np.array([values[indices == m].mean() for m in range(3)])
@@ -77,19 +81,19 @@ def test_the_model_is_the_gaussian_process_that_the_manual_states(steep):
     point, weights = np.array([0.3, -0.2]), np.array([0.2, 0.3, 0.5])
     there = np.arange(3), np.tile(point, (3, 1))
     cross = covariance(logarithms, *there, indices, points)
-    (predicted, gradient), warped = model.predict(point), levels + cross @ alpha
+    (predicted, _, gradient, std), warped = model.predict(point), levels + cross @ alpha
     unwarped = anchors + knee * np.expm1(warped / knee) if np.isfinite(knee) else warped
     assert_allclose(predicted, unwarped, rtol=1e-4, atol=1e-4)
     posterior = covariance(logarithms, *there, *there) - cross @ np.linalg.solve(k, cross.T)
     felt = weights * np.exp(warped / knee)
-    assert_allclose(model.std(weights, point) ** 2, variance * felt @ posterior @ felt, rtol=1e-3)
+    assert_allclose(std(weights) ** 2, variance * felt @ posterior @ felt, rtol=1e-3)
     slopes = [
         central_difference(lambda u: weights @ model.predict(u)[0], point, e) for e in np.eye(2)
     ]
     assert_allclose(gradient(weights), slopes, rtol=1e-5)
 
     def in_coordinates(m, u):
-        values, gradient = model.predict(u)
+        values, _, gradient, _ = model.predict(u)
         return gradient(np.eye(3)[m]) / np.cosh(u) / (1 + (values - anchors)[m] / knee)
 
     ratios = model.gradients_at_data() / list(map(in_coordinates, indices, points))
@@ -108,14 +112,14 @@ def test_controls_that_do_not_interact_are_learnt_from_three_simulations_each(se
     )
     model.fit(None, 20, False)
     truth = 2 * curvatures * (point - optimum)
-    error = model.predict(point)[1](np.ones(1)) - truth
+    error = model.predict(point).gradient(np.ones(1)) - truth
     assert np.linalg.norm(error) < 0.05 * np.linalg.norm(truth)
 
 
 def test_each_warp_of_the_values_is_undone_by_its_inverse():
     indices, values = np.arange(20) % 4, np.random.default_rng(0).lognormal(0, 9, 20) - 7
     for warp in value_warps(indices, values, 4):
-        assert_allclose(warp.inverse(warp(indices, values)[:4])[0], values[:4])
+        assert_allclose(warp.inverse(warp.warped[:4])[0], values[:4])
 
 
 def gaps_left(loss, xs, start, least, keys=3, **options):
