@@ -46,13 +46,6 @@ def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]"
     draw.add_argument("--key", type=int, default=0, help="the seed of the ensemble (default: 0)")
 
 
-def ready_to_draw() -> None:
-    """Import what `draw_study` will need."""
-    from jaxenopt.plots.saving import rehearse_drawing
-
-    rehearse_drawing()
-
-
 def draw_study(
     errors: "xarray.Dataset", folder: Path, objectives: Sequence[str] | None = None
 ) -> None:

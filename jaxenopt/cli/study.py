@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 
 from jaxenopt._parallel import ExecutorLike
-from jaxenopt.cli.figures import draw_study, ready_to_draw
+from jaxenopt.cli.figures import draw_study
 from jaxenopt.cli.loading import find_estimator, find_problem, forget_files, looks_like_a_problem
 from jaxenopt.cli.words import plain_name, separated, split
 from jaxenopt.estimators.catalogue import BUILT_IN
@@ -18,7 +18,6 @@ from jaxenopt.problems.paper import PAPER_REGS, PAPER_SIZES, PAPER_STUDY
 from jaxenopt.problems.problem import altered
 from jaxenopt.sampling.schemes import SCHEMES
 from jaxenopt.studies import results
-from jaxenopt.studies.running.schedule import CHORES
 from jaxenopt.studies.study import study
 from jaxenopt.studies.table import summary_table
 
@@ -140,16 +139,6 @@ def _cluster(address: str | None) -> Iterator[ExecutorLike | None]:
         yield client
 
 
-@contextmanager
-def _readying_the_output() -> Iterator[None]:
-    """Import what writes and draws the results while the study runs."""
-    token = CHORES.set((results.rehearse_saving, ready_to_draw))
-    try:
-        yield
-    finally:
-        CHORES.reset(token)
-
-
 def _run(options: argparse.Namespace) -> None:
     started, checkpoint = time.monotonic(), options.out / _CHECKPOINT_NAME
     forget_files()
@@ -167,7 +156,7 @@ def _run(options: argparse.Namespace) -> None:
     problem = altered(problem, study_defaults={**PAPER_STUDY, **(problem.study_defaults or {})})
     if not options.overwrite and not checkpoint.exists():
         results.refuse_existing(options.out)
-    with _cluster(options.scheduler) as executor, _readying_the_output():
+    with _cluster(options.scheduler) as executor:
         errors = study(
             problem,
             estimators=estimators,

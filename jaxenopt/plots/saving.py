@@ -30,10 +30,3 @@ def save_figure(figure: Figure, *paths: Path) -> None:
         _storage.write_together({path: _drawn(figure, path.suffix[1:].lower()) for path in paths})
     finally:
         plt.close(figure)
-
-
-def rehearse_drawing() -> None:
-    """Have matplotlib import all that it writes a PDF's fonts with."""
-    figure = Figure()
-    figure.text(0, 0, "λ")
-    _drawn(figure, "pdf")
