@@ -2,14 +2,19 @@
 
 import argparse
 import gc
+import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
+
+import jax
+import platformdirs
 
 from jaxenopt._version import __version__
 from jaxenopt.cli import benchmark, figures, report, study
-from jaxenopt.cli.cache import program_cache
+
+_MOST_CACHED = 64 * 2**20  # Bytes: several studies' programs, and little of a home folder's quota.
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,15 +42,24 @@ def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"jaxenopt: warning: {message}", file=sys.stderr)
 
 
-@contextmanager
-def _rare_collections() -> Iterator[None]:
-    """Tracing and drawing make many small objects, and little garbage to look for."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(100_000, *thresholds[1:])
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
+def _use_cache() -> None:
+    """Have JAX keep compiled programs in a folder that nobody else can read or write."""
+    folder = platformdirs.user_cache_path("jaxenopt")
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    exposed = False
+    if os.name == "posix":
+        status = folder.stat()
+        if status.st_uid != os.geteuid():
+            return
+        folder.chmod(0o700)
+        exposed = bool(status.st_mode & 0o022)  # Then anyone may have put code there.
+    programs = list(filter(os.path.isfile, folder.iterdir()))
+    if exposed or sum(map(os.path.getsize, programs)) > _MOST_CACHED:
+        for program in programs:
+            program.unlink()
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")  # Those are folders.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -53,9 +67,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # Not every console can print λ.
+    if not options.cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif jax.config.jax_enable_compilation_cache and not jax.config.jax_compilation_cache_dir:
+        with suppress(OSError, RuntimeError):  # The second is for a user with no home.
+            _use_cache()
     try:
-        with warnings.catch_warnings(), program_cache(options.cache), _rare_collections():
+        with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            # A full disk or a damaged program only costs time.
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
             options.run(options)
     except KeyboardInterrupt:
         print("\njaxenopt: interrupted. For a study, the same command resumes.", file=sys.stderr)
@@ -72,6 +93,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def command() -> int:
     """`main`, for a process that ends with it."""
+    gc.set_threshold(100_000)  # Tracing and drawing make many small objects, and little garbage.
     code = main()
     gc.freeze()  # Otherwise Python spends a second on collecting what is about to vanish.
     return code

@@ -3,7 +3,7 @@ import shutil
 import matplotlib.pyplot as plt
 import pytest
 import small_study
-from helpers import DATA
+from helpers import DATA, run_python
 
 import jaxenopt as eo
 from jaxenopt.cli.main import main
@@ -112,3 +112,47 @@ def test_a_study_of_spreads_gets_figures_against_them(tmp_path, monkeypatch):
         shutil.copy(DATA / sample / "study.nc", tmp_path)
         assert main(["plot", str(tmp_path)]) == 0
         assert (tmp_path / "rmse_by_spread.png").exists() == (sample == "study_v2")
+
+
+CACHED = """
+import sys
+from pathlib import Path
+import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from helpers import file_size_limit
+from jaxenopt.cli import main, report
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+def triple(options):
+    assert float(jax.jit(lambda x: 3 * x)(2.0)) == 6
+report._run = triple
+def is_cached(*flags):
+    jax.config.update("jax_enable_compilation_cache", True)  # As in a new process.
+    jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache(); jax.clear_caches(); hits.clear()
+    assert main.main(["report", "any", *flags]) == 0
+    return any(hits)
+folder = Path(sys.argv[1]) / "jaxenopt"
+assert not is_cached("--no-cache") and not folder.exists()
+assert not is_cached() and is_cached() and not is_cached("--no-cache")
+(entry,) = folder.iterdir()
+assert folder.stat().st_mode & 0o777 == 0o700
+entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
+assert not is_cached()
+folder.chmod(0o777)
+assert not is_cached() and is_cached() and folder.stat().st_mode & 0o777 == 0o700
+(folder / "large").write_bytes(bytes(main._MOST_CACHED))
+assert not is_cached() and is_cached() and list(folder.iterdir()) == [entry]
+entry.unlink()
+with file_size_limit(200):
+    assert not is_cached()
+assert not is_cached()
+folder.rename(folder.with_name("moved")); folder.write_text("in the way")
+assert not is_cached() and not is_cached()
+print("done")
+"""
+
+
+def test_the_cache_is_private_and_bounded_and_trouble_only_costs_time(tmp_path):
+    variables = {"XDG_CACHE_HOME": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": ""}
+    assert run_python("-c", CACHED, tmp_path, **variables).split() == ["done"]
