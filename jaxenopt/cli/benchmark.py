@@ -3,8 +3,6 @@
 import argparse
 import platform
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib import metadata
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,9 +12,7 @@ import numpy as np
 from jaxenopt._jax import batching
 from jaxenopt._parallel import core_count
 from jaxenopt._version import __version__
-from jaxenopt.cli.loading import find_problem
-from jaxenopt.cli.study import count
-from jaxenopt.cli.words import plain_name, separated
+from jaxenopt.cli.arguments import count, find_problem, plain_name, separated
 from jaxenopt.problems.paper import PAPER_SIZES
 from jaxenopt.problems.problem import Problem
 from jaxenopt.studies.study import study
@@ -49,26 +45,19 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     add = parser.add_argument
     add("problem", nargs="?", default="hermite", help="as for study (default: the paper's)")
     add("--seeds", type=count, default=2000, help="for the check (default: 2000)")
-    add("--sizes", action=separated(count), nargs="+", default=PAPER_SIZES, metavar="N")
+    add("--sizes", **separated(count), default=PAPER_SIZES, metavar="N")
     add("--dtype", type=plain_name, choices=tuple(_TOLERANCE), default="float64")
 
 
-@contextmanager
-def _as_on_a_gpu() -> Iterator[None]:
-    before, batching.AS_ON_A_GPU = batching.AS_ON_A_GPU, True
-    try:
-        yield
-    finally:
-        batching.AS_ON_A_GPU = before
-
-
-def _measure(problem: Problem, options: argparse.Namespace) -> _Run:
+def _measure(problem: Problem, options: argparse.Namespace, device: jax.Device) -> _Run:
     def timed(seeds: int) -> tuple["xarray.Dataset", float]:
         start = time.perf_counter()
-        errors = study(problem, sizes=options.sizes, seeds=seeds, dtype=options.dtype)
+        with jax.default_device(device):
+            errors = study(problem, sizes=options.sizes, seeds=seeds, dtype=options.dtype)
         return errors, time.perf_counter() - start
 
-    (errors, first), seeds = timed(options.seeds), options.seeds
+    seeds = options.seeds
+    errors, first = timed(seeds)
     while (seconds := timed(seeds)[1]) < _SECONDS and seeds < _MOST_SEEDS:
         seeds = min(seeds * 4, _MOST_SEEDS)
     seconds = min(seconds, timed(seeds)[1])  # A longer study may have had to compile again.
@@ -93,13 +82,16 @@ def _run(options: argparse.Namespace) -> None:
     with jax.enable_x64(True):
         problem = find_problem(options.problem)
     devices = jax.local_devices()
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        on_cpu = _measure(problem, options)
-    with _as_on_a_gpu() if devices[0].platform == "cpu" else jax.default_device(devices[0]):
-        on_gpu = _measure(problem, options)
-    names = {"cpu": "No GPU found: its programs, on the CPU"}
-    name = names.get(devices[0].platform, f"{len(devices)} × {devices[0].device_kind}")
-    versions = ", ".join(f"{each} {metadata.version(each)}" for each in ("jax", "jaxlib"))
+    on_cpu = _measure(problem, options, jax.local_devices(backend="cpu")[0])
+    batching.AS_ON_A_GPU = devices[0].platform == "cpu"
+    name = f"{len(devices)} × {devices[0].device_kind}"
+    if batching.AS_ON_A_GPU:
+        name = "No GPU found: its programs, on the CPU"
+    try:
+        on_gpu = _measure(problem, options, devices[0])
+    finally:
+        batching.AS_ON_A_GPU = False
+    versions = f"jax {jax.__version__}, jaxlib {metadata.version('jaxlib')}"
     sizes = on_cpu.errors["size"].values.tolist()
     print(f"jaxenopt {__version__}, {versions}, Python {platform.python_version()}")
     print(f"Study of {options.problem} in {options.dtype}, at sizes {sizes}\n")
@@ -108,7 +100,8 @@ def _run(options: argparse.Namespace) -> None:
     for device, run in ((f"CPU, {core_count()} cores", on_cpu), (name, on_gpu)):
         speeds = f"{run.rate:,.0f} | {run.rate / on_cpu.rate:.2f}"
         print(f"| {device} | {run.first:.1f} | {run.seeds:,} | {speeds} |")
-    difference, tolerance = _difference(on_gpu.errors, on_cpu.errors), _TOLERANCE[options.dtype]
+    difference = _difference(on_gpu.errors, on_cpu.errors)
+    tolerance = _TOLERANCE[options.dtype]
     found = f"Over {options.seeds:,} seeds, the results differ by {difference:.1e} of the errors"
     if difference > tolerance:
         raise ValueError(f"{found}, where rounding explains {tolerance:g}. Please report this.")

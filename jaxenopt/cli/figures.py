@@ -1,13 +1,12 @@
 """The commands that draw. They import matplotlib late, so that `--help` is quick."""
 
 import argparse
-import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxenopt import _storage
-from jaxenopt.cli.words import separated
+from jaxenopt.cli.arguments import separated
 from jaxenopt.studies.results import load_study
 from jaxenopt.studies.table import summary_table
 
@@ -18,23 +17,28 @@ _STUDY_FIGURES = {
     "rmse": ("rmse", "size"),
     "bias": ("bias", "size"),
     "rmse_by_evaluations": ("rmse", "evaluations"),
+    "within_by_evaluations": ("within", "evaluations"),
+    "rmse_by_spread": ("rmse", "spread"),
+    "bias_by_spread": ("bias", "spread"),
 }
-_WITHIN_FIGURE = {"within_by_evaluations": ("within", "evaluations")}
-_SPREAD_FIGURES = {"rmse_by_spread": ("rmse", "spread"), "bias_by_spread": ("bias", "spread")}
 
 
 def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     """Add `plot` and `rastrigin` to the parser."""
-    summary = "redraw the figures of a saved study"
-    plot = commands.add_parser("plot", help=summary, description=f"{summary.capitalize()}.")
+    plot = commands.add_parser(
+        "plot",
+        help="redraw the figures of a saved study",
+        description="Redraw the figures of a saved study.",
+    )
     plot.set_defaults(run=_plot)
     plot.add_argument("folder", type=Path, metavar="DIR", help="the --out of `jaxenopt study`")
-    plot.add_argument(
-        "--objectives", action=separated(str), nargs="+", metavar="NAME", help="one for each panel"
-    )
+    plot.add_argument("--objectives", **separated(str), metavar="NAME", help="one for each panel")
 
-    summary = "draw the paper's figure of descent on Rastrigin"
-    draw = commands.add_parser("rastrigin", help=summary, description=f"D{summary[1:]}.")
+    draw = commands.add_parser(
+        "rastrigin",
+        help="draw the paper's figure of descent on Rastrigin",
+        description="Draw the paper's figure of descent on Rastrigin.",
+    )
     draw.set_defaults(run=_rastrigin)
     draw.add_argument(
         "--out",
@@ -53,15 +57,13 @@ def draw_study(
     from jaxenopt.plots.saving import save_figure
     from jaxenopt.plots.study import study_errors
 
-    wanted = _STUDY_FIGURES | (_SPREAD_FIGURES if errors.sizes.get("spread", 1) > 1 else {})
-    wanted |= _WITHIN_FIGURE if "within" in errors else {}
-    for name, (score, against) in wanted.items():
-        figure = study_errors(errors, score, against=against, objectives=objectives)
-        save_figure(figure, folder / f"{name}.pdf", folder / f"{name}.png")
-    for name, kind in itertools.product(
-        {*_SPREAD_FIGURES, *_WITHIN_FIGURE} - {*wanted}, ("pdf", "png")
-    ):
-        (folder / f"{name}.{kind}").unlink(missing_ok=True)  # They are of a study that is gone.
+    for name, (score, against) in _STUDY_FIGURES.items():
+        paths = folder / f"{name}.pdf", folder / f"{name}.png"
+        if score in errors and (against != "spread" or errors.sizes.get("spread", 1) > 1):
+            save_figure(study_errors(errors, score, against=against, objectives=objectives), *paths)
+        else:
+            for path in paths:
+                path.unlink(missing_ok=True)  # It is of a study that is gone.
 
 
 def _plot(options: argparse.Namespace) -> None:

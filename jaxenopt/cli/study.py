@@ -3,16 +3,23 @@
 import argparse
 import re
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
 import jax
 
 from jaxenopt._parallel import ExecutorLike
+from jaxenopt.cli.arguments import (
+    count,
+    find_estimator,
+    find_problem,
+    looks_like_a_problem,
+    plain_name,
+    separated,
+    split,
+)
 from jaxenopt.cli.figures import draw_study
-from jaxenopt.cli.loading import find_estimator, find_problem, forget_files, looks_like_a_problem
-from jaxenopt.cli.words import plain_name, separated, split
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.problems.paper import PAPER_REGS, PAPER_SIZES, PAPER_STUDY
 from jaxenopt.problems.problem import altered
@@ -21,20 +28,11 @@ from jaxenopt.studies import results
 from jaxenopt.studies.study import study
 from jaxenopt.studies.table import summary_table
 
-_CHECKPOINT_NAME = "checkpoint.npz"
 _PASSED_ON = (
     "sizes", "regs", "seeds", "key", "center", "realisations", "truth_over", "truth_draws",
     "dtype", "memory", "chunk_size", "workers", "overwrite", "spreads", "group_size",
     "blurred_truth", "precision",
 )  # fmt: skip
-
-
-def count(text: str) -> int:
-    """A whole number, which may be written as 1e6."""
-    with suppress(ValueError):
-        if float(text).is_integer():
-            return int(float(text))
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
 
 
 def _share(text: str) -> float:
@@ -90,13 +88,13 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     add("--precision", type=_share, metavar="SHARE",
         help="draw seeds until each standard error is this share of its RMS error, such as 0.02")
     add("--key", type=int, default=0, help="the seed of all random draws (default: 0)")
-    add("--sizes", action=separated(count), nargs="+", metavar="N",
+    add("--sizes", **separated(count), metavar="N",
         help=f"ensemble sizes (default: {_spaced(PAPER_SIZES)})")
-    add("--regs", action=separated(float), nargs="+", metavar="REG",
+    add("--regs", **separated(float), metavar="REG",
         help=f"Tikhonov parameters (default: {_spaced(PAPER_REGS)})")
-    add("--estimators", action=separated(str), nargs="+", metavar="NAME",
+    add("--estimators", **separated(str), metavar="NAME",
         help=f"from {', '.join(BUILT_IN)}, or FILE.py:NAME (default: the paper's ten)")
-    add("--spreads", action=separated(float), nargs="+", metavar="FACTOR",
+    add("--spreads", **separated(float), metavar="FACTOR",
         help="factors on the controls' spread (default: only the problem's own)")
     add("--sampling", choices=_Schemes(SCHEMES), nargs="+", default=["random"], metavar="SCHEME",
         help=f"of the controls, one or more of {', '.join(SCHEMES)} (default: random)")
@@ -122,37 +120,30 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     # fmt: on
 
 
-@contextmanager
-def _cluster(address: str | None) -> Iterator[ExecutorLike | None]:
+def _cluster(address: str | None) -> AbstractContextManager[ExecutorLike | None]:
     if address is None:
-        yield None
-        return
+        return nullcontext()
     try:
         from distributed import Client
     except ImportError:
         raise ImportError("--scheduler needs Dask. Install jaxenopt's dask extra.") from None
     try:
-        client = Client(address, timeout=10)
+        return Client(address, timeout=10)
     except OSError:
         raise OSError(f"No Dask scheduler answers at {address}. Check the address.") from None
-    with client:
-        yield client
 
 
 def _run(options: argparse.Namespace) -> None:
-    started, checkpoint = time.monotonic(), options.out / _CHECKPOINT_NAME
-    forget_files()
+    started = time.monotonic()
+    checkpoint = options.out / "checkpoint.npz"
     # In `--sampling sobol rosenbrock`, the last word is the problem.
-    if (
-        options.problem is None
-        and options.sampling[1:]
-        and looks_like_a_problem(options.sampling[-1])
-    ):
-        options.problem = options.sampling.pop()
-    schemes, chosen = list(map(plain_name, split(options.sampling))), options.estimators
+    words = options.sampling
+    if options.problem is None and words[1:] and looks_like_a_problem(words[-1]):
+        options.problem = words.pop()
+    schemes = list(map(plain_name, split(words)))
     with jax.enable_x64(True):  # So that constants in the user's file keep their precision.
         problem = find_problem(options.problem or "hermite")
-        estimators = chosen and list(map(find_estimator, chosen))
+        estimators = options.estimators and list(map(find_estimator, options.estimators))
     problem = altered(problem, study_defaults={**PAPER_STUDY, **(problem.study_defaults or {})})
     if not options.overwrite and not checkpoint.exists():
         results.refuse_existing(options.out)

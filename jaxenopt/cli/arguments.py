@@ -1,27 +1,63 @@
-"""Finds the problem or estimator that a word on the command line names."""
+"""Reads options as people type them, and finds the problem or estimator that a word names."""
 
+import argparse
 import functools
+import math
 import runpy
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from jaxenopt import problems
-from jaxenopt._types import PyTree
-from jaxenopt.cli.words import plain_name
+from jaxenopt._types import Keywords
 from jaxenopt.problems.problem import Problem
 from jaxenopt.studies.settings import Named
 
-_PROBLEMS: dict[str, Callable[..., Problem]] = {
-    "hermite": problems.hermite,
-    "bilinear": problems.bilinear,
-    "rosenbrock": problems.rosenbrock,
-    "waterflood": problems.waterflood,
-}
+# The built-in problems, with the most numbers that may follow their names.
+_PROBLEMS = {"hermite": math.inf, "bilinear": 0, "rosenbrock": 1, "waterflood": 2}
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e6."""
+    with suppress(ValueError):
+        if float(text).is_integer():
+            return int(float(text))
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def plain_name(word: str) -> str:
+    """A built-in name, from spellings such as StoSAG or two-sided."""
+    return word.strip().lower().replace("-", "_").replace("generalised", "generalized")
+
+
+def split(values: Sequence[str]) -> list[str]:
+    """The words between commas. The name of an existing file may hold some."""
+    words = []
+    for value in values:
+        file = value.rpartition(":")[0]
+        kept = file if Path(file).is_file() else ""
+        first, *rest = value.removeprefix(kept).split(",")
+        words += [kept + first, *rest]
+    return list(filter(None, map(str.strip, words)))
+
+
+def separated(read: Callable[[str], object]) -> Keywords:
+    """What makes an option a list, whose values have spaces or commas between them."""
+
+    class Separated(argparse.Action):
+        def __call__(self, _: object, options: object, values: Any, *__: object) -> None:  # type: ignore[override]
+            try:
+                setattr(options, self.dest, list(map(read, split(values))))
+            except (ValueError, argparse.ArgumentTypeError) as error:
+                raise argparse.ArgumentError(self, str(error)) from None
+
+    return {"action": Separated, "nargs": "+"}
 
 
 @functools.cache
-def _run_file(path: Path) -> dict[str, PyTree]:
+def _run_file(path: Path) -> dict[str, Any]:
     # Its neighbours can be imported, as by a script. Its own functions go to workers by value.
     sys.path.insert(0, str(path.parent))
     try:
@@ -30,12 +66,7 @@ def _run_file(path: Path) -> dict[str, PyTree]:
         raise ValueError(f"Running {path} raised {type(error).__name__}: {error}") from error
 
 
-def forget_files() -> None:
-    """Run each file again when it is next named, since it or its data may have changed."""
-    _run_file.cache_clear()
-
-
-def _from_file(word: str) -> PyTree:
+def _from_file(word: str) -> Any:
     file, _, name = word.rpartition(":")
     path = Path(file).resolve()
     if not path.is_file():
@@ -52,17 +83,15 @@ def looks_like_a_problem(word: str) -> bool:
 
 
 def _built_in(name: str, argument: str) -> Problem:
-    numbers = [int(part) for part in argument.split(",") if part.strip().isdecimal()]
-    allowed = {"hermite": len(numbers), "rosenbrock": 1, "waterflood": min(len(numbers), 2)}.get(
-        name, 0
-    )
-    if not 0 < len(numbers) == allowed == len(argument.split(",")):
+    parts = argument.split(",")
+    if len(parts) > _PROBLEMS[name] or not all(part.strip().isdecimal() for part in parts):
         raise ValueError(
             f"{name} does not take {argument!r}. Write hermite:3 or hermite:2,3,5 for the orders, "
             "rosenbrock:20 for the number of controls, waterflood:15,4 for the grid and the "
             "periods, or bilinear."
         )
-    return _PROBLEMS[name](*([numbers] if name == "hermite" and numbers[1:] else numbers))
+    numbers = list(map(int, parts))
+    return getattr(problems, name)(*([numbers] if name == "hermite" and numbers[1:] else numbers))
 
 
 def find_problem(word: str) -> Problem:
@@ -74,7 +103,7 @@ def find_problem(word: str) -> Problem:
         )
     if colon and plain_name(name) in _PROBLEMS and not Path(name).is_file():
         return _built_in(plain_name(name), argument)
-    found = _from_file(word) if colon else _PROBLEMS[plain_name(name)]
+    found = _from_file(word) if colon else getattr(problems, plain_name(name))
     problem = found() if callable(found) else found
     if not isinstance(problem, Problem):
         raise TypeError(f"{word} must be an eo.Problem, but is {problem!r:.60}.")
