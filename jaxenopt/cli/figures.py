@@ -54,8 +54,8 @@ def draw_study(
     errors: "xarray.Dataset", folder: Path, objectives: Sequence[str] | None = None
 ) -> None:
     """Write a study's figures as PDF and PNG."""
-    from jaxenopt.plots.saving import save_figure
     from jaxenopt.plots.study import study_errors
+    from jaxenopt.plots.style import save_figure
 
     for name, (score, against) in _STUDY_FIGURES.items():
         paths = folder / f"{name}.pdf", folder / f"{name}.png"
@@ -75,8 +75,8 @@ def _plot(options: argparse.Namespace) -> None:
 
 
 def _rastrigin(options: argparse.Namespace) -> None:
-    from jaxenopt.plots.descent import rastrigin_descent
-    from jaxenopt.plots.saving import save_figure
+    from jaxenopt.plots.paper import rastrigin_descent
+    from jaxenopt.plots.style import save_figure
 
     paths = [options.out]
     if options.out.suffix.lower() not in (".pdf", ".png", ".svg"):

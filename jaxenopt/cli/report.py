@@ -1,17 +1,18 @@
 """`jaxenopt report`."""
 
 import argparse
-import itertools
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
+from itertools import chain, count
 from pathlib import Path
 
 from jaxenopt import _storage
+from jaxenopt.cli import report_page
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.checkpoint import load_run
-from jaxenopt.optimisation.record.result import Result, as_text, record_of, rows_of
+from jaxenopt.optimisation.record.result import as_text, record_of, rows_of
 
-_TABLE_NAME, _MOST_CAUSES = "simulations.csv", 3
+_TABLE_NAME = "simulations.csv"
+_MOST_CAUSES = 3
 _COSTS = "duration", "attempts"
 # How the files that an earlier report wrote begin.
 _MARKS = {".csv": b"id,round,realisation,", ".html": b'<meta name="generator" content="jaxenopt">'}
@@ -34,11 +35,6 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     )
 
 
-def _is_a_reports(path: Path) -> bool:
-    with path.open("rb") as file:
-        return _MARKS[path.suffix] in file.read(200)
-
-
 def _successes(table: bytes) -> set[frozenset[tuple[str, str]]]:
     """What each simulation that succeeded was given and gave."""
     headings, *rows = _storage.csv_rows(table.decode(errors="replace"))
@@ -50,51 +46,40 @@ def _successes(table: bytes) -> set[frozenset[tuple[str, str]]]:
     }
 
 
-def _first_free(names: Iterator[Path], is_ours: Callable[[Path], bool]) -> Path:
-    """The first path that is unused, or holds an earlier report of this run."""
-    usual = next(names)
-    if usual.exists() and not _is_a_reports(usual):
-        raise FileExistsError(f"{usual} is not from a report. Pass --out or --overwrite.")
-    paths = itertools.chain([usual], names)
-    return next(p for p in paths if not p.exists() or (_is_a_reports(p) and is_ours(p)))
-
-
-def _destinations(folder: Path, stem: str, run: str, table: bytes) -> tuple[Path, Path]:
-    """Where the table and the page can go, so that no other run's simulations are lost."""
-
-    def stems() -> Iterator[str]:
-        return (f"{stem}.{number}" if number > 1 else stem for number in itertools.count(1))
-
-    own, usual = _successes(table), folder / _TABLE_NAME
-    tables = itertools.chain([usual], (folder / f"{name}.{_TABLE_NAME}" for name in stems()))
-    chosen = _first_free(tables, lambda path: _successes(path.read_bytes()) <= own)
-
-    def is_ours(page: Path) -> bool:
-        """A page that does not name its run was written together with the usual table."""
-        named = re.search(rb'<meta name="run" content="(\w+)">', page.read_bytes())
-        return named[1] == run.encode() if named else chosen == usual and usual.exists()
-
-    return chosen, _first_free((folder / f"{name}.html" for name in stems()), is_ours)
-
-
-def _table(result: Result) -> bytes:
-    frame = result.simulations.astype(object)  # type: ignore[union-attr]
-    rows = frame.where(frame.notna(), None).itertuples(index=False)
-    return _storage.csv_bytes([list(frame), *rows])
+def _first_free(usual: Path, others: Iterable[str], is_ours: Callable[[bytes], bool]) -> Path:
+    """The first of these names that is unused, or holds an earlier report of this run."""
+    for path in chain([usual], map(usual.with_name, others)):
+        if not path.exists():
+            break
+        content = path.read_bytes()
+        if _MARKS[path.suffix] in content[:200]:
+            if is_ours(content):
+                break
+        elif path == usual:
+            raise FileExistsError(f"{usual} is not from a report. Pass --out or --overwrite.")
+    return path
 
 
 def _run(options: argparse.Namespace) -> None:
-    from jaxenopt.cli.report_page import page
-
-    result, folder = load_run(options.checkpoint), options.out or options.checkpoint.parent
-    record, content, stem = record_of(result), _table(result), options.checkpoint.stem
-    table, html = folder / _TABLE_NAME, folder / f"{stem}.html"
-    if not options.overwrite:
-        table, html = _destinations(folder, stem, record.about["run"], content)
+    result = load_run(options.checkpoint)
+    record = record_of(result)
+    frame = result.simulations.astype(object)  # type: ignore[union-attr]
+    cells = frame.where(frame.notna(), None).itertuples(index=False)
+    content = _storage.csv_bytes([list(frame), *cells])
+    folder = options.out or options.checkpoint.parent
+    stem = options.checkpoint.stem
+    table = folder / _TABLE_NAME
+    html = folder / f"{stem}.html"
+    if not options.overwrite:  # No other run's simulations may be lost.
+        stems = chain([stem], (f"{stem}.{number}" for number in count(2)))
+        tables = (f"{name}.{_TABLE_NAME}" for name in stems)
+        table = _first_free(table, tables, lambda old: _successes(old) <= _successes(content))
+        pages = (f"{stem}.{number}.html" for number in count(2))
+        html = _first_free(html, pages, lambda old: record.about["run"].encode() in old)
     _storage.prepare_folder(folder)
     rows = [row for row in rows_of(result) if row[0] != "First error"]
     causes = views.causes(record)[:_MOST_CAUSES]
     print(as_text(rows + [(f"{len(c.ids)} failed", c.heading[:200]) for c in causes]))
-    text = page(result, options.checkpoint.name).encode(errors="backslashreplace")
+    text = report_page.page(result, options.checkpoint.name).encode(errors="backslashreplace")
     _storage.write_together({table: content, html: text})
     print(f"\nWrote {table} and {html}.")

@@ -1,17 +1,11 @@
 """A run's report, as one HTML page that loads nothing and runs nothing."""
 
 import base64
-import io
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from html import escape
-
-import matplotlib.pyplot as plt
-import numpy as np
-from matplotlib.figure import Figure
+from typing import Any
 
 from jaxenopt.optimisation.record import views
-from jaxenopt.optimisation.record.record import Record
 from jaxenopt.optimisation.record.result import (
     Result,
     as_html,
@@ -19,13 +13,6 @@ from jaxenopt.optimisation.record.result import (
     record_of,
     rows_of,
     rows_of_evaluation,
-)
-from jaxenopt.plots.run import (
-    run_controls,
-    run_failures,
-    run_outcomes,
-    run_progress,
-    run_validation,
 )
 
 _HEAD = """<!DOCTYPE html>
@@ -52,40 +39,16 @@ summary { cursor: pointer }
 _MOST_LISTED = 20
 
 
-def _image(draw: Callable[[Result], Figure], result: Result, description: str) -> str:
+def _image(figure: Any, description: str) -> str:
     """A figure as an SVG image, in which no text of a user's can act as markup."""
-    figure, content = draw(result), io.BytesIO()
-    with plt.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        figure.savefig(content, format="svg", dpi=150)
-    plt.close(figure)
-    data = base64.b64encode(content.getvalue()).decode()
+    from jaxenopt.plots.style import as_svg
+
+    data = base64.b64encode(as_svg(figure)).decode()
     return f'<p><img alt="{description}" src="data:image/svg+xml;base64,{data}"></p>'
 
 
 def _row(cell: str, texts: Iterable[str]) -> str:
     return f"<tr>{''.join(f'<{cell}>{escape(text)}</{cell}>' for text in texts)}</tr>"
-
-
-def _controls(record: Record) -> str:
-    layout, settings = record.controls, record.about["settings"]
-    best = record.steps[-1].controls if record.steps else settings["start"]
-    columns = np.array([settings["start"], best, *settings["bounds"]], float)[:, layout.order]
-    rows = [_row("th", ["Control", "Start", "Best point", "Lower bound", "Upper bound"])]
-    for name, values in zip(layout.names, columns.T, strict=True):
-        rows.append(_row("td", [name, *(f"{value:.6g}" for value in values)]))
-    return f"<details open><summary>As numbers</summary><table>{''.join(rows)}</table></details>"
-
-
-def _validation(result: Result) -> str:
-    if result.validation is None:
-        return ""
-    return (
-        "<h2>Validation</h2><p>The run never saw these realisations, so they show what the best "
-        "point is worth on new ones. A figure after ± is one standard error.</p>"
-        + as_html(rows_of_evaluation(result.validation))
-        + _image(run_validation, result, "Each of them at the start and at the best point")
-    )
 
 
 def _some(items: list[int] | list[str]) -> str:
@@ -103,8 +66,21 @@ def _cause(cause: views.Cause) -> str:
 
 def page(result: Result, title: str) -> str:
     """The whole page."""
+    from jaxenopt.plots import run  # matplotlib is slow to import.
+
     record = record_of(result)
     causes = views.causes(record)
+    controls = [_row("th", ["Control", "Start", "Best point", "Lower bound", "Upper bound"])]
+    for name, *values in zip(record.controls.names, *run.controls_of(record), strict=True):
+        controls.append(_row("td", [name, *(f"{value:.6g}" for value in values)]))
+    validation = ""
+    if result.validation is not None:
+        validation = (
+            "<h2>Validation</h2><p>The run never saw these realisations, so they show what the "
+            "best point is worth on new ones. A figure after ± is one standard error.</p>"
+            + as_html(rows_of_evaluation(result.validation))
+            + _image(run.run_validation(result), "Each of them at the start and at the best point")
+        )
     parts = [
         f'{_HEAD}<meta name="run" content="{escape(record.about["run"])}">',
         f"<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>",
@@ -113,15 +89,15 @@ def page(result: Result, title: str) -> str:
         "at each step's point, which a method may only estimate. The blue line belongs "
         "to the best point that has been run on every realisation, where a feasible point beats "
         "any that is not.</p>",
-        _image(run_progress, result, "The objective and each constraint against simulations"),
+        _image(run.run_progress(result), "The objective and each constraint against simulations"),
         "<h2>Realisations</h2>",
-        _image(run_outcomes, result, "Each realisation at the start and at the best point"),
-        _validation(result),
+        _image(run.run_outcomes(result), "Each realisation at the start and at the best point"),
+        validation,
         "<h2>Controls</h2>",
-        _image(run_controls, result, "Each control at the start and at the best point"),
-        _controls(record),
+        _image(run.run_controls(result), "Each control at the start and at the best point"),
+        f"<details open><summary>As numbers</summary><table>{''.join(controls)}</table></details>",
         "<h2>Failures</h2>",
-        _image(run_failures, result, "Failures by cause") if causes else "<p>None.</p>",
+        _image(run.run_failures(result), "Failures by cause") if causes else "<p>None.</p>",
         *map(_cause, causes),
         "</body></html>\n",
     ]

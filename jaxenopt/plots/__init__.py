@@ -1,10 +1,8 @@
 """Figures, with matplotlib. Each function returns its `Figure`."""
 
-from jaxenopt.plots.descent import convergence, rastrigin_descent
-from jaxenopt.plots.paper import experiment_elements, sample_points
-from jaxenopt.plots.run import run_controls, run_failures, run_outcomes, run_progress
-from jaxenopt.plots.run_study import compared_runs
-from jaxenopt.plots.study import study_errors
+from jaxenopt.plots.paper import experiment_elements, rastrigin_descent, sample_points
+from jaxenopt.plots.run import convergence, run_controls, run_failures, run_outcomes, run_progress
+from jaxenopt.plots.study import compared_runs, study_errors
 from jaxenopt.plots.style import estimator_style
 
 __all__ = [

@@ -5,16 +5,24 @@ from statistics import NormalDist
 
 import jax
 import numpy as np
+import optax
 from matplotlib.figure import Figure
 
-from jaxenopt._types import KeyLike
+from jaxenopt._checks import single_key
+from jaxenopt._types import KeyLike, Keywords, Loss
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
 from jaxenopt.estimators.diagnostics import estimate
 from jaxenopt.estimators.members import decorrelated
+from jaxenopt.optimisation.minimize import minimize
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, estimator_style, panels
 from jaxenopt.problems.hermite import hermite
+from jaxenopt.problems.rastrigin import blurred_rastrigin, rastrigin
 from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.simulators.simulator import Simulator
+
+_STARTS = np.array([[-3.4, 3.3], [3.6, 2.6], [-2.7, -3.5], [2.2, -3.1], [0.7, 3.7]])
+_RATE = 0.012
+_STEPS = 200
 
 
 def _evaluated(estimator: AnyEstimator, xs: np.ndarray, key: KeyLike) -> np.ndarray:
@@ -51,7 +59,8 @@ def sample_points(
     xs = np.array([NormalDist().inv_cdf((i + 0.5) / size) for i in range(size)])
     figure, all_axes = panels(len(found), 3.1, 2.7, sharex=True, sharey=True)
     for axes, estimator in zip(all_axes, found, strict=True):
-        (x, u), colour = _evaluated(estimator, xs, key).T, estimator_style(estimator.name)["color"]
+        x, u = _evaluated(estimator, xs, key).T
+        colour = estimator_style(estimator.name)["color"]
         axes.axvline(0, color=GREY, linewidth=0.6, linestyle=":")
         for level in () if estimator is decorrelated else np.unique(x):
             axes.plot(u[x == level], x[x == level], color=colour, linewidth=1, alpha=0.6)
@@ -65,31 +74,82 @@ def sample_points(
     return figure
 
 
-def _density(z: np.ndarray, mean: float, std: float) -> list[float]:
-    """The normal density. Importing SciPy's would slow every command that draws."""
-    return list(map(NormalDist(float(mean), float(std)).pdf, z))
-
-
 def experiment_elements() -> Figure:
     """The Hermite polynomials of the paper's study, and the distributions that they are fed."""
-    problem, z = hermite(), np.linspace(-3.2, 3.2, 400)
+    from scipy.stats import norm  # It would slow every command that draws.
+
+    problem = hermite()
+    z = np.linspace(-3.2, 3.2, 400)
     figure, (left, right) = panels(2, 4.6, 3.4)
-    values = np.asarray(jax.vmap(problem.loss)(z[:, None], np.zeros((len(z), 1))))
-    middle = np.abs(z) < 2
-    shown = {2: (BLUE, "-"), 3: (ORANGE, "-"), 5: ("black", "-")}  # Those in the error figures.
-    others = {0: (GREY, "-"), 1: (GREY, "--"), 4: (GREY, "-."), 6: (GREY, ":")}
-    for order, (colour, line) in sorted((shown | others).items()):
-        curve = values[:, order] / np.abs(values[middle, order]).max()
-        left.plot(z, curve, line, color=colour, linewidth=1 + (order in shown), label=f"H{order}")
+    values = jax.vmap(problem.loss, (0, None))(z[:, None], np.zeros(1))
+    curves = np.asarray(values / abs(values[abs(z) < 2]).max(0))
+    shown = {2: BLUE, 3: ORANGE, 5: "black"}  # Those in the error figures.
+    for order, line in enumerate(["-", "--", "-", "-", "-.", "-", ":"]):
+        look: Keywords = {"color": shown.get(order, GREY), "linewidth": 1 + (order in shown)}
+        left.plot(z, curves[:, order], line, label=f"H{order}", **look)
     left.set(ylim=(-1.6, 2.3), xlabel="xᵢ + uᵢ", ylabel="Hₖ, scaled to 1 on [−2, 2]")
     left.legend(ncols=4, fontsize=8, loc="upper center")
-    for index, (mean, std) in enumerate(
-        zip(problem.uncertain.mean, problem.uncertain.std, strict=True)
-    ):
-        right.fill_between(
-            z, _density(z, mean, std), color=BLUE, alpha=0.3, label=None if index else "x₁ to x₅"
-        )
-    right.plot(z, _density(z, 0, problem.controls.std[0]), color=ORANGE, label="each uᵢ")
+    for density in norm.pdf(z[:, None], problem.uncertain.mean, problem.uncertain.std).T:
+        right.fill_between(z, density, color=BLUE, alpha=0.3)
+    right.collections[0].set_label("x₁ to x₅")
+    right.plot(z, norm.pdf(z, 0, problem.controls.std[0]), color=ORANGE, label="each uᵢ")
     right.set(xlabel="xᵢ or uᵢ", ylabel="Density", ylim=(0, None))
     right.legend(frameon=False)
+    return figure
+
+
+def _exact_paths(objective: Loss, steps: int) -> jax.Array:
+    gradients = jax.vmap(jax.grad(objective))
+    _, points = jax.lax.scan(lambda u, _: (u - _RATE * gradients(u), u), _STARTS, length=steps + 1)
+    return points.swapaxes(0, 1)
+
+
+def _ensemble_path(key: jax.Array, start: jax.Array) -> jax.Array:
+    optimizer = optax.sgd(optax.cosine_decay_schedule(_RATE / 2, _STEPS), momentum=0.5)
+    result = minimize(
+        rastrigin,
+        None,
+        start,
+        key=key,
+        optimizer=optimizer,
+        std=1.0,
+        size=10,
+        sampling="mirrored",
+        steps=_STEPS,
+    )
+    return result.history.controls
+
+
+def rastrigin_descent(key: KeyLike = 0) -> Figure:
+    """Five descents on Rastrigin: by its gradient, by the blurred one, and by a real ensemble.
+
+    Args:
+        key: An integer or a JAX key, for the ensemble.
+    """
+    keys = jax.random.split(single_key(key), len(_STARTS))
+    ensemble_paths = jax.vmap(_ensemble_path)(keys, _STARTS)
+    contents = [
+        ("Exact gradient: the first 25 steps", rastrigin, _exact_paths(rastrigin, 25)),
+        (
+            "Blurred gradient, in closed form",
+            blurred_rastrigin,
+            _exact_paths(blurred_rastrigin, _STEPS),
+        ),
+        ("10 mirrored members, momentum", blurred_rastrigin, ensemble_paths),
+    ]
+    figure, all_axes = panels(3, 3.5, 3.9, sharey=True)
+    ends = -4.6, 4.6
+    axis = np.linspace(*ends, 301)
+    grid = np.stack(np.meshgrid(axis, axis), -1)
+    for axes, (title, objective, paths) in zip(all_axes, contents, strict=True):
+        filled = axes.contourf(axis, axis, objective(grid), np.linspace(0, 140, 15), cmap="Blues_r")
+        filled.set_rasterized(True)
+        axes.plot(*paths.T, color=ORANGE, linewidth=1)
+        markers: Keywords = {"linestyle": "none", "markeredgecolor": "black"}
+        axes.plot(*_STARTS.T, "o", color="white", label="start", **markers)
+        axes.plot(*paths[:, -1].T, "*", color="#FFDD44", markersize=11, label="end", **markers)
+        axes.set(title=title, xlabel="u₁", aspect="equal", xlim=ends, ylim=ends)
+    all_axes[0].set_ylabel("u₂")
+    all_axes[1].legend(loc="lower center", ncols=2, fontsize=9, handletextpad=0.1)
+    figure.colorbar(filled, ax=all_axes, shrink=0.8, label="Loss, sharp or blurred by N(0, I)")
     return figure

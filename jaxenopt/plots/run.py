@@ -1,9 +1,9 @@
-"""Figures of one run's record: its progress, its realisations, its controls and its failures."""
+"""Figures of runs: their convergence, and one's progress, realisations, controls and failures."""
 
 import itertools
 import textwrap
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,30 +12,94 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxenopt._types import Keywords
+from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.methods import estimates_steps
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import EARLIER, Record
 from jaxenopt.optimisation.record.result import Result, printable, record_of
-from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, panels
+from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, RED, estimator_style, panels
 
-_MOST_NAMED, _MOST_CAUSES = 60, 10  # Rows that a page has room for.
+# Rows that a page has room for.
+_MOST_NAMED = 60
+_MOST_CAUSES = 10
 _MOST_VECTOR_DOTS = 2000  # More would make an SVG large and slow.
 # How far the view reaches beyond the best values for a step, and then for a dot, in its own spans.
-_STEPS_SHOWN, _DOTS_SHOWN = 2, 0.5
+_STEPS_SHOWN = 2
+_DOTS_SHOWN = 0.5
 _CONTEXT = 12  # Letters that are kept beside the part in which names differ.
-_BESIDE: Keywords = {"frameon": False, "loc": "outside upper center", "ncols": 5}
+_LIMIT: Keywords = {"color": "black", "linestyle": "--", "linewidth": 1}
+_RUNS = ("-", "o"), ("--", "s"), ("-.", "^"), (":", "D")  # Told apart without their colours.
+# Users' names may hold dollar signs.
+_plain_text = plt.rc_context({"text.parse_math": False, "text.usetex": False})
 
 
-def _plain_text(draw: Callable[[Result], Figure]) -> Callable[[Result], Figure]:
-    """Draw with mathtext off, since users' names may hold dollar signs."""
+def _sign(result: Result) -> int:
+    """1 if the run minimised, and −1 if it maximised."""
+    if result._record is not None:
+        return -1 if result._record.about["settings"].get("maximize") else 1
+    # A JAX program does not say. But the best mostly improves, and no simulated step beats it.
+    value, best = np.asarray(result.history.value), np.asarray(result.history.best_value)
+    shortfalls = 0 if estimates_steps(result.method) else np.nansum(np.sign(value - best))
+    # A best value is given up early in a run if at all, so later changes break a tie.
+    votes = np.sign(np.diff(best)) * np.linspace(1, 1.01, best.shape[-1] - 1)
+    return -1 if shortfalls < np.nansum(votes) else 1
 
-    @wraps(draw)
-    def drawn(result: Result) -> Figure:
-        with plt.rc_context({"text.parse_math": False, "text.usetex": False}):
-            return draw(result)
 
-    return drawn
+def _best_so_far(result: Result) -> np.ndarray:
+    """A row for each run: its best values, less those that it later gave up for a worse one."""
+    sign = _sign(result)
+    best = np.asarray(result.history.best_value)
+    losses = sign * best.reshape(-1, best.shape[-1])
+    worst_to_come = np.fmax.accumulate(losses[:, ::-1], 1)[:, ::-1]
+    kept = np.fmin.accumulate(np.where(losses >= worst_to_come, losses, np.nan), 1)
+    if len(kept) > 1:  # One run's gap must not blank a whole batch.
+        kept = np.where(np.isnan(kept), worst_to_come, kept)
+    return sign * kept
+
+
+def convergence(results: Result | Mapping[str, Result]) -> Figure:
+    """The best robust objective so far against the evaluations, with each step's own as dots.
+
+    The line never gets worse. It leaves out a value that only seemed the best: one that lacked
+    failed realisations, broke a constraint, or was a lucky draw of a noisy loss.
+
+    Args:
+        results: A result of `minimize` or `maximize`, or a dict of them by label. A batch from
+            `vmap` is drawn as its median, with a band from the 10th to the 90th percentile.
+    """
+    figure, (axes,) = panels(1, 5.5, 3.8)
+    labelled = results if isinstance(results, Mapping) else {"best so far": results}
+    for index, (label, result) in enumerate(labelled.items()):
+        history = result.history
+        colour = PALETTE[index % len(PALETTE)]
+        if label in BUILT_IN:
+            colour = estimator_style(label)["color"]
+        best = _best_so_far(result)
+        cost = np.median(np.reshape(history.evaluations, best.shape), 0)
+        low, middle, high = np.percentile(best, [10, 50, 90], 0)
+        line, marker = _RUNS[index % len(_RUNS)]
+        axes.step(cost, middle, line, where="post", color=colour, label=label)
+        if len(best) > 1:
+            axes.fill_between(cost, low, high, step="post", color=colour, alpha=0.2, linewidth=0)
+        else:
+            own = "each step" if len(labelled) == 1 else None
+            axes.plot(
+                cost,
+                np.ravel(history.value),
+                marker,
+                label=own,
+                color=colour,
+                alpha=0.5,
+                markersize=3.5,
+            )
+    low, high = axes.dataLim.intervaly
+    if low > 0 and high > 100 * low:
+        axes.set_yscale("log")
+    axes.set(xlabel="Evaluations of the loss", ylabel="Robust objective")
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False)
+    return figure
 
 
 def _short(name: str, most: int = 30) -> str:
@@ -57,34 +121,42 @@ def _told_apart(names: list[str]) -> list[str]:
         f"{'…' * bool(head)}{name[head : len(name) - tail]}{'…' * bool(tail)}" for name in names
     ]
     for tried in (names, cores):
-        if len(set(short := list(map(_short, tried)))) == len(names):
+        short = list(map(_short, tried))
+        if len(set(short)) == len(names):
             return short
     return [f"{position}: {name}" for position, name in enumerate(short)]
 
 
-def _name_rows(axes: Axes, names: list[str], kind: str) -> None:
-    """Label the vertical axis, which has a row for each name."""
-    if len(names) <= _MOST_NAMED:
-        axes.set_yticks(range(len(names)), _told_apart(names), parse_math=False)
-    axes.set(ylabel=kind, ylim=(len(names) - 0.5, -0.5))
-    axes.grid(axis="x", alpha=0.25)
+def _row_panels(count: int, names: list[str], kind: str) -> tuple[Figure, list[Axes]]:
+    """Panels with a row for each name."""
+    height = 1.5 + 0.2 * min(max(len(names), 4), _MOST_NAMED)
+    figure, all_axes = panels(count, 5.0 if count > 1 else 7.0, height)
+    for axes in all_axes:
+        if len(names) <= _MOST_NAMED:
+            axes.set_yticks(range(len(names)), _told_apart(names), parse_math=False)
+        axes.set(ylabel=kind, ylim=(len(names) - 0.5, -0.5))
+        axes.grid(axis="x", alpha=0.25)
+    return figure, all_axes
 
 
-def _before_and_after(axes: Axes, before: np.ndarray, after: np.ndarray) -> None:
+def _before_and_after(axes: Axes, before: np.ndarray, after: np.ndarray, label: str) -> None:
     rows = np.arange(len(before))
     axes.hlines(rows, before, after, GREY, linewidth=1)
     axes.plot(before, rows, "o", color=GREY, markerfacecolor="white", label="start")
     axes.plot(after, rows, "o", color=BLUE, label="best point")
+    axes.set_xlabel(label)
 
 
 def _mark_failed(axes: Axes, failed: np.ndarray) -> None:
-    place = axes.get_yaxis_transform()
     for row in np.flatnonzero(failed).tolist():
-        axes.text(0.01, row, "failed", transform=place, color=PALETTE[1], va="center")
+        axes.text(0.01, row, "failed", transform=axes.get_yaxis_transform(), color=RED, va="center")
 
 
-def _height(rows: int) -> float:
-    return 1.5 + 0.2 * min(max(rows, 4), _MOST_NAMED)
+def _with_legend(figure: Figure) -> Figure:
+    """The figure, with its first panel's legend above all."""
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*entries, frameon=False, loc="outside upper center", ncols=5)
+    return figure
 
 
 def _start_and_best(record: Record) -> tuple[np.ndarray, np.ndarray]:
@@ -92,9 +164,28 @@ def _start_and_best(record: Record) -> tuple[np.ndarray, np.ndarray]:
     return start, record.steps[-1].controls if record.steps else start
 
 
-def _outputs_limited(record: Record) -> dict[int, list[views.Limit]]:
-    limits = views.limits(record)
-    return {limit.column: [own for own in limits if own.column == limit.column] for limit in limits}
+def controls_of(record: Record) -> np.ndarray:
+    """The start, the best point and the two bounds, as rows, in the order of the names."""
+    rows = *_start_and_best(record), *record.about["settings"]["bounds"]
+    return np.array(rows, float)[:, record.controls.order]
+
+
+class _Quantity(NamedTuple):
+    """The objective, or an output that is constrained."""
+
+    name: str
+    limits: list[views.Limit]
+    values: list[np.ndarray]
+
+
+def _quantities(record: Record, *tables: np.ndarray) -> list[_Quantity]:
+    """The objective and each limited output, with their values in these tables of outputs."""
+    objective = [views.objective_of(record, table) for table in tables]
+    found = {-1: _Quantity(_short(views.objective_name(record), 40), [], objective)}
+    for limit in views.limits(record):
+        output = _Quantity(_short(limit.name, 40), [], [table[:, limit.column] for table in tables])
+        found.setdefault(limit.column, output).limits.append(limit)
+    return list(found.values())
 
 
 def _less_offsets(values: np.ndarray, realisations: np.ndarray, at_start: np.ndarray) -> np.ndarray:
@@ -116,15 +207,16 @@ def _with_near(shown: np.ndarray, others: np.ndarray, spans: float) -> np.ndarra
 def _keep_in_view(axes: Axes, best: np.ndarray, steps: np.ndarray, dots: np.ndarray) -> None:
     """Scale the axis to the best values, so that no single step or simulation flattens them."""
     best, steps, dots = (values[np.isfinite(values)] for values in (best, steps, dots))
-    if len(set(best.tolist())) < 2 and len(dots):
+    if len(set(best)) < 2 and len(dots):
         best = np.append(best, np.percentile(dots, [10, 90]))
-    if len(set(best.tolist())) < 2:
+    if len(set(best)) < 2:
         return
     shown = _with_near(_with_near(best, steps, _STEPS_SHOWN), dots, _DOTS_SHOWN)
-    margin = plt.rcParams["axes.ymargin"] * np.ptp(shown)
-    axes.set_ylim(shown.min() - margin, shown.max() + margin)
+    low, high = shown.min(), shown.max()
+    margin = plt.rcParams["axes.ymargin"] * (high - low)
+    axes.set_ylim(low - margin, high + margin)
     everything = np.append(steps, dots)
-    if hidden := ((everything < shown.min()) | (everything > shown.max())).sum():
+    if hidden := sum((everything < low) | (everything > high)):
         axes.set_title(f"{hidden} off the scale", fontsize=9, color=GREY, loc="right")
 
 
@@ -135,39 +227,49 @@ def run_progress(result: Result) -> Figure:
     Each dot is one simulation, less its realisation's offset: how far that realisation was from the
     mean of all at the start. Dots far from the lines are counted, and not drawn.
     """
-    record, history = record_of(result), result.history
-    rows, limited = record.table(), _outputs_limited(record)
+    record = record_of(result)
+    history = result.history
+    rows = record.table()
     earlier = sum(len(round_.ids) for round_ in record.rounds if round_.purpose == EARLIER)
     sound = np.flatnonzero(rows.succeeded)
-    both = rows.outputs[sound], views.outputs_at(record, _start_and_best(record)[0])
-    objective = [views.objective_of(record, outputs) for outputs in both]
-    paths = [(np.asarray(history.value), np.asarray(history.best_value))]
-    series = [(views.objective_name(record), objective, paths, list[views.Limit]())]
-    for column, limits in limited.items():
-        paths = [(limit.by_step, limit.best_by_step) for limit in limits]
-        series.append((limits[0].name, [outputs[:, column] for outputs in both], paths, limits))
-    figure, all_axes = panels(len(series), 5.0 if limited else 7.0, 3.8)
-    dots: Keywords = {"color": GREY, "alpha": 0.35, "markersize": 4}
-    dots |= {"rasterized": len(sound) > _MOST_VECTOR_DOTS}
-    each: Keywords = {"color": ORANGE, "marker": "o", "markersize": 3, "linewidth": 1}
+    start = _start_and_best(record)[0]
+    quantities = _quantities(record, rows.outputs[sound], views.outputs_at(record, start))
+    figure, all_axes = panels(len(quantities), 5.0 if quantities[1:] else 7.0, 3.8)
     steps = "the model's estimate" if estimates_steps(result.method) else "all realisations"
-    for axes, (name, (values, at_start), paths, limits) in zip(all_axes, series, strict=True):
+    for axes, (name, limits, (values, at_start)) in zip(all_axes, quantities, strict=True):
         values = _less_offsets(values, rows.realisations[sound], at_start)
-        label = "a simulation, less its realisation's offset"
-        axes.plot(sound + 1 - earlier, values, ".", label=label, **dots)
+        axes.plot(
+            sound + 1 - earlier,
+            values,
+            ".",
+            label="a simulation, less its realisation's offset",
+            color=GREY,
+            alpha=0.35,
+            markersize=4,
+            rasterized=len(sound) > _MOST_VECTOR_DOTS,
+        )
+        paths = [(limit.by_step, limit.best_by_step) for limit in limits]
+        paths = paths or [(history.value, history.best_value)]
         for by_step, best in paths:
-            axes.plot(history.evaluations, by_step, label=f"{steps}, each step", **each)
+            axes.plot(
+                history.evaluations,
+                by_step,
+                "o-",
+                label=f"{steps}, each step",
+                color=ORANGE,
+                markersize=3,
+                linewidth=1,
+            )
             axes.step(history.evaluations, best, BLUE, where="post", label="best point")
-        for limit in limits:
-            axes.axhline(limit.bound, color="black", linestyle="--", linewidth=1)
-        title = ", ".join(_short(str(limit), 40) for limit in limits)
-        axes.set_title(title, fontsize=10)
-        axes.set(xlabel="Simulations", ylabel=_short(name, 40))
+        bounds = [limit.bound for limit in limits]
+        for bound in bounds:
+            axes.axhline(bound, **_LIMIT)
+        axes.set_title(", ".join(_short(str(limit), 40) for limit in limits), fontsize=10)
+        axes.set(xlabel="Simulations", ylabel=name)
         axes.grid(alpha=0.25)
         by_step, best = np.hstack(paths)
-        _keep_in_view(axes, np.append(best, [limit.bound for limit in limits]), by_step, values)
-    figure.legend(*all_axes[0].get_legend_handles_labels(), **_BESIDE)
-    return figure
+        _keep_in_view(axes, np.append(best, bounds), by_step, values)
+    return _with_legend(figure)
 
 
 @_plain_text
@@ -175,20 +277,15 @@ def run_outcomes(result: Result) -> Figure:
     """Each realisation's objective and constrained outputs, at the start and at the best point."""
     record = record_of(result)
     before, after = (views.outputs_at(record, point) for point in _start_and_best(record))
-    names, limited = views.realisation_names(record)[:-1], _outputs_limited(record)
-    figure, all_axes = panels(1 + len(limited), 5.0 if limited else 7.0, _height(len(names)))
-    _before_and_after(all_axes[0], *(views.objective_of(record, o) for o in (before, after)))
-    all_axes[0].set_xlabel(_short(views.objective_name(record), 40))
-    for axes, (column, limits) in zip(all_axes[1:], limited.items(), strict=True):
-        _before_and_after(axes, before[:, column], after[:, column])
-        axes.set_xlabel(_short(limits[0].name, 40))
+    quantities = _quantities(record, before, after)
+    names = views.realisation_names(record)[:-1]
+    figure, all_axes = _row_panels(len(quantities), names, "Realisation")
+    for axes, (name, limits, values) in zip(all_axes, quantities, strict=True):
+        _before_and_after(axes, values[0], values[1], name)
         for limit in limits:
-            axes.axvline(limit.bound, color="black", linestyle="--", linewidth=1)
+            axes.axvline(limit.bound, **_LIMIT)
     _mark_failed(all_axes[0], np.isnan(after).all(1) & bool(record.steps))
-    for axes in all_axes:
-        _name_rows(axes, names, "Realisation")
-    figure.legend(*all_axes[0].get_legend_handles_labels(), **_BESIDE)
-    return figure
+    return _with_legend(figure)
 
 
 @_plain_text
@@ -196,35 +293,31 @@ def run_validation(result: Result) -> Figure:
     """Each validation realisation's objective, at the start and at the best point."""
     check = result.validation
     assert check is not None and check.start_values is not None
-    figure, (axes,) = panels(1, 7.0, _height(len(check.values)))
-    _before_and_after(axes, check.start_values, check.values)
+    names = list(map(str, range(len(check.values))))
+    figure, (axes,) = _row_panels(1, names, "Position in validation=")
+    objective = _short(views.objective_name(record_of(result)), 40)
+    _before_and_after(axes, check.start_values, check.values, objective)
     _mark_failed(axes, np.isnan(check.values))
-    axes.set_xlabel(_short(views.objective_name(record_of(result)), 40))
-    _name_rows(axes, list(map(str, range(len(check.values)))), "Position in validation=")
-    figure.legend(**_BESIDE)
-    return figure
+    return _with_legend(figure)
 
 
 @_plain_text
 def run_controls(result: Result) -> Figure:
     """Each control at the start and at the best point, between its bounds."""
     record = record_of(result)
-    layout, bounds = record.controls, np.array(record.about["settings"]["bounds"], float)
-    start, best, lower, upper = (a[layout.order] for a in (*_start_and_best(record), *bounds))
-    widths, label = upper / 2 - lower / 2, "Value"
+    start, best, lower, upper = table = controls_of(record)
+    widths = upper / 2 - lower / 2
     bounded = (widths > 0) & (widths < 1e15)
+    label = "Value"
     if bounded.all() and widths.max() > 5 * widths.min():
-        start, best = ((values - lower) / (upper - lower) for values in (start, best))
-        lower, upper, label = 0 * lower, 0 * upper + 1, "Share of the way from lower to upper bound"
-    figure, (axes,) = panels(1, 7.0, _height(len(start)))
+        start, best, lower, upper = (table - lower) / (upper - lower)
+        label = "Share of the way from lower to upper bound"
+    figure, (axes,) = _row_panels(1, record.controls.names, "Control")
     rows = np.flatnonzero(bounded & (widths < 50 * np.abs([start, best]).max()))
     axes.barh(rows, upper[rows] - lower[rows], 0.6, lower[rows], color="#EEEEEE", label="bounds")
     axes.use_sticky_edges = False
-    _before_and_after(axes, start, best)
-    axes.set_xlabel(label)
-    _name_rows(axes, layout.names, "Control")
-    figure.legend(**_BESIDE)
-    return figure
+    _before_and_after(axes, start, best, label)
+    return _with_legend(figure)
 
 
 @_plain_text
@@ -232,13 +325,13 @@ def run_failures(result: Result) -> Figure:
     """When simulations failed, with a row for each cause."""
     record = record_of(result)
     causes = views.causes(record)[:_MOST_CAUSES]
-    figure, (axes,) = panels(1, 7.0, 1.2 + 0.5 * max(len(causes), 1))
+    rows = max(len(causes), 1)
+    figure, (axes,) = panels(1, 7.0, 1.2 + 0.5 * rows)
     for row, cause in enumerate(causes):
-        axes.plot(cause.ids, [row] * len(cause.ids), "|", color=PALETTE[1], markersize=12)
+        axes.plot(cause.ids, [row] * len(cause.ids), "|", color=RED, markersize=12)
     names = [textwrap.fill(f"{len(c.ids)} × {_short(c.heading, 64)}", 38) for c in causes]
     axes.set_yticks(range(len(causes)), names, fontsize=9, parse_math=False)
-    axes.set(xlabel="Simulation's id", xlim=(-1, max(record.size, 1)))
-    axes.set_ylim(max(len(causes), 1) - 0.5, -0.5)
+    axes.set(xlabel="Simulation's id", xlim=(-1, max(record.size, 1)), ylim=(rows - 0.5, -0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if not causes:
         axes.text(

@@ -1,6 +1,7 @@
-"""Figures of a study's errors."""
+"""Figures of a study's errors, and of a study of runs."""
 
 import itertools
+import math
 import textwrap
 from collections.abc import Sequence
 
@@ -13,7 +14,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from jaxenopt._checks import one_of
 from jaxenopt._types import Keywords
-from jaxenopt.plots.style import GREY, estimator_style, panels
+from jaxenopt.plots.style import GREY, PALETTE, STYLES, estimator_style, panels
+from jaxenopt.studies.comparison import paired_difference
 from jaxenopt.studies.results import VARIANTS, best_reg, checked_study, shown_objectives, with_axes
 
 _SCORES = {
@@ -23,6 +25,7 @@ _SCORES = {
     "angle": "Angle to the truth (°)",
     "within": "Share of seeds within {:g}°",
 }
+_RUN_SCORES = {"fresh_value": "fresh realisations", "value": "the run's own ensemble"}
 _ABSCISSAE = {
     "size": "Ensemble size N",
     "evaluations": "Evaluations of the loss",
@@ -32,16 +35,21 @@ _CASES = {"sampling": "{}", "spread": "spread ×{:g}", "size": "N = {}"}
 _CONFIDENCE = 0.95  # Fonseca and others (2015) ask for it.
 _MOST_SIZES = 3  # With a panel each, in a figure against the spread.
 _ZERO: Keywords = {"color": GREY, "linestyle": (0, (6, 3)), "linewidth": 1, "zorder": 0.9}
+_BELOW: Keywords = {
+    "loc": "outside lower center",
+    "frameon": False,
+    "fontsize": 9,
+    "title_fontsize": 9,
+}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def _label(name: str, evaluations: np.ndarray, sizes: np.ndarray) -> str:
     """The name, with its cost if that is a simple function of N."""
     multiple = evaluations[-1] // sizes[-1]
-    if len(sizes) > 1 and (evaluations == sizes**2).all():
-        return f"{name} (N²)"
-    if len(sizes) > 1 and (evaluations == multiple * sizes).all():
-        return f"{name} ({multiple if multiple > 1 else ''}N)"
+    for formula, costs in {"N²": sizes**2, "N": sizes, f"{multiple}N": multiple * sizes}.items():
+        if len(sizes) > 1 and all(evaluations == costs):
+            return f"{name} ({formula})"
     return name
 
 
@@ -55,7 +63,8 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
     """Draw it, and say whether it has upper bounds, and whether it has the line for zero."""
     bounds = []
     for name in panel["estimator"].values:
-        curve, style = panel.sel(estimator=name), estimator_style(str(name))
+        curve = panel.sel(estimator=name)
+        style = estimator_style(str(name))
         x, y, error = (curve[variable].values for variable in (against, score, f"{score}_se"))
         lost = (y < 3 * error) & (score == "bias")
         resolved = np.where(lost, np.nan, y)
@@ -63,7 +72,8 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
         if lost.any():
             bounds.append((x, np.where(lost, y + 2 * error, y), lost, style["color"]))
     zero = _zero_guess(panel, score)
-    if has_zero := bool((zero > 0).any()):
+    has_zero = bool((zero > 0).any())
+    if has_zero:
         if against == "spread" and zero.size > 1:
             axes.plot(panel["spread"].values, zero.values, **_ZERO)
         else:
@@ -84,7 +94,7 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
 def _tick_label(value: float, _: float) -> str:
     if value <= 0:  # Evenly spaced ticks may begin outside the axis.
         return ""
-    exponent = int(np.floor(np.log10(value) + 1e-9))
+    exponent = math.floor(math.log10(value) + 1e-9)
     if -3 <= exponent <= 4:
         return f"{value:g}"
     factor = f"{value / 10.0**exponent:g}×"
@@ -102,15 +112,16 @@ def _thin_ticks(axes: Axes) -> None:
             axis.set_major_formatter(_tick_label)
 
 
-def _at_limit(errors: xarray.Dataset, degrees: float) -> tuple[xarray.Dataset, float]:
+def _at_limit(errors: xarray.Dataset, degrees: float) -> xarray.Dataset:
     """The study at one limit of `within`. A selection of one stands."""
-    if "within" not in checked_study(errors):
+    if "within" not in errors:
         raise ValueError("This study is too old to hold `within`. Run it again, or extend it.")
     if "degrees" not in errors.dims:
-        return errors, float(errors["degrees"])
-    if degrees not in (known := errors["degrees"].values.tolist()):
+        return errors
+    known = errors["degrees"].values.tolist()
+    if degrees not in known:
         raise ValueError(f"The study has no limit of {degrees} degrees. Choose from {known}.")
-    return errors.sel(degrees=degrees), degrees
+    return errors.sel(degrees=degrees)
 
 
 def study_errors(
@@ -136,11 +147,12 @@ def study_errors(
     """
     one_of("score", score, _SCORES)
     one_of("abscissa", against, _ABSCISSAE)
-    if against == "spread" and "spread" not in checked_study(errors).coords:
+    variants = [axis for axis in VARIANTS if axis in checked_study(errors, "truth").coords]
+    if against == "spread" and "spread" not in variants:
         raise ValueError("This study has only one spread. Run it with spreads=[...].")
     if score == "within":
-        errors, degrees = _at_limit(errors, degrees)
-    variants = [axis for axis in VARIANTS if axis in checked_study(errors, "truth").coords]
+        errors = _at_limit(errors, degrees)
+        degrees = float(errors["degrees"])
     errors = with_axes(errors, "objective", "estimator", "size", "reg", "control", *variants)
     chosen = shown_objectives(errors, objectives)
     errors = errors.sel(objective=chosen)
@@ -149,13 +161,14 @@ def study_errors(
     sizes = best["size"].values
     apart = {axis: best[axis].values for axis in variants if axis != against}
     if against == "spread":
-        apart["size"] = sizes[:: -int(np.ceil(len(sizes) / _MOST_SIZES))][::-1]
+        apart["size"] = sizes[:: -math.ceil(len(sizes) / _MOST_SIZES)][::-1]
     cases = [dict(zip(apart, case, strict=True)) for case in itertools.product(*apart.values())]
     count = len(cases) * len(chosen)
     columns = min(count, 2 if len(chosen) == 2 or (len(chosen), count) == (1, 4) else 3)
     height = 4.6 if count == columns or len(cases) == 1 else 3.4
     figure, all_axes = panels(count, 3.4 if count > 1 else 6, height, columns)
-    shown, first = [], dict(zip(chosen, all_axes, strict=False))
+    first = dict(zip(chosen, all_axes, strict=False))
+    shown = []
     for axes, (case, objective) in zip(all_axes, itertools.product(cases, chosen), strict=True):
         if axes is not first[objective]:
             axes.sharey(first[objective])
@@ -191,15 +204,54 @@ def study_errors(
     notes += ["The truth is unblurred."] * (not errors.attrs.get("blurred_truth", 1))
     notes += ["Bars are one standard error."]
     notes += ["Evaluations are in brackets."] * has_costs
-    rows = -(-len(legend) // (columns + 2))
+    rows = math.ceil(len(legend) / (columns + 2))
+    title = textwrap.fill(" ".join(notes), 50 * max(columns, 2))
     figure.legend(
-        legend.values(),
-        legend,
-        loc="outside lower center",
-        ncols=-(-len(legend) // rows),
-        frameon=False,
-        fontsize=9,
-        title=textwrap.fill(" ".join(notes), 50 * max(columns, 2)),
-        title_fontsize=9,
+        legend.values(), legend, ncols=math.ceil(len(legend) / rows), title=title, **_BELOW
     )
+    return figure
+
+
+def compared_runs(
+    runs: xarray.Dataset, score: str = "fresh_value", *, reference: str | None = None
+) -> Figure:
+    """Each method's mean score against the evaluations, and its difference from one method's.
+
+    The seeds' ensembles move all methods' scores together. So only the differences, which are
+    taken seed by seed, have bands: their 95% intervals.
+
+    Args:
+        runs: The result of `study_runs`.
+        score: `"fresh_value"` or `"value"`.
+        reference: The method to subtract. By default, the first.
+    """
+    runs = with_axes(
+        checked_study(runs, one_of("score", score, _RUN_SCORES)), "method", "evaluations"
+    )
+    names = runs["method"].values.tolist()
+    spent = runs["evaluations"].values
+    reference = names[0] if reference is None else one_of("reference", reference, names)
+    figure, (means, differences) = panels(2, 4.6, 4.2)
+    colours = itertools.cycle(PALETTE[1:] if "stosag" in names else PALETTE)
+    for name in names:
+        style: Keywords = estimator_style(str(name)) | {"markersize": 4}
+        style |= {} if name in STYLES else {"color": next(colours), "linestyle": "-", "marker": "d"}
+        means.plot(spent, runs[score].sel({"method": name}).mean("seed"), label=name, **style)
+        if name != reference:
+            found = paired_difference(runs, name, reference, score)
+            middle = found["difference"]
+            half = 1.96 * found["difference_se"]
+            differences.plot(spent, middle, **style)
+            differences.fill_between(
+                spent, middle - half, middle + half, color=style["color"], alpha=0.15, linewidth=0
+            )
+    differences.axhline(0, color=GREY, linewidth=1)
+    means.set_ylabel(f"Objective on {_RUN_SCORES[score]}")
+    differences.set_ylabel(f"Difference from {reference}")
+    for axes in figure.axes:
+        axes.set_xlabel("Evaluations of the loss")
+        axes.grid(alpha=0.25)
+    better = "Higher" if runs.attrs.get("maximize") else "Lower"
+    title = f"Means of {runs.sizes['seed']:,} seeds. {better} is better. Bands are 95% intervals."
+    figure.legend(ncols=min(len(names), 6), title=title, **_BELOW)
     return figure

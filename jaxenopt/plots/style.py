@@ -1,11 +1,17 @@
-"""One look for all figures, and one style for each estimator."""
+"""One look for all figures, one style for each estimator, and how figures are saved."""
 
+import io
+import math
+import warnings
 import zlib
+from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxenopt import _storage
 from jaxenopt._types import Keywords
 
 # The colours that the paper's text names, so that it can be read beside these figures: StoSAG's
@@ -27,7 +33,11 @@ STYLES = {
 }
 _OWN_COLOURS = "#009988", "#99BB33", "#77772A", "#882255", "#A58FD8"  # Unlike any of those.
 PALETTE = ("#0077BB", "#CC3311", "#009988", "#EE3377", "#33BBEE")  # For all else.
-BLUE, ORANGE, GREY = PALETTE[0], "#EE7733", "#888888"
+BLUE, RED = PALETTE[:2]
+ORANGE = "#EE7733"
+GREY = "#888888"
+_DPI = 300  # What journals ask for, unless the user has set `savefig.dpi`.
+_QUICK_PNG = {"pil_kwargs": {"compress_level": 3}}  # Higher levels mostly cost time.
 
 
 def estimator_style(name: str) -> Keywords:
@@ -44,26 +54,42 @@ def estimator_style(name: str) -> Keywords:
 
 
 def panels(
-    count: int,
-    width: float,
-    height: float,
-    columns: int = 3,
-    sharex: bool = False,
-    sharey: bool = False,
+    count: int, width: float, height: float, columns: int = 3, **options: Any
 ) -> tuple[Figure, list[Axes]]:
     """A figure with up to so many panels a row, each of this size in inches."""
     columns = min(count, columns)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     size = columns * width + 0.6, rows * height
     figure, axes = plt.subplots(
-        rows,
-        columns,
-        figsize=size,
-        squeeze=False,
-        layout="constrained",
-        sharex=sharex,
-        sharey=sharey,
+        rows, columns, figsize=size, squeeze=False, layout="constrained", **options
     )
     for spare in axes.flat[count:]:
         spare.remove()
-    return figure, list(axes.flat[:count])
+    return figure, figure.axes
+
+
+def _drawn(figure: Figure, kind: str, dpi: float) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=dpi, **(_QUICK_PNG if kind == "png" else {}))
+    return buffer.getvalue()
+
+
+@plt.rc_context({"pdf.fonttype": 42})  # Publishers refuse the default Type 3 fonts.
+def save_figure(figure: Figure, *paths: Path) -> None:
+    """Close the figure, and write it to all these files or to none, under the user's settings."""
+    plt.close(figure)
+    if engine := figure.get_layout_engine():  # Lay it out once, and not again for each file.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    dpi = plt.rcParams["savefig.dpi"]
+    dpi = _DPI if dpi == "figure" else dpi
+    _storage.write_together({path: _drawn(figure, path.suffix[1:].lower(), dpi) for path in paths})
+
+
+@plt.rc_context({"svg.fonttype": "none"})
+def as_svg(figure: Figure) -> bytes:
+    """Close the figure, and draw it for a browser, which has its own fonts for any script."""
+    plt.close(figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        return _drawn(figure, "svg", 150)

@@ -107,7 +107,7 @@ def test_a_study_of_spreads_gets_figures_against_them(tmp_path, monkeypatch):
         for path in paths:
             path.touch()
 
-    monkeypatch.setattr("jaxenopt.plots.saving.save_figure", touch)
+    monkeypatch.setattr("jaxenopt.plots.style.save_figure", touch)
     for sample in ("study_v2", "study_v1"):
         shutil.copy(DATA / sample / "study.nc", tmp_path)
         assert main(["plot", str(tmp_path)]) == 0

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxenopt as eo
 from jaxenopt.cli.main import main
 from jaxenopt.estimators.catalogue import BUILT_IN
-from jaxenopt.plots.saving import save_figure
+from jaxenopt.plots.style import save_figure
 
 
 @pytest.fixture(autouse=True)
