@@ -126,8 +126,7 @@ def learnt_metric(gradients: np.ndarray) -> np.ndarray:
 
 def metric_of_moves(metric: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The matrix that lengthens moves, given in this basis, along the flat directions."""
-    left, _, right = np.linalg.svd(basis, full_matrices=False)
-    axes = left @ right
+    axes = linalg.polar(basis)[0]
     return _WIDENING * _power(axes.T @ metric @ axes, -0.5)
 
 
@@ -274,7 +273,7 @@ class GaussianProcess:
             step = np.clip(step, -most, most)
         determined = max(d - np.linalg.inv(hessian).diagonal()[-d:].sum() / width**2, 0)
         squares = offsets[-d:] @ offsets[-d:] + _RELEVANCE_WIDTH**2
-        return Fitted(offsets, round(float(np.sqrt(squares / (determined + 1))), 3))
+        return Fitted(offsets, round(float(squares / (determined + 1)) ** 0.5, 3))
 
     def _condition(self, theta: Hyperparameters) -> tuple[float, Kernels, list[np.ndarray]]:
         """Factorise the covariance K, choose the values' warp, and find β, α and σ².
@@ -287,9 +286,7 @@ class GaussianProcess:
         kernels = Kernels(self._data, self._data, theta.lengths)
         n = len(self._indices)
         mixes = [mix[:, self._indices][self._indices] for mix in self._mixes]
-        covariance = mixes[0] * kernels.values[0]
-        for mix, values in zip(mixes[1:], kernels.values[1:], strict=True):
-            covariance += mix * values
+        covariance: np.ndarray = sum(map(np.multiply, mixes, kernels.values))
         covariance[np.diag_indices(n)] += theta.nugget + _JITTER * n * covariance.diagonal().max()
         self._factor = linalg.cholesky(
             covariance.T, lower=True, overwrite_a=True, check_finite=False

@@ -59,13 +59,14 @@ class Setup:
         self.earlier = earlier or Prior()
 
         self.start = np.clip(task.checked_start(start)[0], *task.bounds).astype(float)
-        root = given_root(task, std, cov)
-        self.spread = None if root is None else np.asarray(root, float)
+        self.spread = None  # Of the first perturbations, if it was given.
         self.shape = None  # A root of the correlations of perturbations and steps.
-        if self.spread is not None and self.spread.ndim == 2:
-            lengths = np.linalg.norm(self.spread, axis=1)
-            self.shape = self.spread / np.where(lengths, lengths, 1)[:, None]
-            self.spread = lengths
+        given = given_root(task, std, cov)
+        if given is not None:
+            self.spread = root = np.asarray(given, float)
+            if root.ndim == 2:
+                self.spread = np.linalg.norm(root, axis=1)
+                self.shape = root / np.where(self.spread, self.spread, 1)[:, None]
         with np.errstate(over="ignore"):
             self.scales = Scales.of(np, self.start, task.bounds, self.spread)
         ranges = self.scales.first

@@ -140,8 +140,8 @@ class Space:
 
     def perturbations(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Moves with entries of size one, which are as nearly orthogonal as their number allows."""
-        left, _, right = np.linalg.svd(random.standard_normal((count, self.size)), False)
-        return left @ right * np.sqrt(max(count, self.size))
+        orthogonal = linalg.polar(random.standard_normal((count, self.size)))[0]
+        return orthogonal * np.sqrt(max(count, self.size))
 
     def made_whole(
         self, origin: np.ndarray, points: np.ndarray, random: np.random.Generator

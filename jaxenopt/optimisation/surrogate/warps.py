@@ -15,6 +15,7 @@ WARP_COST = 2.0  # In log evidence, which a warp must gain over the identity.
 GAPS = np.inf, 0.05, 0.002  # How far beyond a bound a pole may lie, as a share of the range.
 _KNEES = 9  # Candidates for each kind of anchor.
 _LARGEST_EXPONENT = 200  # So that warping back, and squaring the result, cannot overflow.
+_INWARDS = np.array([[1], [-1]])  # From the lower and from the upper bound.
 # From `(..., d)` points to their offsets from a centre, in like units, and the slopes of those.
 Coordinates = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -79,13 +80,11 @@ class ControlWarp:
         rooms = np.where(self._closed, abs(self._bounds - centre), 0) + gaps
 
         def coordinates(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            moves = points - centre
-            warped = slopes = np.zeros(1)
-            for sign, closed, room, least in zip((1, -1), self._closed, rooms, gaps, strict=True):
-                inwards = np.maximum(sign * moves, least - room)  # Earlier points may lie outside.
-                logs = sign * self._range / 4 * np.log1p(inwards / room)
-                warped = warped + np.where(closed, logs, moves / 2)
-                slopes = slopes + np.where(closed, self._range / 4 / (room + inwards), 1 / 2)
-            return warped / units, slopes / units
+            moves = (points - centre)[..., None, :]  # Each bound adds a term, along this axis.
+            inwards = np.maximum(_INWARDS * moves, gaps - rooms)  # Earlier points may lie outside.
+            logs = _INWARDS * self._range / 4 * np.log1p(inwards / rooms)
+            warped = np.where(self._closed, logs, moves / 2)
+            slopes = np.where(self._closed, self._range / 4 / (rooms + inwards), 1 / 2)
+            return warped.sum(-2) / units, slopes.sum(-2) / units
 
         return coordinates
