@@ -69,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # Not every console can print λ.
     if not options.cache:
         jax.config.update("jax_enable_compilation_cache", False)
-    elif jax.config.jax_enable_compilation_cache and not jax.config.jax_compilation_cache_dir:
+    elif not jax.config.values["jax_compilation_cache_dir"]:
         with suppress(OSError, RuntimeError):  # The second is for a user with no home.
             _use_cache()
     try:

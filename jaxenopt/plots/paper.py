@@ -6,6 +6,7 @@ from statistics import NormalDist
 import jax
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 from matplotlib.figure import Figure
 
 from jaxenopt._checks import single_key
@@ -81,8 +82,8 @@ def experiment_elements() -> Figure:
     problem = hermite()
     z = np.linspace(-3.2, 3.2, 400)
     figure, (left, right) = panels(2, 4.6, 3.4)
-    values = jax.vmap(problem.loss, (0, None))(z[:, None], np.zeros(1))
-    curves = np.asarray(values / abs(values[abs(z) < 2]).max(0))
+    values = np.asarray(jax.vmap(problem.loss, (0, None))(z[:, None], np.zeros(1)))
+    curves = values / abs(values[abs(z) < 2]).max(0)
     shown = {2: BLUE, 3: ORANGE, 5: "black"}  # Those in the error figures.
     for order, line in enumerate(["-", "--", "-", "-", "-.", "-", ":"]):
         look: Keywords = {"color": shown.get(order, GREY), "linewidth": 1 + (order in shown)}
@@ -98,13 +99,13 @@ def experiment_elements() -> Figure:
     return figure
 
 
-def _exact_paths(objective: Loss, steps: int) -> jax.Array:
+def _exact_paths(objective: Loss, steps: int) -> np.ndarray:
     gradients = jax.vmap(jax.grad(objective))
     _, points = jax.lax.scan(lambda u, _: (u - _RATE * gradients(u), u), _STARTS, length=steps + 1)
     return points.swapaxes(0, 1)
 
 
-def _ensemble_path(key: jax.Array, start: jax.Array) -> jax.Array:
+def _ensemble_path(key: jax.Array, start: ArrayLike) -> jax.Array:
     optimizer = optax.sgd(optax.cosine_decay_schedule(_RATE / 2, _STEPS), momentum=0.5)
     result = minimize(
         rastrigin,
@@ -127,7 +128,7 @@ def rastrigin_descent(key: KeyLike = 0) -> Figure:
         key: An integer or a JAX key, for the ensemble.
     """
     keys = jax.random.split(single_key(key), len(_STARTS))
-    ensemble_paths = jax.vmap(_ensemble_path)(keys, _STARTS)
+    ensemble_paths = np.asarray(jax.vmap(_ensemble_path)(keys, _STARTS))
     contents = [
         ("Exact gradient: the first 25 steps", rastrigin, _exact_paths(rastrigin, 25)),
         (

@@ -3,7 +3,8 @@
 import itertools
 import textwrap
 from collections.abc import Mapping
-from typing import NamedTuple
+from contextlib import ContextDecorator
+from typing import NamedTuple, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -31,7 +32,9 @@ _CONTEXT = 12  # Letters that are kept beside the part in which names differ.
 _LIMIT: Keywords = {"color": "black", "linestyle": "--", "linewidth": 1}
 _RUNS = ("-", "o"), ("--", "s"), ("-.", "^"), (":", "D")  # Told apart without their colours.
 # Users' names may hold dollar signs.
-_plain_text = plt.rc_context({"text.parse_math": False, "text.usetex": False})
+_plain_text = cast(
+    ContextDecorator, plt.rc_context({"text.parse_math": False, "text.usetex": False})
+)
 
 
 def _sign(result: Result) -> int:

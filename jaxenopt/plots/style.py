@@ -37,7 +37,7 @@ BLUE, RED = PALETTE[:2]
 ORANGE = "#EE7733"
 GREY = "#888888"
 _DPI = 300  # What journals ask for, unless the user has set `savefig.dpi`.
-_QUICK_PNG = {"pil_kwargs": {"compress_level": 3}}  # Higher levels mostly cost time.
+_QUICK_PNG: Keywords = {"pil_kwargs": {"compress_level": 3}}  # Higher levels mostly cost time.
 
 
 def estimator_style(name: str) -> Keywords:
@@ -74,22 +74,23 @@ def _drawn(figure: Figure, kind: str, dpi: float) -> bytes:
     return buffer.getvalue()
 
 
-@plt.rc_context({"pdf.fonttype": 42})  # Publishers refuse the default Type 3 fonts.
 def save_figure(figure: Figure, *paths: Path) -> None:
-    """Close the figure, and write it to all these files or to none, under the user's settings."""
-    plt.close(figure)
+    """Write the figure to all these files or to none, under the user's settings, and close it."""
     if engine := figure.get_layout_engine():  # Lay it out once, and not again for each file.
         engine.execute(figure)
         figure.set_layout_engine(None)
+    plt.close(figure)
     dpi = plt.rcParams["savefig.dpi"]
     dpi = _DPI if dpi == "figure" else dpi
-    _storage.write_together({path: _drawn(figure, path.suffix[1:].lower(), dpi) for path in paths})
+    with plt.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
+        _storage.write_together(
+            {path: _drawn(figure, path.suffix[1:].lower(), dpi) for path in paths}
+        )
 
 
-@plt.rc_context({"svg.fonttype": "none"})
 def as_svg(figure: Figure) -> bytes:
     """Close the figure, and draw it for a browser, which has its own fonts for any script."""
     plt.close(figure)
-    with warnings.catch_warnings():
+    with plt.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         return _drawn(figure, "svg", 150)

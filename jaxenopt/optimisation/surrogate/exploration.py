@@ -194,7 +194,7 @@ def _count_failures(state: State, new: Simulated, hidden: HiddenConstraints) -> 
     too_few = state.recent[1] < least * state.recent[0] and state.lean_rounds * count >= _POOR_RUNS
     if (too_few and state.lean_rounds > 1) or (failed.all() and state.lean_rounds > _POOR_ROUNDS):
         state.status = Status.TOO_MANY_FAILURES
-    return bad.all() or (surprise and lost > _CRASHED_SHARE * tried)
+    return all(bad) or (surprise and lost > _CRASHED_SHARE * tried)
 
 
 def explore(
@@ -213,7 +213,7 @@ def explore(
 
     # The twin tests for noise, by running a pair again with next to no change.
     repeatable = succeeded(state.best_values[indices])
-    twin = repeatable.argmax()
+    twin = int(repeatable.argmax())
     has_twin = not state.noise_tested and repeatable.any() and count > 2
     nudge = max(_LEAST_NUDGE, _NUDGE_ROUNDINGS * setup.eps)
     if has_twin:

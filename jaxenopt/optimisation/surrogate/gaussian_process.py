@@ -286,7 +286,7 @@ class GaussianProcess:
         kernels = Kernels(self._data, self._data, theta.lengths)
         n = len(self._indices)
         mixes = [mix[:, self._indices][self._indices] for mix in self._mixes]
-        covariance: np.ndarray = sum(map(np.multiply, mixes, kernels.values))
+        covariance = np.asarray(sum(map(np.multiply, mixes, kernels.values)))
         covariance[np.diag_indices(n)] += theta.nugget + _JITTER * n * covariance.diagonal().max()
         self._factor = linalg.cholesky(
             covariance.T, lower=True, overwrite_a=True, check_finite=False

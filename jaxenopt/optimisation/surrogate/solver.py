@@ -242,12 +242,12 @@ def _described(state: State, posterior: Posterior | None) -> Step:
     row = {"controls": point, "value": value, "best_value": best, "gradient": gradient, "std": std}
     with np.errstate(over="ignore"):
         row = {name: np.asarray(part, setup.dtype) for name, part in row.items()}
+    row["evaluations"], row["failures"] = np.array([state.evaluations, state.failures], np.int32)
     if setup.task.constraints:  # In the outputs' own terms, for a report.
         row["constraints"] = in_own_terms(setup.measures, measures)
         row["best_constraints"] = in_own_terms(setup.measures, state.best_measures)
     return Step(
-        row=row
-        | {"evaluations": np.int32(state.evaluations), "failures": np.int32(state.failures)},
+        row=row,
         controls=state.best.astype(setup.dtype),
         value=row["best_value"],
         status=int(state.status),
@@ -301,6 +301,6 @@ class Surrogate:
 
     def described(self) -> dict[str, Json]:
         setup = self._setup
-        spread = [] if setup.spread is None else setup.space.ranges
+        spread = np.zeros(0) if setup.spread is None else setup.space.ranges
         shape = [] if setup.shape is None else setup.shape
         return {"round size": setup.size, "std or cov": sketch(np.append(spread, shape))}

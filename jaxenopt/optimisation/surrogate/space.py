@@ -117,9 +117,9 @@ class Space:
         None goes more than this share of the way to a limit.
         """
         if not len(self._linear.matrix):
-            box = (
-                bound if share == 1 else point + share * (bound - point) for bound in self._bounds
-            )
+            box = np.array(self._bounds)
+            if share < 1:
+                box = point + share * (box - point)
             return self._rounded(np.clip(point + moves @ self.basis.T, *box))
         room = share * self.room(point)
         points = point + [_nearest(self.rows, room, move) for move in moves] @ self.basis.T

@@ -79,7 +79,7 @@ class State:
         """The state before the start is scored."""
         self.setup = setup
         self.memory = memory._replace(points=memory.points.astype(float))
-        nothing = np.zeros(0)
+        nothing: np.ndarray = np.zeros(0)
 
         # Of each output's model, once it has been fitted.
         self.offsets = nothing  # As in `Fitted`.
@@ -187,7 +187,7 @@ class State:
         """Have these realisations run, at one point or each at its own."""
         rows = np.broadcast_to(points, (len(indices), len(self.centre)))
         new = yield purpose, host_pairs(rows.T.astype(self.setup.dtype), indices)
-        self.failures += np.count_nonzero(~succeeded(new.values))
+        self.failures += sum(~succeeded(new.values))
         return new
 
     def remember(self, new: Simulated) -> None:

@@ -69,7 +69,7 @@ class ControlWarp:
     def __init__(self, bounds: np.ndarray, start: np.ndarray, scales: Scales) -> None:
         self._bounds = bounds
         boxed = np.isfinite(scales.width)
-        self._range = np.where(boxed, scales.width, scales.guess)
+        self._range = np.asarray(np.where(boxed, scales.width, scales.guess))
         self._closed = (scales.width > 0) & (boxed | (abs(bounds - start) <= scales.guess))
 
     def about(self, centre: np.ndarray, gap: int, units: np.ndarray | float) -> Coordinates:
