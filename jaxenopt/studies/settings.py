@@ -20,7 +20,7 @@ from jaxenopt.problems.flat import flat_problem, with_spread
 from jaxenopt.problems.problem import Problem, altered, checked_problem, with_valid_truth
 from jaxenopt.regression import moments
 from jaxenopt.regression.solver import are_firm
-from jaxenopt.sampling.schemes import Unshuffled, check_scheme
+from jaxenopt.sampling.schemes import check_scheme
 
 Named: TypeAlias = EstimatorLike | Mapping[str, EstimatorLike]
 Item = TypeVar("Item")
@@ -56,16 +56,6 @@ class Settings:
     @property
     def black_box(self) -> CallOut | None:
         return self.problem.loss if isinstance(self.problem.loss, CallOut) else None
-
-    @property
-    def is_unshuffled(self) -> bool:
-        return any(isinstance(scheme, Unshuffled) for scheme in self.schemes)
-
-    def unshuffled(self) -> "Settings":
-        """With Sobol's groups as old checkpoints have them."""
-        schemes = tuple(map(Unshuffled, self.schemes))
-        listed = isinstance(self.sampling, tuple)
-        return dataclasses.replace(self, sampling=schemes if listed else schemes[0])
 
     @property
     def controls(self) -> int:

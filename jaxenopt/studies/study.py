@@ -29,9 +29,9 @@ from jaxenopt.studies.precision import (
     warn_if_imprecise,
 )
 from jaxenopt.studies.running import layout, schedule
-from jaxenopt.studies.running.checkpoint import Checkpoint, as_begun, stored_settings
+from jaxenopt.studies.running.checkpoint import Checkpoint, stored_settings
 from jaxenopt.studies.running.programs import Job, Programs
-from jaxenopt.studies.settings import Named, Settings, checked_settings
+from jaxenopt.studies.settings import Named, checked_settings
 from jaxenopt.studies.sums import Progress
 
 if TYPE_CHECKING:
@@ -170,9 +170,8 @@ def study(
         layout.allocate(settings, shapes, room, chunk)
         if estimators is None:
             settings = inspection.without_unsuited(settings)
-        settings = settings if resumed is None else as_begun(resumed, settings)
         if narrow:
-            settings = _as_meant(settings, resumed)
+            settings = inspection.as_in_32_bits(settings)
         inspection.check_gradients(settings)
         identity = inspection.study_identity(settings, shapes)
         costs = PROGRAMS.once((identity, "costs"), lambda: inspection.count_evaluations(settings))
@@ -222,19 +221,3 @@ def study(
         warn_if_imprecise(settings, state, precision)
     warn_of_trouble(errors)
     return errors
-
-
-def _as_meant(settings: Settings, resumed: PathLike | None) -> Settings:
-    """The problem as a caller without 64 bits means it, unless its checkpoint began with them."""
-    meant = inspection.as_in_32_bits(settings)
-    if meant is settings or resumed is None:
-        return meant
-    if Checkpoint(resumed, meant).is_its_own() or not Checkpoint(resumed, settings).is_its_own():
-        return meant
-    warnings.warn(
-        f"{resumed} was begun with the problem in 64 bits, where its random numbers differ from "
-        "those in 32. The study goes on so. To study it in 32 bits, pass overwrite=True.",
-        RuntimeWarning,
-        stacklevel=3,
-    )
-    return settings

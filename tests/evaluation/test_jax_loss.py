@@ -194,7 +194,7 @@ def test_nor_a_samplers_constants_or_a_truths():
             assert eo.study(problem, **SMALL)["rmse"].max() < 1e-3
 
 
-def test_a_samplers_own_draws_keep_their_64_bits_and_so_does_an_old_checkpoint(tmp_path):
+def test_a_samplers_own_draws_keep_their_64_bits_and_a_checkpoint_notices_other_bits(tmp_path):
     def run(loss, x64, **options):
         def sampler(key, size):
             return jax.random.normal(key, (size, 2))
@@ -208,8 +208,9 @@ def test_a_samplers_own_draws_keep_their_64_bits_and_so_does_an_old_checkpoint(t
 
     assert_allclose(run(jnp.dot, False), run(jnp.dot, True), rtol=1e-12)
     run(rough, True, seeds=32, checkpoint=tmp_path / "file")
-    with pytest.warns(RuntimeWarning, match="begun with the problem in 64 bits"):
-        assert_allclose(run(rough, False, checkpoint=tmp_path / "file"), run(rough, True))
+    with pytest.raises(ValueError, match="the loss changed"):
+        run(rough, False, checkpoint=tmp_path / "file")
+    assert_allclose(run(rough, True, checkpoint=tmp_path / "file"), run(rough, True))
 
 
 def bowl(x, u):

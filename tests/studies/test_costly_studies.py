@@ -72,16 +72,14 @@ def test_an_estimator_that_takes_no_reg_is_given_no_best_one():
     assert np.isnan(found["first_reg"]) and found["second_reg"] == 0.1
 
 
-def test_sobol_groups_go_on_as_their_checkpoint_began(tmp_path):
-    """The files are from release a66d5f4, with these options, at 40 and at 80 seeds."""
+def test_old_sobol_groups_are_extended_by_todays_draws(tmp_path):
+    """The checkpoint is from release a66d5f4, with these options, at 40 seeds."""
     options = {"estimators": "two_sided", "sizes": 16, "regs": 0.1, "sampling": "sobol"}
-    path, old = shutil.copy(DATA / "sobol_v2" / "checkpoint.npz", tmp_path), DATA / "sobol_v2"
-    for seeds in (60, 80):
-        with pytest.warns(RuntimeWarning, match="correlated within each group"):
-            resumed = small_study.run(seeds, checkpoint=path, **options)
-    assert_allclose(resumed["rmse"], eo.load_study(old)["rmse"], rtol=1e-5)
-    fresh = small_study.run(80, checkpoint=path, overwrite=True, **options)
-    assert abs(fresh["rmse"] / resumed["rmse"] - 1).max() > 0.01
+    path = shutil.copy(DATA / "sobol_v2" / "checkpoint.npz", tmp_path)
+    old, extended = (small_study.run(n, checkpoint=path, **options)["bias"] for n in (40, 80))
+    before, whole = (small_study.run(n, **options)["bias"] for n in (40, 80))
+    assert_allclose(2 * extended - old, 2 * whole - before, rtol=1e-6)
+    assert abs(old / before - 1).max() > 0.01
 
 
 @pytest.mark.usefixtures("_costly")

@@ -240,7 +240,7 @@ def study_identity(settings: Settings, shapes: Shapes) -> Hashable:
     free = dict.fromkeys(("problem", "key", "sampling", "spreads", "blurred_truth"))
     problem = settings.problem
     forms = jax.tree.structure((problem.uncertain, problem.x_mean)), problem.gradient is None
-    kinds = shapes.objectives, settings.is_unshuffled, settings.is_firm, not settings.black_box
+    kinds = shapes.objectives, settings.is_firm, not settings.black_box
     return traced, *halves, *forms, *kinds, repr(settings.described() | free)
 
 

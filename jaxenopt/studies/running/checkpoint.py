@@ -1,7 +1,6 @@
 """The file that keeps a study's progress."""
 
 import functools
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -84,22 +83,6 @@ def stored_settings(path: _storage.PathLike | None) -> dict[str, Json]:
     return header.get("settings", {}) | {"seeds": max(header.get("done", [0]))}
 
 
-def as_begun(path: _storage.PathLike, settings: Settings) -> Settings:
-    """The settings, with the groups that the file's seeds were drawn in, if it exists."""
-    if "sobol" not in settings.schemes or settings.points == 1 or not Path(path).exists():
-        return settings
-    if not _storage.load(Path(path), _KIND, _VERSION)[0].get("unshuffled", True):
-        return settings
-    warnings.warn(
-        f"{path} was begun with Sobol points that are correlated within each group, which "
-        "inflates the errors of the grouped estimators. The study goes on so. For independent "
-        "points, pass overwrite=True (--overwrite in the command).",
-        RuntimeWarning,
-        stacklevel=3,
-    )
-    return settings.unshuffled()
-
-
 class Checkpoint:
     """The file of one study. It refuses to serve another."""
 
@@ -122,7 +105,7 @@ class Checkpoint:
             "done": progress.done,
             "unbatched": progress.unbatched,
             "uncounted": progress.uncounted,
-            "unshuffled": self._settings.is_unshuffled,
+            "unshuffled": False,
             "truth_draws": progress.truth.draws,
             "truth_serves": progress.truth.serves,
         }
@@ -157,13 +140,6 @@ class Checkpoint:
             held = f"it already holds {max(progress.done)} seeds, and {seeds} were asked for"
             raise _storage.made_otherwise(self.path, held)
         return progress
-
-    def is_its_own(self) -> bool:
-        """Whether the file exists, and holds this study."""
-        try:
-            return self.path.exists() and bool(self.load(ALL_SEEDS))
-        except ValueError:
-            return False
 
     def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A version 1 file's arrays, with a spread axis, and empty batches for new seeds."""
