@@ -114,7 +114,7 @@ def estimates(
         if found.groups:
             xs = one_for_each_group(xs, problem.realisation_count(size, realisations), size)
         offered = {"reg": reg, "mean": problem.controls.mean, "x_mean": problem.x_mean}
-        if isinstance(found, PlainFunction) or not (found.owns_key or is_ours(found)):
+        if isinstance(found, PlainFunction) or not is_ours(found):
             offered["key"] = own_key(key, size)
         if isinstance(found, PlainFunction):
             offered["mean"] = jnp.asarray(offered["mean"], us.dtype)

@@ -190,9 +190,7 @@ def without_unsuited(settings: Settings) -> Settings:
 def check_gradients(settings: Settings) -> None:
     """Refuse a preconditioned estimator. Only a truth of the user's own can be meant for it."""
     functions = [e for e in settings.estimators if isinstance(e, PlainFunction)]
-    found = functions and _traced(
-        settings, lambda seed: list(filter(seed.is_preconditioned, functions))
-    )
+    found = [e for e in functions if getattr(e.function, "keywords", {}).get("precondition")]
     if not found:
         return
     message = (

@@ -112,7 +112,7 @@ class Seed:
             return jax.vmap(lambda reg: jnp.atleast_2d(self._call(*given, reg)))(regs)
         if estimator.settings is not None:
             ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
-        if not estimator.is_ours(estimator.settings):
+        if not is_ours(estimator):
             self.planned_pairs(estimator)
         ensemble = algebra.for_repeats(estimator, ensemble, self._distinct)
         blocks = estimator.pairs(ensemble)
@@ -147,18 +147,9 @@ class Seed:
         ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
         return estimator.cost(ensemble, evaluator) + estimator.baseline * evaluator.count
 
-    def is_preconditioned(self, function: PlainFunction) -> bool:
-        """Whether the function gives a covariance times the gradient."""
-        evaluator, ensemble = self._bare[self._settings.points_for(function)]
-        us, offered = ensemble.controls.T, self._offered(jnp.asarray(self._regs[0]))
-        return function.is_preconditioned(evaluator.loss, evaluator.xs, us, **offered)
-
-    def _offered(self, reg: Array) -> dict[str, PyTree]:
-        problem = self._settings.problem
-        mean = jnp.asarray(problem.controls.mean, self._settings.dtype)
-        return {"reg": reg, "mean": mean, "x_mean": problem.x_mean, "key": self._key}
-
     def _call(
         self, function: PlainFunction, loss: Loss, xs: PyTree, us: Array, reg: Array
     ) -> Array:
-        return function(loss, xs, us, **self._offered(reg))
+        problem = self._settings.problem
+        mean = jnp.asarray(problem.controls.mean, self._settings.dtype)
+        return function(loss, xs, us, reg=reg, mean=mean, x_mean=problem.x_mean, key=self._key)

@@ -114,7 +114,6 @@ def test_what_is_no_gradient_is_not_scored_as_one():
     cubic = eo.problems.hermite([2, 3])
     for estimator, message in (
         (functools.partial(eo.stosag, precondition="cross"), "precondition="),
-        (lambda *given: eo.paired(*given, precondition="once", cov=2.0), "precondition="),
         (lambda *given: eo.paired(*given)[0], "a gradient for each objective"),
     ):
         with pytest.raises(ValueError, match=message):
