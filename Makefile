@@ -22,7 +22,7 @@ test: $(VENV)/.with-test
 # As if JAX had lost a name that the tuning for a CPU needs.
 test-untuned:
 	UNTUNED=1 $(MAKE) --no-print-directory test ARGS="$(ARGS) tests/estimators/test_contract.py \
-	    tests/estimators/test_equations.py tests/studies/test_study.py tests/studies/kernel"
+	    tests/estimators/test_equations.py tests/studies/test_study.py tests/studies/test_cases.py tests/studies/test_loss.py"
 
 # On a real queue, which needs root. tests/slurm.sh says what to install.
 test-slurm: $(VENV)/.with-test

@@ -2,7 +2,7 @@ import jax
 import pytest
 
 from jaxenopt import _cpu
-from jaxenopt.studies.running import schedule
+from jaxenopt.studies import schedule
 
 _UNOPTIMISED = "jax_disable_most_optimizations"
 

@@ -1,8 +1,13 @@
-"""A problem whose controls are vectors, as a study runs it."""
+"""A problem as a study runs it: its controls are vectors, and JAX can trace even a black box."""
 
 import functools
+import hashlib
+import os
 from collections.abc import Callable
+from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -11,11 +16,100 @@ from jaxenopt._types import Loss, PyTree
 from jaxenopt.controls.controls import Controls
 from jaxenopt.controls.labels import aligned, is_pandas
 from jaxenopt.controls.trees import Flat, is_tree
-from jaxenopt.evaluation.evaluator import BlackBox, of_vectors, with_names
-from jaxenopt.problems.black_box import calling_out
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, of_vectors, with_names
+from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs, host_pairs
+from jaxenopt.evaluation.realisations import is_numeric
 from jaxenopt.problems.origin import is_function
 from jaxenopt.problems.problem import Problem, altered, columns_of_x, formula_of
 from jaxenopt.sampling.gaussian import Gaussian, flattened, scaled, structure_of, with_root
+from jaxenopt.status import EvaluationError
+
+# Of each control's spread. It adds 1/3072 to the variance that the truth is blurred by, and is
+# wide enough for a simulator that prints only some of its digits.
+_STEP = 1 / 32
+_TRIES = 5  # For a first success, since a simulation may fail by chance.
+
+
+@dataclass(frozen=True, eq=False)
+class CallOut:
+    """A black box's loss, for JAX to trace."""
+
+    box: BlackBox  # The user's own, which counts its failures.
+    evaluator: Evaluator
+    objects: bytes | None  # If x is an index among objects: a digest of their names.
+
+    def __call__(self, *pair: PyTree) -> Array:
+        *x, u = pair
+        if self.objects is None:
+            return self.evaluator.value(x[0] if x else None, u)
+        values = self.evaluator.listed(Pairs(u[:, None], indices=x[0][None]))[0]
+        return values[0] if self.evaluator.scalar else values
+
+    def each(self, xs: PyTree, points: np.ndarray) -> np.ndarray:
+        """The `(pairs, objectives)` values of concrete pairs, in rows, as one batch."""
+        if self.objects is None:
+            return np.asarray(self.evaluator.each(xs, points))  # type: ignore[attr-defined]
+        return np.asarray(self.evaluator.listed(host_pairs(points.T, xs)))
+
+
+def _digest(objects: PyTree) -> bytes:
+    cells = (cell for leaf in jax.tree.leaves(objects) for cell in leaf.ravel().tolist())
+    names = [str(c) if isinstance(c, str | float | int | os.PathLike) else "" for c in cells]
+    return hashlib.sha256(repr(names).encode()).digest()[:8]
+
+
+def calling_out(problem: Problem, box: BlackBox) -> Problem:
+    """A flat problem of this black box, with a `CallOut` for its loss."""
+    source, columns = problem.uncertain, columns_of_x(problem)
+    objects = problem.fixed_size is not None and not is_numeric(source)
+    xs = source if objects else None if source is None else [0]
+    if columns:
+        import pandas
+
+        xs = pandas.DataFrame(source, columns=list(columns)).infer_objects()
+    elif objects and isinstance(source, np.ndarray) and source.ndim == 1:
+        xs = source.tolist()
+    evaluator = problem.loss.bind(xs, problem.x_mean if objects else None)  # type: ignore[attr-defined]
+    loss = CallOut(box, evaluator, _digest(source) if objects else None)
+    if not objects:
+        return altered(problem, loss=loss)
+    x_mean = None if problem.x_mean is None else MEAN_MODEL
+    return altered(problem, loss=loss, uncertain=np.arange(evaluator.count), x_mean=x_mean)
+
+
+def tried(problem: Problem) -> Problem:
+    """A `calling_out` problem with its objectives' names, which one simulation reveals."""
+    loss, names = problem.loss, problem.objectives
+    assert isinstance(loss, CallOut)
+    xs, us = problem.draw(0, _TRIES)
+    for member in range(_TRIES):
+        x = () if xs is None else (jax.tree.map(lambda a, i=member: a[i % len(a)], xs),)
+        if np.isfinite(loss(*x, us[member])).any():
+            break
+    else:
+        raise EvaluationError(
+            f"The first {_TRIES} simulations failed. The first error: {loss.evaluator.first_error}"
+        )
+    outputs = loss.evaluator.names
+    if names is not None and set(names) == set(outputs):
+        loss.evaluator.names = tuple(names)
+    named = not loss.evaluator.scalar and all(isinstance(name, str) for name in outputs)
+    return altered(problem, objectives=list(outputs)) if names is None and named else problem
+
+
+def difference_steps(problem: Problem, factor: float) -> np.ndarray | None:
+    """The steps for its spread times this factor, if a flat problem has no other gradient."""
+    if problem.gradient is not None or not isinstance(problem.loss, CallOut):
+        return None
+    mean, std = (np.asarray(a, float) for a in (problem.controls.mean, problem.controls.std))
+    return _STEP * factor * np.where(std > 0, std, _STEP * np.maximum(np.abs(mean), std.max()))
+
+
+def central_differences(function: Callable[[Array], Array], steps: np.ndarray, u: Array) -> Array:
+    """The `(objectives, d)` slopes of a function that gives a vector."""
+    points = u[None, None] + np.stack([np.diag(steps), -np.diag(steps)]).astype(u.dtype)
+    ahead, behind = jax.vmap(jax.vmap(function))(points)
+    return ((ahead - behind) / jnp.diagonal(points[0] - points[1])[:, None]).T
 
 
 def _truth(problem: Problem, flat: Gaussian) -> np.ndarray | None:

@@ -15,8 +15,7 @@ from jaxenopt._jax.frozen import TracedOnce
 from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import Json, KeyLike, Numbers
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
-from jaxenopt.problems.black_box import CallOut, tried
-from jaxenopt.problems.flat import flat_problem, with_spread
+from jaxenopt.problems.flat import CallOut, flat_problem, tried, with_spread
 from jaxenopt.problems.problem import Problem, altered, checked_problem, with_valid_truth
 from jaxenopt.regression import moments
 from jaxenopt.regression.solver import are_firm

@@ -1,5 +1,7 @@
-"""`study`: the errors of estimators over many seeds."""
+"""`study`: the errors of estimators over many seeds, and what it chooses if it is not told."""
 
+import dataclasses
+import math
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
@@ -7,6 +9,7 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import jax
+import numpy as np
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import has_64_bits, whole_number
@@ -15,27 +18,71 @@ from jaxenopt._jax.widths import in_64_bits
 from jaxenopt._parallel import ExecutorLike, checked_executor
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike
+from jaxenopt.estimators.members import plain
 from jaxenopt.problems.hermite import hermite
 from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SEEDS
 from jaxenopt.problems.problem import Problem, checked_problem
-from jaxenopt.studies import defaults
-from jaxenopt.studies.dataset import to_dataset, warn_of_trouble
-from jaxenopt.studies.kernel import inspection
-from jaxenopt.studies.kernel.truth import TruthFinder
-from jaxenopt.studies.precision import (
+from jaxenopt.studies import inspection, layout, schedule
+from jaxenopt.studies.checkpoint import Checkpoint, stored_settings
+from jaxenopt.studies.dataset import (
     checked_precision,
     likely_seeds,
+    to_dataset,
     until_precise,
     warn_if_imprecise,
+    warn_of_trouble,
 )
-from jaxenopt.studies.running import layout, schedule
-from jaxenopt.studies.running.checkpoint import Checkpoint, stored_settings
-from jaxenopt.studies.running.programs import Job, Programs
-from jaxenopt.studies.settings import Named, checked_settings
-from jaxenopt.studies.sums import Progress
+from jaxenopt.studies.inspection import Shapes
+from jaxenopt.studies.settings import Named, Settings, checked_settings
+from jaxenopt.studies.tally import Progress
+from jaxenopt.studies.truth import TruthFinder
+from jaxenopt.studies.workers import Job, Programs
 
 if TYPE_CHECKING:
     import xarray
+
+
+PRECISION = 0.02  # It parts estimators whose errors differ by a tenth.
+_SIZES = (2, 5, 10, 20, 50, 100, 200, 500, 1000)
+_MOST_NUMBERS = 2**21  # In one ensemble of controls. More would not fit the default memory.
+_FEWEST_SEEDS, _EFFORT = 100, 2**37  # That effort takes a minute or so.
+
+
+def sizes_around(d: int, realisations: int | None) -> list[int]:
+    """Four round sizes, of which two are above d unless that would be too large."""
+    above = sum(size <= d for size in _SIZES) + 2
+    fitting = max(sum(size * d <= _MOST_NUMBERS for size in _SIZES), 1)
+    step = 1 if realisations is None else whole_number("realisations", realisations)
+    sizes = _SIZES[: min(max(above, 4), fitting)][-4:]
+    return sorted({math.ceil(size / step) * step for size in sizes})
+
+
+def without_plain(settings: Settings, costs: np.ndarray) -> tuple[Settings, np.ndarray]:
+    """The settings and the costs, less `plain` if it would take more than all the others."""
+    kept = np.array([estimator is not plain for estimator in settings.estimators])
+    if settings.problem.ensemble_mean is not None or costs[~kept].sum() <= costs[kept].sum():
+        return settings, costs
+    others = tuple(estimator for estimator in settings.estimators if estimator is not plain)
+    return dataclasses.replace(settings, estimators=others), costs[kept]
+
+
+def most_seeds(settings: Settings, shapes: Shapes, costs: np.ndarray) -> int:
+    """Where a study stops short of the precision. A costly one stops sooner."""
+    rows = np.minimum(settings.sizes, settings.controls).astype(float)
+    solving = (rows * settings.sizes).sum() * settings.controls
+    affordable = _EFFORT / (shapes.effort * costs.sum() + solving)
+    return int(np.clip(float(f"{affordable:.1g}"), _FEWEST_SEEDS, PAPER_SEEDS))
+
+
+def described(settings: Settings, chosen: list[str], seeds: int) -> str:
+    """One line on what was `chosen`, of `"sizes"`, `"estimators"` and `"seeds"`."""
+    parts = {
+        "sizes": f"sizes={list(settings.sizes)}",
+        "estimators": "no plain, which would be most of the cost",
+        "seeds": f"precision={PRECISION}, with at most {seeds:,} seeds",
+    }
+    return f"The study chose {'; '.join(parts[name] for name in chosen)}."
+
 
 _DEFAULT_CAP = 1_000_000
 _MOST_SEEDS = 2**32 - 2**16  # Seeds have 32-bit indices, and the truth's draws take the last.
@@ -134,7 +181,7 @@ def study(
     begun, chosen = stored_settings(resumed), list[str]()
     sizes = own.get("sizes", begun.get("sizes")) if sizes is None else sizes
     if sizes is None:
-        sizes = defaults.sizes_around(len(problem.controls.root), realisations)
+        sizes = sizes_around(len(problem.controls.root), realisations)
         chosen.append("sizes")
     memory = None if memory is None else whole_number("memory", memory)
     chunk = None if chunk_size is None else whole_number("chunk_size", chunk_size)
@@ -180,18 +227,18 @@ def study(
             and "estimators" not in own
             and "plain" not in begun.get("estimators", ())
         ):
-            count, (settings, costs) = len(costs), defaults.without_plain(settings, costs)
+            count, (settings, costs) = len(costs), without_plain(settings, costs)
             identity = identity, *settings.names
             chosen += ["estimators"] * (len(costs) < count)
         if seeds is None:
-            seeds = max(defaults.most_seeds(settings, shapes, costs), begun.get("seeds", 0))
-            precision = defaults.PRECISION
+            seeds = max(most_seeds(settings, shapes, costs), begun.get("seeds", 0))
+            precision = PRECISION
             chosen.append("seeds")
         likely = seeds if precision is None else min(seeds, likely_seeds(precision))
         shapes = layout.choose_split(settings, shapes, costs, likely)
         file = None if checkpoint is None else Checkpoint(checkpoint, settings)
     if chosen and progress is not False:
-        print(defaults.described(settings, chosen, seeds), file=sys.stderr)
+        print(described(settings, chosen, seeds), file=sys.stderr)
     job = Job(settings, shapes, schedule.is_brief(settings, shapes, likely), memory, chunk)
     programs = Programs(job, identity, devices, workers)
     with in_64_bits():

@@ -217,7 +217,7 @@ def test_every_product_asks_for_full_precision(adapt):
 def test_workers_on_one_node_claim_different_devices(tmp_path):
     script = f"""
 import pathlib, time
-from jaxenopt.studies.devices import claimed_device
+from jaxenopt.studies.workers import claimed_device
 print("device", claimed_device().id, flush=True)
 while not pathlib.Path({str(tmp_path / "stop")!r}).exists():
     time.sleep(0.05)

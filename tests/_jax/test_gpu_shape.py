@@ -21,11 +21,10 @@ from jaxenopt._jax import batching
 from jaxenopt._jax.jaxprs import all_equations
 from jaxenopt.cli import benchmark
 from jaxenopt.cli.main import main
-from jaxenopt.studies.kernel.first_stage import Spreads, of_block, of_chunk
-from jaxenopt.studies.kernel.inspection import trace_shapes
-from jaxenopt.studies.kernel.second_stage import RowSums, second_stage
-from jaxenopt.studies.running import layout, programs
+from jaxenopt.studies import layout, workers
+from jaxenopt.studies.inspection import trace_shapes
 from jaxenopt.studies.settings import checked_settings
+from jaxenopt.studies.stages import RowSums, Spreads, of_block, of_chunk, second_stage
 
 GIB = 2**30
 
@@ -129,7 +128,7 @@ def test_the_default_memory_follows_the_cards():
 
 @pytest.mark.parametrize("most", [2000, 0])
 def test_a_failed_allocation_makes_the_study_go_on_with_less(most, gpu_shape, monkeypatch):
-    expected, stages, chunks = small_study.run(), programs.Programs.stages, []
+    expected, stages, chunks = small_study.run(), workers.Programs.stages, []
 
     def on_a_small_card(self, *arguments):
         if (chunk := self.allocation.layouts[0].chunk) <= most:
@@ -138,7 +137,7 @@ def test_a_failed_allocation_makes_the_study_go_on_with_less(most, gpu_shape, mo
         return jnp.zeros(2**57, np.uint8).block_until_ready()  # XLA's own refusal.
 
     gpu_shape()
-    monkeypatch.setattr(programs.Programs, "stages", on_a_small_card)
+    monkeypatch.setattr(workers.Programs, "stages", on_a_small_card)
     if most:
         xarray.testing.assert_allclose(small_study.run(), expected, rtol=1e-9, atol=1e-9)
     else:
@@ -151,7 +150,7 @@ def test_a_worker_leaves_the_other_devices_alone(tmp_path):
     script = """
 import jax, jaxenopt as eo
 from concurrent.futures import ThreadPoolExecutor
-from jaxenopt.studies.devices import claimed_device
+from jaxenopt.studies.workers import claimed_device
 import threading
 used, put = set(), jax.device_put
 def noting(*arguments, **options):

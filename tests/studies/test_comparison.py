@@ -12,9 +12,9 @@ from scipy import stats
 
 import jaxenopt as eo
 from jaxenopt.studies.dataset import jackknife
-from jaxenopt.studies.kernel.second_stage import dealt
-from jaxenopt.studies.sums import Batches
+from jaxenopt.studies.stages import dealt
 from jaxenopt.studies.table import summary_table
+from jaxenopt.studies.tally import Batches
 
 NAMES = ["stosag", "mirrored", "fragile"]
 

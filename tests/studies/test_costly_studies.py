@@ -16,7 +16,7 @@ from helpers import DATA
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from jaxenopt.studies.kernel import truth
+from jaxenopt.studies import truth
 
 KNOWN = eo.problems.rosenbrock(3)
 BARE = dataclasses.replace(KNOWN, truth=None)

@@ -14,7 +14,7 @@ from small_study import DEFAULTS
 import jaxenopt as eo
 from benchmarks import jax_study, million, numpy_rosenbrock, numpy_study
 from jaxenopt.problems.paper import PAPER_ESTIMATORS
-from jaxenopt.studies.kernel.algebra import program_sizes
+from jaxenopt.studies.seed import program_sizes
 from jaxenopt.studies.settings import checked_settings
 
 CONTROLS = eo.Gaussian([0.2, -0.1, 0.4], std=0.2)

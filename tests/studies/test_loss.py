@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxenopt as eo
 from jaxenopt.problems.paper import PAPER_ESTIMATORS
 from jaxenopt.sampling.philox import philox, words_at
-from jaxenopt.studies.running import layout
+from jaxenopt.studies import layout
 
 CONTROLS, UNCERTAIN = eo.Gaussian([0.2, -0.1, 0.4], std=0.2), eo.Gaussian(np.zeros(3), std=0.5)
 

@@ -18,15 +18,14 @@ from threadpoolctl import threadpool_limits
 
 from jaxenopt._jax.programs import LITTLE_WORK
 from jaxenopt._parallel import ExecutorLike, in_order, progress_bar, slot_count
-from jaxenopt.studies.kernel.inspection import Shapes
-from jaxenopt.studies.kernel.truth import TruthFinder
-from jaxenopt.studies.precision import least_errors
-from jaxenopt.studies.running.checkpoint import Checkpoint
-from jaxenopt.studies.running.layout import Allocation, without_the_loss, working_bytes
-from jaxenopt.studies.running.programs import Programs
-from jaxenopt.studies.running.workers import Span, Sums, Worker, remote_room, run_remotely
+from jaxenopt.studies.checkpoint import Checkpoint
+from jaxenopt.studies.dataset import least_errors
+from jaxenopt.studies.inspection import Shapes
+from jaxenopt.studies.layout import Allocation, without_the_loss, working_bytes
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.sums import Done, Progress
+from jaxenopt.studies.tally import Done, Progress
+from jaxenopt.studies.truth import TruthFinder
+from jaxenopt.studies.workers import Programs, Span, Sums, Worker, remote_room, run_remotely
 
 _CPU_SPAN, _GPU_SPAN = 2**33, 2**39  # Of work: about a third of a second, and about one.
 _HEAD_START = 5  # Spans.

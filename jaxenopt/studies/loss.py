@@ -25,7 +25,7 @@ from jaxenopt._jax.widths import in_64_bits, in_either_width
 from jaxenopt._types import Keywords, PyTree
 from jaxenopt.evaluation.jax_loss import JaxEvaluator, NoDerivativeError
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.problems.black_box import CallOut, central_differences, difference_steps
+from jaxenopt.problems.flat import CallOut, central_differences, difference_steps
 from jaxenopt.studies.estimates import loss_and_realisations
 from jaxenopt.studies.settings import Settings
 

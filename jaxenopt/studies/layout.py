@@ -10,10 +10,10 @@ from jaxenopt._jax.batching import has_cpu_shape, prompt_effort
 from jaxenopt._jax.server import LONG_ROW
 from jaxenopt._parallel import core_count
 from jaxenopt.estimators.functions import PlainFunction
-from jaxenopt.studies.kernel.first_stage import Layout
-from jaxenopt.studies.kernel.inspection import Shapes
-from jaxenopt.studies.kernel.truth import draws_for_a_seed
+from jaxenopt.studies.inspection import Shapes
 from jaxenopt.studies.settings import Settings
+from jaxenopt.studies.stages import Layout
+from jaxenopt.studies.truth import draws_for_a_seed
 
 _DEFAULT_MEMORY = 2**30  # For a device that does not tell what it has.
 _CACHE = 2**21  # The bytes of a block that a core's cache serves well, by the generous count below.

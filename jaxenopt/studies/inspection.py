@@ -24,13 +24,11 @@ from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.evaluation.jax_loss import NoDerivativeError
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.problems.black_box import difference_steps
-from jaxenopt.problems.flat import known_truth
+from jaxenopt.problems.flat import difference_steps, known_truth
 from jaxenopt.problems.problem import altered, formula_of
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
-from jaxenopt.studies.kernel.algebra import all_gaussian
-from jaxenopt.studies.kernel.loss import ApartEvaluator, ProblemEvaluator
-from jaxenopt.studies.kernel.seed import Seed
+from jaxenopt.studies.loss import ApartEvaluator, ProblemEvaluator
+from jaxenopt.studies.seed import Seed, all_gaussian
 from jaxenopt.studies.settings import Settings
 
 Found = TypeVar("Found")

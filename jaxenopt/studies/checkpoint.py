@@ -19,9 +19,9 @@ from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import known_truth
 from jaxenopt.studies.estimates import estimates
-from jaxenopt.studies.kernel.loss import ApartEvaluator, Runtime
+from jaxenopt.studies.loss import ApartEvaluator, Runtime
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.sums import ALL_SEEDS, DEGREES, Batches, Done, Progress, Tally, Truth
+from jaxenopt.studies.tally import ALL_SEEDS, DEGREES, Batches, Done, Progress, Tally, Truth
 
 _KIND, _VERSION = "jaxenopt study checkpoint", 3
 _SETTINGS_OF_VERSION_1 = {"spreads": None, "group_size": 2, "blurred_truth": True}

@@ -23,10 +23,10 @@ from jaxenopt.evaluation.realisations import count_realisations
 from jaxenopt.problems.flat import known_truth, with_spread
 from jaxenopt.problems.problem import fast_key
 from jaxenopt.sampling.gaussian import Gaussian
-from jaxenopt.studies.kernel.inspection import Shapes
-from jaxenopt.studies.kernel.loss import ApartEvaluator, ProblemEvaluator, Runtime
+from jaxenopt.studies.inspection import Shapes
+from jaxenopt.studies.loss import ApartEvaluator, ProblemEvaluator, Runtime
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.sums import ALL_SEEDS, Truth
+from jaxenopt.studies.tally import ALL_SEEDS, Truth
 
 _STREAM = 2**32 - 1  # No seed has this index.
 _BATCHES, _FEW_BATCHES = 32, 8  # In each call. Their scatter gives the standard error.

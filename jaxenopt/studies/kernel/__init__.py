@@ -1,1 +1,0 @@
-"""What is compiled: the two stages of a study, and its truth."""

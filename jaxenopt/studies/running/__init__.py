@@ -1,1 +1,0 @@
-"""How a study is run: its batches, programs, workers and checkpoint."""

@@ -1,0 +1,304 @@
+"""One seed of a study: its draws, and every estimator's own halves on shared evaluations.
+
+They give the same gradient if every member and its realisation is repeated equally often. So the
+program for N members also serves each size that divides N, and fewer programs are compiled.
+And in two of them, most of the moments follow from those of the others.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxenopt._checks import typed_key
+from jaxenopt._cpu import stored
+from jaxenopt._jax.keys import is_key
+from jaxenopt._types import Loss, PyTree
+from jaxenopt.controls.controls import restored
+from jaxenopt.estimators.catalogue import AnyEstimator, is_ours
+from jaxenopt.estimators.definition import Blocks, baseline_pairs
+from jaxenopt.estimators.ensemble import Ensemble, own_key
+from jaxenopt.estimators.estimator import Estimator
+from jaxenopt.estimators.functions import PlainFunction, count_calls
+from jaxenopt.estimators.groups import hybrid
+from jaxenopt.estimators.kernel import kernel_stosag
+from jaxenopt.estimators.members import decorrelated, psi
+from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.problems.problem import Problem, fast_key
+from jaxenopt.regression.fit import Fit, anomalies_of, projected_off, restoring_stretch
+from jaxenopt.regression.moments import Moments, cross_sums, gram_triangle
+from jaxenopt.sampling.gaussian import Gaussian, flattened, shifted_and_scaled, structure_of
+from jaxenopt.sampling.normals import box_muller
+from jaxenopt.sampling.philox import words_at
+from jaxenopt.sampling.schemes import side_by_side
+from jaxenopt.studies.estimates import loss_and_realisations, one_for_each_group
+from jaxenopt.studies.loss import ProblemEvaluator
+from jaxenopt.studies.settings import Settings
+
+_SPARE_MEMBERS = 0.03  # The share of a study's members that may be repeats.
+_SPARE_IF_SPLIT, _FEW_MEMBERS = 0.5, 64  # The share, and the least number. They run no loss then.
+_MANY_MEMBERS = 32  # Among so many, no control that was drawn at random lies nearly along ψ.
+
+
+def all_gaussian(problem: Problem) -> bool:
+    """Whether drawing runs none of a user's code."""
+    kinds = {type(problem), type(problem.controls), type(problem.uncertain)}
+    return kinds <= {Problem, Gaussian, type(None)}
+
+
+def program_sizes(settings: Settings, split: bool) -> dict[int, int]:
+    """For each size, the size of the program that runs it."""
+    repeatable = (
+        all_gaussian(settings.problem)
+        and (settings.sampling, settings.truth_over) == ("random", "distribution")
+        and settings.realisations is None
+        and settings.points <= 2
+        and all(is_ours(e) and e.combine is not kernel_stosag.combine for e in settings.estimators)
+        and settings.by_moments
+        and not settings.black_box
+    )
+    members = sum(settings.sizes)
+    spare = max(_SPARE_IF_SPLIT * members, _FEW_MEMBERS) if split else _SPARE_MEMBERS * members
+    spare *= repeatable
+    hosts: dict[int, int] = {}
+    for size in sorted(settings.sizes, reverse=True):
+        fitting = [host for host in hosts.values() if host % size == 0 and host - size <= spare]
+        hosts[size] = min(fitting, default=size)
+        spare -= hosts[size] - size
+    return hosts
+
+
+def for_repeats(estimator: Estimator, e: Ensemble, distinct: Array | None) -> Ensemble:
+    """The ensemble for repeated members. With two, `decorrelated` must project nothing off."""
+    if distinct is None or estimator.combine is not decorrelated.combine:
+        return e
+    return dataclasses.replace(e, baseline=jnp.where(distinct > 2, e.paired_baseline, 0))
+
+
+def shortcut(
+    estimator: Estimator, e: Ensemble, values: Array, fit: Fit, distinct: Array | None
+) -> Moments | None:
+    """The moments of the estimator's fit, if there is a quicker way than from its design."""
+    size = e.controls.shape[-1]
+    if estimator.combine is hybrid.combine and e.controls.shape[1] == 2:
+        return _of_twos(e.controls, values, size if distinct is None else distinct)
+    if estimator.combine is decorrelated.combine and distinct is None and size >= _MANY_MEMBERS:
+        return _of_projection(e, fit.responses)
+    return None
+
+
+def _of_twos(u: Array, f: Array, groups: Array | int) -> Moments:
+    """Hybrid's moments for groups of two, from the members' and `two_sided`'s."""
+    steps, (rows, columns) = u[:, 0] - u[:, 1], np.triu_indices(len(u))
+    apart = stored(steps.mean(-1, keepdims=True))
+    within = gram_triangle(anomalies_of(u[:, 0])) + gram_triangle(anomalies_of(u[:, 1]))
+    gram = within + u.shape[-1] / 2 * apart[rows] * apart[columns]
+    share = 1 - 1 / (2 * jnp.asarray(groups, u.dtype))
+    return Moments(gram, cross_sums(steps, f[:, 0] - f[:, 1]) * share)
+
+
+def _of_projection(e: Ensemble, responses: Array) -> Moments:
+    """`decorrelated`'s moments, as rank-one updates of those of Ũ."""
+    directions, _ = psi(e)
+    projected, overlap = projected_off(e.anomalies, directions)
+    stretch, (rows, columns) = (
+        restoring_stretch(e.anomalies, projected),
+        np.triu_indices(len(overlap)),
+    )
+    gram = gram_triangle(e.anomalies) - directions.shape[-1] * overlap[rows] * overlap[columns]
+    cross = cross_sums(e.anomalies, responses) - overlap * (directions * responses).sum(-1)[None]
+    return Moments(gram * stretch[rows] * stretch[columns], cross * stretch)
+
+
+def seed_words(chunk: int, key: Array, start: Array, counts: Array) -> Array:
+    """For each seed from `start`, the words of its key, and of its three streams' keys.
+
+    The streams are those of x and of two points in each group, for these `counts` of them.
+    """
+
+    def of_seed(index: Array) -> Array:
+        own = jax.random.fold_in(typed_key(key), index)
+        streams = jax.vmap(functools.partial(fast_key, own))(jnp.arange(3, dtype=np.int32), counts)
+        return jnp.concatenate([jax.random.key_data(own)[None], jax.random.key_data(streams)])
+
+    return jax.vmap(of_seed)(start + jnp.arange(chunk, dtype=jnp.uint32))
+
+
+def _normals(dtype: str, key: Array, shape: tuple[int, int], distinct: Array | None) -> Array:
+    """As `normals`. With `distinct`, they are the draws for that many columns, repeated."""
+    quarter = -(-shape[1] // 4)
+    places = jnp.arange(shape[0] * 3 * quarter, dtype=np.uint32)
+    if distinct is not None:
+        places = places // quarter * ((distinct.astype(np.uint32) + 3) // 4) + places % quarter
+    draws = box_muller(stored(words_at(key, places)).reshape(shape[0], 3, quarter), dtype)
+    if distinct is None:
+        return draws[:, : shape[1]]
+    part, place = jnp.divmod(np.arange(shape[1], dtype=np.int32) % distinct, (distinct + 3) // 4)
+    return draws[:, stored(part * quarter + place)]
+
+
+def members_last(draws: PyTree) -> PyTree:
+    """The same arrays, stored with their first axis innermost."""
+    return jax.tree.map(lambda a: a if is_key(a) else stored(a.T).T, draws)
+
+
+def drawn(
+    settings: Settings, size: int, distinct: Array | None, words: Array
+) -> tuple[PyTree, Array]:
+    """A seed's `xs` and `us`."""
+    problem, key = settings.problem, typed_key(words[0])
+    usual = type(problem) is Problem and type(problem.controls) is Gaussian
+    if not usual or settings.sampling != "random" or settings.points > 2:
+        return members_last(
+            problem.draw(key, size, grouped=settings.points > 1, **settings.drawing)
+        )
+
+    def columns(gaussian: Gaussian, count: int, center: bool, stream: Array) -> Array:
+        gaussian = flattened(gaussian)
+        mean, root = (jnp.asarray(a, settings.dtype) for a in (gaussian.mean, gaussian.root))
+        z = _normals(settings.dtype, stream, (len(mean), count), distinct)
+        return shifted_and_scaled(z - z.mean(1, keepdims=True) if center else z, mean, root)
+
+    source, count = problem.uncertain, problem.realisation_count(size, settings.realisations)
+    if type(source) is Gaussian:
+        xs = restored(structure_of(source), columns(source, count, False, words[1]).T)
+    else:
+        xs = problem.draw_realisations(key, count, settings.dtype)
+    members = functools.partial(columns, problem.controls, size, settings.center)
+    us = members(words[2]) if settings.points == 1 else side_by_side(members, words[2:])
+    return members_last((xs, us.T))
+
+
+class Regression(NamedTuple):
+    """A fit, with its moments if algebra gives them."""
+
+    fit: Fit
+    moments: Moments | None
+
+
+Outcome = Regression | Array  # An array is `(regs or 1, objectives, d)`.
+
+
+class Seed:
+    """The draws of one seed at one size. What no estimator uses, XLA does not compute."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        key: Array,
+        xs: PyTree,
+        us: Array,
+        evaluator_of: Callable[[PyTree], ProblemEvaluator],
+        distinct: Array | None = None,  # The size whose draws these repeat, if they do.
+    ) -> None:
+        self._settings, self._evaluator_of, self._distinct = settings, evaluator_of, distinct
+        self._key = None if all(map(is_ours, settings.estimators)) else own_key(key, len(us))
+        self._regs: PyTree = np.array(settings.regs, settings.dtype)
+        xs, controls = loss_and_realisations(settings.problem, xs)[1], us.T
+        # By the points in a group. Members are groups of one.
+        self._bare = {1: self._unevaluated(xs, controls[:, 0] if us.ndim == 3 else controls)}
+        self.evaluator = self._bare[1][0]
+        for points in sorted(set(map(settings.points_for, settings.estimators)) - {1}):
+            each = one_for_each_group(xs, self.evaluator.count, len(us))
+            self._bare[points] = self._unevaluated(each, controls[:, :points])
+
+    def _unevaluated(self, xs: PyTree, controls: Array) -> tuple[ProblemEvaluator, Ensemble]:
+        evaluator = self._evaluator_of(xs)
+        mean = jnp.asarray(self._settings.problem.controls.mean, controls.dtype)
+        known = {"xs": evaluator.xs, "given_key": self._key}
+        known["skip_failures"] = bool(self._settings.black_box)  # As in a direct call.
+        return evaluator, Ensemble(controls, mean, evaluator.count, **known)
+
+    @functools.cached_property
+    def _inputs(self) -> dict[int, tuple[ProblemEvaluator, Ensemble]]:
+        """The evaluator and the ensemble, with its baseline, for each size of group."""
+        inputs: dict[int, tuple[ProblemEvaluator, Ensemble]] = {}
+        for points, (evaluator, ensemble) in self._bare.items():
+            if points > 1 and evaluator.count == self.evaluator.count:
+                baseline = inputs[1][1].baseline
+            else:
+                baseline = evaluator.values(baseline_pairs(ensemble.mean, evaluator.count))
+            inputs[points] = evaluator, dataclasses.replace(ensemble, baseline=baseline)
+        *smaller, largest = inputs
+        for points in smaller:  # They are the first points of the largest groups.
+            (own, ensemble), (evaluator, groups) = inputs[points], inputs[largest]
+            values = evaluator.values(Pairs(groups.controls))
+            own.remember(
+                Pairs(ensemble.controls), values[:, :points] if points > 1 else values[:, 0]
+            )
+        return inputs
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of a gradient: `(objectives, d)`."""
+        ensemble = self._inputs[1][1]
+        return len(ensemble.baseline), len(ensemble.controls)  # type: ignore[arg-type]
+
+    @property
+    def first_pair(self) -> tuple[PyTree, Array]:
+        """One x and one u."""
+        evaluator, ensemble = self._bare[1]
+        return jax.tree.map(lambda leaf: leaf[0], evaluator.xs), ensemble.controls[:, 0]
+
+    def planned_pairs(self, estimator: Estimator) -> Blocks:
+        """The shapes of the estimator's pairs. It refuses a size that does not suit."""
+        evaluator, ensemble = self._bare[self._settings.points_for(estimator)]
+        return estimator.planned_pairs(
+            dataclasses.replace(ensemble, settings=estimator.settings), evaluator
+        )
+
+    def outcome(self, estimator: AnyEstimator) -> Outcome:
+        """A regression to solve, or gradients."""
+        evaluator, ensemble = self._inputs[self._settings.points_for(estimator)]
+        regs = self._regs if estimator.regularised else self._regs[:1]
+        if isinstance(estimator, PlainFunction):
+            given = estimator, evaluator.loss, evaluator.xs, ensemble.controls.T
+            return jax.vmap(lambda reg: jnp.atleast_2d(self._call(*given, reg)))(regs)
+        if estimator.settings is not None:
+            ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
+        if not is_ours(estimator):
+            self.planned_pairs(estimator)
+        ensemble = for_repeats(estimator, ensemble, self._distinct)
+        blocks = estimator.pairs(ensemble)
+        values = tuple(map(evaluator.values, blocks))
+
+        def combined(ensemble: Ensemble) -> Fit | Array:
+            return estimator.combined(ensemble, blocks, values).gradient
+
+        if isinstance(result := combined(ensemble), Fit):
+            if ensemble.skip_failures:  # With no members left, it would be solved as zero.
+                responses = jnp.where(jnp.all(result.max_rank > 0), result.responses, jnp.nan)  # type: ignore[operator]
+                return Regression(result._replace(responses=responses), None)
+            if not self._settings.by_moments:
+                return Regression(result, None)
+            known = shortcut(estimator, ensemble, values[0], result, self._distinct)
+            return Regression(result, known)
+        if not estimator.regularised:
+            return result[None]
+        return cast(Array, jax.vmap(lambda r: combined(dataclasses.replace(ensemble, reg=r)))(regs))
+
+    def cost(self, estimator: AnyEstimator) -> int:
+        """The pairs that the estimator would evaluate for one objective, ℓ(X, μ) included."""
+        evaluator, ensemble = self._bare[self._settings.points_for(estimator)]
+        if isinstance(estimator, PlainFunction):
+            return count_calls(
+                lambda *arguments: self._call(estimator, *arguments),
+                evaluator.loss,
+                evaluator.xs,
+                ensemble.controls.T,
+                jnp.asarray(self._regs[0]),
+            )
+        ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
+        return estimator.cost(ensemble, evaluator) + estimator.baseline * evaluator.count
+
+    def _call(
+        self, function: PlainFunction, loss: Loss, xs: PyTree, us: Array, reg: Array
+    ) -> Array:
+        problem = self._settings.problem
+        mean = jnp.asarray(problem.controls.mean, self._settings.dtype)
+        return function(loss, xs, us, reg=reg, mean=mean, x_mean=problem.x_mean, key=self._key)
