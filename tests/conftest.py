@@ -2,7 +2,7 @@ import jax
 import pytest
 
 from jaxenopt import _cpu
-from jaxenopt.studies import schedule
+from jaxenopt.studies import layout
 
 _UNOPTIMISED = "jax_disable_most_optimizations"
 
@@ -19,7 +19,7 @@ def _quick_programs(request, monkeypatch):
     """A study of few seeds compiles unoptimised, unless its test is about the tuned programs."""
     tuned, before = request.node.get_closest_marker("tuned"), jax.config.values[_UNOPTIMISED]
     if not tuned:
-        monkeypatch.setattr(schedule, "_TRIAL_SEEDS", 1)
+        monkeypatch.setattr(layout, "_TRIAL_SEEDS", 1)
     elif _cpu.TUNED:  # JAX's default, which the tests' XLA_FLAGS turn off.
         monkeypatch.setitem(_cpu.compiler.OPTIONS, "xla_cpu_use_fusion_emitters", True)
     jax.config.update(_UNOPTIMISED, before and not tuned)

@@ -1,8 +1,9 @@
 """The study that the tests of scale and storage run in many ways."""
 
-import dataclasses
+import numpy as np
 
 import jaxenopt as eo
+from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS
 from jaxenopt.studies.settings import Settings
 
@@ -15,5 +16,9 @@ def run(seeds=1000, **changes):
     return eo.study(**({"problem": problem, "seeds": seeds} | OPTIONS | changes))
 
 
-DEFAULTS = {f.name: eo.study.__kwdefaults__[f.name] for f in dataclasses.fields(Settings)[1:]}
-DEFAULTS |= {"estimators": PAPER_ESTIMATORS, "regs": PAPER_REGS}
+def papers_settings(problem, sizes):
+    """The settings of `eo.study(problem, sizes=sizes)` with the paper's estimators."""
+    given = {name: eo.study.__kwdefaults__.get(name) for name in Settings._fields}
+    given |= {"problem": problem, "sizes": tuple(sizes), "regs": PAPER_REGS}
+    given |= {"estimators": tuple(map(resolve, PAPER_ESTIMATORS)), "key": np.zeros(2, np.uint32)}
+    return Settings(**given).prepared()

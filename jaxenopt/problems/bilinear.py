@@ -1,14 +1,11 @@
 """The paper's linear example."""
 
-from typing import cast
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxenopt._checks import finite_array
 from jaxenopt._types import Numbers
-from jaxenopt.problems.origin import ClosedForm
 from jaxenopt.problems.problem import Problem
 from jaxenopt.sampling.gaussian import Gaussian
 
@@ -36,7 +33,7 @@ def bilinear(a: Numbers | None = None, b: Numbers | None = None) -> Problem:
         loss,
         uncertain=Gaussian(np.zeros(len(by_x)), std=0.5),
         controls=Gaussian(np.zeros(len(by_u)), std=0.1),
-        truth=ClosedForm(lambda uncertain, controls: cast(np.ndarray, by_u)),
+        _formula=lambda uncertain, controls: np.asarray(by_u),
         name="bilinear",
         ensemble_mean=lambda xs: lambda u: loss(xs.mean(0), u),
     )

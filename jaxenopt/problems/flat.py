@@ -19,8 +19,7 @@ from jaxenopt.controls.trees import Flat, is_tree
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, of_vectors, with_names
 from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs, host_pairs
 from jaxenopt.evaluation.realisations import is_numeric
-from jaxenopt.problems.origin import is_function
-from jaxenopt.problems.problem import Problem, altered, columns_of_x, formula_of
+from jaxenopt.problems.problem import Problem, altered, as_given, is_function
 from jaxenopt.sampling.gaussian import Gaussian, flattened, scaled, structure_of, with_root
 from jaxenopt.status import EvaluationError
 
@@ -58,29 +57,26 @@ def _digest(objects: PyTree) -> bytes:
     return hashlib.sha256(repr(names).encode()).digest()[:8]
 
 
-def calling_out(problem: Problem, box: BlackBox) -> Problem:
+def _calling_out(problem: Problem, box: BlackBox) -> Problem:
     """A flat problem of this black box, with a `CallOut` for its loss."""
-    source, columns = problem.uncertain, columns_of_x(problem)
+    source = problem.uncertain
     objects = problem.fixed_size is not None and not is_numeric(source)
-    xs = source if objects else None if source is None else [0]
-    if columns:
-        import pandas
-
-        xs = pandas.DataFrame(source, columns=list(columns)).infer_objects()
-    elif objects and isinstance(source, np.ndarray) and source.ndim == 1:
-        xs = source.tolist()
-    evaluator = problem.loss.bind(xs, problem.x_mean if objects else None)  # type: ignore[attr-defined]
-    loss = CallOut(box, evaluator, _digest(source) if objects else None)
+    xs = as_given(problem, source) if objects or problem._columns else [0]
+    bind = problem.loss.bind  # type: ignore[attr-defined]
+    evaluator = bind(None if source is None else xs, problem.x_mean if objects else None)
     if not objects:
-        return altered(problem, loss=loss)
-    x_mean = None if problem.x_mean is None else MEAN_MODEL
-    return altered(problem, loss=loss, uncertain=np.arange(evaluator.count), x_mean=x_mean)
+        return altered(problem, loss=CallOut(box, evaluator, None))
+    return altered(
+        problem,
+        loss=CallOut(box, evaluator, _digest(source)),
+        uncertain=np.arange(evaluator.count),
+        x_mean=None if problem.x_mean is None else MEAN_MODEL,
+    )
 
 
-def tried(problem: Problem) -> Problem:
-    """A `calling_out` problem with its objectives' names, which one simulation reveals."""
-    loss, names = problem.loss, problem.objectives
-    assert isinstance(loss, CallOut)
+def tried(problem: Problem, loss: CallOut) -> Problem:
+    """A flat problem of a black box, with its objectives' names, which one simulation reveals."""
+    names = problem.objectives
     xs, us = problem.draw(0, _TRIES)
     for member in range(_TRIES):
         x = () if xs is None else (jax.tree.map(lambda a, i=member: a[i % len(a)], xs),)
@@ -114,9 +110,10 @@ def central_differences(function: Callable[[Array], Array], steps: np.ndarray, u
 
 def _truth(problem: Problem, flat: Gaussian) -> np.ndarray | None:
     """The problem's closed form for controls with this spread, if it has one that holds."""
-    controls, truth = with_root(problem.controls, flat.root), problem.truth
-    if formula := formula_of(problem):
-        truth = formula(problem.uncertain, controls)
+    controls = with_root(problem.controls, flat.root)
+    truth = problem.truth
+    if problem._formula:
+        truth = problem._formula(problem.uncertain, controls)
     elif is_function(truth):
         truth = truth(controls)
     elif not np.array_equal(flat.root, problem.controls.root):
@@ -152,10 +149,10 @@ def flat_problem(problem: Problem) -> Problem:
                 changes[name] = functools.partial(adapter, structure, function)
     for name in ("loss", "gradient"):
         function = changes.get(name, getattr(problem, name))
-        function = with_names(function, 0, columns_of_x(problem))
+        function = with_names(function, 0, problem._columns)
         changes[name] = with_names(function, -1, problem.controls.labels)
     flat = altered(problem, **changes)
-    return calling_out(flat, problem.loss) if isinstance(problem.loss, BlackBox) else flat
+    return _calling_out(flat, problem.loss) if isinstance(problem.loss, BlackBox) else flat
 
 
 def with_spread(problem: Problem, factor: float | Array) -> Problem:

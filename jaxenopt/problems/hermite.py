@@ -12,14 +12,11 @@ from jaxenopt._checks import whole_number
 from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import added, horner
 from jaxenopt._types import PyTree
-from jaxenopt.problems.origin import ClosedForm, sum_of
 from jaxenopt.problems.paper import PAPER_STUDY
-from jaxenopt.problems.problem import Problem
+from jaxenopt.problems.problem import Problem, sum_of
 from jaxenopt.sampling.gaussian import Gaussian
 
 Rows = TypeVar("Rows", Array, np.ndarray)
-
-_X_MEAN, _X_STD, _U_STD = np.linspace(-2, 2, 5), 0.5, 0.1
 
 
 def _even_or_odd(table: np.ndarray, z: Array) -> Array:
@@ -94,9 +91,9 @@ def hermite(orders: int | Sequence[int] = range(7)) -> Problem:
 
     return Problem(
         loss,
-        uncertain=Gaussian(_X_MEAN, std=_X_STD),
-        controls=Gaussian(np.zeros(5), std=_U_STD),
-        truth=ClosedForm(truth),
+        uncertain=Gaussian(np.linspace(-2, 2, 5), std=0.5),
+        controls=Gaussian(np.zeros(5), std=0.1),
+        _formula=truth,
         objectives=[f"hermite{k}" for k in degrees],
         name="hermite",
         gradient=gradient,

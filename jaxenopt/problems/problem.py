@@ -2,8 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import is_traced, one_of, single_key, whole_number
+from jaxenopt._fingerprint import digest
+from jaxenopt._jax.frozen import identity
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.widths import in_either_width
@@ -28,10 +30,11 @@ from jaxenopt.evaluation.realisations import (
     is_numeric,
     with_float_dtype,
 )
-from jaxenopt.problems.origin import ClosedForm, Formula, Origin, digest, is_function, same_trace
 from jaxenopt.sampling.gaussian import Gaussian, flattened, structure_of
 from jaxenopt.sampling.philox import philox
 from jaxenopt.sampling.schemes import shuffled, side_by_side
+
+_NUMBERS = ("uncertain", "controls", "truth", "x_mean")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +87,10 @@ class Problem:
     gradient: Callable[[PyTree, PyTree], PyTree] | None = None
     ensemble_mean: Callable[[PyTree], Callable[[PyTree], Array]] | None = None
     study_defaults: Mapping[str, PyTree] | None = None
-    _origin: Origin | None = None  # `dataclasses.replace` hands it to the copy.
+    # A built-in problem's truth, from `uncertain` and `controls`. None where it does not hold.
+    _formula: Callable[[PyTree, Gaussian], np.ndarray | None] | None = None
+    _columns: Labels | None = None  # Of a fixed ensemble that came as a DataFrame.
+    _origin: Mapping[str, PyTree] | None = None  # The parts, for a copy to tell what has changed.
 
     def __post_init__(self) -> None:
         if not callable(self.loss):
@@ -96,13 +102,15 @@ class Problem:
         source = in_one_order(self.uncertain)[0]
         if isinstance(self.loss, BlackBox) and _holds_objects(source):
             source = np.fromiter(source, object)
+        if not self._origin or self.uncertain is not self._origin["uncertain"]:
+            vars(self).update(_columns=columns_of(source))
         vars(self).update(uncertain=source)
         if self.fixed_size is not None:
             vars(self).update(uncertain=as_arrays(source), x_mean=aligned_mean(source, self.x_mean))
-        vars(self).update(_valid_closed_forms(self, columns_of(source)))
+        _drop_stale_forms(self)
 
     def __repr__(self) -> str:
-        parts = {field.name: getattr(self, field.name) for field in fields(Problem)[:-2]}
+        parts = {each.name: getattr(self, each.name) for each in fields(Problem)[:-4]}
         with np.printoptions(precision=4, threshold=8, edgeitems=2, linewidth=10**6):
             lines = [f"    {name}={_brief(v)}," for name, v in parts.items() if v is not None]
         return "\n".join([f"{type(self).__name__}(", *lines, ")"])
@@ -126,7 +134,8 @@ class Problem:
 
     def draw_realisations(self, key: Array, count: int, dtype: DTypeLike) -> PyTree:
         """`count` realisations, not centred. A fixed ensemble is dealt in a random order."""
-        source, fixed = self.uncertain, self.fixed_size
+        source = self.uncertain
+        fixed = self.fixed_size
         if source is None:
             return None
         if isinstance(source, Gaussian):
@@ -167,26 +176,33 @@ class Problem:
         With `grouped=True`, `us` is `(size, group_size, d)`, and the members are the first points
         of the groups. A larger group begins with the points of a smaller one.
         """
-        key, size = single_key(key), whole_number("size", size, 2)
-        controls, points = flattened(self.controls), whole_number("group_size", group_size, 2)
+        key = single_key(key)
+        size = whole_number("size", size, 2)
+        points = whole_number("group_size", group_size, 2)
+        controls = flattened(self.controls)
         dtype = jax.dtypes.canonicalize_dtype(dtype or controls.mean.dtype)
-        count = self.realisation_count(size, realisations)
-        xs = self.draw_realisations(key, count, dtype)
+        xs = self.draw_realisations(key, self.realisation_count(size, realisations), dtype)
 
         def columns(key: Array) -> Array:
             return controls.sample(key, size, center=center, sampling=sampling, dtype=dtype).T
 
-        if not grouped:
-            return xs, restored(structure_of(self.controls), columns(fast_key(key, 1, size)).T)
-        us = side_by_side(lambda stream: columns(fast_key(key, stream, size)), jnp.arange(1, 3))
-        if points > 2:  # Each size has only four streams, so further points branch off one.
+        if grouped:
+            us = side_by_side(lambda stream: columns(fast_key(key, stream, size)), jnp.arange(1, 3))
             last = fast_key(key, 2, size)
-            more = side_by_side(
-                lambda point: columns(jax.random.fold_in(last, point)), jnp.arange(2, points)
-            )
-            us = jnp.concatenate([us, more], 1)
-        us = shuffled(us, fast_key(key, 2, size), sampling) if sampling == "sobol" else us
+            if points > 2:  # Each size has only four streams, so further points branch off one.
+                more = side_by_side(
+                    lambda point: columns(jax.random.fold_in(last, point)), jnp.arange(2, points)
+                )
+                us = jnp.concatenate([us, more], 1)
+            us = shuffled(us, last, sampling)
+        else:
+            us = columns(fast_key(key, 1, size))
         return xs, restored(structure_of(self.controls), us.T)
+
+
+def is_function(value: object) -> bool:
+    """Whether it is a function, and not a pytree of arrays that can be called, such as a model."""
+    return callable(value) and jax.tree_util.treedef_is_leaf(jax.tree.structure(value))
 
 
 def _holds_objects(source: PyTree) -> bool:
@@ -208,45 +224,51 @@ def _brief(value: object) -> str:
     return repr(value) if isinstance(value, Gaussian | str) else in_brief(value)
 
 
-def _valid_closed_forms(problem: Problem, columns: Labels | None = None) -> dict[str, object]:
-    """`truth`, `gradient` and `ensemble_mean`, less any inherited one that no longer holds."""
-    origin, truth = problem._origin, problem.truth
-    forms = {name: getattr(problem, name) for name in ("gradient", "ensemble_mean")}
-    digests = {name: digest(getattr(problem, name)) for name in ("uncertain", "controls", "truth")}
-    formula = truth.formula if isinstance(truth, ClosedForm) else None
+def _digests(problem: Problem) -> list[Hashable]:
+    """Of the truth, and of what it holds for. Passing through jit does not change them."""
 
-    def one_pair() -> tuple[PyTree, ...]:
-        pair = jax.tree.map(lambda leaf: leaf[0], problem.draw(0, 2))
-        return pair[problem.uncertain is None :]
+    def of_leaf(leaf: PyTree) -> Hashable:
+        if is_traced(leaf):
+            return object()
+        if callable(leaf):
+            return leaf
+        return repr(leaf.tolist()) if getattr(leaf, "dtype", None) == np.object_ else digest(leaf)
 
-    if origin is not None:
-        same = {name: digests[name] == origin.digests[name] for name in digests}
-        columns = columns or (origin.columns if same["uncertain"] else None)
-        same_loss = same_trace(origin.loss, problem.loss, one_pair)
-        if not same_loss:
-            forms = {k: None if v is getattr(origin, k) else v for k, v in forms.items()}
-        if truth is origin.truth and (origin.formula or same["truth"]):
-            formula = origin.formula if same_loss else None
-            holds = same_loss and same["uncertain"] and (same["controls"] or is_function(truth))
-            truth = truth if holds else None
-    if formula is not None:
+    given = problem.uncertain, None if is_function(problem.truth) else problem.controls
+    parts = problem.truth, None if problem.truth is None else given
+    return [tuple(map(of_leaf, jax.tree.leaves(part))) for part in parts]
+
+
+def _has_loss(problem: Problem, loss: Loss) -> bool:
+    """Whether its loss provably computes the same as this one, as a wrapper of it does."""
+    if loss is problem.loss:
+        return True
+    try:
+        pair = jax.eval_shape(lambda: jax.tree.map(lambda leaf: leaf[0], problem.draw(0, 2)))
+        pair = pair[problem.uncertain is None :]
+        return identity(loss, *pair) == identity(problem.loss, *pair)
+    except Exception:  # The old loss may fail in any way on the new problem's draws.
+        return False
+
+
+def _drop_stale_forms(problem: Problem) -> None:
+    """Drop each closed form that was inherited and no longer holds, and note the new origin."""
+    parts = vars(problem)
+    if origin := parts.pop("_origin"):
+        inherited = [n for n in ("gradient", "ensemble_mean", "truth") if parts[n] is origin[n]]
+        if "truth" not in inherited:
+            parts["_formula"] = None
+        if not _has_loss(problem, origin["loss"]):
+            parts.update(dict.fromkeys([*inherited, "_formula"]))
+        elif "truth" in inherited:
+            truth, given = _digests(problem)
+            if truth == origin["_digests"][0] and given != origin["_digests"][1]:
+                parts["truth"] = None
+    if problem._formula:
         sources = problem.uncertain, problem.controls
-        truth = None if is_traced(sources) else formula(*sources)
-    digests["truth"] = digest(truth)
-    origin = Origin(
-        problem.loss, **forms, truth=truth, formula=formula, digests=digests, columns=columns
-    )
-    return forms | {"truth": truth, "_origin": origin}
-
-
-def formula_of(problem: Problem) -> Formula | None:
-    """How a built-in problem's truth follows from its distributions."""
-    return problem._origin and problem._origin.formula
-
-
-def columns_of_x(problem: Problem) -> Labels | None:
-    """The names of a realisation's entries, if the ensemble came as a DataFrame."""
-    return problem._origin and problem._origin.columns
+        parts["truth"] = None if is_traced(sources) else problem._formula(*sources)
+    parts["_digests"] = _digests(problem)
+    parts["_origin"] = dict(parts)
 
 
 def altered(problem: Problem, **changes: object) -> Problem:
@@ -256,50 +278,55 @@ def altered(problem: Problem, **changes: object) -> Problem:
     return changed
 
 
-@dataclass(frozen=True, eq=False)
+def with_valid_truth(problem: Problem) -> Problem:
+    """The problem without a stale truth, which a change to its leaves would have left behind."""
+    problem = copy.copy(problem)
+    _drop_stale_forms(problem)
+    return problem
+
+
+def as_given(problem: Problem, xs: PyTree) -> PyTree:
+    """Rows of a fixed ensemble, in the form that a black box was given it in."""
+    if problem._columns:
+        import pandas
+
+        return pandas.DataFrame(xs, columns=list(problem._columns)).infer_objects()
+    objects = isinstance(xs, np.ndarray) and xs.ndim == 1 and not is_numeric(xs)
+    return xs.tolist() if objects else xs
+
+
+def sum_of(uncertain: PyTree, controls: Gaussian) -> tuple[np.ndarray, np.ndarray] | None:
+    """The means and variances of x + u, if both are Gaussian vectors of one length."""
+    if not isinstance(uncertain, Gaussian) or structure_of(uncertain) or structure_of(controls):
+        return None
+    if uncertain.mean.shape != controls.mean.shape:
+        return None
+    mean, std = np.array([[g.mean, g.std] for g in (uncertain, controls)], float).swapaxes(0, 1)
+    return mean.sum(0), (std**2).sum(0)
+
+
+@dataclass(frozen=True)
 class _Static:
-    """The parts of a problem that are not numbers. Its origin does not make jit trace again."""
+    """The parts of a problem that are not numbers. Only the key can make jit trace again."""
 
-    functions: dict[str, object]
-    name: str
-    objectives: Sequence[str] | None
-    origin: Origin | None
-    study_defaults: Mapping[str, PyTree] | None
-
-    def _key(self) -> tuple[object, ...]:
-        functions = *self.functions.values(), self.origin and self.origin.formula
-        labels = self.objectives, self.origin and self.origin.columns, self.study_defaults
-        return *self.functions, *map(id, functions), self.name, str(labels)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-
-_NUMBERS = ("uncertain", "controls", "truth", "x_mean")
+    key: tuple[Hashable, ...]
+    parts: dict[str, PyTree] = field(compare=False)
 
 
 def _flatten(problem: Problem) -> tuple[list[tuple[object, PyTree]], _Static]:
-    functions = {name: getattr(problem, name) for name in ("loss", "gradient", "ensemble_mean")}
-    functions |= {name: v for name in _NUMBERS if is_function(v := getattr(problem, name))}
+    parts = dict(vars(problem), _origin=None)
     numbers = [
-        (jax.tree_util.GetAttrKey(name), None if name in functions else getattr(problem, name))
+        (jax.tree_util.GetAttrKey(name), None if is_function(parts[name]) else parts.pop(name))
         for name in _NUMBERS
     ]
-    origin = problem._origin and problem._origin._replace(truth=None)  # It may be traced.
-    return numbers, _Static(
-        functions, problem.name, problem.objectives, origin, problem.study_defaults
-    )
+    key = ((n, id(v) if callable(v) else str(v)) for n, v in parts.items() if n != "_digests")
+    return numbers, _Static(tuple(sorted(key)), parts)
 
 
 def _unflatten(static: _Static, numbers: Sequence[PyTree]) -> Problem:
-    parts = dict(zip(_NUMBERS, numbers, strict=True)) | static.functions
-    origin = static.origin and static.origin._replace(truth=parts["truth"])
+    parts = dict(zip(_NUMBERS, numbers, strict=True)) | static.parts
     problem = object.__new__(Problem)  # JAX rebuilds pytrees from leaves that no check would pass.
-    vars(problem).update(parts, name=static.name, objectives=static.objectives, _origin=origin)
-    vars(problem).update(study_defaults=static.study_defaults)
+    vars(problem).update(parts, _origin=parts)
     return problem
 
 
@@ -320,8 +347,3 @@ def checked_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an eo.Problem, not {problem!r:.60}.")
     return problem
-
-
-def with_valid_truth(problem: Problem) -> Problem:
-    """The problem without a stale truth, which a change to its leaves would have left behind."""
-    return altered(problem, **_valid_closed_forms(problem))

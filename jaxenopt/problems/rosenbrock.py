@@ -5,11 +5,8 @@ from jax import Array
 
 from jaxenopt._checks import whole_number
 from jaxenopt._types import PyTree
-from jaxenopt.problems.origin import ClosedForm, sum_of
-from jaxenopt.problems.problem import Problem
+from jaxenopt.problems.problem import Problem, sum_of
 from jaxenopt.sampling.gaussian import Gaussian
-
-_X_STD, _U_STD = 0.25, 0.1
 
 
 def _loss(x: Array, u: Array) -> Array:
@@ -21,7 +18,8 @@ def _truth(uncertain: PyTree, controls: Gaussian) -> np.ndarray | None:
     moments = sum_of(uncertain, controls)
     if moments is None or max(uncertain.root.ndim, controls.root.ndim) > 1:  # Correlations count.
         return None
-    here, following, variance = moments[0][:-1], moments[0][1:], moments[1][:-1]
+    here, following = moments[0][:-1], moments[0][1:]
+    variance = moments[1][:-1]
     truth = np.zeros(len(here) + 1)
     truth[:-1] = 400 * (here**3 + 3 * here * variance - here * following) - 2 * (1 - here)
     truth[1:] += 200 * (following - here**2 - variance)
@@ -40,8 +38,8 @@ def rosenbrock(d: int = 10) -> Problem:
     mean = np.linspace(-1, 1, whole_number("d", d, 2))
     return Problem(
         _loss,
-        uncertain=Gaussian(np.zeros(len(mean)), std=_X_STD),
-        controls=Gaussian(mean, std=_U_STD),
-        truth=ClosedForm(_truth),
+        uncertain=Gaussian(np.zeros(len(mean)), std=0.25),
+        controls=Gaussian(mean, std=0.1),
+        _formula=_truth,
         name="rosenbrock",
     )

@@ -85,11 +85,6 @@ class Waterflood:
     grid: int
     periods: int
 
-    @property
-    def _solves(self) -> int:
-        """In each period."""
-        return math.ceil(_LEAST_SOLVES / self.periods)
-
     def _rates(self, u: Numbers) -> Array:
         """`(periods, 4)`. More inflow than the time step is stable for gives NaN."""
         rates = jnp.asarray(u)
@@ -104,16 +99,20 @@ class Waterflood:
 
     def saturations(self, x: Numbers, u: Numbers) -> Array:
         """The water's saturation at the end of each period, of shape `(periods, grid, grid)`."""
-        n, rates, solves = self.grid, self._rates(u), self._solves
-        if jnp.shape(x := jnp.asarray(x, rates.dtype)) not in ((n * n,), (n, n)):
+        n = self.grid
+        rates = self._rates(u)
+        x = jnp.asarray(x, rates.dtype)
+        if x.shape not in ((n * n,), (n, n)):
             raise ValueError(
                 f"The waterflood takes a log-permeability for each of its {n} × {n} cells, but "
-                f"got shape {jnp.shape(x)}."
+                f"got shape {x.shape}."
             )
-        permeability, wells = jnp.exp(x).reshape(n, n), np.zeros((4, n, n), rates.dtype)
+        permeability = jnp.exp(x).reshape(n, n)
+        wells = np.zeros((4, n, n), rates.dtype)
         wells[range(4), [0, 0, -1, -1], [0, -1, 0, -1]] = 1
         middle = slice((n - 1) // 2, n // 2 + 1)  # One cell, or four on an even grid.
         wells[:, middle, middle] = -1 if n % 2 else -1 / 4
+        solves = math.ceil(_LEAST_SOLVES / self.periods)  # In each period.
         # No cell passes more than all the inflow, so this meets the CFL condition in any field.
         volume = _VOLUME * n**2 / (self.periods * solves)
         steps = math.ceil(_STEEPEST * _MOST_INFLOW * volume)
@@ -127,9 +126,11 @@ class Waterflood:
         return history[solves - 1 :: solves]
 
     def __call__(self, x: Numbers, u: Numbers) -> Array:
-        rates, stored = self._rates(u), self.saturations(x, u).mean((1, 2))
+        rates = self._rates(u)
+        stored = self.saturations(x, u).mean((1, 2))
         inflow = jnp.where(rates < 0, 0, rates).sum(1) - jnp.minimum(rates.sum(1), 0)
-        injected, oil = inflow * _VOLUME / self.periods, jnp.diff(jnp.pad(stored, (1, 0)))
+        injected = inflow * _VOLUME / self.periods
+        oil = jnp.diff(jnp.pad(stored, (1, 0)))
         cash = oil - _INJECTION_COST * injected - _DISPOSAL_COST * (injected - oil)
         discount = _LAST_DISCOUNT ** (np.arange(self.periods, dtype=cash.dtype) / self.periods)
         return -100 * (discount * cash).sum()
@@ -160,7 +161,8 @@ def waterflood(grid: int = 9, periods: int = 3) -> Problem:
         >>> print(f"{-problem.loss(jnp.zeros(25), jnp.ones(12)):.0f}")
         43
     """
-    grid, periods = whole_number("grid", grid, 3), whole_number("periods", periods)
+    grid = whole_number("grid", grid, 3)
+    periods = whole_number("periods", periods)
     centres = np.indices((grid, grid)).reshape(2, -1).T / grid
     distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
     return Problem(

@@ -1,10 +1,11 @@
 """`study_runs`: optimisers compared over many seeds."""
 
 import functools
+import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager, nullcontext
+from contextlib import closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -38,7 +39,7 @@ from jaxenopt.optimisation.methods import traceable_method
 from jaxenopt.optimisation.minimize import maximize, minimize
 from jaxenopt.optimisation.record.result import Result
 from jaxenopt.optimisation.task.task import Task, TaskOptions
-from jaxenopt.problems.problem import Problem, checked_problem, columns_of_x
+from jaxenopt.problems.problem import Problem, as_given, checked_problem
 from jaxenopt.status import Status
 from jaxenopt.studies.estimates import seed_keys
 
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
 
 
 Options = Mapping[str, PyTree]
+Shown = Callable[[Iterable[PyTree], int], Iterable[PyTree]]  # So many parts, with a progress bar.
 _OF_THE_SCORE = ("objective", "risk", "constraints")
 
 
@@ -85,27 +87,24 @@ class Trials:
 
     def _draw(self, words: Array, fresh: bool) -> PyTree:
         """The seed's own ensemble, or its fresh one. A fixed ensemble is split between them."""
-        problem, key = self.problem, jax.random.fold_in(typed_key(words), 0)
+        problem = self.problem
+        key = jax.random.fold_in(typed_key(words), 0)
+        count = self.fresh if fresh else self.realisations
         if problem.fixed_size is None:
-            count, key = (
-                (self.fresh, jax.random.fold_in(key, 1)) if fresh else (self.realisations, key)
-            )
+            key = jax.random.fold_in(key, 1) if fresh else key
             return problem.draw_realisations(key, count, self.controls.dtype)
-        order, first = jax.random.permutation(key, problem.fixed_size), self.realisations * fresh
-        chosen = order[first : first + (self.fresh if fresh else self.realisations)]
+        chosen = jax.random.permutation(key, problem.fixed_size)[self.realisations * fresh :][
+            :count
+        ]
         if self.in_jax:
             source = with_float_dtype(problem.uncertain, self.controls.dtype)
             return jax.tree.map(lambda leaf: leaf[chosen], source)
         xs = jax.tree.map(lambda leaf: leaf[np.asarray(chosen)], problem.uncertain)
-        if columns := columns_of_x(problem):
-            import pandas
-
-            return pandas.DataFrame(xs, columns=list(columns)).infer_objects()
-        return xs.tolist() if getattr(xs, "dtype", None) == np.dtype(object) else xs
+        return as_given(problem, xs)
 
     @property
     def _loss(self) -> Loss:
-        return with_names(self.problem.loss, 0, columns_of_x(self.problem))
+        return with_names(self.problem.loss, 0, self.problem._columns)
 
     def _options(self, options: Options, words: Array) -> dict[str, PyTree]:
         key = jax.random.fold_in(typed_key(words), 1)
@@ -113,7 +112,8 @@ class Trials:
         return {**own, **self.shared, **options}
 
     def _run(self, options: Options, words: Array, **more: PyTree) -> Result:
-        run, xs = maximize if self.maximize else minimize, self._draw(words, False)
+        run = maximize if self.maximize else minimize
+        xs = self._draw(words, False)
         return run(self._loss, xs, self.start, **self._options(options, words), **more)
 
     def check(self, options: Options, words: Array) -> None:
@@ -131,7 +131,8 @@ class Trials:
         result = self._run(options, words)
         history = result.history
         # The best point is that of the latest step that changed the best value.
-        values, steps = history.best_value, jnp.arange(len(history.value))
+        values = history.best_value
+        steps = jnp.arange(len(values))
         changed = jnp.concatenate([jnp.ones(1, bool), values[1:] != values[:-1]])
         paid = history.evaluations[None] <= self.budgets[:, None].astype(history.evaluations.dtype)
         latest = jnp.where(paid & changed[None], steps[None], 0).max(1)
@@ -150,7 +151,8 @@ class Trials:
         def note(so_far: Result) -> None:
             points[self.budgets >= so_far.evaluations] = flat(so_far.controls)
 
-        note(result := self._run(options, words, callback=note, progress=False))
+        result = self._run(options, words, callback=note, progress=False)
+        note(result)
         return Path(points, result.evaluations, int(result.status), bool(result.feasible))
 
     def scores(self, words: Array, point: Array) -> tuple[Array, Array]:
@@ -161,7 +163,8 @@ class Trials:
             task = Task.of(self._loss, self._draw(words, fresh), self.start, asked, self.maximize)
             pairs = pairs_at(point, jnp.arange(task.count))
             losses = task.evaluator.listed(pairs)[:, 0]
-            weights = (kept := jnp.isfinite(losses)).astype(losses.dtype)
+            kept = jnp.isfinite(losses)
+            weights = kept.astype(losses.dtype)
             value = task.risk(jnp.where(kept, losses, 0), weights / weights.sum())
             return task.objective.sign * value, (~kept).sum()
 
@@ -249,12 +252,12 @@ def study_runs(
         for own in methods.values():
             trials.check(own, words[0])
         found = []
-        with progress_bar(progress, total=2 * len(methods) * len(words), unit="step") as bar:
-            for name, own in methods.items():
-                bar.set_description(str(name))
-                path = _paths(trials, own, words, executor, bar.update)
-                found.append((path, *_scores(trials, words, path.points, bar.update)))
-    return _dataset(trials, list(methods), *jax.tree.map(lambda *each: np.stack(each), *found))
+        for name, own in methods.items():
+            running = functools.partial(_with_a_bar, progress, f"{name}, runs")
+            scoring = functools.partial(_with_a_bar, progress, f"{name}, scores")
+            path = _paths(trials, own, words, executor, running)
+            found.append((path, *_scores(trials, words, path.points, scoring)))
+    return _dataset(trials, list(methods), *_stacked(found))
 
 
 def _check_methods(methods: Mapping[str, Options], shared: Options) -> None:
@@ -283,101 +286,71 @@ def _ensemble_sizes(problem: Problem, realisations: int, fresh: int | None) -> t
     return count, fresh or min(fixed - count, _FRESH)
 
 
-@contextmanager
-def _results(
-    executor: Executor | None, function: Callable[[PyTree], PyTree], jobs: list[PyTree]
-) -> Iterator[Iterator[PyTree]]:
-    """The jobs' results in order. By default each core has a thread."""
-    wide, settings = has_64_bits(), callers_settings()
-
-    def here(job: PyTree) -> PyTree:
-        with jax.enable_x64(wide), settings():
-            return jax.device_get(function(job))
-
-    with ExitStack() as stack:
-        if executor is None:
-            run, executor = here, ThreadPoolExecutor(core_count())
-            stack.callback(executor.shutdown, cancel_futures=True)
-        else:
-            run = functools.partial(_elsewhere, cloudpickle.dumps(function), wide)
-        ended = in_order(executor, run, iter(jobs), slot_count(executor) or 64)
-        yield (result for _, result in stack.enter_context(closing(ended)))
-
-
-def _elsewhere(function: bytes, wide: bool, job: PyTree) -> PyTree:
+def _pickled_run(function: bytes, wide: bool, words: np.ndarray) -> Path:
     with jax.enable_x64(wide):
-        return cloudpickle.loads(function)(job)
+        return cloudpickle.loads(function)(words)
 
 
-def _mapped(
-    function: Callable[..., PyTree],
-    arrays: tuple[np.ndarray, ...],
-    advance: Callable[[float], object],
-) -> PyTree:
+def _stacked(parts: Iterable[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *each: np.stack(each), *parts)
+
+
+def _mapped(function: Callable[..., PyTree], shown: Shown, *arrays: np.ndarray) -> PyTree:
     """`vmap(function)(*arrays)`, in calls that are short enough, on every core."""
-    size, cpu = len(arrays[0]), has_cpu_shape(default_platform())
+    size = len(arrays[0])
+    cpu = has_cpu_shape(default_platform())
     each = effort(jax.make_jaxpr(function)(*(array[0] for array in arrays)))
-    most = min(prompt_effort(cpu) / each, _MOST_AT_ONCE)
-    calls = max(-(-size // max(int(most), 1)), min(core_count(), size) if cpu else 1)
-    rows = np.resize(np.arange(size), (calls, -(-size // calls)))
-    rows = rows[: -(-size // rows.shape[1])]
+    most = int(np.clip(prompt_effort(cpu) / each, 1, _MOST_AT_ONCE))
+    length = math.ceil(size / max(math.ceil(size / most), core_count() if cpu else 1))
+    rows = np.resize(np.arange(size), (math.ceil(size / length), length))
     program = compiled(jax.vmap(function), *(array[rows[0]] for array in arrays), calls=len(rows))
-    parts = []
-    with _results(None, lambda chosen: program(*(a[chosen] for a in arrays)), list(rows)) as found:
-        for part in found:
-            parts.append(part)
-            advance(1 / len(rows))
+    wide = has_64_bits()
+    settings = callers_settings()
+
+    def run(chosen: np.ndarray) -> PyTree:
+        with jax.enable_x64(wide), settings():
+            return jax.device_get(program(*(array[chosen] for array in arrays)))
+
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        parts = list(shown(pool.map(run, rows), len(rows)))
+    finally:
+        pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda *each: np.concatenate(each)[:size], *parts)
 
 
 def _paths(
-    trials: Trials,
-    options: Options,
-    words: np.ndarray,
-    executor: Executor | None,
-    update: Callable[[int], object],
+    trials: Trials, options: Options, words: np.ndarray, executor: Executor | None, shown: Shown
 ) -> Path:
     """One method's runs, stacked."""
-    advance = _in_shares(update, len(words))
     if trials.can_be_mapped(options):
-        return _mapped(functools.partial(trials.traced, options), (words,), advance)
-    run, paths = functools.partial(trials.on_host, options), []
-    # Threads would only wait for Python's lock, and a simulator may not be safe for them.
-    with (
-        _results(executor, run, list(words)) if executor else nullcontext(map(run, words)) as found
-    ):
-        for path in found:
-            paths.append(path)
-            advance(1 / len(words))
-    return jax.tree.map(lambda *each: np.stack(each), *paths)
-
-
-def _in_shares(update: Callable[[int], object], total: int) -> Callable[[float], None]:
-    """Moves a bar by shares of so many whole steps."""
-    done = [0.0]
-
-    def advance(share: float) -> None:
-        done.append(done[-1] + share * total)
-        update(round(done[-1]) - round(done.pop(0)))
-
-    return advance
+        return _mapped(functools.partial(trials.traced, options), shown, words)
+    run = functools.partial(trials.on_host, options)
+    if executor is None:  # Threads would wait for Python's lock, and a simulator may not be safe.
+        return _stacked(shown(map(run, words), len(words)))
+    remote = functools.partial(_pickled_run, cloudpickle.dumps(run), has_64_bits())
+    with closing(in_order(executor, remote, iter(words), slot_count(executor) or 64)) as ended:
+        return _stacked(path for _, path in shown(ended, len(words)))
 
 
 def _scores(
-    trials: Trials, words: np.ndarray, points: np.ndarray, update: Callable[[int], object]
+    trials: Trials, words: np.ndarray, points: np.ndarray, shown: Shown
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `(seeds, budgets, 2)` scores, and the failures. A point that stays is scored once."""
     moved = np.ones(points.shape[:2], bool)
     moved[:, 1:] = (points[:, 1:] != points[:, :-1]).any(-1)
-    pairs, advance = (words[np.nonzero(moved)[0]], points[moved]), _in_shares(update, len(words))
+    pairs = words[np.nonzero(moved)[0]], points[moved]
     if trials.in_jax:
-        values, failures = _mapped(trials.scores, pairs, advance)
+        values, failures = _mapped(trials.scores, shown, *pairs)
     else:
-        found = [
-            (trials.scores(*pair), advance(1 / moved.sum()))[0] for pair in zip(*pairs, strict=True)
-        ]
-        values, failures = map(np.stack, zip(*found, strict=True))
+        values, failures = _stacked(shown(map(trials.scores, *pairs), moved.sum()))
     return values[np.cumsum(moved).reshape(moved.shape) - 1], failures.sum()
+
+
+def _with_a_bar(
+    show: bool | None, name: str, parts: Iterable[PyTree], total: int
+) -> Iterable[PyTree]:
+    return progress_bar(show, iterable=parts, total=total, desc=name, unit="step")
 
 
 def _dataset(
@@ -385,7 +358,8 @@ def _dataset(
 ) -> "xarray.Dataset":
     import xarray
 
-    axes, layout = ("method", "seed", "evaluations"), trials.controls
+    axes = "method", "seed", "evaluations"
+    layout = trials.controls
     statuses = np.vectorize(lambda code: Status(code).name)(paths.status)
     variables = {
         "value": (axes, values[..., 0]),
@@ -397,16 +371,23 @@ def _dataset(
     }
     labels = {"method": names, "seed": np.arange(values.shape[1]), "evaluations": trials.budgets}
     labels |= {"control": layout.names} if layout.is_named else {}
-    about = {"problem": trials.problem.name, "jaxenopt_version": __version__}
-    sizes = {"realisations": trials.realisations, "fresh": trials.fresh}
+    attributes = {
+        "problem": trials.problem.name,
+        "jaxenopt_version": __version__,
+        "realisations": trials.realisations,
+        "fresh": trials.fresh,
+        "maximize": int(trials.maximize),
+    }
     troubles = [
         f"{count} of the runs of {name} ended with {status}"
         for name, each in zip(names, statuses, strict=True)
         for status, count in zip(*np.unique(each, return_counts=True), strict=True)
         if Status[status] not in _SOUND
     ]
-    troubles += [f"{n} runs ended infeasible" for n in [(~paths.feasible).sum()] if n]
-    troubles += [f"the scores leave out {n} evaluations that failed" for n in [failures.sum()] if n]
+    if not paths.feasible.all():
+        troubles.append(f"{(~paths.feasible).sum()} runs ended infeasible")
+    if failures.any():
+        troubles.append(f"the scores leave out {failures.sum()} evaluations that failed")
     if troubles:
         warnings.warn(f"In this study, {', and '.join(troubles)}.", RuntimeWarning, stacklevel=3)
-    return xarray.Dataset(variables, labels, about | sizes | {"maximize": int(trials.maximize)})
+    return xarray.Dataset(variables, labels, attributes)

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxenopt._storage import PathLike
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
-from jaxenopt.studies.dataset import PULLS
 from jaxenopt.studies.results import checked_study, load_study, used_reg, with_axes
 
 if TYPE_CHECKING:
@@ -33,14 +32,14 @@ def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
 
     rmse = errors["rmse"].mean("control", skipna=False)
     best = rmse.fillna(np.inf).argmin("reg")
-    picked = errors[["rmse", "bias", PULLS]].isel(reg=best)
+    picked = errors[["rmse", "bias", "rmse_by_batch"]].isel(reg=best)
     # A truth from autodiff is the same for every seed, so no batch shows its error.
     shared = errors.attrs.get("truth_over") != "ensemble"
     slope = picked["bias"] / picked["rmse"].where(picked["rmse"] != 0, 1)
     parts = {
         "rmse": rmse.isel(reg=best),
         "best_reg": used_reg(errors, picked["reg"].reset_coords(drop=True)),
-        "by_batch": picked[PULLS].mean("control", skipna=False),
+        "by_batch": picked["rmse_by_batch"].mean("control", skipna=False),
         "by_truth": slope * errors["truth_se"] * shared,
     }
     return xarray.Dataset({name: part.reset_coords(drop=True) for name, part in parts.items()})
@@ -122,11 +121,11 @@ def compare(
             raise TypeError("Runs are compared by their methods' names alone, with no reg=.")
         return paired_difference(study.isel(evaluations=-1, missing_dims="ignore"), first, second)
     study = checked_study(study, "rmse", "bias", "truth_se")
-    if PULLS not in study:
+    if "rmse_by_batch" not in study:
         raise ValueError(
-            f"This study lacks {PULLS}, which compare needs. A study or a checkpoint of format "
-            "version 1 is too old to hold it. Run the study again with overwrite, or extend its "
-            "checkpoint to twice the seeds that it had in that version."
+            "This study lacks rmse_by_batch, which compare needs. A study or a checkpoint of "
+            "format version 1 is too old to hold it. Run the study again with overwrite, or extend its "
+            "checkpoint to over twice the seeds that it had in that version."
         )
     regs = list(reg) if isinstance(reg, Sequence | np.ndarray) else [reg, reg]
     if len(regs) != 2:

@@ -3,7 +3,6 @@
 import json
 import math
 import platform
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,32 +10,22 @@ import jax
 import jaxlib
 import numpy as np
 
-from jaxenopt._checks import real_array
 from jaxenopt._types import Json
 from jaxenopt._version import __version__
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.tally import ALL_SEEDS, DEGREES, Batches, Progress, Tally
+from jaxenopt.studies.tally import ALL_SEEDS, DEGREES, Progress, Tally
 
 if TYPE_CHECKING:
     import xarray
 
-
 FORMAT_VERSION = 3
-PULLS = "rmse_by_batch"
-_AXES = (
-    "sampling",
-    "spread",
-    "objective",
-    "estimator",
-    "size",
-    "reg",
-    "control",
-    "batch",
-    "degrees",
-)
-_CASE = ("sampling", "spread", "size")
+_TALLIED = ("sampling", "spread", "size", "estimator", "objective", "reg", "control", "batch")
 _ROUGH_TRUTH = 0.25  # A truth whose error is this share of an RMS error adds 3% to it.
+_LEAST_SEEDS = 320  # With fewer, a standard error is too rough to stop on.
+# Of the seeds in one round. Rare large errors make a forecast from few seeds unreliable.
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 4
+_TRUTHS_SHARE = 0.95  # Of the precision. If the truth's error takes more, no seeds can make up.
 
 
 def _root(array: np.ndarray) -> np.ndarray:
@@ -48,16 +37,18 @@ def _error_of_root(variance: np.ndarray, root: np.ndarray) -> np.ndarray:
     return _root(variance) / (2 * np.where(root == 0, 1, root))
 
 
-def statistics_of(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
-    """The statistics, over a case's axes and a tally's. NaN without two finite seeds."""
-    count = np.where(sums.count > 1, sums.count, np.nan)
-    n = count[..., None]
-    bias, square, cube, fourth = (a / n for a in (sums.error, sums.square, sums.cube, sums.fourth))
-    rmse, variance = _root(square), np.maximum(square - bias**2, 0)
+def _statistics(tally: Tally, truth_se: np.ndarray | float) -> dict[str, np.ndarray]:
+    """They end in (estimator, objective, reg), or in the control. NaN without two finite seeds."""
+    n, *sums = tally.powers
+    n = np.where(n > 1, n, np.nan)
+    bias, square, cube, fourth = (total / n for total in sums)
+    rmse = _root(square)
+    variance = np.maximum(square - bias**2, 0)
     std = _root(variance * n / (n - 1))
     central = fourth - 4 * bias * cube + 6 * bias**2 * square - 3 * bias**4
     of_square = np.maximum(fourth - square**2, 0) / (n - 1) + (2 * bias * truth_se) ** 2
-    angle = sums.angle / count
+    count = n[..., 0]
+    angle, angle_square = np.moveaxis(tally.angles, -2, 0)[:2] / count
     return {
         "rmse": rmse,
         "rmse_se": _error_of_root(of_square, rmse),
@@ -66,59 +57,47 @@ def statistics_of(sums: Tally, truth_se: np.ndarray) -> dict[str, np.ndarray]:
         "std": std,
         "std_se": _error_of_root((central - variance**2) / (n - 1), std),
         "angle": np.degrees(angle),
-        "angle_se": np.degrees(_root((sums.angle_square / count - angle**2) / (count - 1))),
+        "angle_se": np.degrees(_root((angle_square - angle**2) / (count - 1))),
     }
 
 
-def _students_factor(freedom: np.ndarray) -> np.ndarray:
-    """Student's 97.5% quantile over the normal's, by series above 2 degrees of freedom."""
-    z2, v = 1.959964**2, np.maximum(freedom, 1)
-    terms = (z2 + 1) / 4, np.polyval([5, 16, 3], z2) / 96, np.polyval([3, 19, 17, -15], z2) / 384
-    series = 1 + sum(term / v**power for power, term in enumerate(terms, 1))
-    return np.select([v == 1, v == 2], [12.7062 / z2**0.5, 4.30265 / z2**0.5], series)
-
-
-def jackknife(batches: Batches, seeds: np.ndarray) -> np.ndarray:
+def jackknife(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Each batch's jackknife term. Their squares sum to the variance of an RMS error.
 
-    The batches may hold only some of the `seeds` that the error was measured on. The pulls are
-    widened so that ±1.96 standard errors, which are themselves rough, make a 95% interval.
+    They are widened by Student's t, so that ±1.96 standard errors make a 95% interval.
     """
-    sizes = batches.seeds[..., None, :]
-    total, filled = sizes.sum(-1, keepdims=True), (sizes > 0).sum(-1, keepdims=True)
-    total = np.where(filled > 1, total, np.nan)
-    squares, others = batches.square.sum(-1, keepdims=True), 1 - sizes / total
-    without = np.sqrt(np.maximum(squares - batches.square, 0) / (total - sizes))
-    pulls = (np.sqrt(squares / total) - without) * others
-    pulls -= pulls.sum(-1, keepdims=True) * sizes / total
-    freedom = (others * sizes / total).sum(-1, keepdims=True)
-    share = total / np.maximum(seeds[..., None, None], 1)
-    return pulls * (_students_factor(filled - 1) * np.sqrt(share / freedom))
+    from scipy.special import ndtri, stdtrit  # Slow to import.
+
+    counts = counts[..., None, :]
+    filled = (counts > 0).sum(-1, keepdims=True)
+    total = np.where(filled > 1, counts.sum(-1, keepdims=True), np.nan)
+    shares = counts / total
+    square = squares.sum(-1, keepdims=True)
+    terms = (_root(square / total) - _root((square - squares) / (total - counts))) * (1 - shares)
+    terms -= terms.sum(-1, keepdims=True) * shares
+    freedom = (shares * (1 - shares)).sum(-1, keepdims=True)
+    return terms * (stdtrit(filled - 1, 0.975) / ndtri(0.975) / np.sqrt(freedom))
 
 
-def _attributes(settings: Settings, seeds: int, truth_draws: int) -> dict[str, Json]:
-    versions = {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
-    versions |= {"jaxenopt": __version__, "python": platform.python_version()}
+def _attributes(settings: Settings, state: Progress) -> dict[str, Json]:
     described = settings.described()
     return {
         "format_version": FORMAT_VERSION,
-        "seeds": seeds,
-        "truth_draws": truth_draws,
+        "seeds": max(state.done),
+        "truth_draws": state.truth.draws,
         "settings": json.dumps(described),
         **{name: described[name] for name in ("problem", "dtype", "truth_over", "group_size")},
         "without_reg": json.dumps([e.name for e in settings.estimators if not e.regularised]),
         "sampling": ",".join(settings.schemes),
         "blurred_truth": int(settings.blurred_truth),  # netCDF has no booleans.
-        **{f"{name}_version": version for name, version in versions.items()},
+        **{f"{module.__name__}_version": module.__version__ for module in (jax, jaxlib, np)},
+        "jaxenopt_version": __version__,
+        "python_version": platform.python_version(),
     }
 
 
 def to_dataset(
-    settings: Settings,
-    progress: Progress,
-    evaluations: np.ndarray,
-    seeds: int,
-    controls: Gaussian,
+    settings: Settings, state: Progress, evaluations: np.ndarray, controls: Gaussian
 ) -> "xarray.Dataset":
     """The result of a finished study. `controls` are as the user gave them, with their names."""
     import xarray
@@ -126,40 +105,39 @@ def to_dataset(
     def by_case(array: np.ndarray) -> np.ndarray:
         return array.reshape(len(settings.schemes), len(settings.factors), -1, *array.shape[1:])
 
-    sums, truth, problem = Tally(*map(by_case, progress.sums)), progress.truth, settings.problem
-    statistics = statistics_of(sums, truth.error[:, None, None, None])
-    statistics["failures"] = seeds - sums.count.astype(np.int64)
-    tallied = (*_CASE, "estimator", "reg", "objective", "control")
-    variables = {name: (tallied[: array.ndim], array) for name, array in statistics.items()}
-    variables["evaluations"] = ("estimator", "size"), evaluations
-    if settings.truth_over == "ensemble":  # It does not depend on the scheme.
-        axes: tuple[str, ...] = ("spread", "size", "objective", "control")
-        truths = sums.truth[0] / seeds, np.sqrt(sums.truth_variance[0] / seeds)
-    else:
-        axes, truths = ("spread", "objective", "control"), (truth.value, truth.error)
-    if 2 * max(progress.unbatched) <= seeds:  # A few seeds cannot speak for the tails of many.
-        pulls = [
-            jackknife(case.batches, case.tally.count.swapaxes(1, 2)) for case in progress.cases
-        ]
-        batched = (*_CASE, "estimator", "objective", "reg", "control", "batch")
-        variables[PULLS] = batched, by_case(np.stack(pulls))
-    if max(progress.uncounted) < seeds:  # A seed that failed is within no limit.
-        counted = by_case(seeds - np.reshape(progress.uncounted, (-1, 1, 1, 1, 1)))
-        share, axes_within = sums.within / counted, (*tallied[:-1], "degrees")
-        variables["within"] = axes_within, share
-        variables["within_se"] = axes_within, np.sqrt(share * (1 - share) / counted)
-    count = truth.value.shape[1]
-    unnamed = [problem.name] if count == 1 else [f"{problem.name}{i}" for i in range(count)]
-    objectives = unnamed if problem.objectives is None else list(map(str, problem.objectives))
-    labels = settings.schemes, settings.factors, objectives, settings.names, settings.sizes
-    coordinates = zip(
-        _AXES, map(list, (*labels, settings.regs, range(settings.controls))), strict=False
+    _, within_seeds, tally = jax.tree.map(by_case, state.stacked)
+    seeds = max(state.done)
+    found = _statistics(tally, state.truth.error[:, None, None, :, None])
+    found["failures"] = seeds - tally.counts.sum(-1).astype(np.int64)
+    if 2 * tally.counts.max() <= seeds:  # The other batches could not speak for a larger one.
+        found["rmse_by_batch"] = jackknife(tally.squares, tally.counts)
+    errors = xarray.Dataset(
+        {name: (_TALLIED[: array.ndim], array) for name, array in found.items()},
+        {
+            "sampling": list(settings.schemes),
+            "spread": list(settings.factors),
+            "objective": _objective_names(settings, state.truth.value.shape[1]),
+            "estimator": settings.names,
+            "size": list(settings.sizes),
+            "reg": list(settings.regs),
+            "control": range(settings.controls),
+        },
+        _attributes(settings, state),
     )
-    errors = xarray.Dataset(variables, dict(coordinates), _attributes(settings, seeds, truth.draws))
-    if "within" in errors:
-        errors = errors.assign_coords(degrees=list(DEGREES))
-    errors = errors.transpose(*_AXES, missing_dims="ignore")
-    errors = errors.assign(truth=(axes, truths[0]), truth_se=(axes, truths[1]))
+    errors["evaluations"] = ("estimator", "size"), evaluations
+    if within_seeds.all():  # A seed that failed is within no limit.
+        hits = xarray.DataArray(tally.angles[..., 2:, :], dims=(*_TALLIED[:5], "degrees", "reg"))
+        tried = xarray.DataArray(within_seeds, dims=_TALLIED[:3])
+        errors["within"] = share = hits.assign_coords(degrees=list(DEGREES)) / tried
+        errors["within_se"] = np.sqrt(share * (1 - share) / tried)
+    errors = errors.transpose("sampling", "spread", "objective", "estimator", "size", "reg", ...)
+    axes = ["spread", "objective", "control"]
+    truth, truth_se = state.truth[:2]
+    if settings.truth_over == "ensemble":  # It does not depend on the scheme.
+        axes.insert(1, "size")
+        truth, variance = np.moveaxis(tally.truths[0], 2, 0) / seeds
+        truth_se = np.sqrt(variance)
+    errors = errors.assign(truth=(axes, truth), truth_se=(axes, truth_se))
     unasked = {"sampling": isinstance(settings.sampling, str), "spread": settings.spreads is None}
     errors = errors.squeeze([axis for axis in unasked if unasked[axis]], drop=True)
     structure = structure_of(controls)
@@ -169,35 +147,34 @@ def to_dataset(
     return errors
 
 
-def warn_of_trouble(errors: "xarray.Dataset") -> None:
-    """Say so if seeds failed, or if the truth is too rough for the errors measured."""
-    failures = errors["failures"].max(
-        [axis for axis in errors["failures"].dims if axis != "estimator"]
-    )
-    if failures.any():
-        counts = zip(errors["estimator"].values, failures.values, strict=True)
-        listed = ", ".join(f"{count} for {name}" for name, count in counts if count)
-        warnings.warn(
+def _objective_names(settings: Settings, count: int) -> list[str]:
+    problem = settings.problem
+    if problem.objectives is not None:
+        return list(map(str, problem.objectives))
+    return [problem.name] if count == 1 else [f"{problem.name}{i}" for i in range(count)]
+
+
+def troubles(errors: "xarray.Dataset") -> Iterator[str]:
+    """Warnings, if seeds failed, or if the truth is too rough for the errors measured."""
+    failures = errors["failures"].to_series().groupby("estimator", sort=False).max()
+    if listed := [f"{count} for {name}" for name, count in failures.items() if count]:
+        yield (
             f"Of {errors.attrs['seeds']} seeds, some gave an estimate that is not finite: up to "
-            f"{listed}. The statistics leave them out, and `failures` counts them.",
-            RuntimeWarning,
-            stacklevel=3,
+            f"{', '.join(listed)}. The statistics leave them out, and `failures` counts them."
         )
-    rmse, truth_se = errors["rmse"].mean("control"), errors["truth_se"].mean("control")
-    rounding = 1e-6 * abs(errors["truth"]).mean("control")
-    if ((truth_se > _ROUGH_TRUTH * rmse) & (truth_se > rounding)).any():
-        warnings.warn(
+    mean = abs(errors[["rmse", "truth", "truth_se"]]).mean("control")
+    if (mean["truth_se"] > np.maximum(_ROUGH_TRUTH * mean["rmse"], 1e-6 * mean["truth"])).any():
+        yield (
             "The truth's standard error is over a quarter of some RMS errors. "
-            "Raise truth_draws=, or give the problem its truth=.",
-            RuntimeWarning,
-            stacklevel=3,
+            "Raise truth_draws=, or give the problem its truth=."
         )
 
 
-_LEAST_SEEDS = 320  # With fewer, a standard error is too rough to stop on.
-# Of the seeds in one round. Rare large errors make a forecast from few seeds unreliable.
-_LEAST_GROWTH, _MOST_GROWTH = 1.15, 4
-_TRUTHS_SHARE = 0.95  # Of the precision. If the truth's error takes more, no seeds can make up.
+def least_errors(settings: Settings, state: Progress) -> np.ndarray:
+    """The least RMS error so far, as a mean over the controls, by spread and objective."""
+    rmse = _statistics(state.stacked.tally, 0)["rmse"].mean(-1)
+    rmse = rmse.reshape(len(settings.schemes), len(settings.factors), -1, *rmse.shape[2:])
+    return np.fmin.reduce(rmse, (0, 2, 4), initial=np.inf)
 
 
 class _Shares(NamedTuple):
@@ -205,52 +182,24 @@ class _Shares(NamedTuple):
 
     whole: np.ndarray
     of_seeds: np.ndarray  # If the truth were exact.
-    of_truth: np.ndarray  # If the seeds were endless.
-    shrinking: float  # A part of the truth's up to this falls as the seeds grow, with its draws.
-
-    def beyond_reach(self, precision: float) -> np.ndarray:
-        return self.of_truth > max(_TRUTHS_SHARE * precision, self.shrinking)
-
-
-def checked_precision(precision: float) -> float:
-    """`precision`, if it is a share."""
-    share = real_array("precision", precision)
-    if share.ndim or not 0 < share < 1:
-        raise ValueError(
-            f"precision is the standard error as a share of the RMS error, but got {precision}. "
-            "Use one number between 0 and 1, such as 0.02 for 2%."
-        )
-    return float(share)
-
-
-def likely_seeds(precision: float) -> int:
-    """About how many it takes, if the errors have moderate tails."""
-    return math.ceil(min(2 / precision, 2**32) / max(precision, 2**-32))
+    lasting: np.ndarray  # The truth's part, where more seeds will not bring it more draws.
 
 
 def _shares(settings: Settings, state: Progress) -> _Shares:
     """An estimate that failed on every seed has no error to measure, and counts as zero."""
-    sums, spreads = state.sums, [case.spread_index for case in settings.cases]
-    truth_se = state.truth.error[spreads][:, None, None]
-    found, exact = statistics_of(sums, truth_se), statistics_of(sums, 0 * truth_se)
-    rmse = found["rmse"]
-    floor = np.abs(found["bias"]) * truth_se / np.where(rmse > 0, rmse, np.inf)
-    mean = np.nan_to_num(rmse.mean(-1), nan=np.inf, posinf=np.inf)
-    best = mean.argmin(2, keepdims=True)  # The axes are case, estimator, reg and objective.
+    tally = state.stacked.tally
+    truth_se = state.truth.error[[case.spread_index for case in settings.cases], None, :, None]
+    found = _statistics(tally, truth_se)
+    mean = np.fmin(found["rmse"].mean(-1), np.inf)
 
     def share(errors: np.ndarray) -> np.ndarray:
         shares = np.nan_to_num(errors.mean(-1)) / np.where(mean > 0, mean, np.inf)
-        return np.take_along_axis(shares, best, 2)
+        return np.take_along_axis(shares, mean.argmin(-1, keepdims=True), -1)
 
-    shrinking = 2 / max(state.done) ** 0.5 if state.truth.serves < ALL_SEEDS else 0
-    return _Shares(share(found["rmse_se"]), share(exact["rmse_se"]), share(floor), shrinking)
-
-
-def least_errors(settings: Settings, state: Progress) -> np.ndarray:
-    """The least RMS error so far, as a mean over the controls, by spread and objective."""
-    rmse = statistics_of(state.sums, np.zeros(()))["rmse"].mean(-1)
-    shape = len(settings.schemes), len(settings.factors), -1, rmse.shape[-1]
-    return np.nan_to_num(rmse, nan=np.inf, posinf=np.inf).reshape(shape).min((0, 2))
+    of_truth = share(_error_of_root((2 * found["bias"] * truth_se) ** 2, found["rmse"]))
+    if state.truth.serves < ALL_SEEDS:
+        of_truth[of_truth <= 2 / max(state.done) ** 0.5] = 0
+    return _Shares(share(found["rmse_se"]), share(_statistics(tally, 0)["rmse_se"]), of_truth)
 
 
 def until_precise(settings: Settings, state: Progress, precision: float, cap: int) -> Iterator[int]:
@@ -258,30 +207,26 @@ def until_precise(settings: Settings, state: Progress, precision: float, cap: in
     seeds = min(max(_LEAST_SEEDS, *state.done), cap)
     yield seeds
     while seeds < cap:
-        shares = _shares(settings, state)
-        hopeless = shares.beyond_reach(precision)  # Then the seeds do only their own part.
-        if (np.where(hopeless, shares.of_seeds, shares.whole) <= precision).all():
+        whole, of_seeds, lasting = _shares(settings, state)
+        hopeless = lasting > _TRUTHS_SHARE * precision  # Then the seeds do only their own part.
+        if (np.where(hopeless, of_seeds, whole) <= precision).all():
             return
-        lasting = np.where(shares.of_truth > shares.shrinking, shares.of_truth, 0)
-        room = precision**2 - np.where(hopeless, 0, lasting) ** 2
-        falling = np.where(lasting > 0, shares.of_seeds, shares.whole)
-        growth = (falling**2 / np.maximum(room, np.finfo(float).eps)).max()
+        allowed = np.maximum(precision**2 - np.where(hopeless, 0, lasting) ** 2, 2**-52)
+        growth = (np.where(lasting > 0, of_seeds, whole) ** 2 / allowed).max()
         seeds = min(math.ceil(seeds * np.clip(1.05 * growth, _LEAST_GROWTH, _MOST_GROWTH)), cap)
         yield seeds
 
 
-def warn_if_imprecise(settings: Settings, state: Progress, precision: float) -> None:
-    """Say what kept the study from its precision, if anything did."""
-    shares, seeds = _shares(settings, state), max(state.done)
-    if (worst := shares.whole.max()) <= precision:
+def shortfall(settings: Settings, state: Progress, precision: float) -> Iterator[str]:
+    """A warning on what kept the study from its precision, if anything did."""
+    shares = _shares(settings, state)
+    worst = shares.whole.max()
+    if worst <= precision:
         return
-    if shares.beyond_reach(precision).any():
+    seeds = max(state.done)
+    if shares.lasting.max() > _TRUTHS_SHARE * precision:
         remedy = "The truth's own error is too large for it. Raise truth_draws=, or give a truth=."
     else:
         needed = seeds * min(worst / precision, 2**32) ** 2
         remedy = f"That is the cap. Raise seeds= (--seeds), to about {float(f'{needed:.2g}'):,.0f}."
-    warnings.warn(
-        f"The precision is {worst:.2g} and not {precision:g}, after {seeds:,} seeds. {remedy}",
-        RuntimeWarning,
-        stacklevel=3,
-    )
+    yield f"The precision is {worst:.2g} and not {precision:g}, after {seeds:,} seeds. {remedy}"

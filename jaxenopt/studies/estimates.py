@@ -94,10 +94,12 @@ def estimates(
         >>> eo.estimates(eo.seed_keys(0, 50), eo.problems.hermite(3), eo.stosag, size=10).shape
         (50, 5)
     """
-    keys, found = typed_key(keys), resolve(estimator)
+    keys = typed_key(keys)
+    found = resolve(estimator)
     if keys.ndim > 1:
         raise ValueError(f"keys must be a flat batch, but has shape {keys.shape}.")
-    structure, problem = structure_of(checked_problem(problem).controls), flat_problem(problem)
+    structure = structure_of(checked_problem(problem).controls)
+    problem = flat_problem(problem)
 
     def one(key: Array) -> Array:
         xs, us = problem.draw(

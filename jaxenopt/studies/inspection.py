@@ -1,6 +1,5 @@
 """What tracing tells of a study, before anything is computed: shapes, costs, and what suits."""
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Hashable
@@ -25,7 +24,7 @@ from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.evaluation.jax_loss import NoDerivativeError
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import difference_steps, known_truth
-from jaxenopt.problems.problem import altered, formula_of
+from jaxenopt.problems.problem import altered
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.studies.loss import ApartEvaluator, ProblemEvaluator
 from jaxenopt.studies.seed import Seed, all_gaussian
@@ -48,8 +47,6 @@ class Shapes(NamedTuple):
     effort: float  # As `work`, but never endless.
     equations: int  # In the loss's trace, which its compiling time follows.
     of_x_alone: float  # The effort that pairs with one realisation can share.
-    pairs: tuple[float, ...] = ()  # That a seed evaluates at each size, at most, once counted.
-    split: bool = False  # Whether a CPU is to compile the loss apart, once that is decided.
 
 
 def _stand_ins(settings: Settings, size: int, key: Array) -> tuple[PyTree, Array]:
@@ -57,7 +54,7 @@ def _stand_ins(settings: Settings, size: int, key: Array) -> tuple[PyTree, Array
     problem = settings.problem
     if not all_gaussian(problem):
         return problem.draw(key, size, grouped=settings.points > 1, **settings.drawing)
-    count = problem.realisation_count(size, settings.realisations)
+    count = settings.realisation_count(size)
 
     def blank(gaussian: Gaussian, *shape: int) -> Array:
         return jax.lax.full((*shape, len(gaussian.root)), 0, np.dtype(settings.dtype))
@@ -73,16 +70,15 @@ def _traced(settings: Settings, look: Callable[[Seed], Found], size: int | None 
 
     def inspect(key: Array) -> None:
         draws = _stand_ins(settings, size or min(settings.sizes), key)
-        found.append(
-            look(Seed(settings, key, *draws, functools.partial(ProblemEvaluator, settings)))
-        )
+        found.append(look(Seed(settings, key, *draws, ProblemEvaluator)))
 
     jax.eval_shape(inspect, typed_key(0))
     return found[0]
 
 
 def _may_jump(equation: JaxprEqn) -> bool:
-    name, results = equation.primitive.name, [variable.aval for variable in equation.outvars]
+    name = equation.primitive.name
+    results = (variable.aval for variable in equation.outvars)
     discrete = any(not jnp.issubdtype(getattr(r, "dtype", float), jnp.inexact) for r in results)
     return discrete or name in _STEPS or name.startswith("custom_")
 
@@ -93,28 +89,26 @@ def as_in_32_bits(settings: Settings) -> Settings:
     Their functions are given 32 bits, as the caller gives them. A sampler's own draws are not such
     a change, but constants that it draws from a fixed key are.
     """
-    problem, changes = settings.problem, dict[str, PyTree]()
-    narrow_loss = not settings.black_box and _traced(
+    problem = settings.problem
+    narrow = []
+    if not settings.black_box and _traced(
         settings, lambda seed: seed.evaluator.depends_on_width(seed.first_pair[1])
-    )
-
-    def narrow(name: str) -> None:
-        if (function := getattr(problem, name)) is not None:
-            changes[name] = functools.wraps(function)(functools.partial(in_32_bits, function))
-
-    if narrow_loss:
-        for name in ("loss", "gradient"):
-            narrow(name)
-        changes["truth"] = functools.partial(_truth_in_32_bits, problem.truth)
-        changes["ensemble_mean"] = None  # It is only a quicker way to the loss's own mean.
+    ):
+        narrow += ["loss", "gradient"]
+        truth = functools.partial(_truth_in_32_bits, problem.truth)
+        # `ensemble_mean` is only a quicker way to the loss's own mean.
+        problem = altered(problem, truth=truth, ensemble_mean=None)
     if callable(problem.uncertain):
         draw = functools.partial(problem.draw_realisations, count=2, dtype=settings.dtype)
-        program, _, _ = trace(draw, typed_key(0))
+        program = trace(draw, typed_key(0))[0]
         if depends_on_width(program, fresh={program.invars[-1]}):
-            narrow("uncertain")
-    return (
-        dataclasses.replace(settings, problem=altered(problem, **changes)) if changes else settings
-    )
+            narrow.append("uncertain")
+    changes = {
+        name: functools.wraps(function)(functools.partial(in_32_bits, function))
+        for name in narrow
+        if (function := getattr(problem, name)) is not None
+    }
+    return settings._replace(problem=altered(problem, **changes))
 
 
 def _truth_in_32_bits(truth: Callable[[Gaussian], Found], controls: Gaussian) -> Found:
@@ -137,7 +131,8 @@ def trace_shapes(settings: Settings) -> Shapes:
         may_jump = any(map(_may_jump, equations))
         return Shapes(*counts, may_jump, effort(program), len(equations), of_x_alone)
 
-    problem, shapes = settings.problem, _traced(settings, of_seed)
+    problem = settings.problem
+    shapes = _traced(settings, of_seed)
     objectives, d = shapes.objectives, settings.controls
     if problem.objectives is not None and len(set(problem.objectives)) != objectives:
         raise ValueError(
@@ -177,12 +172,11 @@ def without_unsuited(settings: Settings) -> Settings:
         except NoDerivativeError:
             lacking["average_gradient"] = "JAX cannot differentiate the loss"
 
-    if formula_of(settings.problem) is None or settings.problem.fixed_size:
-        _traced(settings, try_both)
+    _traced(settings, try_both)
     for name, reason in lacking.items():
         warnings.warn(f"The study leaves out {name}, since {reason}.", RuntimeWarning, stacklevel=3)
-    kept = tuple(estimator for estimator in settings.estimators if estimator.name not in lacking)
-    return dataclasses.replace(settings, estimators=kept)
+        settings = settings.without(name)
+    return settings
 
 
 def check_gradients(settings: Settings) -> None:
@@ -197,33 +191,10 @@ def check_gradients(settings: Settings) -> None:
         "eo.estimates yourself."
     )
     problem = settings.problem
-    own = formula_of(problem) is None and known_truth(problem, 1.0) is not None
+    own = problem._formula is None and known_truth(problem, 1.0) is not None
     if not own or settings.truth_over == "ensemble":
         raise ValueError(message)
     warnings.warn(f"{message} It is scored against your truth=.", RuntimeWarning, stacklevel=3)
-
-
-def _users_part(settings: Settings, key: Array) -> list[PyTree]:
-    """The problem's data, and each function of the user's but the loss, at each shape it meets."""
-    problem = settings.problem
-    ours = [estimator for estimator in settings.estimators if is_ours(estimator)]
-    theirs = [estimator for estimator in settings.estimators if not is_ours(estimator)]
-    results = [
-        problem.controls,
-        as_arrays(problem.x_mean),
-        *(estimator.settings for estimator in ours),
-    ]
-    results += [difference_steps(problem, min(settings.factors))]
-    if isinstance(problem.uncertain, Gaussian):
-        results.append(problem.uncertain)
-    if theirs or problem.ensemble_mean is not None or not all_gaussian(problem):
-        for size in settings.sizes:
-            xs, us = _stand_ins(settings, size, key)
-            seed = Seed(settings, key, xs, us, functools.partial(ApartEvaluator, settings))
-            results += [xs, us, *map(seed.outcome, theirs)]
-            if problem.ensemble_mean is not None:
-                results.append(seed.evaluator.crossed(seed.first_pair[1][:, None]))
-    return results
 
 
 def study_identity(settings: Settings, shapes: Shapes) -> Hashable:
@@ -231,20 +202,46 @@ def study_identity(settings: Settings, shapes: Shapes) -> Hashable:
 
     The scheme is left for the caller to add, and a program takes the spread as an argument.
     """
-    halves = [(e.pairs, e.combine) if is_ours(e) else None for e in settings.estimators]
-    traced = identity(lambda key: jax.tree.leaves(_users_part(settings, key)), typed_key(0))
-    free = dict.fromkeys(("problem", "key", "sampling", "spreads", "blurred_truth"))
     problem = settings.problem
-    forms = jax.tree.structure((problem.uncertain, problem.x_mean)), problem.gradient is None
-    kinds = shapes.objectives, settings.is_firm, not settings.black_box
-    return traced, *halves, *forms, *kinds, repr(settings.described() | free)
+    theirs = [estimator for estimator in settings.estimators if not is_ours(estimator)]
+
+    def users_part(key: Array) -> list[Array]:
+        """The data, and each function of the user's but the loss, at each shape that it meets."""
+        results = [
+            problem.controls,
+            problem.uncertain if isinstance(problem.uncertain, Gaussian) else None,
+            as_arrays(problem.x_mean),
+            difference_steps(problem, min(settings.factors)),
+            [estimator.settings for estimator in settings.estimators if is_ours(estimator)],
+        ]
+        if theirs or problem.ensemble_mean is not None or not all_gaussian(problem):
+            for size in settings.sizes:
+                xs, us = _stand_ins(settings, size, key)
+                seed = Seed(settings, key, xs, us, ApartEvaluator)
+                results += [xs, us, *map(seed.outcome, theirs)]
+                if problem.ensemble_mean is not None:
+                    results.append(seed.evaluator.crossed(seed.first_pair[1][:, None]))
+        return jax.tree.leaves(results)
+
+    free = dict.fromkeys(("problem", "key", "sampling", "spreads", "blurred_truth"))
+    return (
+        identity(users_part, typed_key(0)),
+        *((e.pairs, e.combine) if is_ours(e) else None for e in settings.estimators),
+        jax.tree.structure((problem.uncertain, problem.x_mean)),
+        problem.gradient is None,
+        settings.black_box is None,
+        settings.is_firm,
+        shapes.objectives,
+        repr(settings.described() | free),
+    )
 
 
 def loss_identity(settings: Settings) -> Hashable:
     """It differs between two studies unless their losses agree, and any gradients that they use."""
 
     def of_seed(seed: Seed) -> Hashable:
-        evaluator, (x, u) = seed.evaluator, seed.first_pair
+        evaluator = seed.evaluator
+        x, u = seed.first_pair
         halves = (e for e in settings.estimators if isinstance(e, Estimator))
         kinds = {kind for e in halves for b in seed.planned_pairs(e) for kind in (b.meet, b.wants)}
         calls = [(evaluator.objectives, x)]

@@ -7,19 +7,18 @@ import jax
 import numpy as np
 
 from jaxenopt._jax.batching import has_cpu_shape, prompt_effort
+from jaxenopt._jax.programs import LITTLE_WORK
 from jaxenopt._jax.server import LONG_ROW
 from jaxenopt._parallel import core_count
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.studies.inspection import Shapes
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.stages import Layout
-from jaxenopt.studies.truth import draws_for_a_seed
+from jaxenopt.studies.truth import draws_for_a_member
 
 _DEFAULT_MEMORY = 2**30  # For a device that does not tell what it has.
 _CACHE = 2**21  # The bytes of a block that a core's cache serves well, by the generous count below.
-_SPLIT_CACHE = (
-    2**26
-)  # Split, a block takes the host a millisecond, which smaller ones would not repay.
+_SPLIT_CACHE = 2**26  # Split, a block takes the host a millisecond, which less would not repay.
 _GPU_CHUNK = 2**16  # Seeds. Even at the least size, a kernel then outlasts its launch.
 _CPU_BLOCK = 64
 _CPU_CHUNK = 5 * _CPU_BLOCK  # Rows as long as a power of two would evict each other from the cache.
@@ -28,9 +27,10 @@ _COSTLY, _COSTLY_CHUNK = 2**17, 8
 _COMPILING = 2**29  # Numbers that go through memory while the stage of one size compiles.
 _EQUATIONS = 400  # A loss of so many operations doubles that time.
 _CHUNK_WORK = 2**30  # Bytes that a CPU passes through in a chunk. It keeps Ctrl-C prompt.
+_TRIAL_SEEDS = 2000
 
 
-class Room(NamedTuple):
+class Resources(NamedTuple):
     """What a study's batches are cut to fit."""
 
     cpu: bool
@@ -38,82 +38,31 @@ class Room(NamedTuple):
     memory: int  # Bytes, for all threads together.
 
     @classmethod
-    def of(cls, devices: list[jax.Device], threads: int | None, memory: int | None) -> "Room":
+    def of(cls, devices: list[jax.Device], threads: int | None, memory: int | None) -> "Resources":
         """By default, a thread for each core or GPU, and over half of what a GPU has free."""
         cpu = has_cpu_shape(devices[0].platform)
-        threads = threads or (max(core_count(), len(devices)) if cpu else len(devices))
-        free = [_free_bytes(device) for device in devices[:threads]]
+        threads = threads or max(core_count() if cpu else 1, len(devices))
+        usages = (device.memory_stats() or {} for device in devices[:threads])
+        free = [usage.get("bytes_limit", 0) - usage.get("bytes_in_use", 0) for usage in usages]
         # As a power of two, it gives the same programs when a little more is in use.
-        default = len(free) * _power_of_two(0.9 * min(free)) if all(free) else _DEFAULT_MEMORY
+        default = len(free) * _power_of_two(0.9 * min(free)) if min(free) > 0 else _DEFAULT_MEMORY
         return cls(cpu, threads, memory or default)
-
-
-def _free_bytes(device: jax.Device) -> int:
-    usage = device.memory_stats() or {}
-    return usage["bytes_limit"] - usage.get("bytes_in_use", 0) if "bytes_limit" in usage else 0
 
 
 class Allocation(NamedTuple):
     """The layout of each size, and how many chunks run at once."""
 
-    layouts: tuple[Layout, ...]
-    cpu: bool
+    layouts: dict[int, Layout]
     threads: int
     memory: int  # The bytes that each thread may use.
-    split: bool  # Whether the loss is compiled apart.
-
-
-def choose_split(settings: Settings, shapes: Shapes, costs: np.ndarray, seeds: int) -> Shapes:
-    """The shapes, with each size's pairs, and whether a CPU is to compile the loss apart.
-
-    Then an edit compiles little, but every pair goes through memory, and shares nothing with the
-    others. So a study is fused once that would take longer than compiling its stages again.
-    """
-    sizes = np.array(settings.sizes)
-    linear = np.minimum(costs, 2 * settings.points * sizes)  # The rest is of `plain`'s kind.
-    if settings.problem.ensemble_mean is not None and (linear < costs).any():
-        return shapes._replace(pairs=tuple(linear.sum(0, dtype=float)))  # It asks for no pairs.
-    pairs = costs.sum(0, dtype=float) + [draws_for_a_seed(settings, n) for n in settings.sizes]
-    handed = settings.controls + shapes.realisation + shapes.objectives
-    lost = seeds * (pairs.sum() * handed + (costs - linear).sum() * shapes.of_x_alone)
-    price = _COMPILING * len(sizes) * (1 + shapes.equations / _EQUATIONS)
-    # Fused, the members are innermost, where a loss's sums over many controls do not vectorise.
-    long = lost > price and settings.controls <= LONG_ROW
-    return shapes._replace(pairs=tuple(pairs), split=bool(settings.black_box) or not long)
-
-
-def working_bytes(settings: Settings, shapes: Shapes, size: int) -> int:
-    """About how much memory one seed needs while its members exist."""
-    d, objectives = settings.controls, shapes.objectives
-    members = max(size, settings.problem.realisation_count(size, settings.realisations))
-    numbers = (14 + 3 * objectives) * d + 12 * objectives + 3 * shapes.realisation
-    return 4 * max(settings.points, 2) * members * (numbers + 2 * shapes.widest)
-
-
-def _handed_bytes(settings: Settings, shapes: Shapes, size: int) -> float:
-    """About how much more it needs for what comes back from a loss that is compiled apart."""
-    slopes = draws_for_a_seed(settings, size) * settings.controls * (2 + shapes.objectives)
-    return 16 * (shapes.pairs[settings.sizes.index(size)] * shapes.objectives + slopes)
-
-
-def without_the_loss(settings: Settings, shapes: Shapes) -> Shapes:
-    """The shapes as split stages see them. Only an estimator that is a function holds the loss."""
-    if any(isinstance(estimator, PlainFunction) for estimator in settings.estimators):
-        return shapes
-    return shapes._replace(widest=0, work=0, effort=1)
-
-
-def _result_bytes(settings: Settings, shapes: Shapes) -> int:
-    """About how much memory one seed's estimates need until they are tallied."""
-    estimates = (3 * len(settings.estimators) + 2) * len(settings.regs)
-    return 8 * estimates * shapes.objectives * settings.controls
+    split: bool
 
 
 def _power_of_two(limit: float) -> int:
-    return 2 ** max(0, math.floor(math.log2(max(limit, 1))))
+    return 2 ** int(math.log2(max(limit, 1)))
 
 
-def too_large(size: int, needed: float, memory: float, chunk: int | None) -> ValueError:
+def too_large(size: int, needed: float, memory: float, chunk: int | None = None) -> ValueError:
     """The error for a request that the budget cannot hold."""
     what = f"A chunk of {chunk} seeds" if chunk and chunk > 1 else "One seed"
     return ValueError(
@@ -123,46 +72,112 @@ def too_large(size: int, needed: float, memory: float, chunk: int | None) -> Val
     )
 
 
-def allocate(settings: Settings, shapes: Shapes, room: Room, chunk: int | None) -> Allocation:
-    """Batches that suit the device, and keep all threads together within the memory.
+class Job(NamedTuple):
+    """All that the stages depend on. `planned` fills in the last three."""
 
-    Every size has the same chunk, so that one program of the second stage serves them all.
-    """
-    largest, (cpu, threads, memory) = max(settings.sizes), room
-    split = shapes.split and (cpu or bool(settings.black_box))
-    split = split and 4 * threads * _handed_bytes(settings, shapes, largest) <= memory
-    longest = _COSTLY_CHUNK if split and shapes.effort > _COSTLY else _CPU_CHUNK
-    shapes = without_the_loss(settings, shapes) if split else shapes
+    settings: Settings
+    shapes: Shapes
+    memory: int | None
+    chunk: int | None
+    pairs: dict[int, float]  # That a seed evaluates at each size, at most.
+    split: bool = False  # Whether a CPU is to compile the loss apart.
+    brief: bool = False  # Whether it is over sooner unoptimised than it would be optimised.
 
-    def seed_bytes(size: int) -> int:
-        handed = _handed_bytes(settings, shapes, size) if split else 0
-        return working_bytes(settings, shapes, size) + int(handed)
+    def planned(self, costs: np.ndarray, seeds: int) -> "Job":
+        """The job, given its estimators' costs and its likely seeds.
 
-    working, results = seed_bytes(largest), _result_bytes(settings, shapes)
-    least = working + results * (chunk or 1)
-    if least > memory:
-        raise too_large(largest, least, memory, chunk)
-    threads = min(threads, memory // least)
-    share = memory // threads
-    prompt = prompt_effort(cpu) / (shapes.effort * max([1, *shapes.pairs]))
-    if chunk is None and cpu:
-        most = min(min((share - working) / 2, 16 * _CACHE) / results, _CHUNK_WORK / working, prompt)
-        chunk = longest if most >= longest else _power_of_two(most)
-    # A GPU has a second chunk in its queue, and half of each one's share is for the results.
-    seeds = chunk or _power_of_two(min(_GPU_CHUNK, (share - working) / 4 / results, prompt))
-    free = (share - seeds * results * (1 if cpu else 2)) // 2
+        Split, an edit compiles little, but every pair goes through memory, and shares nothing with
+        the others. So a study is fused once that would take longer than compiling its stages again.
+        """
+        settings, shapes = self[:2]
+        sizes = np.array(settings.sizes)
+        linear = np.minimum(costs, 2 * settings.points * sizes)
+        crossed = (costs - linear).sum()  # The pairs of `plain`'s kind.
+        if crossed and settings.problem.ensemble_mean is not None:  # It asks for none of them.
+            pairs = linear.sum(0, dtype=float)
+            split = False
+        else:
+            pairs = costs.sum(0, dtype=float) + draws_for_a_member(settings) * sizes
+            handed = settings.controls + shapes.realisation + shapes.objectives
+            lost = seeds * (pairs.sum() * handed + crossed * shapes.of_x_alone)
+            price = _COMPILING * len(sizes) * (1 + shapes.equations / _EQUATIONS)
+            # Fused, the members are innermost, where sums over many controls do not vectorise.
+            split = bool(settings.black_box or lost <= price or settings.controls > LONG_ROW)
+        job = self._replace(pairs=dict(zip(settings.sizes, pairs, strict=True)), split=split)
+        compiled = job.without_the_loss() if split else job
+        numbers = sum(map(compiled.seed_work, sizes)) + compiled.shapes.work * pairs.sum()
+        # A large study is never brief, lest a trial on a few seeds compile useless programs.
+        # The spreads do not count, so that another one needs no other program.
+        return job._replace(brief=numbers * max(seeds, _TRIAL_SEEDS) <= LITTLE_WORK)
 
-    def layout(size: int) -> Layout:
-        each = seed_bytes(size)
-        most = _SPLIT_CACHE // each if split else min(_CPU_BLOCK, _CACHE // each)
-        most = min(most, free // each) if cpu else free // each
-        block = seeds if seeds <= most else _power_of_two(most)
-        if split:
-            return Layout(seeds, seeds // 2 if block < seeds // 2 <= most else block, 0)
-        spare = max(2 * free - block * each, 0)
-        pair = 8 * 2 * (shapes.widest + shapes.objectives)
-        return Layout(
-            seeds, block, (min(spare, _CACHE) if cpu else spare // 4) // block // pair + 1
-        )
+    def without_the_loss(self) -> "Job":
+        """As split stages see it. Only an estimator that is a function holds the loss."""
+        if any(isinstance(estimator, PlainFunction) for estimator in self.settings.estimators):
+            return self
+        return self._replace(shapes=self.shapes._replace(widest=0, work=0, effort=1))
 
-    return Allocation(tuple(map(layout, settings.sizes)), cpu, threads, share, split)
+    def seed_work(self, size: int) -> float:
+        """A rough cost of one seed, in bytes passed through a core."""
+        solving = 64 * len(self.settings.estimators) * self._gradient_numbers()
+        return self._working_bytes(size) + solving + 2 * self.shapes.effort * self.pairs[size]
+
+    def _gradient_numbers(self) -> int:
+        """Those that one estimator gives for one seed."""
+        return len(self.settings.regs) * self.shapes.objectives * self.settings.controls
+
+    def _working_bytes(self, size: int) -> int:
+        """About how much memory one seed needs while its members exist."""
+        settings, shapes = self[:2]
+        members = max(settings.points, 2) * max(size, settings.realisation_count(size))
+        numbers = (14 + 3 * shapes.objectives) * settings.controls + 12 * shapes.objectives
+        return 4 * members * (numbers + 3 * shapes.realisation + 2 * shapes.widest)
+
+    def _handed_bytes(self, size: int) -> int:
+        """About how much more it needs for what comes back from a loss that is compiled apart."""
+        settings, objectives = self.settings, self.shapes.objectives
+        slopes = draws_for_a_member(settings) * size * settings.controls * (2 + objectives)
+        return int(16 * (self.pairs[size] * objectives + slopes))
+
+    def allocate(self, resources: Resources) -> Allocation:
+        """Batches that suit the device, and keep all threads together within the memory.
+
+        Every size has the same chunk, so that one program of the second stage serves them all.
+        """
+        cpu, threads, memory = resources
+        settings = self.settings
+        largest = max(settings.sizes)
+        split = self.split and (cpu or bool(settings.black_box))
+        split = split and 4 * threads * self._handed_bytes(largest) <= memory
+        job = self.without_the_loss() if split else self
+        working = {
+            size: job._working_bytes(size) + (job._handed_bytes(size) if split else 0)
+            for size in settings.sizes
+        }
+        results = 8 * (3 * len(settings.estimators) + 2) * self._gradient_numbers()
+        least = working[largest] + results * (self.chunk or 1)
+        if least > memory:
+            raise too_large(largest, least, memory, self.chunk)
+        threads = min(threads, memory // least)
+        share = memory // threads
+        fitting = (share - working[largest]) / 2 / results
+        prompt = prompt_effort(cpu) / (job.shapes.effort * max([1, *self.pairs.values()]))
+        if cpu:
+            most = min(fitting, 16 * _CACHE / results, _CHUNK_WORK / working[largest], prompt)
+            longest = _COSTLY_CHUNK if split and self.shapes.effort > _COSTLY else _CPU_CHUNK
+            chunk = self.chunk or (longest if most >= longest else _power_of_two(most))
+        else:  # Its second stage holds all rows at once, so the results take twice the memory.
+            chunk = self.chunk or _power_of_two(min(_GPU_CHUNK, fitting / 2, prompt))
+        free = (share - chunk * results * (1 if cpu else 2)) // 2
+
+        def layout(each: int) -> Layout:
+            cached = _SPLIT_CACHE // each if split else min(_CPU_BLOCK, _CACHE // each)
+            most = min(cached, free // each) if cpu else free // each
+            block = chunk if chunk <= most else _power_of_two(most)
+            if split:
+                return Layout(chunk, chunk // 2 if block < chunk // 2 <= most else block, 1, True)
+            spare = max(2 * free - block * each, 0)
+            spare = min(spare, _CACHE) if cpu else spare // 4
+            pair = 16 * (self.shapes.widest + self.shapes.objectives)
+            return Layout(chunk, block, spare // block // pair + 1, False)
+
+        return Allocation(jax.tree.map(layout, working), threads, share, split)

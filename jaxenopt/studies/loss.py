@@ -18,7 +18,7 @@ from jaxenopt._cpu import compile_tuned, stored
 from jaxenopt._jax.batching import has_cpu_shape
 from jaxenopt._jax.keys import is_key, keys_as_words
 from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt._jax.programs import PROGRAMS, Memo, callers_settings, configuration, options_for
+from jaxenopt._jax.programs import callers_settings, configuration, memoised, once, options_for
 from jaxenopt._jax.server import LONG_ROW, InBlocks
 from jaxenopt._jax.stages import Call, Prepared, Server, Staged, apart
 from jaxenopt._jax.widths import in_64_bits, in_either_width
@@ -149,8 +149,11 @@ class Runtime:
     """Compiles and serves the stages of one study, on one device. Any thread may use it."""
 
     def __init__(self, settings: Settings, device: jax.Device) -> None:
-        self.settings, self.device, self.cpu = settings, device, has_cpu_shape(device.platform)
-        self._settings_of_jax, self._servers = callers_settings(), Memo()
+        self.settings = settings
+        self.device = device
+        self.cpu = has_cpu_shape(device.platform)
+        self._settings_of_jax = callers_settings()
+        self._server = memoised(self._new_server)
         with self.entered():
             self.key = configuration(), self.cpu, device
 
@@ -178,24 +181,20 @@ class Runtime:
             options: Keywords = options_for(0 if quick else math.inf)
             return jitted.lower(*arguments).compile(options)
 
-        return PROGRAMS.once((name, quick, *self.key), make)
+        return once((name, quick, *self.key), make)
 
-    def server(self, call: Call) -> Server:
+    def _new_server(self, call: Call) -> Server:
         """What serves the call. That is the only program that holds the loss."""
-
-        def make() -> Server:
-            wanted = cast(_Wanted, call.name)
-            if self.settings.black_box and not wanted.slopes:
-                return _Simulations(self.settings.black_box, wanted)
-            evaluator = ProblemEvaluator(self.settings, np.zeros(1))
-            function = evaluator.slopes if wanted.slopes else evaluator.objectives
-            return InBlocks(
-                lambda *pair: function(wanted.x(pair[:-1]), pair[-1]), call, self.compiled, self.cpu
-            )
-
-        return self._servers.once(call, make)
+        wanted = cast(_Wanted, call.name)
+        if self.settings.black_box and not wanted.slopes:
+            return _Simulations(self.settings.black_box, wanted)
+        evaluator = ProblemEvaluator(self.settings, np.zeros(1))
+        function = evaluator.slopes if wanted.slopes else evaluator.objectives
+        return InBlocks(
+            lambda *pair: function(wanted.x(pair[:-1]), pair[-1]), call, self.compiled, self.cpu
+        )
 
     def prepared(self, staged: Staged, quick: bool) -> Prepared:
         """The function, compiled and served."""
         compiler = functools.partial(self.compiled, quick=quick, simple=len(staged.stages) > 1)
-        return Prepared(staged, compiler, self.server)
+        return Prepared(staged, compiler, self._server)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 DATASET_NAME, TABLE_NAME = "study.nc", "errors.csv"
 _KEYS = ("objective", "estimator", "size", "reg")
-_COLUMNS = ("rmse", "rmse_se", "bias", "bias_se")
+_COLUMNS = ["rmse", "rmse_se", "bias", "bias_se"]
 _SCORES = ("rmse", "bias", "std", "angle")
 VARIANTS = ("sampling", "spread")  # The axes that a study has only if it was asked for them.
 _PAPER_OBJECTIVES = ["hermite2", "hermite3", "hermite5"]
@@ -87,11 +87,13 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
         (objective, estimator, size) and any spread or sampling, and `evaluations`. `within` has its
         best λ for each limit. The λ is NaN for an estimator that does not take the study's.
     """
-    mean, best = _over_controls(errors), errors[["evaluations"]]
+    mean = _over_controls(errors)
+    best = errors[["evaluations"]]
     losses = {score: mean[score] for score in _SCORES}
     if "within" in errors and "within_se" in errors:
         shares = with_axes(errors[["within", "within_se"]], "reg")
-        mean, losses["within"] = mean.assign(shares), -shares["within"]
+        mean = mean.assign(shares)
+        losses["within"] = -shares["within"]
     for score, loss in losses.items():
         picked = mean[[score, f"{score}_se"]].isel(reg=loss.fillna(np.inf).argmin("reg"))
         best.update(picked.reset_coords(drop=True))
@@ -101,21 +103,10 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
 
 def used_reg(errors: "xarray.Dataset", regs: "xarray.DataArray") -> "xarray.DataArray":
     """These λ, with NaN for the estimators that ran without the study's."""
-    if "without_reg" in errors.attrs and "estimator" in errors.coords:
-        unused = errors["estimator"].isin(json.loads(errors.attrs["without_reg"]))
-    elif errors.sizes.get("reg", 1) > 1:  # An older file shows them only by their errors.
-        rmse = errors["rmse"].fillna(0)
-        others = [axis for axis in rmse.dims if axis != "estimator"]
-        unused = (rmse.max("reg") == rmse).all(others) & (rmse > 0).any(others)
-    else:
+    if "estimator" not in errors.coords:
         return regs
+    unused = errors["estimator"].isin(json.loads(errors.attrs.get("without_reg", "[]")))
     return regs.where(~unused.reset_coords(drop=True))
-
-
-def _short(number: float) -> float:
-    """A number that prints with at most 15 digits, and as 1 and not 1.0."""
-    rounded = float(f"{number:.15g}")
-    return int(rounded) if rounded.is_integer() and abs(rounded) < 1e15 else rounded
 
 
 def save_study(
@@ -124,14 +115,11 @@ def save_study(
     """Write `study.nc`, the whole dataset, and `errors.csv`, its means over the controls."""
     folder = Path(folder)
     _storage.prepare_folder(folder)
-    keys = (*(axis for axis in VARIANTS if axis in checked_study(errors).coords), *_KEYS)
-    table = with_axes(_over_controls(errors), *keys)[list(_COLUMNS)].to_dataframe(list(keys))
+    keys = [*(axis for axis in VARIANTS if axis in checked_study(errors).coords), *_KEYS]
+    table = with_axes(_over_controls(errors), *keys)[_COLUMNS].to_dataframe(keys)[_COLUMNS]
     rows = [
-        [
-            *(_short(name) if isinstance(name, float) else name for name in names),
-            *map(_short, (reg, *row)),
-        ]
-        for (*names, reg), row in zip(table.index, table[list(_COLUMNS)].values, strict=True)
+        [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in row]
+        for row in table.reset_index().itertuples(index=False)
     ]
     contents = {
         folder / DATASET_NAME: _netcdf(errors),
@@ -149,13 +137,6 @@ def _netcdf(errors: "xarray.Dataset") -> bytes:
     config = sys.modules.get("dask.config")
     with config.set(scheduler="synchronous") if config else nullcontext():
         return bytes(errors.to_netcdf(engine="h5netcdf"))
-
-
-def rehearse_saving() -> None:
-    """Have xarray import all that it writes with, which can take a second."""
-    import xarray
-
-    _netcdf(xarray.Dataset(coords={"name": ["text"]}))
 
 
 def refuse_existing(folder: Path) -> None:
@@ -181,4 +162,13 @@ def load_study(path: _storage.PathLike) -> "xarray.Dataset":
     except Exception as error:  # HDF5 has many ways to fail.
         raise _storage.damaged(path, "jaxenopt study", error) from None
     _storage.check_version(path, version, FORMAT_VERSION)
-    return errors
+    return errors if "without_reg" in errors.attrs else _migrated(errors)
+
+
+def _migrated(errors: "xarray.Dataset") -> "xarray.Dataset":
+    """An older file shows which estimators take no λ only by their errors."""
+    if errors.sizes.get("reg", 1) == 1 or "rmse" not in errors:
+        return errors
+    rmse = with_axes(errors, "estimator")["rmse"].fillna(0).transpose("estimator", "reg", ...)
+    names = [each["estimator"].item() for each in rmse if each.any() and (each == each[0]).all()]
+    return errors.assign_attrs(without_reg=json.dumps(names))

@@ -1,14 +1,13 @@
 """One seed of a study: its draws, and every estimator's own halves on shared evaluations.
 
-They give the same gradient if every member and its realisation is repeated equally often. So the
-program for N members also serves each size that divides N, and fewer programs are compiled.
-And in two of them, most of the moments follow from those of the others.
+The paper's estimators give the same gradient if every member and its realisation is repeated
+equally often. So the program for N members also serves each size that divides N, and fewer programs
+are compiled. Tests hold that to the plain definitions.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -27,22 +26,20 @@ from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.functions import PlainFunction, count_calls
 from jaxenopt.estimators.groups import hybrid
 from jaxenopt.estimators.kernel import kernel_stosag
-from jaxenopt.estimators.members import decorrelated, psi
+from jaxenopt.estimators.members import decorrelated
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.problem import Problem, fast_key
-from jaxenopt.regression.fit import Fit, anomalies_of, projected_off, restoring_stretch
-from jaxenopt.regression.moments import Moments, cross_sums, gram_triangle
+from jaxenopt.regression.fit import Fit
 from jaxenopt.sampling.gaussian import Gaussian, flattened, shifted_and_scaled, structure_of
 from jaxenopt.sampling.normals import box_muller
 from jaxenopt.sampling.philox import words_at
 from jaxenopt.sampling.schemes import side_by_side
-from jaxenopt.studies.estimates import loss_and_realisations, one_for_each_group
+from jaxenopt.studies.estimates import one_for_each_group
 from jaxenopt.studies.loss import ProblemEvaluator
 from jaxenopt.studies.settings import Settings
 
 _SPARE_MEMBERS = 0.03  # The share of a study's members that may be repeats.
 _SPARE_IF_SPLIT, _FEW_MEMBERS = 0.5, 64  # The share, and the least number. They run no loss then.
-_MANY_MEMBERS = 32  # Among so many, no control that was drawn at random lies nearly along ψ.
 
 
 def all_gaussian(problem: Problem) -> bool:
@@ -71,48 +68,6 @@ def program_sizes(settings: Settings, split: bool) -> dict[int, int]:
         hosts[size] = min(fitting, default=size)
         spare -= hosts[size] - size
     return hosts
-
-
-def for_repeats(estimator: Estimator, e: Ensemble, distinct: Array | None) -> Ensemble:
-    """The ensemble for repeated members. With two, `decorrelated` must project nothing off."""
-    if distinct is None or estimator.combine is not decorrelated.combine:
-        return e
-    return dataclasses.replace(e, baseline=jnp.where(distinct > 2, e.paired_baseline, 0))
-
-
-def shortcut(
-    estimator: Estimator, e: Ensemble, values: Array, fit: Fit, distinct: Array | None
-) -> Moments | None:
-    """The moments of the estimator's fit, if there is a quicker way than from its design."""
-    size = e.controls.shape[-1]
-    if estimator.combine is hybrid.combine and e.controls.shape[1] == 2:
-        return _of_twos(e.controls, values, size if distinct is None else distinct)
-    if estimator.combine is decorrelated.combine and distinct is None and size >= _MANY_MEMBERS:
-        return _of_projection(e, fit.responses)
-    return None
-
-
-def _of_twos(u: Array, f: Array, groups: Array | int) -> Moments:
-    """Hybrid's moments for groups of two, from the members' and `two_sided`'s."""
-    steps, (rows, columns) = u[:, 0] - u[:, 1], np.triu_indices(len(u))
-    apart = stored(steps.mean(-1, keepdims=True))
-    within = gram_triangle(anomalies_of(u[:, 0])) + gram_triangle(anomalies_of(u[:, 1]))
-    gram = within + u.shape[-1] / 2 * apart[rows] * apart[columns]
-    share = 1 - 1 / (2 * jnp.asarray(groups, u.dtype))
-    return Moments(gram, cross_sums(steps, f[:, 0] - f[:, 1]) * share)
-
-
-def _of_projection(e: Ensemble, responses: Array) -> Moments:
-    """`decorrelated`'s moments, as rank-one updates of those of Ũ."""
-    directions, _ = psi(e)
-    projected, overlap = projected_off(e.anomalies, directions)
-    stretch, (rows, columns) = (
-        restoring_stretch(e.anomalies, projected),
-        np.triu_indices(len(overlap)),
-    )
-    gram = gram_triangle(e.anomalies) - directions.shape[-1] * overlap[rows] * overlap[columns]
-    cross = cross_sums(e.anomalies, responses) - overlap * (directions * responses).sum(-1)[None]
-    return Moments(gram * stretch[rows] * stretch[columns], cross * stretch)
 
 
 def seed_words(chunk: int, key: Array, start: Array, counts: Array) -> Array:
@@ -151,7 +106,8 @@ def drawn(
     settings: Settings, size: int, distinct: Array | None, words: Array
 ) -> tuple[PyTree, Array]:
     """A seed's `xs` and `us`."""
-    problem, key = settings.problem, typed_key(words[0])
+    problem = settings.problem
+    key = typed_key(words[0])
     usual = type(problem) is Problem and type(problem.controls) is Gaussian
     if not usual or settings.sampling != "random" or settings.points > 2:
         return members_last(
@@ -164,7 +120,8 @@ def drawn(
         z = _normals(settings.dtype, stream, (len(mean), count), distinct)
         return shifted_and_scaled(z - z.mean(1, keepdims=True) if center else z, mean, root)
 
-    source, count = problem.uncertain, problem.realisation_count(size, settings.realisations)
+    source = problem.uncertain
+    count = settings.realisation_count(size)
     if type(source) is Gaussian:
         xs = restored(structure_of(source), columns(source, count, False, words[1]).T)
     else:
@@ -172,16 +129,6 @@ def drawn(
     members = functools.partial(columns, problem.controls, size, settings.center)
     us = members(words[2]) if settings.points == 1 else side_by_side(members, words[2:])
     return members_last((xs, us.T))
-
-
-class Regression(NamedTuple):
-    """A fit, with its moments if algebra gives them."""
-
-    fit: Fit
-    moments: Moments | None
-
-
-Outcome = Regression | Array  # An array is `(regs or 1, objectives, d)`.
 
 
 class Seed:
@@ -193,26 +140,34 @@ class Seed:
         key: Array,
         xs: PyTree,
         us: Array,
-        evaluator_of: Callable[[PyTree], ProblemEvaluator],
+        evaluator_of: Callable[[Settings, PyTree], ProblemEvaluator],
         distinct: Array | None = None,  # The size whose draws these repeat, if they do.
     ) -> None:
-        self._settings, self._evaluator_of, self._distinct = settings, evaluator_of, distinct
-        self._key = None if all(map(is_ours, settings.estimators)) else own_key(key, len(us))
+        self._settings = settings
+        self._distinct = distinct
         self._regs: PyTree = np.array(settings.regs, settings.dtype)
-        xs, controls = loss_and_realisations(settings.problem, xs)[1], us.T
-        # By the points in a group. Members are groups of one.
-        self._bare = {1: self._unevaluated(xs, controls[:, 0] if us.ndim == 3 else controls)}
-        self.evaluator = self._bare[1][0]
-        for points in sorted(set(map(settings.points_for, settings.estimators)) - {1}):
-            each = one_for_each_group(xs, self.evaluator.count, len(us))
-            self._bare[points] = self._unevaluated(each, controls[:, :points])
-
-    def _unevaluated(self, xs: PyTree, controls: Array) -> tuple[ProblemEvaluator, Ensemble]:
-        evaluator = self._evaluator_of(xs)
-        mean = jnp.asarray(self._settings.problem.controls.mean, controls.dtype)
-        known = {"xs": evaluator.xs, "given_key": self._key}
-        known["skip_failures"] = bool(self._settings.black_box)  # As in a direct call.
-        return evaluator, Ensemble(controls, mean, evaluator.count, **known)
+        self.evaluator = evaluator_of(settings, xs)
+        controls = us.T
+        ensemble = functools.partial(
+            Ensemble,
+            mean=jnp.asarray(settings.problem.controls.mean, us.dtype),
+            given_key=None if all(map(is_ours, settings.estimators)) else own_key(key, len(us)),
+            skip_failures=bool(settings.black_box),  # As in a direct call.
+        )
+        # The evaluator and the ensemble for each size of group. Members are groups of one.
+        self._bare: dict[int, tuple[ProblemEvaluator, Ensemble]] = {}
+        for points in sorted({1, *map(settings.points_for, settings.estimators)}):
+            if points == 1:
+                evaluator = self.evaluator
+                own = controls[:, 0] if us.ndim == 3 else controls
+            else:
+                each = one_for_each_group(self.evaluator.xs, self.evaluator.count, len(us))
+                evaluator = evaluator_of(settings, each)
+                own = controls[:, :points]
+            self._bare[points] = (
+                evaluator,
+                ensemble(own, realisations=evaluator.count, xs=evaluator.xs),
+            )
 
     @functools.cached_property
     def _inputs(self) -> dict[int, tuple[ProblemEvaluator, Ensemble]]:
@@ -223,7 +178,7 @@ class Seed:
                 baseline = inputs[1][1].baseline
             else:
                 baseline = evaluator.values(baseline_pairs(ensemble.mean, evaluator.count))
-            inputs[points] = evaluator, dataclasses.replace(ensemble, baseline=baseline)
+            inputs[points] = evaluator, replace(ensemble, baseline=baseline)
         *smaller, largest = inputs
         for points in smaller:  # They are the first points of the largest groups.
             (own, ensemble), (evaluator, groups) = inputs[points], inputs[largest]
@@ -236,8 +191,7 @@ class Seed:
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of a gradient: `(objectives, d)`."""
-        ensemble = self._inputs[1][1]
-        return len(ensemble.baseline), len(ensemble.controls)  # type: ignore[arg-type]
+        return len(self._inputs[1][1].baseline), self._settings.controls  # type: ignore[arg-type]
 
     @property
     def first_pair(self) -> tuple[PyTree, Array]:
@@ -248,57 +202,54 @@ class Seed:
     def planned_pairs(self, estimator: Estimator) -> Blocks:
         """The shapes of the estimator's pairs. It refuses a size that does not suit."""
         evaluator, ensemble = self._bare[self._settings.points_for(estimator)]
-        return estimator.planned_pairs(
-            dataclasses.replace(ensemble, settings=estimator.settings), evaluator
-        )
+        return estimator.planned_pairs(replace(ensemble, settings=estimator.settings), evaluator)
 
-    def outcome(self, estimator: AnyEstimator) -> Outcome:
-        """A regression to solve, or gradients."""
+    def outcome(self, estimator: AnyEstimator) -> Fit | Array:
+        """A regression to solve, or `(regs or 1, objectives, d)` gradients."""
         evaluator, ensemble = self._inputs[self._settings.points_for(estimator)]
         regs = self._regs if estimator.regularised else self._regs[:1]
         if isinstance(estimator, PlainFunction):
-            given = estimator, evaluator.loss, evaluator.xs, ensemble.controls.T
-            return jax.vmap(lambda reg: jnp.atleast_2d(self._call(*given, reg)))(regs)
+            return jax.vmap(functools.partial(self._call, estimator, ensemble, evaluator.loss))(
+                regs
+            )
         if estimator.settings is not None:
-            ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
+            ensemble = replace(ensemble, settings=estimator.settings)
         if not is_ours(estimator):
             self.planned_pairs(estimator)
-        ensemble = for_repeats(estimator, ensemble, self._distinct)
+        if self._distinct is not None and estimator.combine is decorrelated.combine:
+            # With two distinct members, it must project nothing off.
+            baseline = jnp.where(self._distinct > 2, ensemble.paired_baseline, 0)
+            ensemble = replace(ensemble, baseline=baseline)
         blocks = estimator.pairs(ensemble)
         values = tuple(map(evaluator.values, blocks))
 
-        def combined(ensemble: Ensemble) -> Fit | Array:
+        def combined(ensemble: Ensemble) -> PyTree:
             return estimator.combined(ensemble, blocks, values).gradient
 
-        if isinstance(result := combined(ensemble), Fit):
-            if ensemble.skip_failures:  # With no members left, it would be solved as zero.
-                responses = jnp.where(jnp.all(result.max_rank > 0), result.responses, jnp.nan)  # type: ignore[operator]
-                return Regression(result._replace(responses=responses), None)
-            if not self._settings.by_moments:
-                return Regression(result, None)
-            known = shortcut(estimator, ensemble, values[0], result, self._distinct)
-            return Regression(result, known)
-        if not estimator.regularised:
-            return result[None]
-        return cast(Array, jax.vmap(lambda r: combined(dataclasses.replace(ensemble, reg=r)))(regs))
+        result = combined(ensemble)
+        if not isinstance(result, Fit):
+            if not estimator.regularised:
+                return result[None]
+            return jax.vmap(lambda reg: combined(replace(ensemble, reg=reg)))(regs)
+        if ensemble.skip_failures:  # With no members left, it would be solved as zero.
+            responses = jnp.where(jnp.all(result.max_rank > 0), result.responses, jnp.nan)  # type: ignore[operator]
+            return result._replace(responses=responses)
+        if self._distinct is not None and estimator.combine is hybrid.combine:
+            # It divides by the number of points less one, which the repeats must not change.
+            share = 1 - 0.5 / self._distinct.astype(ensemble.mean.dtype)
+            return result._replace(responses=result.responses * share / (1 - 0.5 / evaluator.count))
+        return result
 
     def cost(self, estimator: AnyEstimator) -> int:
         """The pairs that the estimator would evaluate for one objective, ℓ(X, μ) included."""
         evaluator, ensemble = self._bare[self._settings.points_for(estimator)]
         if isinstance(estimator, PlainFunction):
-            return count_calls(
-                lambda *arguments: self._call(estimator, *arguments),
-                evaluator.loss,
-                evaluator.xs,
-                ensemble.controls.T,
-                jnp.asarray(self._regs[0]),
-            )
-        ensemble = dataclasses.replace(ensemble, settings=estimator.settings)
+            call = functools.partial(self._call, estimator, ensemble)
+            return count_calls(call, evaluator.loss, self._regs[0])
+        ensemble = replace(ensemble, settings=estimator.settings)
         return estimator.cost(ensemble, evaluator) + estimator.baseline * evaluator.count
 
-    def _call(
-        self, function: PlainFunction, loss: Loss, xs: PyTree, us: Array, reg: Array
-    ) -> Array:
-        problem = self._settings.problem
-        mean = jnp.asarray(problem.controls.mean, self._settings.dtype)
-        return function(loss, xs, us, reg=reg, mean=mean, x_mean=problem.x_mean, key=self._key)
+    def _call(self, function: PlainFunction, e: Ensemble, loss: Loss, reg: Array) -> Array:
+        x_mean = self._settings.problem.x_mean
+        offered = {"reg": reg, "mean": e.mean, "x_mean": x_mean, "key": e.given_key}
+        return jnp.atleast_2d(function(loss, e.xs, e.controls.T, **offered))

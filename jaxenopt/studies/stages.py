@@ -1,16 +1,16 @@
-"""The two compiled stages of a study.
+"""The two compiled stages of a study. Between them, arrays have the seeds on their last axis.
 
-It draws the ensembles and evaluates the loss. Where moments suffice, it leaves the solving to the
-second stage, whose one program then serves every ensemble size.
+The first draws the ensembles and evaluates the loss. Where moments suffice, it leaves the solving
+to the second, whose one program then serves every ensemble size. The second adds up the errors.
 
-A row is one objective of one estimator, and has `(regs, d, seeds)` gradients. A GPU takes all rows
+A row is one objective of one estimator, and they are numbered in that order. A GPU takes all rows
 at once. A CPU takes them in turn, so that they and the factors of their design stay in its cache.
 """
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -23,17 +23,27 @@ from jaxenopt._checks import typed_key
 from jaxenopt._cpu import stored
 from jaxenopt._cpu.formulas import added, horner
 from jaxenopt._types import PyTree
+from jaxenopt.problems.flat import with_spread
 from jaxenopt.regression import moments
-from jaxenopt.regression.moments import Moments, cross_sums, gram_triangle
+from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.solver import solve, solve_firmly
 from jaxenopt.studies.loss import ApartEvaluator, ProblemEvaluator
-from jaxenopt.studies.seed import Outcome, Regression, Seed, drawn
+from jaxenopt.studies.seed import Seed, drawn
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.tally import DEGREES, Tally, batch_count
+from jaxenopt.studies.tally import DEGREES, Tally
 from jaxenopt.studies.truth import ensemble_truth
 
 SEEDS = "seeds"  # The name of their `vmap`.
-Row = tuple[str, int]  # An estimator and an objective.
+Rows = tuple[int, ...]
+Tallier = Callable[[Array, Array], list[Array]]  # From a row's gradients and number to its sums.
+
+_FEW_TERMS = 16  # A sum of so few is spelled out, so that it fuses with its neighbours.
+# arctan(t)/t as a polynomial in t² on [0, 1], good to 1e-12. XLA's own arctan does not vectorise.
+_ARCTAN = (
+    np.polynomial.Chebyshev.interpolate(lambda s: np.arctan(s**0.5) / s**0.5, 14, domain=(0, 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef
+)
 
 
 class Layout(NamedTuple):
@@ -42,6 +52,7 @@ class Layout(NamedTuple):
     chunk: int  # Seeds in one call.
     block: int  # Seeds in flight at once.
     crossed_block: int  # Pairs in flight for each seed of the plain estimator.
+    split: bool  # Whether the loss is compiled apart.
 
 
 class Spreads(NamedTuple):
@@ -58,9 +69,7 @@ class Unsolved:
 
     grams: Array  # (designs, entries of the upper triangle)
     crosses: Array  # (rows, d)
-    rows: tuple[Row, ...] = field(metadata={"static": True})
-    counts: tuple[int, ...] = field(metadata={"static": True})  # Of each design's rows.
-    powers: tuple[int, ...] = field(metadata={"static": True})  # Each design's `Fit.power`.
+    designs: tuple[tuple[int, Rows], ...] = field(metadata={"static": True})  # `Fit.power`, rows.
 
 
 @jax.tree_util.register_dataclass
@@ -69,7 +78,7 @@ class Gradients:
     """Estimates that need no more solving."""
 
     values: Array  # (rows, regs or 1, d)
-    rows: tuple[Row, ...] = field(metadata={"static": True})
+    rows: Rows = field(metadata={"static": True})
 
 
 class Reduced(NamedTuple):
@@ -77,82 +86,72 @@ class Reduced(NamedTuple):
 
     unsolved: Unsolved | None
     gradients: list[Gradients]
-    truth: tuple[Array, Array] | None  # With its variance, if each seed has its own.
+    truth: Array | None  # Stacked on its variance, if each seed has its own.
 
 
-def of_block(
+def first_stage(
     settings: Settings,
     size: int,
     layout: Layout,
-    split: bool,
+    shared: bool,
     keys: Array,
-    distinct: Array | None,
+    size_now: Array,
     spreads: Spreads,
 ) -> Reduced:
-    """What is left of a block of seeds, with the seeds on the last axis. See `seed_words`.
+    """What is left of the seeds with these `seed_words`: a chunk, or if it is split, one block.
 
-    A program that serves several sizes is told by `distinct` which it is to run now. If it is to
-    be `split`, the loss is left apart.
+    A program that is `shared` among sizes is told by `size_now` which it is to run.
     """
-    evaluator_of: Callable[[PyTree], ProblemEvaluator] = functools.partial(ApartEvaluator, settings)
-    if not split:
-        evaluator_of = functools.partial(ProblemEvaluator, settings, block=layout.crossed_block)
+    distinct = size_now if shared else None
+    fused = functools.partial(ProblemEvaluator, block=layout.crossed_block)
+    evaluator = ApartEvaluator if layout.split else fused
 
     def one(words: Array) -> Reduced:
-        spread = settings.with_spread(spreads.members)
-        xs, us = drawn(spread, size, distinct, words)
+        problem = with_spread(settings.problem, spreads.members)
+        xs, us = drawn(settings._replace(problem=problem), size, distinct, words)
         key = typed_key(words[0])
-        seed = Seed(settings, key, xs, us, evaluator_of, distinct)
+        seed = Seed(settings, key, xs, us, evaluator, distinct)
         truth = None
         if settings.truth_over == "ensemble":
             truth = ensemble_truth(settings, seed.evaluator, size, spreads.truth, key)
         return Reduced(*_reduced(settings, seed), truth)
 
-    return jax.vmap(one, 0, -1, axis_name=SEEDS)(keys)
-
-
-def of_chunk(block: Callable[..., Reduced], layout: Layout, keys: Array, *rest: PyTree) -> Reduced:
-    """The same for a whole chunk, as one program."""
-    if layout.block >= layout.chunk:
-        return block(keys, *rest)
-    keys = jnp.resize(keys, (-(-layout.chunk // layout.block), layout.block, *keys.shape[1:]))
-
     def joined(blocks: Array) -> Array:
         return jax.lax.collapse(jnp.moveaxis(blocks, 0, -2), -2)[..., : layout.chunk]
 
-    return jax.tree.map(joined, jax.lax.map(lambda each: block(each, *rest), keys))
+    block = jax.vmap(one, 0, -1, axis_name=SEEDS)
+    if len(keys) == layout.block:
+        return block(keys)
+    keys = jnp.resize(keys, (-(-layout.chunk // layout.block), layout.block, 4, 2))
+    return jax.tree.map(joined, jax.lax.map(block, keys))
 
 
 def _reduced(settings: Settings, seed: Seed) -> tuple[Unsolved | None, list[Gradients]]:
-    solved: dict[str, Array] = {}
-    sharing: dict[object, dict[str, Regression]] = {}  # By design.
-    for estimator in settings.estimators:
-        name, outcome = estimator.name, seed.outcome(estimator)
-        _check_shape(name, outcome, seed.shape)
-        if isinstance(outcome, Regression):
-            fit = outcome.fit
-            design = (id(fit.design), fit.power, fit.centred) if fit.design.ndim == 2 else name
-            sharing.setdefault(design, {})[name] = outcome
-        else:
-            solved[name] = outcome
-    if sharing and settings.by_moments:
-        return _unsolved(list(sharing.values())), _gradients(solved)
-    for alike in sharing.values():
-        solved |= _solved(settings, alike)
-    return None, _gradients(solved)
-
-
-def _check_shape(name: str, outcome: Outcome, shape: tuple[int, int]) -> None:
-    """Refuse a gradient of the wrong shape, which would be broadcast against the truth."""
-    if isinstance(outcome, Regression):
-        found: tuple[int, ...] = len(outcome.fit.responses), len(outcome.fit.design)
-    else:
-        found = jnp.shape(outcome)[1:]
-    if found != shape:
-        raise ValueError(
-            f"The estimator {name} must give a gradient for each objective, of shape {shape}, "
-            f"but gave {found}."
+    solved: dict[Rows, Array] = {}
+    fits: dict[object, tuple[Rows, Fit]] = {}  # Those that share a design are joined.
+    for index, estimator in enumerate(settings.estimators):
+        found = seed.outcome(estimator)
+        rows = tuple(range(index * seed.shape[0], (index + 1) * seed.shape[0]))
+        shape = (
+            (len(found.responses), len(found.design)) if isinstance(found, Fit) else found.shape[1:]
         )
+        if shape != seed.shape:  # It would be broadcast against the truth.
+            raise ValueError(
+                f"The estimator {estimator.name} must give a gradient for each objective, of "
+                f"shape {seed.shape}, but gave {shape}."
+            )
+        if not isinstance(found, Fit):
+            solved[rows] = found
+            continue
+        design = (id(found.design), found.power, found.centred) if found.design.ndim == 2 else rows
+        if design in fits:
+            earlier, fit = fits[design]
+            rows = earlier + rows
+            found = fit._replace(responses=jnp.concatenate([fit.responses, found.responses]))
+        fits[design] = rows, found
+    if fits and settings.by_moments:
+        return _unsolved(dict(fits.values())), _gradients(solved)
+    return None, _gradients(solved | {rows: _solved(settings, fit) for rows, fit in fits.values()})
 
 
 def _joined(arrays: list[Array]) -> Array:
@@ -160,115 +159,55 @@ def _joined(arrays: list[Array]) -> Array:
     return jnp.concatenate([array.swapaxes(0, 1).astype(jnp.float64) for array in stored(arrays)])
 
 
-def _unsolved(sharing: list[dict[str, Regression]]) -> Unsolved:
-    grams, crosses, rows, counts, powers = [], [], [], [], []
-    for alike in sharing:
-        (fit, known), *others = alike.values()
-        if known is None or others:
-            responses = jnp.concatenate([each.responses for each, _ in alike.values()])
-            known = Moments(gram_triangle(fit.design), cross_sums(fit.design, responses))
-        designs = known.gram.shape[1]
-        own = [(name, objective) for name in alike for objective in range(len(fit.responses))]
-        grams.append(known.gram)
-        crosses.append(known.cross)
-        rows += own
-        counts += [len(own) // designs] * designs
-        powers += [fit.power] * designs
-    return Unsolved(_joined(grams), _joined(crosses), tuple(rows), tuple(counts), tuple(powers))
+def _unsolved(fits: dict[Rows, Fit]) -> Unsolved:
+    grams = [moments.gram_triangle(fit.design) for fit in fits.values()]
+    crosses = [moments.cross_sums(fit.design, fit.responses) for fit in fits.values()]
+    designs = tuple(
+        (fit.power, tuple(own))
+        for (rows, fit), gram in zip(fits.items(), grams, strict=True)
+        for own in np.reshape(rows, (gram.shape[1], -1)).tolist()
+    )
+    return Unsolved(_joined(grams), _joined(crosses), designs)
 
 
-def _solved(settings: Settings, alike: dict[str, Regression]) -> dict[str, Array]:
-    """`(regs, objectives, d)` for each estimator. λ = 0 is solved apart, in units of its own."""
-    fits = [regression.fit for regression in alike.values()]
-    joint = fits[0]._replace(responses=jnp.concatenate([fit.responses for fit in fits]))
+def _solved(settings: Settings, fit: Fit) -> Array:
+    """The `(regs, rows, d)` gradients. λ = 0 is solved apart, in units of its own."""
     regs = np.array(settings.regs, settings.dtype)
     if settings.is_firm:
-        solutions = solve_firmly(joint, regs)
-    else:
-        parts = [solve(joint, part)[0] for part in (regs[regs == 0], regs[regs > 0]) if len(part)]
-        solutions = jnp.concatenate(parts)[np.argsort(np.argsort(regs > 0, kind="stable"))]
-    return dict(zip(alike, jnp.split(solutions, len(fits), 1), strict=True))
+        return solve_firmly(fit, regs)
+    parts = [solve(fit, part)[0] for part in (regs[regs == 0], regs[regs > 0]) if len(part)]
+    return jnp.concatenate(parts)[np.argsort(np.argsort(regs > 0, kind="stable"))]
 
 
-def _gradients(solved: dict[str, Array]) -> list[Gradients]:
+def _gradients(solved: dict[Rows, Array]) -> list[Gradients]:
     """The gradients that have a value for each λ, and those that have only one."""
 
     def alike(length: int) -> Gradients:
-        own = {name: array for name, array in solved.items() if len(array) == length}
-        rows = tuple((name, k) for name, array in own.items() for k in range(array.shape[1]))
-        return Gradients(_joined(list(own.values())), rows)
+        own = {rows: array for rows, array in solved.items() if len(array) == length}
+        return Gradients(_joined(list(own.values())), sum(own, ()))
 
     return list(map(alike, sorted(set(map(len, solved.values())))))
 
 
-Source = Callable[[Array], Array]  # From a row's index to its gradients.
-Tallier = Callable[[Array, Array], "RowSums"]  # Of a row's gradients and its objective.
-
-_FEW_TERMS = 16  # A sum of so few is spelled out, so that it fuses with its neighbours.
-# arctan(t)/t as a polynomial in t² on [0, 1], good to 1e-12. XLA's own arctan does not vectorise.
-_ARCTAN = (
-    np.polynomial.Chebyshev.interpolate(lambda s: np.arctan(s**0.5) / s**0.5, 14, domain=(0, 1))
-    .convert(kind=np.polynomial.Polynomial)
-    .coef
-)
-
-
-class RowSums(NamedTuple):
-    """The second stage's running sums. A first axis holds every objective of every estimator."""
-
-    errors: Array | np.ndarray  # (power, reg, control), of the powers 1, 3 and 4.
-    angles: Array | np.ndarray  # (kind, reg): the powers 1 and 2, and the counts within each limit.
-    squares: Array | np.ndarray  # (reg, control, batch), where batch 0 has a chunk's first seed.
-    seeds: Array | np.ndarray  # (reg, batch)
-
-    @classmethod
-    def empty(cls, settings: Settings, objectives: int, chunk: int) -> "RowSums":
-        """The sums of no seeds. A short chunk fills only some of the batches."""
-        rows, regs, d = len(settings.estimators) * objectives, len(settings.regs), settings.controls
-        batches = min(batch_count(rows * regs * d), chunk)
-        shapes = (3, regs, d), (2 + len(DEGREES), regs), (regs, d, batches), (regs, batches)
-        return cls(*(np.zeros((rows, *shape)) for shape in shapes))
-
-    def unpacked(self, truths: Array) -> tuple[Tally, tuple[np.ndarray, np.ndarray]]:
-        """The tally, given its sums of the truth and its variance, and the sums by batch."""
-        truth, variance = np.asarray(truths)
-        errors, angles, squares, seeds = (
-            np.asarray(sums).reshape(-1, len(truth), *sums.shape[1:]) for sums in self
-        )
-        error, cube, fourth = np.moveaxis(errors, (2, 3), (0, 2))
-        angle, angle_square, *within = np.moveaxis(angles, (2, 3), (0, 2))
-        square, count = (sums.sum(-1).swapaxes(1, 2) for sums in (squares, seeds))
-        of_angles = angle, angle_square, np.stack(within, -1)
-        tally = Tally(count, error, square, cube, fourth, *of_angles, truth, variance)
-        return tally, (squares, seeds)
-
-
 def second_stage(
-    names: tuple[str, ...],
-    cpu: bool,
-    sums: RowSums,
-    truth_sums: Array,
-    reduced: Reduced,
-    regs: Array,
-    truth: Array,
-    count: Array,
-) -> tuple[RowSums, Array]:
-    """The sums, and those of the truth and its variance, plus the first `count` seeds of a chunk.
-
-    They are in float64, whatever the first stage's precision.
-    """
-    reduced = jax.tree.map(lambda array: array.astype(jnp.float64), reduced)
+    cpu: bool, tally: Tally, reduced: Reduced, regs: Array, truth: Array, count: Array
+) -> Tally:
+    """The tally, plus the first `count` seeds of a chunk. It is in float64, whatever they are."""
     valid = jnp.arange(jax.tree.leaves(reduced)[0].shape[-1]) < count
-    truths, variances = reduced.truth or (truth[..., None], jnp.zeros_like(truth[..., None]))
+    totals: list[PyTree]
+    *totals, truth_sums = tally
+    truths = truth[..., None]
+    if reduced.truth is not None:
+        known = reduced.truth.astype(jnp.float64)
+        truths = known[0]
+        truth_sums += jnp.where(valid[None, None, None] & jnp.isfinite(known), known, 0).sum(-1)
 
-    def tally_row(gradients: Array, objective: Array) -> RowSums:
-        return _tally(gradients, _at(truths, objective), valid, sums.seeds.shape[-1])
+    def tally_row(gradients: Array, row: Array) -> list[Array]:
+        return _row_sums(gradients, _at(truths, row % len(truth)), valid, tally.counts.shape[-1])
 
-    order = list(itertools.product(names, range(len(truths))))
-    sums = (_add_in_turn if cpu else _add_at_once)(sums, tally_row, reduced, regs, order)
-    known = jnp.stack([truths, variances])
-    counted = valid[None, None, None] & jnp.isfinite(known)
-    return sums, truth_sums + jnp.where(counted, known, 0).sum(-1)
+    rows = [jax.lax.collapse(total, 0, 2) for total in totals]
+    rows = (_add_in_turn if cpu else _add_at_once)(rows, tally_row, reduced, regs)
+    return Tally._make([*map(jnp.reshape, rows, map(jnp.shape, totals)), truth_sums])
 
 
 def _at(array: Array | np.ndarray, index: Array) -> Array:
@@ -283,98 +222,89 @@ def _factors(triangle: Array, cpu: bool) -> moments.Factors:
     return moments.factorise(stored(triangle[np.maximum(position, position.T)]), cpu)
 
 
-def _add_at_once(
-    totals: RowSums, tally: Tallier, reduced: Reduced, regs: Array, order: Sequence[Row]
-) -> RowSums:
-    """The totals, which have their rows in this order, plus the tally of each row."""
+def _add_at_once(totals: list[Array], tally: Tallier, reduced: Reduced, regs: Array) -> list[Array]:
+    """The totals, plus each row's sums. A row with no λ is tallied once, for all of them."""
     unsolved, solved, _ = reduced
-    parts = [*([] if unsolved is None else _all_solved(unsolved, regs)), *solved]
+    parts = [*(_all_solved(unsolved, regs) if unsolved else ()), *solved]
+    order = np.argsort([row for part in parts for row in part.rows])
 
-    def of_part(part: Gradients) -> RowSums:
-        """A row with no λ is tallied once, and its sums serve them all."""
-        sums = jax.vmap(tally)(part.values, jnp.array([row[1] for row in part.rows]))
-        shapes = ((len(part.rows), *total.shape[1:]) for total in totals)
-        return RowSums(*map(jnp.broadcast_to, sums, shapes))
+    def plus(total: Array, *sums: Array) -> Array:
+        full = [jnp.broadcast_to(part, (len(part), *total.shape[1:])) for part in sums]
+        return total + jnp.concatenate(full)[order]
 
-    rows = [row for part in parts for row in part.rows]
-    places = np.array(list(map(rows.index, order)))
-    return jax.tree.map(lambda a, *b: a + jnp.concatenate(b)[places], totals, *map(of_part, parts))
+    found = (jax.vmap(tally)(part.values, jnp.array(part.rows)) for part in parts)
+    return list(map(plus, totals, *found))
 
 
 def _all_solved(unsolved: Unsolved, regs: Array) -> Iterator[Gradients]:
     """Neighbouring designs with the same power and as many rows are solved together."""
-    factors, designs, rows = jax.vmap(lambda gram: _factors(gram, False))(unsolved.grams), 0, 0
-    for (power, count), alike in itertools.groupby(
-        zip(unsolved.powers, unsolved.counts, strict=True)
-    ):
 
-        def of_design(own: moments.Factors, crosses: Array, squared: bool = power == 2) -> Array:
-            pivots = moments.pivots(own, regs, squared)
-            return jax.vmap(functools.partial(moments.solve, own, pivots))(crosses)
+    def of_design(power: int, factors: moments.Factors, crosses: Array) -> Array:
+        pivots = moments.pivots(factors, regs, power == 2)
+        return jax.vmap(functools.partial(moments.solve, factors, pivots))(crosses)
 
-        size = len(list(alike))
-        part = slice(rows, rows + size * count)
-        own = moments.Factors(*(array[designs : designs + size] for array in factors))
-        crosses = unsolved.crosses[part].reshape(size, count, *unsolved.crosses.shape[1:])
-        yield Gradients(
-            jax.lax.collapse(jax.vmap(of_design)(own, crosses), 0, 2), unsolved.rows[part]
-        )
-        designs, rows = designs + size, part.stop
+    factors = jax.vmap(lambda gram: _factors(gram, False))(unsolved.grams)
+    design = row = 0
+    for (power, count), alike in itertools.groupby(unsolved.designs, lambda d: (d[0], len(d[1]))):
+        rows = tuple(each for _, own in alike for each in own)
+        size = len(rows) // count
+        own = moments.Factors(*(array[design : design + size] for array in factors))
+        crosses = unsolved.crosses[row : row + len(rows)]
+        crosses = crosses.reshape(size, count, *crosses.shape[1:])
+        values = jax.vmap(functools.partial(of_design, power))(own, crosses)
+        yield Gradients(jax.lax.collapse(values, 0, 2), rows)
+        design += size
+        row += len(rows)
 
 
-def _solvers(unsolved: Unsolved, design: Array, regs: Array) -> list[Source]:
-    """A source for each power of λ, in rising order. Only the design's own is of use."""
-    (_, d, seeds), powers = unsolved.crosses.shape, sorted(set(unsolved.powers))
+def _solvers(unsolved: Unsolved, design: Array, regs: Array) -> list[Callable[[Array], Array]]:
+    """For each power of λ, from an index of `crosses` to gradients. A design uses only its own."""
+    _, d, seeds = unsolved.crosses.shape
+    powers = np.array([power for power, _ in unsolved.designs])
     factors = _factors(_at(unsolved.grams, design), True)
 
-    def solver(power: int) -> Source:
+    def solver(power: int) -> Callable[[Array], Array]:
         find = functools.partial(moments.pivots, factors, regs, power == 2)
-        if power == powers[0]:
+        if power == powers.min():
             pivots = find()
         else:
             blank = functools.partial(jnp.zeros, (d, len(regs), seeds), jnp.complex128)
-            pivots = jax.lax.cond(_at(np.equal(unsolved.powers, power), design), find, blank)
-        return lambda row: moments.solve(factors, pivots, _at(unsolved.crosses, row))
+            pivots = jax.lax.cond(_at(powers == power, design), find, blank)
+        return lambda index: moments.solve(factors, pivots, _at(unsolved.crosses, index))
 
-    return list(map(solver, powers))
-
-
-def _given(gradients: Gradients, regs: Array, row: Array) -> Array:
-    values = _at(gradients.values, row)
-    return jnp.broadcast_to(values, (len(regs), *values.shape[1:]))
+    return list(map(solver, np.unique(powers)))
 
 
-def _added_at(index: Array, array: Array, term: Array) -> Array:
-    row = _at(array, index) + term
-    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
-
-
-def _add_in_turn(
-    totals: RowSums, tally: Tallier, reduced: Reduced, regs: Array, order: Sequence[Row]
-) -> RowSums:
+def _add_in_turn(totals: list[Array], tally: Tallier, reduced: Reduced, regs: Array) -> list[Array]:
     """As `_add_at_once`. One loop serves every row, so that their work is compiled once."""
     unsolved, solved, _ = reduced
-    powers = [] if unsolved is None else np.repeat(unsolved.powers, unsolved.counts).tolist()
-    kinds, places = sorted(set(powers)), {row: place for place, row in enumerate(order)}
-    plan = [
-        (kinds.index(powers[i]), i, row) for i, row in enumerate(unsolved.rows if unsolved else ())
-    ]
-    for source, gradients in enumerate(solved, len(kinds)):
+    designs = unsolved.designs if unsolved else ()
+    powers = sorted({power for power, _ in designs})
+    # Each row's source, its index there, and its number. Those with no design come last.
+    regressed = [(powers.index(power), row) for power, rows in designs for row in rows]
+    plan = [(source, index, row) for index, (source, row) in enumerate(regressed)]
+    for source, gradients in enumerate(solved, len(powers)):
         plan += [(source, index, row) for index, row in enumerate(gradients.rows)]
-    table = np.array([(source, i, row[1], places[row]) for source, i, row in plan], np.int32)
-    # The rows that need no design follow those of the last.
-    starts = np.array(
-        [0, *np.cumsum(unsolved.counts[:-1] if unsolved else ()), len(plan)], np.int32
-    )
+    ends = np.cumsum([len(rows) for _, rows in designs[:-1]])
+    starts = np.array([0, *ends, len(plan)], np.int32)
 
-    def of_design(design: Array, totals: RowSums) -> RowSums:
-        sources = [] if unsolved is None else _solvers(unsolved, design, regs)
-        sources += [functools.partial(_given, gradients, regs) for gradients in solved]
+    def given(gradients: Gradients, index: Array) -> Array:
+        values = _at(gradients.values, index)
+        return jnp.broadcast_to(values, (len(regs), *values.shape[1:]))
 
-        def of_row(row: Array, totals: RowSums) -> RowSums:
-            source, index, objective, place = _at(table, row)
-            found = tally(jax.lax.switch(source, sources, index), objective)
-            return jax.tree.map(functools.partial(_added_at, place), totals, found)
+    def of_design(design: Array, totals: list[Array]) -> list[Array]:
+        sources = _solvers(unsolved, design, regs) if unsolved else []
+        sources += [functools.partial(given, gradients) for gradients in solved]
+
+        def of_row(step: Array, totals: list[Array]) -> list[Array]:
+            source, index, row = _at(np.array(plan, np.int32), step)
+            sums = tally(jax.lax.switch(source, sources, index), row)
+            return [
+                jax.lax.dynamic_update_index_in_dim(
+                    total, _at(total, row) + part, row, 0, allow_negative_indices=False
+                )
+                for total, part in zip(totals, sums, strict=True)
+            ]
 
         return jax.lax.fori_loop(_at(starts, design), _at(starts, design + 1), of_row, totals)
 
@@ -400,8 +330,8 @@ def _angles(along: Array, across: Array, truth_is_zero: Array) -> Array:
     return jnp.where(along < 0, np.pi - acute, acute)
 
 
-def _tally(gradients: Array, truth: Array, valid: Array, batches: int) -> RowSums:
-    """The sums of one row, from its `(regs, d, seeds)` gradients."""
+def _row_sums(gradients: Array, truth: Array, valid: Array, batches: int) -> list[Array]:
+    """One row's part of a `Tally`, from its `(regs, d, seeds)` gradients."""
     truth = stored(truth[None])
     length = stored(jnp.sqrt(_total(truth**2)))
     direction = stored(truth / jnp.where(length > 0, length, 1)[:, None])
@@ -414,13 +344,15 @@ def _tally(gradients: Array, truth: Array, valid: Array, batches: int) -> RowSum
     by_batch = dealt(errors**2, batches), dealt(counted, batches)
     # Choosing the factors by the power makes one loop of several sums.
     power = np.array([1, 3, 4])[:, None, None, None]
-    errors, squares = errors[None], errors[None] ** 2
+    errors = errors[None]
+    squares = errors**2
     of_errors = jnp.where(power < 4, errors, squares) * jnp.where(power > 1, squares, 1)
-    order, angles = np.array([1, 2])[:, None, None], angles[None]
+    order = np.array([1, 2])[:, None, None]
+    angles = angles[None]
     of_angles = angles * jnp.where(order > 1, angles, 1)
     within = jnp.where(angles < np.radians(DEGREES)[:, None, None], counted[None], 0)
     of_angles = jnp.concatenate(stored([of_angles.sum(-1), within.sum(-1)]))
-    return RowSums(stored(of_errors.sum(-1)), of_angles, *by_batch)
+    return [stored(of_errors.sum(-1)), of_angles, *by_batch]
 
 
 def dealt(array: Array, count: int) -> Array:

@@ -1,91 +1,110 @@
 """`study`: the errors of estimators over many seeds, and what it chooses if it is not told."""
 
-import dataclasses
 import math
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import has_64_bits, whole_number
-from jaxenopt._jax.programs import PROGRAMS, default_platform
-from jaxenopt._jax.widths import in_64_bits
+from jaxenopt._checks import non_negative_scalar, one_of, real_array, single_key, whole_number
+from jaxenopt._jax.programs import default_platform, once
+from jaxenopt._jax.widths import in_64_bits, is_widened
 from jaxenopt._parallel import ExecutorLike, checked_executor
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike
+from jaxenopt.estimators.catalogue import AnyEstimator, resolve
 from jaxenopt.estimators.members import plain
 from jaxenopt.problems.hermite import hermite
 from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SEEDS
 from jaxenopt.problems.problem import Problem, checked_problem
-from jaxenopt.studies import inspection, layout, schedule
-from jaxenopt.studies.checkpoint import Checkpoint, stored_settings
-from jaxenopt.studies.dataset import (
-    checked_precision,
-    likely_seeds,
-    to_dataset,
-    until_precise,
-    warn_if_imprecise,
-    warn_of_trouble,
-)
-from jaxenopt.studies.inspection import Shapes
-from jaxenopt.studies.settings import Named, Settings, checked_settings
-from jaxenopt.studies.tally import Progress
+from jaxenopt.studies import dataset, inspection, schedule
+from jaxenopt.studies.checkpoint import checkpointed, stored_settings
+from jaxenopt.studies.layout import Job, Resources
+from jaxenopt.studies.settings import Named, Settings
+from jaxenopt.studies.tally import Done, Progress, Tally
 from jaxenopt.studies.truth import TruthFinder
-from jaxenopt.studies.workers import Job, Programs
+from jaxenopt.studies.workers import Worker
 
 if TYPE_CHECKING:
     import xarray
 
+Item = TypeVar("Item")
 
-PRECISION = 0.02  # It parts estimators whose errors differ by a tenth.
+_PRECISION = 0.02  # It parts estimators whose errors differ by a tenth.
 _SIZES = (2, 5, 10, 20, 50, 100, 200, 500, 1000)
 _MOST_NUMBERS = 2**21  # In one ensemble of controls. More would not fit the default memory.
-_FEWEST_SEEDS, _EFFORT = 100, 2**37  # That effort takes a minute or so.
+_FEWEST_SEEDS = 100
+_EFFORT = 2**37  # It takes a minute or so.
+_DEFAULT_CAP = 1_000_000
+_MOST_SEEDS = 2**32 - 2**16  # Seeds have 32-bit indices, and the truth's draws take the last.
 
 
 def sizes_around(d: int, realisations: int | None) -> list[int]:
     """Four round sizes, of which two are above d unless that would be too large."""
     above = sum(size <= d for size in _SIZES) + 2
     fitting = max(sum(size * d <= _MOST_NUMBERS for size in _SIZES), 1)
-    step = 1 if realisations is None else whole_number("realisations", realisations)
+    step = realisations or 1
     sizes = _SIZES[: min(max(above, 4), fitting)][-4:]
     return sorted({math.ceil(size / step) * step for size in sizes})
 
 
-def without_plain(settings: Settings, costs: np.ndarray) -> tuple[Settings, np.ndarray]:
-    """The settings and the costs, less `plain` if it would take more than all the others."""
-    kept = np.array([estimator is not plain for estimator in settings.estimators])
-    if settings.problem.ensemble_mean is not None or costs[~kept].sum() <= costs[kept].sum():
-        return settings, costs
-    others = tuple(estimator for estimator in settings.estimators if estimator is not plain)
-    return dataclasses.replace(settings, estimators=others), costs[kept]
-
-
-def most_seeds(settings: Settings, shapes: Shapes, costs: np.ndarray) -> int:
-    """Where a study stops short of the precision. A costly one stops sooner."""
+def _affordable_seeds(settings: Settings, effort: float) -> int:
+    """Where a study stops short of the precision, if the loss takes this effort for each seed."""
     rows = np.minimum(settings.sizes, settings.controls).astype(float)
-    solving = (rows * settings.sizes).sum() * settings.controls
-    affordable = _EFFORT / (shapes.effort * costs.sum() + solving)
+    affordable = _EFFORT / (effort + rows @ settings.sizes * settings.controls)
     return int(np.clip(float(f"{affordable:.1g}"), _FEWEST_SEEDS, PAPER_SEEDS))
 
 
-def described(settings: Settings, chosen: list[str], seeds: int) -> str:
-    """One line on what was `chosen`, of `"sizes"`, `"estimators"` and `"seeds"`."""
-    parts = {
-        "sizes": f"sizes={list(settings.sizes)}",
-        "estimators": "no plain, which would be most of the cost",
-        "seeds": f"precision={PRECISION}, with at most {seeds:,} seeds",
-    }
-    return f"The study chose {'; '.join(parts[name] for name in chosen)}."
+def _checked_precision(precision: float) -> float:
+    share = real_array("precision", precision)
+    if share.ndim or not 0 < share < 1:
+        raise ValueError(
+            f"precision is the standard error as a share of the RMS error, but got {precision}. "
+            "Use one number between 0 and 1, such as 0.02 for 2%."
+        )
+    return float(share)
 
 
-_DEFAULT_CAP = 1_000_000
-_MOST_SEEDS = 2**32 - 2**16  # Seeds have 32-bit indices, and the truth's draws take the last.
+def _distinct(name: str, values: list[Item]) -> tuple[Item, ...]:
+    if not values:
+        raise ValueError(f"{name} is empty. Give at least one.")
+    if repeated := [value for value in values if values.count(value) > 1]:
+        remedy = "Name them in a dict" if name == "estimators" else "Give each once"
+        raise ValueError(f"{name} holds {repeated[0]!r} twice. {remedy}.")
+    return tuple(values)
+
+
+def _checked_estimators(estimators: Named | Iterable[Named]) -> tuple[AnyEstimator, ...]:
+    """Estimators from one, from a list, or from a mapping of names to them."""
+    if isinstance(estimators, str | Mapping) or callable(estimators):
+        estimators = [estimators]
+    found: list[AnyEstimator] = []
+    for item in estimators:
+        named = item.items() if isinstance(item, Mapping) else [(None, item)]
+        found += [resolve(estimator, name) for name, estimator in named]
+    _distinct("estimators", [estimator.name for estimator in found])
+    return tuple(found)
+
+
+def _non_negative(name: str, each: str, values: Sequence[float]) -> tuple[float, ...]:
+    return _distinct(name, [float(non_negative_scalar(each, n)) for n in np.atleast_1d(values)])
+
+
+def _key_words(key: KeyLike) -> np.ndarray:
+    words = np.asarray(jax.random.key_data(single_key(key)))
+    if words.shape != (2,):
+        raise TypeError("A study's key must be an integer, or of JAX's default kind.")
+    return words
+
+
+def _optional_count(name: str, value: int | None) -> int | None:
+    return None if value is None else whole_number(name, value)
 
 
 def study(
@@ -172,99 +191,109 @@ def study(
         >>> print(errors.rmse.max().item() < 1e-12, errors.evaluations.item())
         True 20
     """
-    precision = None if precision is None else checked_precision(precision)
     problem = hermite() if problem is None else checked_problem(problem)
-    own, resumed = problem.study_defaults or {}, None if overwrite else checkpoint
+    precision = None if precision is None else _checked_precision(precision)
+    executor = None if executor is None else checked_executor(executor)
+    realisations = _optional_count("realisations", realisations)
+    memory = _optional_count("memory", memory)
+    workers = _optional_count("workers", workers)
+    chunk = _optional_count("chunk_size", chunk_size)
+    own = problem.study_defaults or {}
     if seeds is None:
         seeds = own.get("seeds") if precision is None else _DEFAULT_CAP
     seeds = None if seeds is None else whole_number("seeds", seeds, 2, _MOST_SEEDS)
-    begun, chosen = stored_settings(resumed), list[str]()
-    sizes = own.get("sizes", begun.get("sizes")) if sizes is None else sizes
+    chunk = chunk and min(chunk, seeds or PAPER_SEEDS)
+    begun = {} if checkpoint is None or overwrite else stored_settings(Path(checkpoint))
+    chosen = []
+    if sizes is None:
+        sizes = own.get("sizes", begun.get("sizes"))
     if sizes is None:
         sizes = sizes_around(len(problem.controls.root), realisations)
-        chosen.append("sizes")
-    memory = None if memory is None else whole_number("memory", memory)
-    chunk = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-    chunk = chunk and min(chunk, seeds or PAPER_SEEDS)
-    executor = None if executor is None else checked_executor(executor)
-    workers = None if workers is None else whole_number("workers", workers)
+        chosen.append(f"sizes={sizes}")
+    listed = np.atleast_1d(sizes).tolist()
+    named = own.get("estimators", PAPER_ESTIMATORS) if estimators is None else estimators
+    regs = own.get("regs", PAPER_REGS) if regs is None else regs
     devices = jax.local_devices(backend=default_platform())
-    narrow = not has_64_bits()
+
     with in_64_bits():
-        settings = checked_settings(
+        settings = Settings(
             problem,
-            estimators=own.get("estimators", PAPER_ESTIMATORS)
-            if estimators is None
-            else estimators,
-            sizes=sizes,
-            regs=own.get("regs", PAPER_REGS) if regs is None else regs,
-            key=key,
-            sampling=sampling,
-            center=center,
-            realisations=realisations,
-            truth_over=truth_over,
-            truth_draws=truth_draws,
-            dtype=dtype,
-            spreads=spreads,
-            group_size=group_size,
-            blurred_truth=blurred_truth,
-        )
+            _checked_estimators(named),
+            _distinct("sizes", [whole_number("An ensemble size", n, 2) for n in listed]),
+            _non_negative("regs", "reg (λ)", regs),
+            _key_words(key),
+            _distinct("sampling", list(map(str, sampling))) if np.ndim(sampling) else str(sampling),
+            bool(center),
+            realisations,
+            one_of("truth_over", truth_over, ("distribution", "ensemble")),
+            _optional_count("truth_draws", truth_draws),
+            one_of("dtype", np.dtype(dtype).name, ("float32", "float64")),
+            None if spreads is None else _non_negative("spreads", "A spread", spreads),
+            whole_number("group_size", group_size, 2),
+            bool(blurred_truth),
+        ).prepared()
         if box := settings.black_box and settings.black_box.box:
-            # It may not be safe for threads. Its own executor has no use for more seeds than fit.
-            workers, chunk = workers or 1, chunk or -(-box.slots // max(settings.sizes))
-        failed_before, room = box.failures if box else 0, layout.Room.of(devices, workers, memory)
+            failed_before = box.failures
+            workers = workers or 1  # It may not be safe for threads.
+            chunk = chunk or -(-box.slots // max(settings.sizes))  # As many as its executor takes.
+        resources = Resources.of(devices, workers, memory)
         shapes = inspection.trace_shapes(settings)
-        layout.allocate(settings, shapes, room, chunk)
+        # This refuses a size that is too large, before anything of that size is traced.
+        Job(settings, shapes, memory, chunk, {}).allocate(resources)
         if estimators is None:
             settings = inspection.without_unsuited(settings)
-        if narrow:
+        if is_widened():
             settings = inspection.as_in_32_bits(settings)
         inspection.check_gradients(settings)
         identity = inspection.study_identity(settings, shapes)
-        costs = PROGRAMS.once((identity, "costs"), lambda: inspection.count_evaluations(settings))
-        if (
-            estimators is None
-            and "estimators" not in own
-            and "plain" not in begun.get("estimators", ())
-        ):
-            count, (settings, costs) = len(costs), without_plain(settings, costs)
-            identity = identity, *settings.names
-            chosen += ["estimators"] * (len(costs) < count)
+        costs = once((identity, "costs"), lambda: inspection.count_evaluations(settings))
+        asked = (
+            estimators is not None or "estimators" in own or "plain" in begun.get("estimators", ())
+        )
+        others = [estimator is not plain for estimator in settings.estimators]
+        swamped = 2 * costs[others].sum() < costs.sum() and settings.problem.ensemble_mean is None
+        if swamped and not asked:
+            settings = settings.without("plain")
+            costs = costs[others]
+            identity = identity, "no plain"
+            chosen.append("no plain, which would be most of the cost")
+        promised = precision
         if seeds is None:
-            seeds = max(most_seeds(settings, shapes, costs), begun.get("seeds", 0))
-            precision = PRECISION
-            chosen.append("seeds")
-        likely = seeds if precision is None else min(seeds, likely_seeds(precision))
-        shapes = layout.choose_split(settings, shapes, costs, likely)
-        file = None if checkpoint is None else Checkpoint(checkpoint, settings)
+            affordable = _affordable_seeds(settings, shapes.effort * costs.sum())
+            seeds = max(affordable, begun.get("seeds", 0))
+            precision = _PRECISION
+            chosen.append(f"precision={precision}, with at most {seeds:,} seeds")
+        # Errors with moderate tails take about 2 / precision² seeds.
+        likely = seeds if precision is None else math.ceil(min(seeds, 2 / precision / precision))
+        job = Job(settings, shapes, memory, chunk, {}).planned(costs, likely)
+        local = [Worker(job, identity, each, resources) for each in devices[: resources.threads]]
+        finder = TruthFinder(local[0], shapes, resources.threads, local[0].allocation.split)
     if chosen and progress is not False:
-        print(described(settings, chosen, seeds), file=sys.stderr)
-    job = Job(settings, shapes, schedule.is_brief(settings, shapes, likely), memory, chunk)
-    programs = Programs(job, identity, devices, workers)
-    with in_64_bits():
-        finder = TruthFinder(
-            programs.runtimes[devices[0]], shapes, room.threads, programs.allocation.split
-        )
-    with file.held() if file else nullcontext():
-        state = file.load(seeds) if file and file.path.exists() and not overwrite else None
-        wanted = executor is None and (state is None or min(state.done) < seeds)
-        with programs.compiling_ahead() if wanted else nullcontext():
-            state = state or Progress.start(settings, finder.start())
-            goals = (
-                iter([seeds])
-                if precision is None
-                else until_precise(settings, state, precision, seeds)
-            )
-            schedule.advance(state, goals, finder, programs, executor, file, progress)
+        print(f"The study chose {'; '.join(chosen)}.", file=sys.stderr)
+
+    nothing = Done(0, 0, Tally.empty(settings, shapes.objectives))
+    state = Progress(finder.start, [nothing] * len(settings.cases))
+    goals = dataset.until_precise(settings, state, precision, seeds) if precision else [seeds]
+    with ExitStack() as stack:
+        file = checkpoint and checkpointed(Path(checkpoint), local[0], state, seeds, overwrite)
+        save_if_due = stack.enter_context(file) if file else lambda: None
+        if executor is None:
+            for worker in local if min(state.done) < seeds else ():
+                stack.enter_context(worker.compiling_ahead())
+            pool = stack.enter_context(schedule.local_pool(local, resources))
+        else:
+            pool = schedule.remote_pool(executor, job)
+        schedule.advance(job, state, goals, finder, pool, save_if_due, progress)
+
+    errors = dataset.to_dataset(settings, state, costs.copy(), problem.controls)
+    troubles = []
     if box and box.failures > failed_before:
-        warnings.warn(
+        troubles.append(
             f"{box.failures - failed_before:,} simulations failed, and the estimators left them "
-            f"out. The first error: {box.first_error}",
-            RuntimeWarning,
-            stacklevel=2,
+            f"out. The first error: {box.first_error}"
         )
-    errors = to_dataset(settings, state, costs.copy(), max(state.done), problem.controls)
-    if precision is not None and "seeds" not in chosen:
-        warn_if_imprecise(settings, state, precision)
-    warn_of_trouble(errors)
+    if promised:
+        troubles += dataset.shortfall(settings, state, promised)
+    for trouble in [*troubles, *dataset.troubles(errors)]:
+        warnings.warn(trouble, RuntimeWarning, stacklevel=2)
     return errors

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxenopt.studies.comparison import difference, scored
-from jaxenopt.studies.dataset import PULLS
 from jaxenopt.studies.results import VARIANTS, best_reg, shown_objectives, with_axes
 
 if TYPE_CHECKING:
@@ -68,7 +67,9 @@ def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = N
     eps = float(np.finfo(errors.attrs.get("dtype", "float64")).eps)
     rounding = (eps**0.75 * abs(errors["truth"]).mean("control")).reset_coords(drop=True)
     scores["rounding"] = rounding
-    scores["marked"] = _near_the_best(errors, rounding) if PULLS in errors else scores["rmse"] < 0
+    scores["marked"] = (
+        _near_the_best(errors, rounding) if "rmse_by_batch" in errors else scores["rmse"] < 0
+    )
 
     def blocks(with_se: bool) -> list[list[str]]:
         return [
@@ -82,7 +83,7 @@ def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = N
     with_se = max(len(line) for block in shown for line in block) <= _WIDTH
     what = "RMS error ± its standard error" if with_se else "RMS error"
     lines = [f"{what} at the best λ, from {errors.attrs['seeds']:,} seeds."]
-    lines[0] += " * is within noise of the best." * (PULLS in errors)
+    lines[0] += " * is within noise of the best." * ("rmse_by_batch" in errors)
     for count, block in enumerate(shown if with_se else blocks(False)):
         if count and len(lines) + len(block) >= _MOST_LINES:
             break

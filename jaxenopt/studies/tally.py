@@ -6,10 +6,10 @@ i mod B. That depends on nothing but its index, so chunks and restarts agree.
 """
 
 import math
-import operator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxenopt.studies.settings import Settings
@@ -24,67 +24,52 @@ def batch_count(numbers: int) -> int:
 
 
 class Tally(NamedTuple):
-    """Sums over the seeds whose estimate is finite. Axes: estimator, reg, objective, control."""
+    """Sums over the seeds whose estimate is finite. Four lead with (estimator, objective)."""
 
-    count: np.ndarray  # type: ignore[assignment]
-    error: np.ndarray
-    square: np.ndarray
-    cube: np.ndarray
-    fourth: np.ndarray
-    angle: np.ndarray
-    angle_square: np.ndarray
-    within: np.ndarray  # Counts, with the limits in place of the control.
-    truth: np.ndarray  # (objective, control), as is the next. Summed over all seeds.
-    truth_variance: np.ndarray
+    errors: np.ndarray  # (power, reg, control), of the powers 1, 3 and 4.
+    angles: np.ndarray  # (kind, reg): the powers 1 and 2, and the counts within each limit.
+    squares: np.ndarray  # (reg, control, batch)
+    counts: np.ndarray  # (reg, batch)
+    truths: np.ndarray  # (2, objective, control): the truth and its variance, over all seeds.
 
     @classmethod
-    def empty(cls, settings: Settings, objectives: int) -> "Tally":
-        """The tally of no seeds."""
-        full = len(settings.estimators), len(settings.regs), objectives, settings.controls
-        shapes = [full[:3], *[full] * 4, *[full[:3]] * 2, (*full[:3], len(DEGREES))]
-        return cls(*map(np.zeros, [*shapes, full[2:], full[2:]]))
+    def empty(cls, settings: Settings, objectives: int, chunk: int = ALL_SEEDS) -> "Tally":
+        """The tally of no seeds. A short chunk needs only some of the batches."""
+        rows = len(settings.estimators), objectives
+        regs, d = len(settings.regs), settings.controls
+        batches = min(batch_count(math.prod(rows) * regs * d), chunk)
+        shapes = (3, regs, d), (2 + len(DEGREES), regs), (regs, d, batches), (regs, batches)
+        return cls._make(map(np.zeros, [*(rows + shape for shape in shapes), (2, objectives, d)]))
 
-    def plus(self, other: "Tally") -> "Tally":
-        """The tally of both sets of seeds."""
-        return Tally(*map(operator.add, self, other))
+    @property
+    def powers(self) -> list[np.ndarray]:
+        """The sums of the errors' powers from 0 to 4, which end in (reg, control)."""
+        error, cube, fourth = np.moveaxis(self.errors, -3, 0)
+        return [self.counts.sum(-1, keepdims=True), error, self.squares.sum(-1), cube, fourth]
+
+    def add(self, other: "Tally", start: int) -> None:
+        """Add, in place, a tally whose first batch has the seed `start`."""
+        for name, total, part in zip(self._fields, self, other, strict=True):
+            first = start % total.shape[-1] if name in ("squares", "counts") else 0
+            head, tail = np.split(part, [total.shape[-1] - first], -1)
+            total[..., first : first + head.shape[-1]] += head
+            total[..., : tail.shape[-1]] += tail
 
     def moved(self, step: np.ndarray) -> "Tally":
-        """With every error moved by an `(objective, control)` step, by the binomial theorem."""
-        sums = self.count[..., None], self.error, self.square, self.cube, self.fourth
+        """With every error moved by an `(objective, 1, control)` step, by the binomial theorem.
+
+        The batches keep no mean errors, so they share the change of the squares evenly.
+        """
+        sums = self.powers
         error, square, cube, fourth = (
-            sum(
-                (math.comb(power, k) * sums[k] * step ** (power - k) for k in range(power)),
-                sums[power],
-            )
+            sum(math.comb(power, k) * sums[k] * step ** (power - k) for k in range(power))
             for power in range(1, 5)
         )
-        return self._replace(error=error, square=square, cube=cube, fourth=fourth)
-
-
-class Batches(NamedTuple):
-    """Sums over each batch's finite seeds. Axes: estimator, objective, reg, control, batch."""
-
-    square: np.ndarray
-    seeds: np.ndarray  # How many. It lacks the control.
-
-    @classmethod
-    def empty(cls, settings: Settings, objectives: int) -> "Batches":
-        """Those of no seeds."""
-        shape = len(settings.estimators), objectives, len(settings.regs), settings.controls
-        count = batch_count(math.prod(shape))
-        return cls(np.zeros((*shape, count)), np.zeros((*shape[:-1], count)))
-
-    def plus(self, other: "Batches") -> "Batches":
-        """Those of both sets of seeds."""
-        return Batches(self.square + other.square, self.seeds + other.seeds)
-
-    def add_chunk(self, start: int, chunk: tuple[np.ndarray, np.ndarray]) -> None:
-        """Add, in place, sums whose first batch has the seed `start`."""
-        for total, part in zip(self, chunk, strict=True):
-            first = start % total.shape[-1]
-            fitting = min(part.shape[-1], total.shape[-1] - first)
-            total[..., first : first + fitting] += part[..., :fitting]
-            total[..., : part.shape[-1] - fitting] += part[..., fitting:]
+        shares = self.counts / np.maximum(sums[0], 1)
+        return self._replace(
+            errors=self.errors + np.stack([error, cube, fourth], -3),
+            squares=self.squares + np.einsum("...c,...b->...cb", square, shares),
+        )
 
 
 class Truth(NamedTuple):
@@ -92,24 +77,16 @@ class Truth(NamedTuple):
 
     value: np.ndarray
     error: np.ndarray
-    draws: int = 0
-    serves: int = ALL_SEEDS  # The seeds that it is precise enough for. Beyond, it is refined.
+    draws: int
+    serves: int  # The seeds that it is precise enough for. Beyond, it is refined.
 
 
 class Done(NamedTuple):
     """How many seeds of a case are done, and their sums."""
 
     seeds: int
+    within_seeds: int  # That the counts within each limit are out of.
     tally: Tally
-    batches: Batches
-
-    def moved(self, step: np.ndarray) -> "Done":
-        """As `Tally.moved`. The batches, which keep no mean errors, share the change evenly."""
-        tally = self.tally.moved(step)
-        change = (tally.square - self.tally.square) / np.maximum(tally.count, 1)[..., None]
-        change = change.swapaxes(1, 2)[..., None] * self.batches.seeds[..., None, :]
-        squares = np.maximum(self.batches.square + change, 0)
-        return Done(self.seeds, tally, self.batches._replace(square=squares))
 
 
 @dataclass
@@ -118,32 +95,25 @@ class Progress:
 
     truth: Truth
     cases: list[Done]
-    unbatched: list[int]  # The seeds of each case that came from a file of version 1.
-    uncounted: list[int]  # Those from a file before version 3, which are not in `within`.
 
-    @classmethod
-    def start(cls, settings: Settings, truth: Truth) -> "Progress":
-        """The truth, and no seeds."""
-        sizes, cases = (settings, truth.value.shape[1]), len(settings.cases)
-        nothing = Done(0, Tally.empty(*sizes), Batches.empty(*sizes))
-        return cls(truth, [nothing] * cases, [0] * cases, [0] * cases)
+    def add(self, case: int, more: Done) -> None:
+        """Add seeds to a case, in one assignment, so that Ctrl-C cannot part sums from counts."""
+        self.cases[case] = jax.tree.map(lambda a, b: a + b, self.cases[case], more)
 
     def aim_at(self, truth: Truth, settings: Settings) -> None:
         """Take a better truth. The errors so far follow it exactly, and the angles stay."""
-        steps, cases = self.truth.value - truth.value, zip(self.cases, settings.cases, strict=True)
-        moved = [done.moved(steps[case.spread_index]) for done, case in cases]
-        vars(self).update(truth=truth, cases=moved)  # At once, so that Ctrl-C cannot part them.
+        steps = (self.truth.value - truth.value)[:, :, None]
+        cases = [
+            done._replace(tally=done.tally.moved(steps[case.spread_index]))
+            for done, case in zip(self.cases, settings.cases, strict=True)
+        ]
+        vars(self).update(truth=truth, cases=cases)  # At once, so that Ctrl-C cannot part them.
 
     @property
     def done(self) -> list[int]:
         return [case.seeds for case in self.cases]
 
     @property
-    def sums(self) -> Tally:
-        """The tallies, stacked on a first axis of cases."""
-        return Tally(*map(np.stack, zip(*(case.tally for case in self.cases), strict=True)))
-
-    @property
-    def batches(self) -> Batches:
-        """The batches, stacked likewise."""
-        return Batches(*map(np.stack, zip(*(case.batches for case in self.cases), strict=True)))
+    def stacked(self) -> Done:
+        """With a first axis of cases."""
+        return jax.tree.map(lambda *parts: np.stack(parts), *self.cases)

@@ -13,7 +13,6 @@ import xarray
 from awkward_ensembles import awkward_batch, batched_paired
 from helpers import run_python
 from numpy.testing import assert_allclose, assert_array_equal
-from small_study import DEFAULTS
 
 import jaxenopt as eo
 from benchmarks import million
@@ -21,10 +20,11 @@ from jaxenopt._jax import batching
 from jaxenopt._jax.jaxprs import all_equations
 from jaxenopt.cli import benchmark
 from jaxenopt.cli.main import main
-from jaxenopt.studies import layout, workers
 from jaxenopt.studies.inspection import trace_shapes
-from jaxenopt.studies.settings import checked_settings
-from jaxenopt.studies.stages import RowSums, Spreads, of_block, of_chunk, second_stage
+from jaxenopt.studies.layout import Job, Resources
+from jaxenopt.studies.stages import Spreads, first_stage, second_stage
+from jaxenopt.studies.tally import Tally
+from jaxenopt.studies.workers import Worker
 
 GIB = 2**30
 
@@ -80,22 +80,18 @@ def test_strongly_correlated_controls(n, d, gpu_shape):
 
 
 def both_stages(problem, sizes, memory=32 * GIB):
-    settings = checked_settings(problem, **(DEFAULTS | {"sizes": sizes}))
+    settings = small_study.papers_settings(problem, sizes)
     shapes = trace_shapes(settings)
-    layouts = layout.allocate(settings, shapes, layout.Room(False, 1, memory), None).layouts
+    job = Job(settings, shapes, None, None, {})
+    layouts = list(map(job.allocate(Resources(False, 1, memory)).layouts.get, sizes))
 
-    def stages(keys, truth, sums):
-        block = functools.partial(of_block, settings, sizes[0], layouts[0], False)
-        reduced = of_chunk(block, layouts[0], keys, None, Spreads(1.0, 1.0))
-        regs = jnp.array(settings.regs)
-        return second_stage(tuple(settings.names), False, sums, 0, reduced, regs, truth, 9)
+    def stages(keys, tally):
+        reduced = first_stage(settings, sizes[0], layouts[0], False, keys, 0, Spreads(1.0, 1.0))
+        return second_stage(False, tally, reduced, jnp.array(settings.regs), tally.truths[0], 9)
 
-    keys, truth = (
-        np.zeros((layouts[0].chunk, 4, 2), np.uint32),
-        (shapes.objectives, settings.controls),
-    )
-    sums = RowSums.empty(settings, shapes.objectives, layouts[0].chunk)
-    return layouts, jax.jit(stages).trace(keys, np.zeros(truth), sums)
+    keys = np.zeros((layouts[0].chunk, 4, 2), np.uint32)
+    tally = Tally.empty(settings, shapes.objectives, layouts[0].chunk)
+    return layouts, jax.jit(stages).trace(keys, tally)
 
 
 def test_the_stages_have_one_large_chunk_and_no_loop_of_unknown_length():
@@ -117,27 +113,27 @@ def card(limit, used):
 
 
 def test_the_default_memory_follows_the_cards():
-    assert layout.Room.of([card(60 * GIB, GIB)], None, None) == (False, 1, 32 * GIB)
-    assert layout.Room.of([card(60 * GIB, 0), card(60 * GIB, 50 * GIB)], None, None)[1:] == (
+    assert Resources.of([card(60 * GIB, GIB)], None, None) == (False, 1, 32 * GIB)
+    assert Resources.of([card(60 * GIB, 0), card(60 * GIB, 50 * GIB)], None, None)[1:] == (
         2,
         16 * GIB,
     )
-    assert layout.Room.of([card(60 * GIB, 0)], None, GIB).memory == GIB
-    assert layout.Room.of(jax.devices(), None, None).memory == GIB
+    assert Resources.of([card(60 * GIB, 0)], None, GIB).memory == GIB
+    assert Resources.of(jax.devices(), None, None).memory == GIB
 
 
 @pytest.mark.parametrize("most", [2000, 0])
 def test_a_failed_allocation_makes_the_study_go_on_with_less(most, gpu_shape, monkeypatch):
-    expected, stages, chunks = small_study.run(), workers.Programs.stages, []
+    expected, stages, chunks = small_study.run(), Worker._run, []
 
     def on_a_small_card(self, *arguments):
-        if (chunk := self.allocation.layouts[0].chunk) <= most:
+        if (chunk := self.allocation.layouts[50].chunk) <= most:
             return stages(self, *arguments)
         chunks.append(chunk)
         return jnp.zeros(2**57, np.uint8).block_until_ready()  # XLA's own refusal.
 
     gpu_shape()
-    monkeypatch.setattr(workers.Programs, "stages", on_a_small_card)
+    monkeypatch.setattr(Worker, "_run", on_a_small_card)
     if most:
         xarray.testing.assert_allclose(small_study.run(), expected, rtol=1e-9, atol=1e-9)
     else:

@@ -14,7 +14,7 @@ import jaxenopt as eo
 from jaxenopt.studies.dataset import jackknife
 from jaxenopt.studies.stages import dealt
 from jaxenopt.studies.table import summary_table
-from jaxenopt.studies.tally import Batches
+from jaxenopt.studies.tally import Tally
 
 NAMES = ["stosag", "mirrored", "fragile"]
 
@@ -79,18 +79,18 @@ def test_mistakes(errors, arguments, options, message):
 
 @given(st.integers(0, 200), st.sampled_from([1, 7, 8, 20, 200]))
 def test_a_seed_goes_to_its_own_batch_however_it_is_chunked(start, chunk):
-    values, sums = np.arange(1.0, chunk + 1), Batches(np.zeros(8), np.zeros(8))
-    sums.add_chunk(start, (dealt(values, 8),) * 2)
-    assert_allclose(sums.square, np.bincount((start + np.arange(chunk)) % 8, values, 8))
+    values, sums = np.arange(1.0, chunk + 1), Tally(*np.zeros((5, 8)))
+    sums.add(Tally(*[dealt(values, 8)] * 5), start)
+    assert_allclose(sums.squares, np.bincount((start + np.arange(chunk)) % 8, values, 8))
 
 
 @pytest.mark.parametrize("seeds", [12, 500])
 def test_the_intervals_of_normal_errors_cover(seeds):
     squares = np.random.default_rng(0).normal(3, 1, size=(4000, 1, seeds)) ** 2
     member = np.arange(seeds)[:, None] % 16 == np.arange(16)
-    pulls = jackknife(Batches(squares @ member, member.sum(0)), np.array(seeds))
+    terms = jackknife(squares @ member, member.sum(0))
     misses = np.abs(np.sqrt(squares.mean(-1)) - 10**0.5)
-    assert (misses < 1.96 * np.linalg.norm(pulls, axis=-1)).mean() == pytest.approx(0.95, abs=0.012)
+    assert (misses < 1.96 * np.linalg.norm(terms, axis=-1)).mean() == pytest.approx(0.95, abs=0.012)
 
 
 def test_the_table_marks_what_is_within_noise_of_the_best(errors):

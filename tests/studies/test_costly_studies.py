@@ -63,10 +63,11 @@ def test_an_older_checkpoint_counts_within_from_where_it_left_off(tmp_path):
     assert_allclose(found, 3 * whole - 2 * before, atol=1e-12)
 
 
-def test_an_estimator_that_takes_no_reg_is_given_no_best_one():
+def test_an_estimator_that_takes_no_reg_is_given_no_best_one(tmp_path):
     fixed = {"fixed": lambda *given: eo.stosag(*given, reg=0.5)}
     errors = small_study.run(20, estimators=[fixed, "average_gradient", "stosag"], sizes=4)
-    for study in (errors, errors.drop_attrs()):  # Older files lack the attribute.
+    eo.save_study(errors.drop_attrs().assign_attrs(format_version=2), tmp_path)
+    for study in (errors, eo.load_study(tmp_path)):  # Older files lack the attribute.
         assert_array_equal(np.isnan(eo.best_reg(study)["rmse_reg"]).squeeze(), [True, True, False])
     found = eo.compare(errors, "fixed", "stosag", reg=0.1)
     assert np.isnan(found["first_reg"]) and found["second_reg"] == 0.1

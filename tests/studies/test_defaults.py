@@ -15,7 +15,7 @@ import jaxenopt as eo
 from jaxenopt import _parallel
 from jaxenopt.cli.main import main
 from jaxenopt.problems.paper import PAPER_SIZES
-from jaxenopt.studies import study
+from jaxenopt.studies.study import sizes_around
 
 SINES = eo.Problem(
     lambda x, u: jnp.sin(x + u).sum(),
@@ -34,7 +34,7 @@ def test_with_no_options_it_reaches_its_precision_and_says_what_it_chose(capsys)
 
 @given(st.integers(1, 10**5), st.sampled_from([None, 3, 40]))
 def test_the_sizes_lie_around_d_as_far_as_memory_allows(d, realisations):
-    sizes = np.array(study.sizes_around(d, realisations))
+    sizes = np.array(sizes_around(d, realisations))
     assert not (sizes % (realisations or 1)).any() and len(set(sizes)) == len(sizes)
     if realisations is None:
         assert len(sizes) == 4 and sizes[0] <= max(d, 2) and sizes[-1] * d <= 2**21
@@ -67,11 +67,11 @@ def test_a_checkpoint_keeps_the_sizes_and_the_estimators_that_it_began_with(tmp_
 def test_the_papers_problem_and_the_command_keep_the_papers_settings(monkeypatch, tmp_path):
     found = []
 
-    def stop(settings, shapes, costs, seeds):
-        found.append((settings.sizes, len(settings.estimators), seeds))
+    def stop(job, costs, seeds):
+        found.append((job.settings.sizes, len(job.settings.estimators), seeds))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxenopt.studies.layout.choose_split", stop)
+    monkeypatch.setattr("jaxenopt.studies.layout.Job.planned", stop)
     with pytest.raises(KeyboardInterrupt):
         eo.study(eo.problems.hermite(3))
     assert main(["study", "rosenbrock:3", "--out", str(tmp_path)]) == 130

@@ -89,13 +89,13 @@ def test_fused_and_split_differ_by_rounding(d, options, monkeypatch):
         loss=lambda x, u, loss=problem.loss: jnp.stack([loss(x, u), x @ u]),
         truth=lambda _: np.ones((2, d)),
     )
-    allocate, ways = layout.allocate, []
+    allocate, ways = layout.Job.allocate, []
 
     def noting(*arguments):
         ways.append((allocation := allocate(*arguments)).split)
         return allocation
 
-    monkeypatch.setattr(layout, "allocate", noting)
+    monkeypatch.setattr(layout.Job, "allocate", noting)
     split, was_split = eo.study(problem, **options), ways[-1]
     monkeypatch.setattr(layout, "_COMPILING", 0)
     xarray.testing.assert_allclose(eo.study(problem, **options), split, rtol=1e-6, atol=1e-9)
@@ -104,12 +104,12 @@ def test_fused_and_split_differ_by_rounding(d, options, monkeypatch):
 
 def test_a_study_is_fused_only_if_it_is_long_and_its_loss_soon_compiled(monkeypatch):
     def is_split(loss, seeds):
-        def stop(*arguments, choose=layout.choose_split):
+        def stop(*arguments, choose=layout.Job.planned):
             raise StopIteration(choose(*arguments).split)
 
         problem = eo.Problem(loss, uncertain=UNCERTAIN, controls=CONTROLS)
         with monkeypatch.context() as patched, pytest.raises(StopIteration) as stopped:
-            patched.setattr(layout, "choose_split", stop)
+            patched.setattr(layout.Job, "planned", stop)
             eo.study(problem, estimators="stosag", sizes=100, seeds=seeds)
         return stopped.value.value
 

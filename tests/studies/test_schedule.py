@@ -24,7 +24,7 @@ def assert_same(found, expected):
 
 def seeds_saved(path):
     return (
-        min(_storage.load(path, "jaxenopt study checkpoint", 3)[0]["done"]) if path.exists() else 0
+        min(_storage.load(path, "jaxenopt study checkpoint", 4)[0]["done"]) if path.exists() else 0
     )
 
 
@@ -41,9 +41,9 @@ def test_a_seed_does_not_depend_on_the_other_sizes_or_estimators():
 def test_four_devices(tmp_path):
     script = f"""
 import jax, small_study, jaxenopt as eo
-from jaxenopt._jax.programs import PROGRAMS
+from jaxenopt._jax.programs import once
 eo.save_study(small_study.run(), {str(tmp_path)!r})
-print("devices used:", len({{key[-1] for key in PROGRAMS._futures}} & {{*jax.devices()}}))
+print("devices used:", len({{key[-1] for key in once.cache}} & {{*jax.devices()}}))
 """
     assert "devices used: 4" in run_python("-c", script, JAX_NUM_CPU_DEVICES="4")
     assert_same(eo.load_study(tmp_path), small_study.run())
@@ -108,5 +108,5 @@ def test_a_stopped_study_resumes(tmp_path, stop):
             process.kill()
     assert "Traceback" not in output
     assert ("resumes" in output) == (stop == signal.SIGINT)
-    seeds = max(_storage.load(path, "jaxenopt study checkpoint", 3)[0]["done"]) + 1001
+    seeds = max(_storage.load(path, "jaxenopt study checkpoint", 4)[0]["done"]) + 1001
     assert_same(small_study.run(seeds, checkpoint=path), small_study.run(seeds))

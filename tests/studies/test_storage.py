@@ -75,7 +75,7 @@ def test_a_damaged_checkpoint_is_left_alone(checkpoint, damage):
 
 
 def test_newer_formats_ask_for_an_upgrade(checkpoint, tmp_path):
-    _storage.save(checkpoint, "jaxenopt study checkpoint", 4, {}, {})
+    _storage.save(checkpoint, "jaxenopt study checkpoint", 5, {}, {})
     with pytest.raises(ValueError, match="Upgrade"):
         small_study.run(checkpoint=checkpoint)
     eo.save_study(eo.load_study(SAMPLE).assign_attrs(format_version=4), tmp_path)
@@ -86,9 +86,8 @@ def test_newer_formats_ask_for_an_upgrade(checkpoint, tmp_path):
 
 
 def test_a_failed_write_keeps_the_old_file(checkpoint):
-    with pytest.raises(RuntimeError), _storage.replacing(checkpoint) as temporary:
-        temporary.write_text("half")
-        raise RuntimeError
+    with pytest.raises(OSError, match="intact"), file_size_limit(100):
+        _storage.save(checkpoint, "x", 1, {}, {"a": np.zeros(9999)})
     assert checkpoint.read_bytes() == (SAMPLE / "checkpoint.npz").read_bytes()
     assert list(checkpoint.parent.iterdir()) == [checkpoint]
 

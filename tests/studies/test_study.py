@@ -9,13 +9,12 @@ import numpy as np
 import pytest
 from helpers import DATA
 from numpy.testing import assert_allclose, assert_array_equal
-from small_study import DEFAULTS
+from small_study import papers_settings
 
 import jaxenopt as eo
 from benchmarks import jax_study, million, numpy_rosenbrock, numpy_study
 from jaxenopt.problems.paper import PAPER_ESTIMATORS
 from jaxenopt.studies.seed import program_sizes
-from jaxenopt.studies.settings import checked_settings
 
 CONTROLS = eo.Gaussian([0.2, -0.1, 0.4], std=0.2)
 SINES = eo.Problem(
@@ -67,8 +66,8 @@ def test_the_papers_study_equals_the_public_functions():
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 2e-3)])
-def test_sums_found_by_algebra_equal_the_public_functions(dtype, rtol):
-    """From 32 members on, neither estimator's sums come from its design. Order 0 has no ψ."""
+def test_hybrid_and_decorrelated_equal_the_public_functions(dtype, rtol):
+    """Order 0 has no ψ."""
     problem, names = eo.problems.hermite([0, 3]), ["hybrid", "decorrelated"]
     errors = eo.study(problem, estimators=names, sizes=[40], regs=[0.02], seeds=5, dtype=dtype)
     assert_matches_public(errors, problem, names, rtol=rtol, dtype=dtype)
@@ -252,7 +251,7 @@ def test_mistakes(options, error, message):
 
 def test_sizes_that_share_a_program_equal_the_public_functions():
     sizes, problem = [2, 3, 6, 400], eo.problems.hermite([2, 3])
-    settings = checked_settings(problem, **(DEFAULTS | {"sizes": sizes}))
+    settings = papers_settings(problem, sizes)
     assert program_sizes(settings, False) == {2: 6, 3: 6, 6: 6, 400: 400}
     errors = eo.study(problem, sizes=sizes, regs=[0.05], seeds=40)
     assert_matches_public(errors.sel(size=[3]), problem, PAPER_ESTIMATORS)
