@@ -14,7 +14,7 @@ from jax import Array
 from jaxenopt._checks import finite_array, is_traced
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.controls.controls import Controls
-from jaxenopt.controls.labels import aligned, is_pandas
+from jaxenopt.controls.labels import aligned, labels_of
 from jaxenopt.controls.trees import Flat, is_tree
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, of_vectors, with_names
 from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs, host_pairs
@@ -121,10 +121,11 @@ def _truth(problem: Problem, flat: Gaussian) -> np.ndarray | None:
     if truth is None:
         return None
     structure = structure_of(controls)
-    if structure is not None and (is_tree(truth, 1) or is_pandas(truth)):
+    axes = len(labels_of(truth))
+    if structure is not None and (axes or is_tree(truth, 1)):
         truth = structure.vectors("truth", truth)
-    elif is_pandas(truth):
-        truth = aligned("truth", truth, *(problem.objectives, controls.labels)[-truth.ndim :])
+    else:
+        truth = aligned("truth", truth, *(problem.objectives, controls.labels)[-axes:])
     return np.asarray(finite_array("truth", truth), float)
 
 

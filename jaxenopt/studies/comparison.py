@@ -124,8 +124,8 @@ def compare(
     if "rmse_by_batch" not in study:
         raise ValueError(
             "This study lacks rmse_by_batch, which compare needs. A study or a checkpoint of "
-            "format version 1 is too old to hold it. Run the study again with overwrite, or extend its "
-            "checkpoint to over twice the seeds that it had in that version."
+            "format version 1 is too old to hold it. Run the study again with overwrite, or extend "
+            "its checkpoint to over twice the seeds that it had in that version."
         )
     regs = list(reg) if isinstance(reg, Sequence | np.ndarray) else [reg, reg]
     if len(regs) != 2:

@@ -15,7 +15,6 @@ from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import EstimatorLike, is_ours, resolve
 from jaxenopt.estimators.ensemble import own_key
-from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.problems.flat import flat_problem
 from jaxenopt.problems.problem import Problem, checked_problem
 from jaxenopt.sampling.gaussian import structure_of
@@ -115,13 +114,11 @@ def estimates(
         loss, xs = loss_and_realisations(problem, xs)
         if found.groups:
             xs = one_for_each_group(xs, problem.realisation_count(size, realisations), size)
-        offered = {"reg": reg, "mean": problem.controls.mean, "x_mean": problem.x_mean}
-        if isinstance(found, PlainFunction) or not is_ours(found):
+        mean = jnp.asarray(problem.controls.mean, us.dtype)
+        offered = {"reg": reg, "mean": mean, "x_mean": problem.x_mean}
+        if not is_ours(found):
             offered["key"] = own_key(key, size)
-        if isinstance(found, PlainFunction):
-            offered["mean"] = jnp.asarray(offered["mean"], us.dtype)
-            return found.with_options(options)(loss, xs, us, **offered)
-        return found(loss, xs, us, **(offered | options))
+        return found.with_options(options)(loss, xs, us, **offered)
 
     # The draws belong inside the blocks, or all seeds' ensembles would be in memory at once.
     if not keys.ndim:

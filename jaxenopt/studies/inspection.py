@@ -133,7 +133,8 @@ def trace_shapes(settings: Settings) -> Shapes:
 
     problem = settings.problem
     shapes = _traced(settings, of_seed)
-    objectives, d = shapes.objectives, settings.controls
+    objectives = shapes.objectives
+    d = settings.controls
     if problem.objectives is not None and len(set(problem.objectives)) != objectives:
         raise ValueError(
             f"The loss returns {objectives} objectives, but they are named "

@@ -89,7 +89,8 @@ class Job(NamedTuple):
         Split, an edit compiles little, but every pair goes through memory, and shares nothing with
         the others. So a study is fused once that would take longer than compiling its stages again.
         """
-        settings, shapes = self[:2]
+        settings = self.settings
+        shapes = self.shapes
         sizes = np.array(settings.sizes)
         linear = np.minimum(costs, 2 * settings.points * sizes)
         crossed = (costs - linear).sum()  # The pairs of `plain`'s kind.
@@ -127,16 +128,17 @@ class Job(NamedTuple):
 
     def _working_bytes(self, size: int) -> int:
         """About how much memory one seed needs while its members exist."""
-        settings, shapes = self[:2]
+        settings = self.settings
+        shapes = self.shapes
         members = max(settings.points, 2) * max(size, settings.realisation_count(size))
         numbers = (14 + 3 * shapes.objectives) * settings.controls + 12 * shapes.objectives
         return 4 * members * (numbers + 3 * shapes.realisation + 2 * shapes.widest)
 
     def _handed_bytes(self, size: int) -> int:
         """About how much more it needs for what comes back from a loss that is compiled apart."""
-        settings, objectives = self.settings, self.shapes.objectives
-        slopes = draws_for_a_member(settings) * size * settings.controls * (2 + objectives)
-        return int(16 * (self.pairs[size] * objectives + slopes))
+        objectives = self.shapes.objectives
+        slopes = draws_for_a_member(self.settings) * size * self.settings.controls
+        return int(16 * (self.pairs[size] * objectives + slopes * (2 + objectives)))
 
     def allocate(self, resources: Resources) -> Allocation:
         """Batches that suit the device, and keep all threads together within the memory.

@@ -56,7 +56,8 @@ class ProblemEvaluator(JaxEvaluator):
         return jnp.atleast_2d(one_matrix_at_a_time(self._problem.gradient)(x, u)).astype(u.dtype)
 
     def crossed(self, controls: Array) -> Array:
-        if (ensemble_mean := self._problem.ensemble_mean) is None:
+        ensemble_mean = self._problem.ensemble_mean
+        if ensemble_mean is None:
             return super().crossed(controls)
 
         @one_matrix_at_a_time

@@ -148,7 +148,7 @@ class Seed:
         self._regs: PyTree = np.array(settings.regs, settings.dtype)
         self.evaluator = evaluator_of(settings, xs)
         controls = us.T
-        ensemble = functools.partial(
+        ensemble_of = functools.partial(
             Ensemble,
             mean=jnp.asarray(settings.problem.controls.mean, us.dtype),
             given_key=None if all(map(is_ours, settings.estimators)) else own_key(key, len(us)),
@@ -164,10 +164,8 @@ class Seed:
                 each = one_for_each_group(self.evaluator.xs, self.evaluator.count, len(us))
                 evaluator = evaluator_of(settings, each)
                 own = controls[:, :points]
-            self._bare[points] = (
-                evaluator,
-                ensemble(own, realisations=evaluator.count, xs=evaluator.xs),
-            )
+            ensemble = ensemble_of(own, realisations=evaluator.count, xs=evaluator.xs)
+            self._bare[points] = evaluator, ensemble
 
     @functools.cached_property
     def _inputs(self) -> dict[int, tuple[ProblemEvaluator, Ensemble]]:
@@ -181,11 +179,11 @@ class Seed:
             inputs[points] = evaluator, replace(ensemble, baseline=baseline)
         *smaller, largest = inputs
         for points in smaller:  # They are the first points of the largest groups.
-            (own, ensemble), (evaluator, groups) = inputs[points], inputs[largest]
+            evaluator, groups = inputs[largest]
             values = evaluator.values(Pairs(groups.controls))
-            own.remember(
-                Pairs(ensemble.controls), values[:, :points] if points > 1 else values[:, 0]
-            )
+            first = values[:, :points] if points > 1 else values[:, 0]
+            evaluator, ensemble = inputs[points]
+            evaluator.remember(Pairs(ensemble.controls), first)
         return inputs
 
     @property
@@ -209,9 +207,8 @@ class Seed:
         evaluator, ensemble = self._inputs[self._settings.points_for(estimator)]
         regs = self._regs if estimator.regularised else self._regs[:1]
         if isinstance(estimator, PlainFunction):
-            return jax.vmap(functools.partial(self._call, estimator, ensemble, evaluator.loss))(
-                regs
-            )
+            call = functools.partial(self._call, estimator, ensemble, evaluator.loss)
+            return jax.vmap(call)(regs)
         if estimator.settings is not None:
             ensemble = replace(ensemble, settings=estimator.settings)
         if not is_ours(estimator):

@@ -58,7 +58,8 @@ def _block(title: str, scores: "xarray.Dataset", axes: list[str], with_se: bool)
 def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = None) -> str:
     """The RMS errors at the best λ, for the objectives that the figures show."""
     errors = with_axes(errors, "objective", "estimator", "size", "reg", "control")
-    axes, every = [*(a for a in VARIANTS if a in errors.dims), "size"], errors.sizes["objective"]
+    axes = [*(axis for axis in VARIANTS if axis in errors.dims), "size"]
+    unshown = errors.sizes["objective"]
     room = max(1, _MOST_COLUMNS // math.prod(errors.sizes[axis] for axis in axes[:-1]))
     omitted = max(0, errors.sizes["size"] - room)
     sizes = np.sort(errors["size"].values)[omitted:]
@@ -67,9 +68,8 @@ def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = N
     eps = float(np.finfo(errors.attrs.get("dtype", "float64")).eps)
     rounding = (eps**0.75 * abs(errors["truth"]).mean("control")).reset_coords(drop=True)
     scores["rounding"] = rounding
-    scores["marked"] = (
-        _near_the_best(errors, rounding) if "rmse_by_batch" in errors else scores["rmse"] < 0
-    )
+    paired = "rmse_by_batch" in errors
+    scores["marked"] = _near_the_best(errors, rounding) if paired else scores["rmse"] < 0
 
     def blocks(with_se: bool) -> list[list[str]]:
         return [
@@ -83,11 +83,12 @@ def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = N
     with_se = max(len(line) for block in shown for line in block) <= _WIDTH
     what = "RMS error ± its standard error" if with_se else "RMS error"
     lines = [f"{what} at the best λ, from {errors.attrs['seeds']:,} seeds."]
-    lines[0] += " * is within noise of the best." * ("rmse_by_batch" in errors)
+    lines[0] += " * is within noise of the best." * paired
     for count, block in enumerate(shown if with_se else blocks(False)):
         if count and len(lines) + len(block) >= _MOST_LINES:
             break
-        lines, every = [*lines, "", *block], every - 1
-    rest = ["other objectives"] * bool(every) + ["smaller sizes"] * bool(omitted)
+        lines += ["", *block]
+        unshown -= 1
+    rest = ["other objectives"] * bool(unshown) + ["smaller sizes"] * bool(omitted)
     rest += ["standard errors"] * (not with_se)
     return "\n".join([*lines, "", f"errors.csv has {', '.join([*rest, 'biases'])} and every λ."])

@@ -36,7 +36,8 @@ class Tally(NamedTuple):
     def empty(cls, settings: Settings, objectives: int, chunk: int = ALL_SEEDS) -> "Tally":
         """The tally of no seeds. A short chunk needs only some of the batches."""
         rows = len(settings.estimators), objectives
-        regs, d = len(settings.regs), settings.controls
+        regs = len(settings.regs)
+        d = settings.controls
         batches = min(batch_count(math.prod(rows) * regs * d), chunk)
         shapes = (3, regs, d), (2 + len(DEGREES), regs), (regs, d, batches), (regs, batches)
         return cls._make(map(np.zeros, [*(rows + shape for shape in shapes), (2, objectives, d)]))
