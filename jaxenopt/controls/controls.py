@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import DictKey, GetAttrKey, PyTreeDef, SequenceKey
+from jax.tree_util import PyTreeDef
 
 from jaxenopt._checks import finite_array, is_traced, real_array
 from jaxenopt._jax.programs import call
@@ -38,12 +38,15 @@ from jaxenopt.controls.trees import (
     with_array_leaves,
 )
 
+Path = tuple[tuple[str, str | int], ...]  # The kind of each container above a leaf, and its key.
+_KEY_FIELDS = ("key", "idx", "name")  # Where JAX keeps the key of a dict, a sequence or a class.
+
 
 @dataclass(frozen=True)
 class Leaf:
     """One array of controls."""
 
-    path: tuple[tuple[str, str | int], ...]  # The kind of each container above it, and its key.
+    path: Path
     shape: tuple[int, ...]
     labels: tuple[Labels, ...]  # Of its axes, if it is a pandas object.
     offset: int  # In the flat vector.
@@ -86,15 +89,24 @@ def _plain(label: object) -> str | int | float:
     return label if isinstance(label, str | int | float) else str(label)
 
 
-def _descend(node: PyTree, key: object) -> tuple[PyTree, int, tuple[str, str | int]]:
-    """The child at a key of JAX's, its rank where JAX has reordered it, and a step of its path."""
-    if isinstance(key, DictKey) and isinstance(node, Mapping):
-        name = key.key if isinstance(key.key, int) else str(key.key)
-        return node[key.key], list(node).index(key.key), ("dict", name)
-    if isinstance(key, SequenceKey) and isinstance(node, Sequence):
-        return node[key.idx], key.idx, ("tuple" if isinstance(node, tuple) else "list", key.idx)
-    name = key.name if isinstance(key, GetAttrKey) else str(getattr(key, "key", key))
-    return getattr(node, name, None), -1, ("dict", name)
+def _leaves_of(
+    given: PyTree, arrays: PyTree, leading: int, path: Path = (), offset: int = 0
+) -> list[Leaf]:
+    """The leaves of these arrays, in the order in which the user wrote them."""
+    if jax.tree_util.all_leaves([arrays]):
+        labels = given.labels if isinstance(given, Stack) else labels_of(given)[leading:]
+        return [Leaf(path, arrays.shape[leading:], labels, offset)]
+    children, level = jax.tree.flatten_with_path(arrays, is_leaf=lambda child: child is not arrays)
+    parts = level.flatten_up_to(given)  # type: ignore[attr-defined]
+    kind = type(given).__name__ if type(given) in (list, tuple) else "dict"
+    branches = {}
+    for ((entry,), child), part in zip(children, parts, strict=True):
+        key = next((getattr(entry, name) for name in _KEY_FIELDS if hasattr(entry, name)), entry)
+        step = kind, key if isinstance(key, int) else str(key)
+        branches[key] = _leaves_of(part, child, leading, (*path, step), offset)
+        offset = max((leaf.end for leaf in branches[key]), default=offset)
+    keys = given if isinstance(given, Mapping) and set(given) == set(branches) else branches
+    return [leaf for key in keys for leaf in branches[key]]
 
 
 def _filled(value: PyTree, absent: float | None) -> PyTree:
@@ -151,32 +163,18 @@ class Controls:
     given: PyTree  # As the user wrote them.
     tree: PyTreeDef
     _flat_leaves: tuple[Leaf, ...]
-    leaves: tuple[Leaf, ...]  # In the user's order.
+    leaves: list[Leaf]  # In the user's order.
     dtype: np.dtype
 
     @classmethod
     def _of(cls, name: str, given: PyTree, arrays: PyTree, leading: int) -> "Controls":
-        keyed, tree = jax.tree.flatten_with_path(arrays)
-        ranks: dict[Leaf, list[int]] = {}
-        first_seen: dict[Hashable, int] = {}
-        offset = 0
-        for keys, array in keyed:
-            node = given
-            own_ranks = []
-            path = []
-            for key in keys:
-                node, rank, step = _descend(node, key)
-                path.append(step)
-                own_ranks.append(first_seen.setdefault(tuple(path), offset) if rank < 0 else rank)
-            labels = node.labels if isinstance(node, Stack) else labels_of(node)[leading:]
-            leaf = Leaf(tuple(path), array.shape[leading:], labels, offset)
-            ranks[leaf] = own_ranks
-            offset = leaf.end
-        if not offset:
+        leaves = _leaves_of(given, arrays, leading)
+        if not any(leaf.end for leaf in leaves):
             raise ValueError(f"{name} holds no controls. Give at least one number.")
-        dtype = np.result_type(*(array.dtype for _, array in keyed))
-        leaves = tuple(sorted(ranks, key=ranks.__getitem__))
-        return cls(given, tree, tuple(ranks), leaves, jax.dtypes.canonicalize_dtype(dtype))
+        flat_leaves = sorted(leaves, key=lambda leaf: (leaf.offset, leaf.end, leaf.path))
+        flat, tree = jax.tree.flatten(arrays)
+        dtype = jax.dtypes.canonicalize_dtype(np.result_type(*(array.dtype for array in flat)))
+        return cls(given, tree, tuple(flat_leaves), leaves, dtype)
 
     @classmethod
     def like(cls, start: PyTree) -> "Controls":
@@ -225,7 +223,7 @@ class Controls:
                 return children
             return (tuple if kind == "tuple" else list)(children.values())
 
-        leaves = tuple(leaf(**fields) for fields in stored)
+        leaves = [leaf(**fields) for fields in stored]
         given = nest(leaves, 0)
         flat_leaves, tree = jax.tree.flatten(given)
         return cls(given, tree, tuple(flat_leaves), leaves, np.dtype(float))
@@ -320,7 +318,7 @@ class Controls:
 
         def for_leaf(leaf: Leaf, part: PyTree) -> Flat:
             part = leaf.matched(name, part, absent)
-            if is_tree(part, len(leaf.shape)):
+            if isinstance(part, Mapping):
                 raise self._mismatch(name, value)
             array = real_array(name, part)
             try:
@@ -416,8 +414,6 @@ class Controls:
         arrays = map(labelled, jax.tree.leaves(tree), labels)
         return in_order_of(self.given, self.tree.unflatten(arrays))
 
-    rebuild = present
-
 
 def _warn_of_order(name: str, which: str, names: Sequence[Hashable], remedy: str) -> None:
     warnings.warn(
@@ -429,6 +425,7 @@ def _warn_of_order(name: str, which: str, names: Sequence[Hashable], remedy: str
 
 
 def on_host(points: PyTree, leading: int = 0) -> np.ndarray:
+    """As `as_vectors`, for a result's points, which are concrete."""
     return np.asarray(as_vectors(points, leading))
 
 

@@ -1,5 +1,6 @@
 """Inputs as users have them: pandas objects, dicts of named controls, and None for no bound."""
 
+import collections
 import sys
 import types
 
@@ -145,6 +146,12 @@ def test_a_tuple_of_bounds_has_one_for_each_branch():
         simulator, None, (np.zeros(2), np.zeros(2)), lower=0, upper=(1, 2), budget=60
     )
     assert_allclose(best.controls, [[1, 1], [2, 2]], atol=0.01)
+
+
+def test_a_named_tuple_of_numbers_is_one_array():
+    point = collections.namedtuple("Point", "west east")
+    jobs = eo.AskTell(None, point(1.0, 2.0), upper=point(3.0, 4.0)).ask()
+    assert_array_equal(jobs.controls[0], [1, 2])
 
 
 def test_a_half_imported_pandas_does_no_harm(monkeypatch):
