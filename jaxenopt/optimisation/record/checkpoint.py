@@ -152,14 +152,6 @@ def _append_to_log(path: Path, archive: str, entries: list[Entry]) -> None:
             raise
 
 
-def _stamp(path: Path) -> tuple[int, ...] | None:
-    """A signature that changes with the file. Opening it refreshes a network's cache."""
-    with suppress(FileNotFoundError), path.open("rb") as file:
-        found = os.fstat(file.fileno())
-        return found.st_ino, found.st_size, found.st_mtime_ns
-    return None
-
-
 class Checkpoint:
     """The files at one path. Anyone may read them, and the holder of their lock may write."""
 
@@ -171,8 +163,14 @@ class Checkpoint:
         self._archive = ""  # Its name.
         self._seen = self._stamps()
 
-    def _stamps(self) -> tuple[tuple[int, ...] | None, ...]:
-        return _stamp(self.path), _stamp(self._log)
+    def _stamps(self) -> dict[Path, tuple[int, int, int]]:
+        """A signature of each file that there is. Opening one refreshes a network's cache."""
+        stamps = {}
+        for path in (self.path, self._log):
+            with suppress(FileNotFoundError), path.open("rb") as file:
+                found = os.fstat(file.fileno())
+                stamps[path] = found.st_ino, found.st_size, found.st_mtime_ns
+        return stamps
 
     def has_changed(self) -> bool:
         """Whether another has written since this object last read or wrote."""
@@ -193,7 +191,7 @@ class Checkpoint:
             for entry in entries:
                 record.add(entry)
             if header["version"] < _VERSION:
-                migrations.upgrade_record(record, header["version"], task, self.path, Checkpoint)
+                migrations.upgrade_record(record, header["version"], task, self.path, _read)
             elif is_appendable:
                 record.unsaved = []
         except (KeyError, IndexError, TypeError, ValueError) as error:
@@ -218,7 +216,7 @@ class Checkpoint:
 
     def merge(self, record: Record) -> None:
         """Leave one archive that holds the whole record."""
-        if record.unsaved == [] and not self._seen[1]:
+        if record.unsaved == [] and self._log not in self._seen:
             return
         name = uuid.uuid4().hex
         _write_archive(self.path, record, name)
@@ -226,6 +224,10 @@ class Checkpoint:
         record.unsaved = []
         self._log.unlink(missing_ok=True)
         self._seen = self._stamps()
+
+
+def _read(path: _storage.PathLike) -> Record:
+    return Checkpoint(path).read()
 
 
 def load_run(path: _storage.PathLike) -> Result:
@@ -237,5 +239,5 @@ def load_run(path: _storage.PathLike) -> Result:
     """
     if not Path(path).exists():
         raise FileNotFoundError(f"There is no {path}. Give the checkpoint= of a run.")
-    record = Checkpoint(path).read()
+    record = _read(path)
     return result_from(record, record.controls.present)

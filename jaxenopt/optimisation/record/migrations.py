@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxenopt._types import Json, PyTree
+from jaxenopt._types import Json
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import VALUE
 from jaxenopt.optimisation.record.record import EARLIER, Record, Step
@@ -44,7 +44,7 @@ def upgrade_archive(header: Json, arrays: dict[str, np.ndarray]) -> None:
 
 
 def upgrade_record(
-    record: Record, version: int, task: Task | None, path: Path, checkpoint: Callable[..., PyTree]
+    record: Record, version: int, task: Task | None, path: Path, read: Callable[[Path], Record]
 ) -> None:
     """Add what needs the log too, or the task of a run that is to go on."""
     if version == 1:
@@ -57,9 +57,10 @@ def upgrade_record(
         state |= {new: state.pop(old) for old, new in _RENAMED.items() if old in state}
         if np.shape(state.get("offsets", ()))[-1:] != (_KERNEL_OFFSETS + len(state["centre"]),):
             state.pop("offsets", None)
+    # Each file of version 3's validation is a run of one round, and has that round's name.
     prefix = f"{record.about['run'][:12]}-"
     for file in Path(f"{path}.validation").glob(f"{prefix}*.npz") if task else ():
-        other = checkpoint(file).read()
+        other = read(file)
         rows = other.table()
         record.names += tuple(name for name in other.names if name not in record.names)
         rows.outputs = other.outputs(rows).columns(record.names)

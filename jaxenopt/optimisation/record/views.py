@@ -85,7 +85,8 @@ def mean_outputs(record: Record) -> dict[Name, float]:
     """The weighted mean of each output at the best point, over the realisations that gave it."""
     outputs = np.ma.masked_invalid(outputs_at(record, record.steps[-1].controls))
     means = np.ma.filled(np.ma.average(outputs, 0, record.about["weights"]), np.nan)
-    usual = (*(record.order or record.names), *(needs.names if (needs := record.needs) else ()))
+    needs = record.needs
+    usual = (record.order or record.names) + (needs.names if needs else ())
     pairs = zip(record.names, means.tolist(), strict=True)
     return {name: mean for name, mean in pairs if name in usual or not np.isnan(mean)}
 
