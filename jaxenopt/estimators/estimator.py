@@ -61,8 +61,6 @@ class Estimator(Definition):
         too, whose leaves lead with the objectives if there are several.
     """
 
-    owns_key = False
-
     def __init__(self, *args: PyTree, **kwargs: PyTree) -> None:
         super().__init__(*args, **kwargs)
         _, *shared, _ = inspect.signature(self._estimate).parameters.values()

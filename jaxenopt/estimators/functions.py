@@ -48,9 +48,6 @@ class PlainFunction:
         """The same estimator with these options fixed."""
         return PlainFunction(self.name, functools.partial(self.function, **options), self.groups)
 
-    def is_preconditioned(self, *_: PyTree, **__: PyTree) -> bool:
-        return bool(getattr(self.function, "keywords", {}).get("precondition"))
-
     def __call__(self, loss: Loss, xs: PyTree, us: Numbers, **offered: PyTree) -> Array:
         """Call it with those of the offered options that it takes."""
         options = {name: value for name, value in offered.items() if self.takes(name)}
