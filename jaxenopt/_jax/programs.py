@@ -163,7 +163,8 @@ def compiled(
     program, results, constants = trace(function, *arguments, scalars=scalars)
     if is_traced(arguments, constants) or is_tracing():
         return function
-    frozen, options = Frozen(program, results), options_for(calls * work(program))
+    frozen = Frozen(program, results)
+    options = options_for(calls * work(program))
 
     def make() -> Callable[..., Kept]:
         return jax.jit(frozen.__call__, compiler_options=options)

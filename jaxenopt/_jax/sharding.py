@@ -56,7 +56,10 @@ def either(condition: Array, chosen: Callable[[], PyTree], other: Callable[[], P
 
 def explicit_sharding(leaf: object) -> NamedSharding | None:
     """How the array's type says that it is split between devices, if it does."""
-    if not isinstance(leaf, Array) or not any((typed := jax.typeof(leaf).sharding).spec):
+    if not isinstance(leaf, Array):
+        return None
+    typed = jax.typeof(leaf).sharding
+    if not any(typed.spec):
         return None
     return typed if isinstance(leaf, jax.core.Tracer) else typed.update(mesh=leaf.sharding.mesh)
 
@@ -82,10 +85,8 @@ def replicated(tree: PyTree) -> PyTree:
         split = explicit_sharding(leaf)
         return leaf if split is None else split_last_axis(leaf, split.update(spec=PartitionSpec()))
 
-    # Rebuilding a tree would sort its dicts.
-    return (
-        jax.tree.map(gather, tree) if any(map(explicit_sharding, jax.tree.leaves(tree))) else tree
-    )
+    sharded = any(map(explicit_sharding, jax.tree.leaves(tree)))
+    return jax.tree.map(gather, tree) if sharded else tree  # Rebuilding it would sort its dicts.
 
 
 def split_last_axis(array: Array, like: NamedSharding) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -57,13 +57,11 @@ def in_32_bits(function: Callable[..., Result], *arguments: PyTree) -> Result:
 def _in_either_width(function: Callable[..., Result], *arguments: PyTree) -> Result:
     try:
         return function(*arguments)
-    except (TypeError, ValueError) as error:
-        if not has_64_bits():
-            raise
-        try:
-            return in_32_bits(function, *arguments)
-        except (TypeError, ValueError):
-            raise error from error.__cause__
+    except (TypeError, ValueError):
+        if has_64_bits():
+            with suppress(TypeError, ValueError):
+                return in_32_bits(function, *arguments)
+        raise
 
 
 def in_either_width(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -76,7 +74,8 @@ def in_either_width(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def _differs(equation: JaxprEqn) -> bool:
     """Whether an operation gives other numbers in 32 bits, beyond rounding."""
-    name, operands = equation.primitive.name, equation.invars
+    name = equation.primitive.name
+    operands = equation.invars
     if name.startswith(("random_", "rng_")):
         return name not in ("random_wrap", "random_unwrap")
     if name not in ("mul", "shift_left") or equation.outvars[0].aval.dtype.kind not in "iu":

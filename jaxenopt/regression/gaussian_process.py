@@ -47,10 +47,12 @@ class ByFeatures:
     """The weight-space form, from each component's `(features, n)` basis and target weights."""
 
     def __init__(self, bases: list[Array], targets: list[Array], observations: Array) -> None:
-        self._basis, self._targets = jnp.concatenate(bases), jnp.concatenate(targets)
+        self._basis = jnp.concatenate(bases)
+        self._targets = jnp.concatenate(targets)
         self._component = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
         self._observations = observations
-        self._gram, self._projections = self._basis @ self._basis.T, self._basis @ observations
+        self._gram = self._basis @ self._basis.T
+        self._projections = self._basis @ observations
 
     def __call__(self, variances: Array, residuals: bool = False) -> Posterior:
         sizes = jnp.sqrt(variances)[self._component][:, None]
@@ -75,7 +77,8 @@ class ByKernels:
     """The function-space form, from each component's covariances with data and targets."""
 
     def __init__(self, kernels: Array, crosses: Array, priors: Array, observations: Array) -> None:
-        self._parts, self._observations = (kernels, crosses, priors), observations
+        self._parts = (kernels, crosses, priors)
+        self._observations = observations
 
     def __call__(self, variances: Array, residuals: bool = False) -> Posterior:
         kernel, cross, prior = (jnp.tensordot(variances, part, 1) for part in self._parts)

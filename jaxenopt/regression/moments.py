@@ -20,7 +20,8 @@ from jaxenopt._jax.batching import iterated
 MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.
 # A repeated eigenvalue slows Laguerre's method from cubic to linear. With twelve rows, each step
 # then leaves at most 0.54 of the error.
-_MOST_ITERATIONS, _LEAST_STEP = 56, 1e-13
+_MOST_ITERATIONS = 56
+_LEAST_STEP = 1e-13
 
 
 class Moments(NamedTuple):
@@ -70,7 +71,8 @@ def _reduce(gram: Array) -> tuple[Array, Array]:
     def reflect(k: Array, matrices: tuple[Array, Array]) -> tuple[Array, Array]:
         t, q = matrices
         column = stored(jnp.where(rows > k, t[k], 0))
-        head, length = column[k + 1], jnp.sqrt(_dot(column, column))
+        head = column[k + 1]
+        length = jnp.sqrt(_dot(column, column))
         half_square = length * (length + jnp.abs(head))
         scale = stored(jax.lax.rsqrt(jnp.where(half_square > 0, half_square, jnp.inf)))
         lead = stored(jnp.where(head < 0, -length, length))
@@ -86,7 +88,8 @@ def _reduce(gram: Array) -> tuple[Array, Array]:
 
 def _largest_eigenvalue(diagonal: Array, beside: Array, cpu: bool) -> Array:
     """Laguerre's method on the characteristic polynomial. From above, it falls monotonically."""
-    d, squares = len(diagonal), stored(beside**2)
+    d = len(diagonal)
+    squares = stored(beside**2)
     if d <= 2:
         return (diagonal[0] + diagonal[-1]) / 2 + jnp.sqrt(
             (diagonal[0] - diagonal[-1]) ** 2 / 4 + squares.sum(0)
@@ -98,7 +101,8 @@ def _largest_eigenvalue(diagonal: Array, beside: Array, cpu: bool) -> Array:
         older: Sequence[Array | int] = (1, 0, 0)
         p: Sequence[Array | int] = (top - diagonal[0], 1, 0)
         for k in range(1, d):
-            gap, square = top - diagonal[k], squares[k - 1]
+            gap = top - diagonal[k]
+            square = squares[k - 1]
             lower = 0, p[0], 2 * p[1]
             p, older = [gap * p[i] + lower[i] - square * older[i] for i in range(3)], p
         spread = jnp.maximum((d - 1) * ((d - 1) * p[1] ** 2 - d * p[0] * p[2]), 0)
@@ -145,7 +149,8 @@ def pivots(factors: Factors, regs: Array, squared: bool) -> Array:
 
 def solve(factors: Factors, pivots: Array, cross: Array) -> Array:
     """The `(regs, d, batch)` solutions for a `(d, batch)` right-hand side."""
-    basis, d = factors.basis, len(cross)
+    basis = factors.basis
+    d = len(cross)
     right, beside = (a.astype(pivots.dtype) for a in (_dot(basis, cross[:, None]), factors.beside))
     y = [right[0][None] * pivots[0]]
     for k in range(1, d):

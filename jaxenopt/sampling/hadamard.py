@@ -27,7 +27,8 @@ def _jacobsthal(q: int) -> np.ndarray | None:
     if p < 3 or not _is_prime(p) or q not in (p, p * p):
         return None
     character = np.full(p, -1)
-    character[np.arange(p) ** 2 % p], character[0] = 1, 0
+    character[np.arange(p) ** 2 % p] = 1
+    character[0] = 0
     high, low = (digit[:, None] - digit for digit in np.divmod(np.arange(q), p))
     # An element of the larger field is low + high·√r, and is a square if its norm is.
     return character[(low if q == p else low**2 - character.argmin() * high**2) % p]
@@ -39,7 +40,8 @@ def _paley(order: int) -> np.ndarray | None:
         return np.ones((1, 1), int)
     if order % 4 == 0 and (core := _jacobsthal(order - 1)) is not None:
         skew = np.pad(core, (1, 0))
-        skew[0, 1:], skew[1:, 0] = 1, -1
+        skew[0, 1:] = 1
+        skew[1:, 0] = -1
         return skew + np.eye(order, dtype=int)
     if order % 8 == 4 and (core := _jacobsthal(order // 2 - 1)) is not None:
         conference = np.pad(core, (1, 0), constant_values=1)
@@ -69,7 +71,8 @@ def hadamard(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """Random rows of the least matrix that is large enough, as members, with random signs."""
     d, n = shape
     table, doublings = _least_matrix(max(d, n))
-    order, keys = len(table) << doublings, jax.random.split(key, 4)
+    order = len(table) << doublings
+    keys = jax.random.split(key, 4)
     spare = int(n > d)  # Then the constant column is left out, and the others are balanced.
     members = jax.random.permutation(keys[0], np.arange(order, dtype=np.int32))[None, :n]
     controls = jax.random.permutation(keys[1], np.arange(spare, order, dtype=np.int32))[:d, None]

@@ -32,9 +32,8 @@ def box_muller(words: Array, dtype: DTypeLike) -> Array:
     words = words[:, :, None]
     fraction = (words[:, :2].astype(jnp.float32) + 0.5) * 2.0**-32
     radius = stored(jnp.sqrt(-2 * jnp.log(fraction)))
-    halves = (words[:, 2:] << np.array([0, 16], np.uint32).reshape(1, 2, 1, 1)) & np.uint32(
-        0xFFFF0000
-    )
+    shifts = np.array([0, 16], np.uint32).reshape(1, 2, 1, 1)
+    halves = (words[:, 2:] << shifts) & np.uint32(0xFFFF0000)
     # As signed words, angles wrap round by themselves. A quarter turn gives a radius's second draw.
     turned = halves + np.array([2**15, 2**15 + 2**30], np.uint32).reshape(1, 1, 2, 1)
     angle = jax.lax.bitcast_convert_type(turned, jnp.int32).astype(dtype) * 2.0**-32

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import define_prng_impl
 
 # These cannot compile the high half of a product, which JAX's Philox uses, for several devices.
 _NO_SHARDED_PHILOX = jaxlib.version.__version_info__ < (0, 12, 1)
-_MULTIPLIERS, _INCREMENTS = (0xD2511F53, 0xCD9E8D57), (0x9E3779B9, 0xBB67AE85)
+_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
+_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
 
 
 def philox(key: Array) -> Array:
@@ -45,7 +47,8 @@ def words_at(key: Array, places: Array) -> Array:
 
 def _product(multiplier: int, word: Array) -> tuple[Array, Array]:
     """The high and the low word of a product, from halves of 16 bits."""
-    (a, b), c, d = map(np.uint32, divmod(multiplier, 2**16)), word >> 16, word & 0xFFFF
+    a, b = map(np.uint32, divmod(multiplier, 2**16))
+    c, d = word >> 16, word & 0xFFFF
     middle = a * d + (b * d >> 16)
     high = a * c + (middle >> 16) + ((b * c + (middle & 0xFFFF)) >> 16)
     return high, np.uint32(multiplier) * word
@@ -83,8 +86,6 @@ def _fold_in(key: Array, number: Array | int) -> Array:
 @functools.cache
 def portable_philox() -> Hashable:
     """A kind of key that gives the words of JAX's Philox, and compiles anywhere."""
-    from jax.extend.random import define_prng_impl  # Only several devices need it.
-
     return define_prng_impl(
         key_shape=(2,),
         seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl="threefry2x32")),

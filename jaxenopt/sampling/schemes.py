@@ -115,7 +115,8 @@ def shuffled(points: Array, key: Array, sampling: str) -> Array:
     """
     if sampling != "sobol" or isinstance(sampling, Unshuffled):
         return points
-    key, ensembles = jax.random.fold_in(key, np.uint32(2**32 - 3)), jnp.unstack(points, axis=1)
+    key = jax.random.fold_in(key, np.uint32(2**32 - 3))
+    ensembles = jnp.unstack(points, axis=1)
     later = (
         jax.random.permutation(jax.random.fold_in(key, k), each, axis=1)
         for k, each in enumerate(ensembles[1:])
