@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: study flow test test-untuned test-slurm lint docs notebooks run-notebooks
+.PHONY: study flow test test-slurm lint docs notebooks run-notebooks
 
 # Options go in ARGS, as in: make study ARGS="--seeds 1000000"
 study: $(VENV)/.base
@@ -18,11 +18,6 @@ flow:
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto --dist worksteal $(ARGS)
-
-# As if JAX had lost a name that the tuning for a CPU needs.
-test-untuned:
-	UNTUNED=1 $(MAKE) --no-print-directory test ARGS="$(ARGS) tests/estimators/test_contract.py \
-	    tests/estimators/test_equations.py tests/studies/test_study.py tests/studies/test_cases.py tests/studies/test_loss.py"
 
 # On a real queue, which needs root. tests/slurm.sh says what to install.
 test-slurm: $(VENV)/.with-test

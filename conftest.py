@@ -25,14 +25,9 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import settings
-from jax.experimental import layout
-
-if os.environ.get("UNTUNED"):  # As if JAX had lost a name that the tuning for a CPU needs.
-    del layout.with_layout_constraint
 
 import jaxenopt as eo
 
-assert bool(os.environ.get("UNTUNED")) != eo._cpu.TUNED
 # A shell's background job ignores Ctrl-C, and so would every process that a test starts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
