@@ -20,8 +20,8 @@ def _quick_programs(request, monkeypatch):
     tuned, before = request.node.get_closest_marker("tuned"), jax.config.values[_UNOPTIMISED]
     if not tuned:
         monkeypatch.setattr(layout, "_TRIAL_SEEDS", 1)
-    elif _cpu.TUNED:  # JAX's default, which the tests' XLA_FLAGS turn off.
-        monkeypatch.setitem(_cpu.compiler.OPTIONS, "xla_cpu_use_fusion_emitters", True)
+    else:  # JAX's default, which the tests' XLA_FLAGS turn off.
+        monkeypatch.setitem(_cpu.OPTIONS, "xla_cpu_use_fusion_emitters", True)
     jax.config.update(_UNOPTIMISED, before and not tuned)
     yield
     jax.config.update(_UNOPTIMISED, before)

@@ -3,25 +3,29 @@
 `vmap` only notes a level on it. How the batch is run is left to its `Route`, once the program is
 compiled and the sizes and the device are known. Derivatives come from the program for one item.
 `jax.custom_batching` would trace the batch again at every level, and has no reverse mode.
+
+The guard on batched LAPACK calls is one such route, and guards the derivatives of them all.
 """
 
 import abc
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, Primitive, unmapped_aval
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, mapped_aval, unmapped_aval
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxenopt._jax.frozen import Frozen
-from jaxenopt._jax.jaxprs import as_function
+from jaxenopt._jax.frozen import Frozen, evaluated, trace
+from jaxenopt._jax.jaxprs import all_equations, as_function, rewritten, with_inputs
 from jaxenopt._jax.sharding import replicated, types_of, varying, varying_axes
 from jaxenopt._types import PyTree
 
@@ -30,6 +34,11 @@ Tree = TypeVar("Tree")
 
 # Gives a CPU the programs of a GPU, to test them. Compiled programs do not notice a change.
 AS_ON_A_GPU = False
+CAN_HANG = jaxlib.version.__version_info__ < (0, 11, 1)  # See `one_matrix_at_a_time`.
+_FACTORISATIONS = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
 _VECTOR = 16  # Items. A block of whole vectors has no slow remainder in its loops.
 _STEPS_A_LAUNCH = 4
 
@@ -80,114 +89,150 @@ def iterated(
     )[1]
 
 
-class Route(abc.ABC):
-    """A way to run a batch. It is hashable, and equal routes do the same."""
-
-    shards = False  # Whether `expand` copes with an explicitly sharded level.
-    bounded = False  # Whether the while loops of `one` are known to be short.
-
-    @abc.abstractmethod
-    def expand(
-        self, one: Jaxpr, levels: tuple[Level, ...], target: Target, *arguments: Array
-    ) -> Sequence[Array]:
-        """Run the batch. It gives the same as `over_levels(as_function(one), levels)`."""
-
-    def guarded(self, derivative: Flat) -> Flat:
-        """A program that differentiates `one`, adjusted so that this route can batch it."""
-        return derivative
+def prompt_effort(cpu: bool) -> int:
+    """How many numbers one call may handle: about a second's worth, so that progress shows."""
+    return 2**32 if cpu else 2**40
 
 
-class FlatRoute(Route):
-    """A route that wants one batch axis on every argument. The first argument is the costly one."""
-
-    shards = bounded = True
-
-    @abc.abstractmethod
-    def run(self, target: Target, *arguments: Array) -> Sequence[Array]:
-        """The results for one device's batch."""
-
-    def expand(
-        self, one: Jaxpr, levels: tuple[Level, ...], target: Target, *arguments: Array
-    ) -> Sequence[Array]:
-        if not any(level.mapped[0] for level in levels):  # Then `vmap` shares the work on it.
-            return over_levels(as_function(one), levels)(*arguments)
-        whole = over_levels(lambda *each: each, levels)(*arguments)
-
-        def on_one_device(target: Target, *arrays: Array) -> list[Array]:
-            sizes = arrays[0].shape[: len(levels)]
-            flat = (a.reshape(math.prod(sizes), *a.shape[len(sizes) :]) for a in arrays)
-            return [a.reshape(*sizes, *a.shape[1:]) for a in self.run(target, *flat)]
-
-        if not any(level.mesh_axis for level in levels):
-            return on_one_device(target, *whole)
-        spec = PartitionSpec(*(level.mesh_axis for level in levels))
-        split = jax.typeof(arguments[0]).sharding.update(spec=spec)
-        with jax.sharding.use_abstract_mesh(split.mesh):
-            local = functools.partial(on_one_device, target._replace(devices=1))
-            local = jax.shard_map(local, in_specs=spec, out_specs=spec, check_vma=False)
-            return local(*jax.sharding.reshard(whole, split))
+def in_blocks(function: Callable[..., Tree], arrays: Sequence[Array], most: int) -> Tree:
+    """A function of a batch, run on blocks of at most `most` items, one after another."""
+    size = len(arrays[0])
+    if size <= most:
+        return function(*arrays)
+    lanes = _VECTOR if most >= _VECTOR else 1
+    count = math.ceil(size / (most // lanes * lanes))
+    if lanes == 1:  # A few more blocks may overlap less.
+        count = min(range(count, count + 4), key=lambda count: -size % count)
+    return first_blocks(function, arrays, count, math.ceil(size / (count * lanes)) * lanes)
 
 
-def over_levels(function: Flat, levels: Sequence[Level]) -> Flat:
-    """The function under a plain `vmap` for each level, the first outermost."""
+def first_blocks(
+    function: Callable[..., Tree],
+    arrays: Sequence[Array],
+    count: Array | int,
+    block: int,
+    axis: int = 0,
+) -> Tree:
+    """A function of a batch, run on its first `count` blocks. The other results are zero.
+
+    JAX moves a last block that would stick out, so that it overlaps the one before.
+    """
+    function = jax.jit(function)  # So that it is traced once.
+    cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+    put = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+
+    def of_block(start: Array | int) -> Tree:
+        return function(*(cut(array, start, block, axis) for array in arrays))
+
+    def blank(part: ShapedArray) -> Array:
+        shape = list(part.shape)
+        shape[axis] = arrays[0].shape[axis]
+        return varying(lax.full(shape, 0, part.dtype), varying_axes(part))
+
+    def fill(index: Array, results: Tree) -> Tree:
+        start = index * block
+        return jax.tree.map(lambda a, b: put(a, b, start, axis), results, of_block(start))
+
+    return lax.fori_loop(0, count, fill, jax.tree.map(blank, types_of(lambda: of_block(0))))
+
+
+def _over_levels(function: Flat, levels: Sequence[Level]) -> Flat:
     for level in reversed(levels):
         axes = tuple(0 if mapped else None for mapped in level.mapped)
         function = jax.vmap(function, axes)
     return function
 
 
-def in_turn(function: Callable[..., Tree], cpu: bool) -> Callable[..., Tree]:
-    """As `vmap`. A CPU finishes each item while it is in the cache, before it starts the next."""
-    if not cpu:
-        return jax.vmap(function)
-    return lambda *batch: lax.map(lambda item: function(*item), batch)
+class Batch(NamedTuple):
+    """The operation's parameters: one item's program, and its `vmap`s, the first outermost."""
+
+    one: Jaxpr
+    route: "Route"
+    levels: tuple[Level, ...] = ()
+
+    def bind(self, *arguments: Array) -> list[Array]:
+        return batchwise_p.bind(*arguments, **self._asdict())
+
+    def vmapped(self, *arguments: Array) -> Sequence[Array]:
+        """The results, under a plain `vmap` for each level."""
+        return _over_levels(as_function(self.one), self.levels)(*arguments)
+
+    def with_changed(self, arguments: Sequence[Array], some: dict[int, Array]) -> Sequence[Array]:
+        """As `vmapped`, with the arguments at some places replaced."""
+        return self.vmapped(*(dict(enumerate(arguments)) | some).values())
+
+    def sharding(self, like: Array) -> NamedSharding:
+        """How the levels are split over this array's mesh."""
+        spec = PartitionSpec(*(level.mesh_axis for level in self.levels))
+        return jax.typeof(like).sharding.update(spec=spec)
 
 
-def prompt_effort(cpu: bool) -> int:
-    """How many numbers one call may handle: about a second's worth, so that progress shows."""
-    return 2**32 if cpu else 2**40
+class Route(abc.ABC):
+    """A way to run a batch. It is hashable, and equal routes do the same."""
+
+    flat = False
+
+    @abc.abstractmethod
+    def expand(self, batch: Batch, target: Target, *arguments: Array) -> Sequence[Array]:
+        """Run the batch. It gives the same as `batch.vmapped`."""
 
 
-def in_blocks(function: Callable[[PyTree], Tree], batch: PyTree, most: int) -> Tree:
-    """A function of a batch, run on blocks of at most `most` items, one after another."""
-    size = len(jax.tree.leaves(batch)[0])
-    if size <= most:
-        return function(batch)
-    lanes = _VECTOR if most >= _VECTOR else 1
-    count = -(-size // (most // lanes * lanes))
-    if lanes == 1:  # A few more blocks may overlap less.
-        count = min(range(count, count + 4), key=lambda count: -size % count)
-    block = -(-size // (count * lanes)) * lanes
-    function = jax.jit(function)  # So that it is traced once.
+@dataclass(frozen=True)
+class FlatRoute(Route):
+    """`function(*static, *arguments)`, whose batch is run with one axis on every argument.
 
-    def of_block(start: Array | int) -> Tree:
-        cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
-        return function(jax.tree.map(lambda array: cut(array, start, block), batch))
+    The first argument is the costly one, and the function's while loops must be short. It is traced
+    again for an explicitly sharded batch, since a program is tied to the mesh of its trace.
+    """
 
-    def blank(part: ShapedArray) -> Array:
-        return varying(lax.full((size, *part.shape[1:]), 0, part.dtype), varying_axes(part))
+    function: Callable[..., PyTree]
+    static: tuple = ()
+    flat = True
 
-    def fill(index: Array, results: Tree) -> Tree:
-        """JAX moves a last block that would stick out, so that it overlaps the one before."""
-        put = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
-        start = index * block
-        return jax.tree.map(lambda a, b: put(a, b, start, 0), results, of_block(start))
+    def one(self, *arguments: Array) -> PyTree:
+        return self.function(*self.static, *arguments)
 
-    return lax.fori_loop(0, count, fill, jax.tree.map(blank, types_of(lambda: of_block(0))))
+    def __call__(self, *arguments: Array) -> PyTree:
+        return batchwise(self.one, self, *arguments)
+
+    def run(self, target: Target, *arguments: Array) -> PyTree:
+        """The results for one device's batch. A CPU finishes each item while it is in the cache."""
+        if target.cpu or AS_ON_A_GPU:  # It is still LAPACK that runs then.
+            return lax.map(lambda item: self.one(*item), arguments)
+        return jax.vmap(self.one)(*arguments)
+
+    def expand(self, batch: Batch, target: Target, *arguments: Array) -> Sequence[Array]:
+        levels = batch.levels
+        if not any(level.mapped[0] for level in levels):  # Then `vmap` shares the work on it.
+            return batch.vmapped(*arguments)
+        whole = _over_levels(lambda *each: each, levels)(*arguments)
+
+        def on_one_device(target: Target, *arrays: Array) -> list[Array]:
+            sizes = arrays[0].shape[: len(levels)]
+            flat = (lax.collapse(array, 0, len(levels)) for array in arrays)
+            results = jax.tree.leaves(self.run(target, *flat))
+            return [array.reshape(*sizes, *array.shape[1:]) for array in results]
+
+        if not any(level.mesh_axis for level in levels):
+            return on_one_device(target, *whole)
+        split = batch.sharding(arguments[0])
+        with jax.sharding.use_abstract_mesh(split.mesh):
+            local = functools.partial(on_one_device, target._replace(devices=1))
+            local = jax.shard_map(local, in_specs=split.spec, out_specs=split.spec, check_vma=False)
+            return local(*jax.sharding.reshard(whole, split))
 
 
-batchwise_p = Primitive("batchwise")
-batchwise_p.multiple_results = True
-# Newer JAX has operations that it expands before lowering. Those in `one` can wait for its own.
-batchwise_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+def batchwise(function: Callable[..., Tree], route: Route, *arguments: Array) -> Tree:
+    """`function(*arguments)`. Under `vmap` the route runs it, unless more than its results matter.
+
+    That is so if it has effects, or names values for a checkpoint.
+    """
+    one, results, constants = trace(function, *arguments)
+    if one.effects or any(equation.primitive.name == "name" for equation in all_equations(one)):
+        return evaluated(one, results, constants, *arguments)
+    return results.unflatten(Batch(one, route).bind(*constants, *arguments))
 
 
-def batchwise(one: Jaxpr, route: Route, *arguments: Array) -> list[Array]:
-    """Run a program that has no effects. Under `vmap`, the route runs it."""
-    return batchwise_p.bind(*arguments, one=one, route=route, levels=())
-
-
-@batchwise_p.def_abstract_eval
 def _types(
     *_: ShapedArray, one: Jaxpr, route: Route, levels: tuple[Level, ...]
 ) -> Sequence[object]:
@@ -197,120 +242,134 @@ def _types(
     return types
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _alone(one: Frozen, route: Route, levels: tuple[Level, ...], *arguments: Array) -> list[Array]:
-    return batchwise_p.bind(*arguments, one=one.program, route=route, levels=levels)
+@functools.partial(jax.jit, static_argnames=("one", "route", "levels"))
+def _alone(*arguments: Array, one: Frozen, route: Route, levels: tuple[Level, ...]) -> list[Array]:
+    return Batch(one.program, route, levels).bind(*arguments)
 
 
-@batchwise_p.def_impl
-def _outside_jit(
-    *arguments: Array, one: Jaxpr, route: Route, levels: tuple[Level, ...]
-) -> list[Array]:
+def _outside_jit(*arguments: Array, one: Jaxpr, **rest: Any) -> list[Array]:
     with jax.disable_jit(False):
-        return _alone(Frozen(one, jax.tree.structure(None)), route, levels, *arguments)
+        return _alone(*arguments, one=Frozen(one, jax.tree.structure(None)), **rest)
 
 
 def _lowered(
-    cpu: bool, context: mlir.LoweringRuleContext, *operands: object, **rest: object
+    cpu: bool, context: mlir.LoweringRuleContext, *operands: object, **parameters: Any
 ) -> Sequence[object]:
-    devices = getattr(context.module_context.axis_context, "num_devices", 1)
-    target = Target(cpu and not AS_ON_A_GPU, devices)
-
-    def expand(*given: Array, one: Jaxpr, route: Route, levels: tuple[Level, ...]) -> list[Array]:
-        if not levels or not all(level.size for level in levels):
-            return list(over_levels(as_function(one), levels)(*given))
-        return list(route.expand(one, levels, target, *given))
-
-    return mlir.lower_fun(expand, multiple_results=True)(context, *operands, **rest)
+    batch = Batch(**parameters)
+    expand: Flat = batch.vmapped
+    if batch.levels and all(level.size for level in batch.levels):
+        devices = getattr(context.module_context.axis_context, "num_devices", 1)
+        target = Target(cpu and not AS_ON_A_GPU, devices)
+        expand = functools.partial(batch.route.expand, batch, target)
+    return mlir.lower_fun(expand)(context, *operands)
 
 
-mlir.register_lowering(batchwise_p, functools.partial(_lowered, False))
-mlir.register_lowering(batchwise_p, functools.partial(_lowered, True), platform="cpu")
-
-
-def _over_sharded_level(
-    one: Jaxpr, route: Route, levels: tuple[Level, ...], arguments: Sequence[Array]
-) -> Sequence[Array]:
+def _over_sharded_level(batch: Batch, *arguments: Array) -> Sequence[Array]:
     """A plain `vmap`, if JAX can tell how each step is sharded. Otherwise each device runs all."""
     try:
-        return over_levels(as_function(one), levels)(*arguments)
+        return batch.vmapped(*arguments)
     except Exception as error:
         if type(error).__name__ != "ShardingTypeError":  # JAX does not export the class.
             raise
-    whole = tuple(level._replace(mesh_axis=None) for level in levels)
-    results = batchwise_p.bind(*replicated(arguments), one=one, route=route, levels=whole)
-    spec = PartitionSpec(*(level.mesh_axis for level in levels))
-    split = jax.typeof(arguments[levels[0].mapped.index(True)]).sharding.update(spec=spec)
-    return jax.sharding.reshard(results, split)
+    whole = tuple(level._replace(mesh_axis=None) for level in batch.levels)
+    results = batch._replace(levels=whole).bind(*replicated(arguments))
+    return jax.sharding.reshard(results, batch.sharding(arguments[whole[0].mapped.index(True)]))
 
 
 def _batched(
-    axis: object,
-    arguments: Sequence[Array],
-    axes: Sequence[int | None],
-    *,
-    one: Jaxpr,
-    route: Route,
-    levels: tuple[Level, ...],
+    axis: object, arguments: Sequence[Array], axes: Sequence[int | None], **parameters: Any
 ) -> tuple[Sequence[Array], list[int | None]]:
+    batch = Batch(**parameters)
+    count = len(batch.one.outvars)
+    mapped = tuple(a is not None for a in axes)
+    if not any(mapped):
+        return batch.bind(*arguments), [None] * count
     name = axis.name if isinstance(axis.name, str) else None
-    level = Level(axis.size, tuple(a is not None for a in axes), axis.explicit_mesh_axis, name)
-    if not any(level.mapped):
-        results = batchwise_p.bind(*arguments, one=one, route=route, levels=levels)
-        return results, [None] * len(results)
+    level = Level(axis.size, mapped, axis.explicit_mesh_axis, name)
+    batch = batch._replace(levels=(level, *batch.levels))
     fronted = [
         x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(arguments, axes, strict=True)
     ]
-    if level.mesh_axis and not route.shards:
-        results = _over_sharded_level(one, route, (level, *levels), fronted)
-    else:
-        results = batchwise_p.bind(*fronted, one=one, route=route, levels=(level, *levels))
-    return results, [0] * len(results)
-
-
-batching.fancy_primitive_batchers[batchwise_p] = _batched
-
-
-def _with_some_replaced(function: Flat, arguments: Sequence[Array], places: Sequence[int]) -> Flat:
-    def of_those(*given: Array) -> Sequence[Array]:
-        new = dict(zip(places, given, strict=True))
-        return function(*(new.get(place, old) for place, old in enumerate(arguments)))
-
-    return of_those
+    run = _over_sharded_level if level.mesh_axis and not batch.route.flat else Batch.bind
+    return run(batch, *fronted), [0] * count
 
 
 def _forward(
-    primals: Sequence[Array],
-    tangents: Sequence[Array],
-    *,
-    one: Jaxpr,
-    route: Route,
-    levels: tuple[Level, ...],
-) -> tuple[Sequence[Array], list[Array | ad.Zero]]:
-    live = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    function = _with_some_replaced(over_levels(as_function(one), levels), primals, live)
-    results: PyTree
-    results, slopes = route.guarded(
-        lambda: jax.jvp(function, [primals[i] for i in live], [tangents[i] for i in live])
-    )()
-    zero = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
-    return results, [z if s.dtype == jax.float0 else s for s, z in zip(slopes, zero, strict=True)]
+    primals: Sequence[Array], tangents: Sequence[Array], **parameters: Any
+) -> tuple[Sequence[Array], Sequence[Array]]:
+    live = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+    function = functools.partial(Batch(**parameters).with_changed, primals)
+    return one_matrix_at_a_time(jax.jvp)(function, [{i: primals[i] for i in live}], [live])
 
 
 def _backward(
-    cotangents: Sequence[Array],
-    *arguments: Array,
-    one: Jaxpr,
-    route: Route,
-    levels: tuple[Level, ...],
+    cotangents: Sequence[Array], *arguments: Array, **parameters: Any
 ) -> list[Array | None]:
     """The transpose rule, for a program that is linear in some arguments."""
-    linear = [place for place, given in enumerate(arguments) if ad.is_undefined_primal(given)]
-    function = _with_some_replaced(over_levels(as_function(one), levels), arguments, linear)
-    transposed = jax.linear_transpose(function, *(arguments[place].aval for place in linear))
-    found = route.guarded(lambda: transposed(list(map(ad.instantiate_zeros, cotangents))))()
-    return list(map(dict(zip(linear, found, strict=True)).get, range(len(arguments))))
+    linear = {i: given.aval for i, given in enumerate(arguments) if ad.is_undefined_primal(given)}
+    function = functools.partial(Batch(**parameters).with_changed, arguments)
+    transposed = one_matrix_at_a_time(jax.linear_transpose(function, linear))
+    (found,) = transposed(list(map(ad.instantiate_zeros, cotangents)))
+    return list(map(found.get, range(len(arguments))))
 
 
+batchwise_p = Primitive("batchwise")
+batchwise_p.multiple_results = True
+# Newer JAX has operations that it expands before lowering. Those in `one` can wait for its own.
+batchwise_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+batchwise_p.def_abstract_eval(_types)
+batchwise_p.def_impl(_outside_jit)
+mlir.register_lowering(batchwise_p, functools.partial(_lowered, False))
+mlir.register_lowering(batchwise_p, functools.partial(_lowered, True), platform="cpu")
+batching.fancy_primitive_batchers[batchwise_p] = _batched
 ad.primitive_jvps[batchwise_p] = _forward
 ad.primitive_transposes[batchwise_p] = _backward
+
+
+def _bound(primitive: Primitive, parameters: tuple, *operands: Array) -> PyTree:
+    return primitive.bind(*operands, **dict(parameters))
+
+
+def _looped(template: Jaxpr, equation: JaxprEqn) -> JaxprEqn:
+    """A factorisation as an operation that loops over its batch. Anything else is left alone."""
+    if equation.primitive.name not in _FACTORISATIONS:
+        return equation
+    # A tridiagonal system leads with its diagonals, and ends with a matrix.
+    lead = equation.invars[-1 if equation.primitive.name == "tridiagonal_solve" else 0].aval
+    levels = tuple(
+        Level(size, (True,) * len(equation.invars), (axis,) if isinstance(axis, str) else axis)
+        for size, axis in zip(lead.shape[:-2], lead.sharding.spec, strict=False)
+    )
+
+    def single(variable: Var) -> Var:
+        aval = variable.aval
+        for level in levels:
+            aval = mapped_aval(level.size, 0, aval)
+        return Var(aval)
+
+    body = equation.replace(
+        invars=list(map(single, equation.invars)), outvars=list(map(single, equation.outvars))
+    )
+    one = with_inputs(template, body.invars, eqns=[body], outvars=body.outvars, effects=frozenset())
+    route = FlatRoute(_bound, (equation.primitive, tuple(equation.params.items())))
+    return equation.replace(primitive=batchwise_p, params=Batch(one, route, levels)._asdict())
+
+
+def one_matrix_at_a_time(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The same function, safe to batch. One that jit cannot trace is left as it is.
+
+    Before 0.11.1, jaxlib splits a batched LAPACK call over XLA's threads and waits for them, from
+    one of those same threads. With as many calls at once as there are cores, none can finish. A
+    call on one matrix is never split, so every batch of factorisations becomes a loop, under any
+    later `vmap` too.
+    """
+
+    def guarded(*arguments: object, **options: object) -> Tree:
+        try:
+            program, results, constants = trace(lambda: function(*arguments, **options))
+        except (TypeError, IndexError):  # It may branch on values that only jit hides.
+            return function(*arguments, **options)
+        looped = rewritten(program, functools.partial(_looped, program))
+        return evaluated(looped, results, constants)
+
+    return guarded if CAN_HANG else function

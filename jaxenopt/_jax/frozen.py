@@ -12,18 +12,13 @@ from collections.abc import Callable, Hashable, Mapping
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import DebugInfo, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.linear_util import wrap_init
+from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
 from jax.tree_util import PyTreeDef
 
 from jaxenopt._checks import has_64_bits, is_traced
-from jaxenopt._jax.jaxprs import (
-    as_function,
-    inlined,
-    is_program,
-    rewritten,
-    traced_flat,
-    with_inputs,
-)
+from jaxenopt._jax.jaxprs import as_function, inlined, is_program, rewritten, with_inputs
 from jaxenopt._jax.keys import is_key
 from jaxenopt._types import PyTree
 
@@ -51,9 +46,10 @@ class _Reader:
     def program(self, program: Jaxpr) -> Hashable:
         if (known := _known.get(program)) is not None:
             return known
-        arrays, body = self.arrays, getattr(program, "jaxpr", program)
+        arrays = self.arrays
+        body = getattr(program, "jaxpr", program)
         inputs = [*body.constvars, *body.invars]
-        numbers: dict[Var, Hashable] = {variable: number for number, variable in enumerate(inputs)}
+        numbers = {variable: (0, i) for i, variable in enumerate(inputs)}
 
         def operand(atom: Var | Literal) -> Hashable:
             if not isinstance(atom, Literal):
@@ -62,9 +58,9 @@ class _Reader:
 
         steps = []
         for equation in body.eqns:
-            operands, results = tuple(map(operand, equation.invars)), equation.outvars
-            steps.append((operands, self.operation(equation), *(v.aval for v in results)))
-            numbers |= {variable: (len(steps), i) for i, variable in enumerate(results)}
+            results = (variable.aval for variable in equation.outvars)
+            steps.append((*map(operand, equation.invars), self.operation(equation), *results))
+            numbers |= {variable: (len(steps), i) for i, variable in enumerate(equation.outvars)}
         constants = tuple(map(self.array, getattr(program, "consts", ())))
         types = tuple(variable.aval for variable in inputs)
         found = types, constants, tuple(steps), tuple(map(operand, body.outvars))
@@ -110,14 +106,14 @@ def copied(constant: object) -> object:
 
 
 def _with_scalars_as_arguments(program: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
-    variables, scalars = [], []
+    scalars = {}
 
     def lifted(atom: Var | Literal) -> Var | Literal:
         if not isinstance(atom, Literal) or atom.aval.dtype.kind != "f":
             return atom
-        variables.append(Var(atom.aval))
-        scalars.append(np.asarray(atom.val, atom.aval.dtype))
-        return variables[-1]
+        variable = Var(atom.aval)
+        scalars[variable] = np.asarray(atom.val, atom.aval.dtype)
+        return variable
 
     equations = [  # XLA makes products of a power only if it knows the exponent.
         step
@@ -125,7 +121,7 @@ def _with_scalars_as_arguments(program: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]
         else step.replace(invars=list(map(lifted, step.invars)))
         for step in program.eqns
     ]
-    return with_inputs(program, [*variables, *program.invars], eqns=equations), scalars
+    return with_inputs(program, [*scalars, *program.invars], eqns=equations), [*scalars.values()]
 
 
 class Frozen:
@@ -134,7 +130,8 @@ class Frozen:
     def __init__(self, program: Jaxpr, results: PyTreeDef) -> None:
         reader = _Reader()
         self.key = reader.program(program), results
-        self._hash, self._results = hash(self.key), results
+        self._hash = hash(self.key)
+        self._results = results
         # JAX may go on reading the arrays inside a nested jit, which their owner may overwrite.
         self.program = rewritten(program, constant=copied) if reader.arrays else program
 
@@ -145,8 +142,7 @@ class Frozen:
         return isinstance(other, Frozen) and self.key == other.key
 
     def __call__(self, constants: list[Array], *arguments: PyTree) -> PyTree:
-        results = as_function(self.program)(*constants, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(self._results, results)
+        return evaluated(self.program, self._results, constants, *arguments)
 
 
 def trace(
@@ -159,16 +155,26 @@ def trace(
     leaves, given = jax.tree.flatten(arguments)
     returned: list[PyTreeDef] = []
 
-    def flat(*arrays: Array) -> list[Array]:  # JAX remembers the trace of a function it has met.
+    def flat(*arrays: Array) -> list[Array]:
         results, structure = jax.tree.flatten(function(*given.unflatten(arrays)))
         returned.append(structure)
         return results
 
-    program, constants = traced_flat(flat, leaves)
+    # It takes a third of `make_jaxpr`'s time.
+    wrapped = wrap_init(flat, debug_info=DebugInfo("jaxenopt", "trace", None, None))
+    program, _, constants = trace_to_jaxpr_dynamic(wrapped, list(map(jax.typeof, leaves)))
+    program = with_inputs(program, [*program.constvars, *program.invars])
     floats: list[PyTree] = []
     if scalars and not program.effects:
         program, floats = _with_scalars_as_arguments(program)
     return program, returned[0], [*floats, *constants]
+
+
+def evaluated(
+    program: Jaxpr, results: PyTreeDef, constants: list[Array], *arguments: PyTree
+) -> PyTree:
+    """What a function that `trace` gave these three for returns."""
+    return results.unflatten(as_function(program)(*constants, *jax.tree.leaves(arguments)))
 
 
 def identity(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable:
@@ -185,7 +191,8 @@ class TracedOnce:
     """
 
     def __init__(self, function: Callable[..., PyTree]) -> None:
-        self._function, self._lock = function, threading.RLock()
+        self._function = function
+        self._lock = threading.RLock()
         self._traces: dict[Hashable, tuple[Jaxpr, PyTreeDef, list[Array]]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Callable[..., PyTree]]]:
@@ -197,7 +204,5 @@ class TracedOnce:
         with self._lock:
             if key not in self._traces:
                 program, results, constants = trace(self._function, *arguments)
-                program, nested = inlined(program)
-                self._traces[key] = program, results, [*nested, *constants]
-        program, results, constants = self._traces[key]
-        return jax.tree.unflatten(results, as_function(program)(*constants, *leaves))
+                self._traces[key] = inlined(program), results, constants
+        return evaluated(*self._traces[key], *leaves)

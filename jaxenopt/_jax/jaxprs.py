@@ -6,10 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
-import jax.extend
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
-from jax.interpreters import partial_eval
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
 Program = TypeVar("Program", Jaxpr, ClosedJaxpr)
 
@@ -33,11 +31,6 @@ def all_equations(program: Program) -> Iterator[JaxprEqn]:
             yield from all_equations(inner)
 
 
-def is_transparent(program: Program) -> bool:
-    """Whether only its results matter. Effects rule that out, and so do named values."""
-    return not program.effects and all(e.primitive.name != "name" for e in all_equations(program))
-
-
 def shape_of(variable: object) -> tuple[int, ...]:
     """The shape of a jaxpr's variable."""
     return getattr(getattr(variable, "aval", None), "shape", ())
@@ -49,9 +42,9 @@ def type_of(variable: Var | Literal) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def numbers_in(variable: object) -> int:
-    """The size of a jaxpr's variable."""
-    return math.prod(shape_of(variable))
+def numbers_in(variable: Var | Literal) -> int:
+    """The size of a jaxpr's variable. A token counts as one."""
+    return getattr(variable.aval, "size", 1)
 
 
 def widest(equations: Sequence[JaxprEqn]) -> int:
@@ -69,52 +62,24 @@ def nested_bytes(program: Program) -> int:
     return sum(constant.nbytes for p in inner for constant in getattr(p, "consts", ()))
 
 
-def inlined(program: Jaxpr) -> tuple[Jaxpr, list[Array]]:
-    """The program with the body of each jit that holds arrays, which become its first arguments."""
-    equations: list[JaxprEqn] = []
-    arrays: dict[Var, Array] = {}
+class _Inline(Primitive):
+    """Stands in for a jit, and runs its body in the caller's trace."""
 
-    def splice(body: Jaxpr, arguments: Sequence[Var | Literal]) -> list[Var | Literal]:
-        names = dict(zip([*body.constvars, *body.invars], arguments, strict=True))
+    multiple_results = True
 
-        def renamed(atoms: Sequence[Var | Literal]) -> list[Var | Literal]:
-            return [names[atom] if isinstance(atom, Var) else atom for atom in atoms]
-
-        for equation in body.eqns:
-            inner, operands = equation.params.get("jaxpr", body), renamed(equation.invars)
-            if equation.primitive.name == "jit" and (inner.consts or nested_bytes(inner)):
-                own = [Var(variable.aval) for variable in inner.jaxpr.constvars]
-                arrays.update(zip(own, inner.consts, strict=True))
-                results = splice(inner.jaxpr, [*own, *operands])
-            else:
-                results = [Var(variable.aval) for variable in equation.outvars]
-                equations.append(equation.replace(invars=operands, outvars=results))
-            names.update(zip(equation.outvars, results, strict=True))
-        return renamed(body.outvars)
-
-    results = splice(program, program.invars)
-    inputs = [*arrays, *program.invars]
-    return with_inputs(program, inputs, eqns=equations, outvars=results), list(arrays.values())
+    def bind(self, *arguments: Array, jaxpr: ClosedJaxpr, **_: object) -> list[Array]:  # type: ignore[override]
+        return jax.core.eval_jaxpr(inlined(jaxpr.jaxpr), jaxpr.consts, *arguments)
 
 
-@functools.cache
-def _no_names() -> object:
-    return jax.make_jaxpr(lambda: ())().jaxpr.debug_info.with_unknown_names()
+def inlined(program: Jaxpr) -> Jaxpr:
+    """A program to evaluate, which leaves the arrays inside its jits to whoever traces that."""
 
+    def opened(equation: JaxprEqn) -> JaxprEqn:
+        if equation.primitive.name == "jit" and nested_bytes(program.replace(eqns=[equation])):
+            return equation.replace(primitive=_Inline("inline"))
+        return equation
 
-def traced_flat(
-    function: Callable[..., list[Array]], arguments: Sequence[object]
-) -> tuple[Jaxpr, list[Array]]:
-    """The function's program, and the arrays that it closes over, which are its first arguments."""
-    # It takes a third of `make_jaxpr`'s time.
-    if hasattr(partial_eval, "trace_to_jaxpr_dynamic") and hasattr(jax.extend, "linear_util"):
-        wrapped = jax.extend.linear_util.wrap_init(function, debug_info=_no_names())
-        types = list(map(jax.typeof, arguments))
-        program, _, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, types)
-    else:
-        closed = jax.make_jaxpr(function)(*arguments)
-        program, constants = closed.jaxpr, closed.consts
-    return with_inputs(program, [*program.constvars, *program.invars]), list(constants)
+    return program.replace(eqns=list(map(opened, program.eqns)))
 
 
 def with_inputs(program: Jaxpr, inputs: Sequence[Var], **changes: object) -> Jaxpr:
@@ -125,7 +90,7 @@ def with_inputs(program: Jaxpr, inputs: Sequence[Var], **changes: object) -> Jax
 
 def as_function(program: Jaxpr) -> Callable[..., list[Array]]:
     """A function of the arguments of a program that has no constants."""
-    return lambda *arguments: jax.core.eval_jaxpr(program, [], *arguments)
+    return functools.partial(jax.core.eval_jaxpr, program, [])
 
 
 def split(program: Jaxpr, fixed: int) -> tuple[Jaxpr, Jaxpr]:
@@ -133,8 +98,9 @@ def split(program: Jaxpr, fixed: int) -> tuple[Jaxpr, Jaxpr]:
 
     The rest takes that part's results in place of those arguments.
     """
-    given, reached = program.invars[:fixed], set(program.invars[fixed:])
-    shared, own = [], []
+    reached = set(program.invars[fixed:])
+    shared = []
+    own = []
     for equation in program.eqns:
         if any(isinstance(v, Var) and v in reached for v in equation.invars):
             reached.update(equation.outvars)
@@ -144,7 +110,7 @@ def split(program: Jaxpr, fixed: int) -> tuple[Jaxpr, Jaxpr]:
     read = [*(v for equation in own for v in equation.invars), *program.outvars]
     passed = list(dict.fromkeys(v for v in read if isinstance(v, Var) and v not in reached))
     return (
-        with_inputs(program, given, eqns=shared, outvars=passed),
+        with_inputs(program, program.invars[:fixed], eqns=shared, outvars=passed),
         with_inputs(program, [*passed, *program.invars[fixed:]], eqns=own),
     )
 
@@ -152,7 +118,7 @@ def split(program: Jaxpr, fixed: int) -> tuple[Jaxpr, Jaxpr]:
 def rewritten(
     program: Program,
     equation: Callable[[JaxprEqn], JaxprEqn] = lambda same: same,
-    constant: Callable[[object], object] = lambda same: same,
+    constant: Callable[[object], object] | None = None,
 ) -> Program:
     """The program with its equations and constants replaced, at every depth.
 
@@ -160,27 +126,22 @@ def rewritten(
     """
 
     def with_bodies_rewritten(old: JaxprEqn) -> JaxprEqn:
-        if (new := equation(old)) is not old or not inner_programs(old):
+        new = equation(old)
+        if new is not old or not inner_programs(old):
             return new
         parameters, structure = jax.tree.flatten(dict(old.params))
         changed = [rewritten(p, equation, constant) if is_program(p) else p for p in parameters]
-        if _same(changed, parameters):
-            return old
-        return old.replace(params=jax.tree.unflatten(structure, changed))
+        return old if changed == parameters else old.replace(params=structure.unflatten(changed))
 
     equations = list(map(with_bodies_rewritten, program.eqns))
-    constants = list(map(constant, getattr(program, "consts", ())))
-    if _same(equations, program.eqns) and _same(constants, getattr(program, "consts", ())):
-        return program
-    if Jaxpr is ClosedJaxpr:  # Newer JAX has one class for both.
-        return program.replace(eqns=equations, consts=constants)  # type: ignore[call-arg]
-    if isinstance(program, Jaxpr):
-        return program.replace(eqns=equations)
-    return ClosedJaxpr(program.jaxpr.replace(eqns=equations), constants)
-
-
-def _same(new: Sequence[object], old: Sequence[object]) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
+    if equations != program.eqns:
+        if isinstance(program, Jaxpr):  # In newer JAX, it holds its constants itself.
+            program = program.replace(eqns=equations)
+        else:
+            program = ClosedJaxpr(program.jaxpr.replace(eqns=equations), program.consts)
+    if constant and getattr(program, "consts", ()):
+        return program.replace(consts=list(map(constant, program.consts)))
+    return program
 
 
 def work(program: Program, turns: float = math.inf, callback: float = 0) -> float:
@@ -192,14 +153,15 @@ def work(program: Program, turns: float = math.inf, callback: float = 0) -> floa
     total = 0.0
     equation: JaxprEqn
     for equation in program.eqns:
-        name, parameters = equation.primitive.name, equation.params
-        inner = 1 if getattr(parameters.get("route"), "bounded", False) else turns
+        name = equation.primitive.name
+        parameters = equation.params
+        inner = 1 if getattr(parameters.get("route"), "flat", False) else turns
         repeats: float = math.prod(level.size for level in parameters.get("levels", ()))
         if name in ("scan", "while"):
             repeats = max(parameters.get("length", turns), 1)
         bodies = sum(work(body, inner, callback) for body in inner_programs(equation))
         total += repeats * bodies if bodies else 0
-        total += max(map(numbers_in, [*equation.invars, *equation.outvars, None]))
+        total += max(map(numbers_in, [*equation.invars, *equation.outvars]), default=1)
         total += callback if name.endswith("_callback") else 0
     return total
 

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array, ShapeDtypeStruct, lax
 
+from jaxenopt._jax.batching import first_blocks
 from jaxenopt._jax.frozen import Frozen, trace
-from jaxenopt._jax.jaxprs import type_of, widest
+from jaxenopt._jax.jaxprs import numbers_in, widest
 from jaxenopt._jax.stages import Call, Compiler, aligned_empty
 
 LONG_ROW = 16  # Numbers. A longer argument vectorises along itself, a shorter along the items.
@@ -28,41 +29,30 @@ class InBlocks:
         self, function: Callable[..., Array], call: Call, compiler: Compiler, cpu: bool
     ) -> None:
         program, results, constants = trace(function, *call.types, scalars=True)
-        self._constants, self._types = jax.device_put(constants), call.types
-        one, result = Frozen(program, results), type_of(program.outvars[0])
+        self._constants = jax.device_put(constants)
+        self._types = call.types
+        one = Frozen(program, results)
         sizes = [each.size for each in call.types]
         self._axis = 0 if max(sizes) > LONG_ROW else -1
-        fitting = max(_BLOCK // (sum(sizes) + result.size), 1)
+        fitting = max(_BLOCK // (sum(sizes) + numbers_in(program.outvars[0])), 1)
         cached = min(max(_IN_FLIGHT // widest(program.eqns), _FEWEST), _MOST, fitting)
         self._step = 2 ** int(math.log2(cached if cpu else fitting))
         # An odd number, since rows as long as a power of two evict each other from the cache.
         self.capacity = (fitting // self._step | 1) * self._step
+
+        def run(constants: list[Array], steps: Array, *blocks: Array) -> Array:
+            def of_step(*items: Array) -> Array:
+                found = jax.vmap(functools.partial(one, constants), self._axis, self._axis)(*items)
+                # Fused with the update of the results, the function would not vectorise.
+                return lax.optimization_barrier(found)
+
+            return first_blocks(of_step, blocks, steps, self._step, self._axis)
+
         blocks = (ShapeDtypeStruct(self._shape(each), each.dtype) for each in call.types)
-        run = functools.partial(self._run, one, result)
         self._program = compiler(one, run, [self._constants, np.int32(0), *blocks])
 
     def _shape(self, item: ShapeDtypeStruct) -> tuple[int, ...]:
         return (self.capacity, *item.shape) if self._axis == 0 else (*item.shape, self.capacity)
-
-    def _run(
-        self,
-        one: Frozen,
-        item: ShapeDtypeStruct,
-        constants: list[Array],
-        steps: Array,
-        *blocks: Array,
-    ) -> Array:
-        axis, size = self._axis, self._step
-        cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
-        put = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
-
-        def fill(step: Array, results: Array) -> Array:
-            parts = (cut(block, step * size, size, axis % block.ndim) for block in blocks)
-            found = jax.vmap(functools.partial(one, constants), axis, axis)(*parts)
-            # Fused with the update, the function would not vectorise.
-            return put(results, lax.optimization_barrier(found), step * size, axis % found.ndim)
-
-        return lax.fori_loop(np.int32(0), steps, fill, lax.full(self._shape(item), 0, item.dtype))
 
     def _rows(self, block: np.ndarray) -> np.ndarray:
         return block if self._axis == 0 else block.transpose(-1, *range(block.ndim - 1))

@@ -5,20 +5,20 @@ lies between the calls becomes programs that know nothing of them but the types 
 The host runs those in turn, and hands each call's whole batch to a `Server`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from operator import methodcaller
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, NoReturn, Protocol
 
 import jax
 import numpy as np
 from jax import Array, ShapeDtypeStruct
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import JaxprEqn, Var
 
-from jaxenopt._jax.batching import Level, Route, Target, batchwise
+from jaxenopt._jax.batching import Route, batchwise
 from jaxenopt._jax.frozen import Frozen, copied, trace
-from jaxenopt._jax.jaxprs import as_function, shape_of, type_of, with_inputs
+from jaxenopt._jax.jaxprs import as_function, type_of, with_inputs
 from jaxenopt._types import PyTree
 
 # Of the trace that identifies a function, the function, and the types of its arguments.
@@ -49,17 +49,15 @@ class Server(Protocol):
 class _Apart(Route):
     call: Call
 
-    def expand(
-        self, one: Jaxpr, levels: tuple[Level, ...], target: Target, *arguments: Array
-    ) -> Sequence[Array]:
+    def expand(self, *_: object) -> NoReturn:
         raise TypeError(f"{self.call.name} was left apart inside a loop or a jit.")
 
 
 def apart(name: Hashable, result: ShapeDtypeStruct, *arguments: Array) -> Array:
     """Stands for the result of the named function, inside a function that is to be `Staged`."""
     types = tuple(ShapeDtypeStruct(each.shape, each.dtype) for each in arguments)
-    blank = trace(lambda *_: jax.lax.full(result.shape, 0, result.dtype), *types)[0]
-    return batchwise(blank, _Apart(Call(name, types)), *arguments)[0]
+    route = _Apart(Call(name, types))
+    return batchwise(lambda *_: jax.lax.full(result.shape, 0, result.dtype), route, *arguments)
 
 
 def aligned_empty(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
@@ -83,21 +81,28 @@ def _is_view(equation: JaxprEqn) -> bool:
 
 
 def _viewed(array: np.ndarray, equation: JaxprEqn) -> np.ndarray:
-    name, given, shape = equation.primitive.name, equation.params, shape_of(equation.outvars[0])
-    if name == "transpose":
-        return array.transpose(given["permutation"])
-    if name == "slice":
-        steps = given["strides"] or [1] * array.ndim
-        return array[*map(slice, given["start_indices"], given["limit_indices"], steps), ...]
-    if name == "broadcast_in_dim":
-        kept = given["broadcast_dimensions"]
-        places = (slice(None) if axis in kept else None for axis in range(len(shape)))
-        return np.broadcast_to(array[*places, ...], shape)
+    shape = equation.outvars[0].aval.shape
+    match equation.params:
+        case {"permutation": order}:
+            return array.transpose(order)
+        case {"start_indices": starts, "limit_indices": stops, "strides": steps}:
+            return array[*map(slice, starts, stops, steps or [1] * array.ndim), ...]
+        case {"broadcast_dimensions": kept}:
+            return _broadcast(array, [axis in kept for axis in range(len(shape))], shape)
     return array.reshape(shape)
 
 
+def _broadcast(array: np.ndarray, present: list[bool], shape: tuple[int, ...]) -> np.ndarray:
+    """The array in this shape, of whose leading axes it has those that are `present`."""
+    return np.broadcast_to(array[*(slice(None) if each else None for each in present), ...], shape)
+
+
+def _blank(variable: Var) -> np.ndarray:
+    return np.empty(variable.aval.shape, variable.aval.dtype)
+
+
 class _View(NamedTuple):
-    """Where an array lies within another. It is worked out once, on an array with no numbers."""
+    """Where an array lies within another."""
 
     source: Var
     offset: int
@@ -105,9 +110,9 @@ class _View(NamedTuple):
     strides: tuple[int, ...]
 
     @classmethod
-    def of(cls, source: Var, view: Callable[[np.ndarray], np.ndarray]) -> "_View":
-        whole = np.empty(source.aval.shape, source.aval.dtype)
-        part = view(whole)
+    def of(cls, source: Var, part: np.ndarray) -> "_View":
+        """From a view of the source's `_blank`."""
+        whole = part if part.base is None else part.base
         return cls(source, part.ctypes.data - whole.ctypes.data, part.shape, part.strides)
 
     def within(self, arrays: Mapping[Var, PyTree]) -> np.ndarray:
@@ -125,11 +130,12 @@ class _Batch(NamedTuple):
 
     def serve(self, server: Server, live: Live, arrays: dict[Var, PyTree]) -> None:
         """Put the results among the arrays."""
-        source, rank = self.views[0].source, len(self.axes)
+        source = self.views[0].source
+        rank = len(self.axes)
         arrays[source] = aligned_empty(source.aval.shape, source.aval.dtype)
         arrays.update({variable: view.within(arrays) for variable, view in self.results.items()})
         whole = self.views[0].within(arrays)
-        served = tuple(slice(live.get(name or "")) for name in self.axes)
+        served = tuple(slice(live.get(name)) for name in self.axes)
         results, *arguments = (view.within(arrays)[served] for view in self.views)
         for piece in _pieces(results.shape[:rank], server.capacity):
             part = results[piece]
@@ -166,7 +172,8 @@ class Staged:
     def __init__(self, function: Callable[..., PyTree], *arguments: PyTree) -> None:
         self._program, self.structure, constants = trace(function, *arguments)
         self.constants = jax.device_put(list(map(copied, constants)))
-        self.inputs, self.outputs = self._program.invars, self._program.outvars
+        self.inputs = self._program.invars
+        self.outputs = self._program.outvars
         self.results = self.structure.unflatten(map(type_of, self.outputs))
         self._makers = {v: equation for equation in self._program.eqns for v in equation.outvars}
         self._reordered = {
@@ -178,7 +185,8 @@ class Staged:
 
     def _needed(self, wanted: Iterable[object], known: set[Var], last: bool) -> list[JaxprEqn]:
         """The equations that lead from the known to the wanted. The last stage has the effects."""
-        missing, found = set(_variables(wanted)) - known, []
+        missing = set(_variables(wanted)) - known
+        found = []
         for equation in reversed(self._program.eqns):
             if not missing.isdisjoint(equation.outvars) or (last and equation.effects):
                 missing |= set(_variables(equation.invars)) - known
@@ -204,49 +212,43 @@ class Staged:
         while variable in self._makers and _is_view(maker := self._makers[variable]):
             if maker.primitive.name == "stored":
                 found = variable, steps
-            variable, steps = _variables(maker.invars)[0], [maker, *steps]
+            variable = _variables(maker.invars)[0]
+            steps = [maker, *steps]
         return found or (variable, steps)
 
+    def _orders(self, variable: Var) -> dict[Var, np.ndarray]:
+        """The variable in each order that the trace goes on to put it in, as views of the last."""
+        step = self._reordered.get(variable)
+        if step is None:
+            return {variable: _blank(variable)}
+        later = self._orders(step.outvars[0])
+        order = step.params.get("permutation", range(variable.aval.ndim))
+        return later | {variable: later[step.outvars[0]].transpose(np.argsort(order))}
+
     def _batch(self, call: JaxprEqn) -> _Batch:
-        """Its results are laid out in the order that the trace goes on to put them in."""
-        levels, last = call.params["levels"], call.outvars[0]
-        orders = {last: np.arange(last.aval.ndim)}
-        while (step := self._reordered.get(last)) is not None:
-            order, last = orders[last], step.outvars[0]
-            orders[last] = order[list(step.params.get("permutation", range(len(order))))]
-        results = {
-            variable: _View.of(last, methodcaller("transpose", np.argsort(orders[last])[order]))
-            for variable, order in orders.items()
-        }
-
-        def argument(place: int, variable: Var) -> _View:
+        levels = call.params["levels"]
+        orders = self._orders(call.outvars[0])
+        last = next(iter(orders))
+        parts = [(last, orders[call.outvars[0]])]
+        for place, variable in enumerate(call.invars):
             source, steps = self._views_to(variable)
-
-            def view(array: np.ndarray) -> np.ndarray:
-                for step in steps:
-                    array = _viewed(array, step)
-                array = array[
-                    *(slice(None) if each.mapped[place] else None for each in levels), ...
-                ]
-                return np.broadcast_to(array, (*sizes, *array.shape[len(levels) :]))
-
-            return _View.of(source, view)
-
-        sizes = [level.size for level in levels]
-        views = [results[call.outvars[0]], *map(argument, range(len(call.invars)), call.invars)]
-        axes = sorted(range(len(levels)), key=lambda axis: -sum(v.strides[axis] for v in views))
-
-        def in_order(numbers: tuple[int, ...]) -> tuple[int, ...]:
-            return *(numbers[axis] for axis in axes), *numbers[len(axes) :]
-
-        views = [v._replace(shape=in_order(v.shape), strides=in_order(v.strides)) for v in views]
+            array = functools.reduce(_viewed, steps, _blank(source))
+            shape = *(level.size for level in levels), *call.params["one"].invars[place].aval.shape
+            mapped = [level.mapped[place] for level in levels]
+            parts.append((source, _broadcast(array, mapped, shape)))
+        axes = sorted(range(len(levels)), key=lambda axis: -sum(a.strides[axis] for _, a in parts))
         return _Batch(
-            call.params["route"].call, [levels[axis].name for axis in axes], views, results
+            call.params["route"].call,
+            [levels[axis].name for axis in axes],
+            [_View.of(source, np.moveaxis(a, axes, range(len(axes)))) for source, a in parts],
+            {variable: _View.of(last, array) for variable, array in orders.items()},
         )
 
     def _cut(self) -> list[_Stage]:
         """Each stage computes no more than its calls need, so that little is passed between."""
-        known, read, parts = set(self.inputs), set[Var](), []
+        known = set(self.inputs)
+        read: set[Var] = set()
+        parts = []
         for calls in [*self._rounds(), []]:
             batches = list(map(self._batch, calls))
             sources = [view.source for batch in batches for view in batch.views[1:]]
@@ -281,7 +283,8 @@ class Prepared:
             if program
         }
         calls = (batch.call for stage in staged.stages for batch in stage.batches)
-        self._staged, self._servers = staged, {call: server(call) for call in calls}
+        self._staged = staged
+        self._servers = {call: server(call) for call in calls}
 
     def __call__(self, live: Live, *arguments: PyTree) -> PyTree:
         staged = self._staged

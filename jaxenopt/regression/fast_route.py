@@ -2,19 +2,28 @@
 
 A Gram matrix squares the condition number and hides small singular values. So an answer counts
 only if the SVD would provably have given the same, up to rounding.
+
+The functions are written for one ensemble, and large matrices go through them under `vmap`. Small
+ones carry their batch on a last axis, so that all the work vectorises across it, where LAPACK would
+loop. Their short sums are spelled out, to fuse into one loop. No result depends on its neighbours.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
-from jaxenopt._jax.batching import in_turn
-from jaxenopt.regression import gram as grams
-from jaxenopt.regression.gram import SeedsFirst, SeedsLast, Stack
+from jaxenopt._cpu import stored
+from jaxenopt._cpu.formulas import added
+from jaxenopt._jax.batching import FlatRoute, iterated
 from jaxenopt.regression.tridiagonal import damped_solutions
 
+SMALL = 16  # Up to this many rows, vectorising across ensembles beats LAPACK.
+FEW_MEMBERS = 32
 _MOST_INFLATION = {"float32": 100.0, "float64": 1e4}  # Of the rounding, besides four a row.
 _LARGE = {True: 32, False: 128}  # On a CPU or not: above so many rows, it is the quicker way to s₁.
 _CLEAR_OF_CUTOFF = 16  # The least eigenvalue over the squared cutoff, for the SVD to keep it too.
@@ -23,7 +32,7 @@ _DAMPED_SLACK = 30  # How far a damped value's effect may pass the rounding that
 
 
 class Regressions(NamedTuple):
-    """The numbers of one regression, or of a batch of them on a first axis."""
+    """The numbers of one regression, or of a batch of them."""
 
     design: Array  # Ũ: (d, n)
     responses: Array  # F: (objectives, n)
@@ -42,121 +51,207 @@ class Form(NamedTuple):
     ranked: bool  # Whether the rank is wanted.
 
 
-class _Normal(NamedTuple):
-    """The normal equations, in units in which the controls are at most one."""
+class _Solved(NamedTuple):
+    """The solutions of A x = b, where A is a Gram matrix with λ's shift on its diagonal."""
 
-    gram: Array
-    right: Array
-    units: Array  # (batch, d)
-    rank: Array  # What the design's rank is, if the Gram matrix is positive definite.
-
-
-def _most_inflation(stack: Stack, gram: Array) -> float:
-    return _MOST_INFLATION[gram.dtype.name] + 4 * gram.shape[stack.axes[0]]
+    solutions: Array
+    inflation: Array  # About the factor by which A magnifies rounding.
+    floor: Array  # At most A's least eigenvalue.
 
 
-def _normal_equations(stack: Stack, given: Regressions, form: Form, dual: bool) -> _Normal:
-    """With fewer members than controls, Ũᵀ Ũ takes the place of Ũ Ũᵀ."""
-    design, magnitudes = given.design, given.magnitudes
-    units = jnp.broadcast_to(magnitudes.max(1, keepdims=True), magnitudes.shape)
-    if not (dual or form.damped):  # At λ = 0, each control may have its own unit.
-        exact = (given.regs == 0).all(1) & (given.truncate == 0)
-        units = jnp.where(exact[:, None], magnitudes, units)
-    units = jnp.where(units > 0, units, 1)
-    gram = stack.row_products(*[design.mT if dual else design] * 2)
-    scale = stack.of(1 / (units[:, :1, None] if dual else units[:, :, None]))
-    if dual:
-        right = stack.of(given.responses.mT) * scale
-    else:  # Scaled before they meet, tiny responses and tiny controls do not underflow.
-        least = units.min(1)
-        right = stack.row_products(design, given.responses * (1 / least)[:, None, None])
-        right *= stack.each(least) * scale
-    gram = gram * scale * scale.swapaxes(*stack.axes)
+def _product(left: Array, right: Array) -> Array:
+    if len(left) > SMALL or len(right) > FEW_MEMBERS:
+        return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
+    return added(left[:, k, None] * right[k] for k in range(len(right)))
 
-    # Directions that the design lacks by construction get an average eigenvalue. They are those
-    # of a fixed control or a failed member, and the sum of centred members.
-    identity = stack.identity(gram)
-    live = ((gram * identity).sum(stack.axes[1], keepdims=True) > 0).astype(gram.dtype)
-    count = stack.total(live)
-    rank, lacking = count, identity * (1 - live)
-    if dual and form.centred:
-        rank = count - 1
-        lacking += live * live.swapaxes(*stack.axes) / stack.each(count)
-    return _Normal(gram + lacking * stack.each(stack.trace(gram) / rank), right, units, rank)
+
+def _row_products(left: Array, right: Array) -> Array:
+    """left · rightᵀ"""
+    if len(left) > SMALL or left.shape[1] > FEW_MEMBERS:
+        return _product(left, right.swapaxes(0, 1))
+    return stored(_product(stored(left), stored(right).swapaxes(0, 1)))
+
+
+def _identity(like: Array) -> Array:
+    rows, columns = (lax.broadcasted_iota(np.int32, like.shape, axis) for axis in (0, 1))
+    return (rows == columns).astype(like.dtype)
+
+
+def _total(matrix: Array) -> Array:
+    return matrix.sum() if len(matrix) > SMALL else added(stored(added(matrix)))
+
+
+def _trace(matrix: Array) -> Array:
+    if len(matrix) > SMALL:
+        return matrix.ravel()[:: len(matrix) + 1].sum()
+    return added(matrix[k, k] for k in range(len(matrix)))
+
+
+def _most_inflation(gram: Array) -> float:
+    return _MOST_INFLATION[gram.dtype.name] + 4 * len(gram)
+
+
+def _by_sweeps(matrix: Array, sides: Array) -> _Solved:
+    """By the sweep operator, whose d symmetric Gauss-Jordan updates of rank one invert it."""
+
+    def sweep(k: Array, a: Array) -> Array:
+        row = lax.dynamic_index_in_dim(a, k, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, allow_negative_indices=False)
+        row = stored(row - (lax.broadcasted_iota(k.dtype, row.shape, 0) == k).astype(a.dtype))
+        return a - stored(row * stored(1 / pivot))[:, None] * row
+
+    # With no pivot above one, the 1 that is taken off each row causes no cancellation.
+    unit = stored(1 / _trace(matrix))
+    rows = len(matrix)
+    swept = lax.fori_loop(np.int32(0), np.int32(rows), sweep, matrix * unit, unroll=rows <= 2)
+    inverse = (2 * _identity(matrix) - swept) * unit
+    sizes = jnp.abs(inverse)
+    return _Solved(_product(inverse, sides), _trace(sizes * matrix), 1 / _trace(sizes))
+
+
+def _by_cholesky(matrix: Array, sides: Array) -> _Solved:
+    """That it also succeeds with a smaller diagonal proves the inflation, or else that is NaN."""
+    factorise = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
+    most = _most_inflation(matrix)
+    margin = jnp.diagonal(matrix) / most
+    proof = 0 * factorise((matrix - jnp.diag(margin)).T)[-1, -1]
+    return _Solved(cho_solve((factorise(matrix.T), True), sides), most + proof, margin.min())
+
+
+def _largest_eigenvalue(gram: Array, cpu: bool) -> Array:
+    """s₁², by squaring the matrix until only its leading eigenvectors are left."""
+    precision = jnp.finfo(gram.dtype)
+    rows = len(gram)
+    mean = _trace(gram) / rows
+    departure = gram * stored(1 / jnp.where(mean > 0, mean, 1)) - _identity(gram)
+    # No eigenvalue is further than this from their mean, and with two rows both are that far.
+    reach = jnp.sqrt(_total(departure**2) * ((rows - 1) / rows))
+    if rows <= 2:
+        return mean * (1 + reach)
+    # Taking off the least that they can be spreads eigenvalues that lie close together.
+    reach = stored(jnp.minimum(reach + 8 * rows * float(precision.eps), 1))
+    spread = departure * (1 / reach) + _identity(gram)
+
+    def mixed(power: Array) -> Array:
+        """Whether it is not yet of rank one, where tr(A²) = (tr A)²."""
+        trace = _trace(power)
+        return (trace < 1 - float(precision.eps) ** 0.5) & (trace > 0)
+
+    def square(power: Array) -> Array:
+        factor = stored(jnp.where(mixed(power), 1 / _trace(power) ** 2, 0))
+        return jnp.where(factor > 0, _product(power, power) * factor, power)
+
+    # Eigenvalues that k squarings cannot part differ by less than 2⁻ᵏ.
+    power = iterated(square, spread / (2 * rows), mixed, precision.nmant - 4, cpu)
+    return jnp.where(mean > 0, _total(power * gram) / _trace(power), mean)
 
 
 def _by_elimination(
-    stack: Stack, normal: _Normal, regs: Array, form: Form
-) -> tuple[Array, Array, Array, Array]:
-    """For each λ: the solutions, their inflation and floor as in `Damped`, and the shift."""
-    gram, right = normal.gram, normal.right
-    top = jnp.zeros_like(regs[0]) if form.damped is False else grams.largest_eigenvalue(stack, gram)
-    squared = form.power == 2 and form.damped is not False
+    gram: Array, right: Array, regs: Array, form: Form, cpu: bool
+) -> tuple[_Solved, Array]:
+    """The solutions for each λ, and s₁² if any λ needs it."""
+    top = jnp.zeros_like(regs[0]) if form.damped is False else _largest_eigenvalue(gram, cpu)
+    eliminate = FlatRoute(_by_cholesky) if len(gram) > SMALL else _by_sweeps
 
-    def solve(reg: Array) -> tuple[Array, Array, Array, Array]:
-        shift, matrices, sides = reg**2 * top, gram, right
-        if squared:  # At λ = 0 the square is not needed, and would only cost accuracy.
-            factor = jnp.where(stack.each(reg > 0), gram / stack.each(top), stack.identity(gram))
-            matrices, sides = stack.product(factor, gram), stack.product(factor, right)
-        matrices += stack.each(shift) * stack.identity(gram)
-        solutions, inflation, floor = stack.solve(matrices, sides, _most_inflation(stack, gram))
-        return stack.batch_first(solutions), inflation, floor, shift
+    def solve(reg: Array) -> _Solved:
+        shift = reg**2 * top * _identity(gram)
+        if form.power == 1 or form.damped is False:
+            return eliminate(gram + shift, right)
+        # At λ = 0 the square is not needed, and would only cost accuracy.
+        factor = jnp.where(reg > 0, gram / top, _identity(gram))
+        return eliminate(_product(factor, gram) + shift, _product(factor, right))
 
-    if len(regs) == 1:
-        return jax.tree.map(lambda part: part[None], solve(regs[0]))
-    return jax.lax.map(solve, regs)
+    return lax.map(solve, regs), top
 
 
 def _by_one_factorisation(
-    normal: _Normal, regs: Array, form: Form, cpu: bool
-) -> tuple[Array, Array, Array, Array]:
-    """The same for large matrices, where one factorisation serves every λ."""
-
-    def one(gram: Array, right: Array, regs: Array) -> tuple[Array, Array, Array, Array]:
-        solutions, top, least = damped_solutions(gram, right.T, regs, form.power, cpu)
-        shift = regs**2 * top
-        floor = top * jnp.maximum(least / top, 0) ** form.power + shift
-        return solutions.mT, (top + shift) / floor, floor, shift
-
-    found = in_turn(one, cpu)(normal.gram, normal.right, regs.T)
-    return jax.tree.map(lambda part: part.swapaxes(0, 1), found)
+    gram: Array, right: Array, regs: Array, form: Form, cpu: bool
+) -> tuple[_Solved, Array]:
+    """The same for a large matrix, where one factorisation serves every λ."""
+    solve = FlatRoute(functools.partial(damped_solutions, power=form.power, cpu=cpu))
+    solutions, top, least = solve(gram, right.T, regs)
+    shift = regs**2 * top
+    floor = top * jnp.maximum(least / top, 0) ** form.power + shift
+    return _Solved(solutions.mT, (top + shift) / floor, floor), top
 
 
-def fast_route(given: Regressions, form: Form, cpu: bool) -> tuple[Array, Array, Array]:
-    """The `(batch, regs, objectives, d)` solutions, their ranks, and which are to be trusted."""
-    (_, d, n), wanted = given.design.shape, given.regs.shape[1]
-    dual = d > n - form.centred
-    rows, regs = n if dual else d, given.regs.T
-    stack = SeedsLast(cpu) if rows <= grams.SMALL else SeedsFirst(cpu)
-    normal = _normal_equations(stack, given, form, dual)
-    if form.ranked and form.damped is not False:  # Only λ = 0 shows the least singular value.
-        regs = jnp.concatenate([regs, jnp.zeros_like(regs[:1])])
-    if rows > grams.SMALL and (len(regs) > 2 or (rows > _LARGE[cpu] and form.damped is not False)):
-        solutions, inflation, floor, shift = _by_one_factorisation(normal, regs, form, cpu)
-    else:
-        solutions, inflation, floor, shift = _by_elimination(stack, normal, regs, form)
-    solutions = solutions[:wanted]
+def _normal_equations(
+    given: Regressions, units: Array, centred: bool, dual: bool
+) -> tuple[Array, Array, Array]:
+    """The Gram matrix and right-hand sides, and the design's rank if the matrix is definite.
+
+    With fewer members than controls, the `dual` Ũᵀ Ũ takes the place of Ũ Ũᵀ.
+    """
     if dual:
-        solutions = jnp.einsum("bdn,rbno->rbdo", given.design, solutions, precision="highest")
-    solutions = solutions / normal.units[None, :, :, None]
+        rows = given.design.swapaxes(0, 1)
+        scale = 1 / units[:1, None]
+        right = given.responses.swapaxes(0, 1) * scale
+    else:  # Scaled before they meet, tiny responses and tiny controls do not underflow.
+        rows = given.design
+        scale = 1 / units[:, None]
+        least = units.min(0)
+        right = _row_products(rows, given.responses * (1 / least)) * (least * scale)
+    gram = _row_products(rows, rows) * scale * scale.swapaxes(0, 1)
 
-    eps, size = float(jnp.finfo(solutions.dtype).eps), jnp.sqrt(stack.trace(normal.gram))[None]
-    most = _most_inflation(stack, normal.gram)
+    # Directions that the design lacks by construction get an average eigenvalue. They are those
+    # of a fixed control or a failed member, and the sum of centred members.
+    live = ((gram * _identity(gram)).sum(1, keepdims=True) > 0).astype(gram.dtype)
+    rank = _total(live)
+    lacking = _identity(gram) * (1 - live)
+    if dual and centred:
+        lacking += live * live.swapaxes(0, 1) / rank
+        rank -= 1
+    return gram + lacking * (_trace(gram) / rank), right, rank
+
+
+def _route(form: Form, cpu: bool, dual: bool, given: Regressions) -> tuple[Array, Array, Array]:
+    d, n = given.design.shape[:2]
+    regs = given.regs
+    units = given.magnitudes.max(0, keepdims=True)  # In which the controls are at most one.
+    if not (dual or form.damped):  # At λ = 0, each control may have its own.
+        units = jnp.where((regs == 0).all(0) & (given.truncate == 0), given.magnitudes, units)
+    units = jnp.where(units > 0, units, 1)
+    gram, right, rank = _normal_equations(given, units, form.centred, dual)
+
+    damped = form.damped is not False
+    if form.ranked and damped:  # Only λ = 0 shows the least singular value.
+        regs = jnp.concatenate([regs, jnp.zeros_like(regs[:1])])
+    large = len(gram) > SMALL and (len(regs) > 2 or (len(gram) > _LARGE[cpu] and damped))
+    solve = _by_one_factorisation if large else _by_elimination
+    (solutions, inflation, floor), top = solve(gram, right, regs, form, cpu)
+    solutions = solutions[: len(given.regs)]
+    if dual:
+        solutions = jnp.einsum("dn...,rno...->rdo...", given.design, solutions, precision="highest")
+    solutions = solutions / units[:, None]
+
+    precision = jnp.finfo(gram.dtype)
+    eps = float(precision.eps)
+    size = jnp.sqrt(_trace(gram))
+    shift = regs**2 * top
+    most = _most_inflation(gram)
     # The SVD drops singular values below these, as `pseudo_inverse` sets them.
     rounding = eps * (d**0.5 + n**0.5) / 2
-    cutoff = jnp.maximum(
-        rounding, size * jnp.maximum(4 * max(d, n) ** 0.5 * eps, given.truncate[None])
-    )
-    keeps_all = (floor - shift > _CLEAR_OF_CUTOFF * cutoff**2) & (
-        normal.rank <= given.max_rank.astype(size.dtype)
-    )[None]
+    cutoff = jnp.maximum(rounding, size * jnp.maximum(4 * max(d, n) ** 0.5 * eps, given.truncate))
+    rank = rank.astype(jnp.int32)
+    keeps_all = (floor - shift > _CLEAR_OF_CUTOFF * cutoff**2) & (rank <= given.max_rank)
     keeps_all &= inflation * eps < _MOST_ERROR
     # A firm λ leaves nothing of such a value, whether it is dropped or not.
-    damps_all = (rounding * size < _DAMPED_SLACK * most * eps * shift) & (given.truncate == 0)[None]
-    trusted = ((keeps_all | damps_all) & (inflation <= most))[:wanted].all(0)
+    damps_all = (rounding * size < _DAMPED_SLACK * most * eps * shift) & (given.truncate == 0)
+    trusted = ((keeps_all | damps_all) & (inflation <= most))[: len(solutions)].all(0)
     trusted &= keeps_all.any(0) if form.ranked else True
     # An overflow shows in the solutions, but an underflow of the Gram matrix would not.
-    in_range = normal.units > float(jnp.finfo(size.dtype).tiny) ** 0.25
-    trusted &= (jnp.isfinite(solutions) & in_range[None, :, :, None]).all((0, 2, 3))
-    rank = jnp.minimum(normal.rank.astype(jnp.int32), given.max_rank)
-    return solutions.transpose(1, 0, 3, 2), rank, trusted
+    in_range = units[:, None] > float(precision.tiny) ** 0.25
+    trusted &= (jnp.isfinite(solutions) & in_range).all((0, 1, 2))
+    return solutions.swapaxes(1, 2), jnp.minimum(rank, given.max_rank), trusted
+
+
+@jax.numpy_rank_promotion("allow")
+def fast_route(given: Regressions, form: Form, cpu: bool) -> tuple[Array, Array, Array]:
+    """The `(batch, regs, objectives, d)` solutions, their ranks, and which are to be trusted."""
+    _, d, n = given.design.shape
+    dual = d > n - form.centred
+    route = functools.partial(_route, form, cpu, dual)
+    if min(d, n) > SMALL:
+        return jax.vmap(route)(given)
+    found = route(jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), given))
+    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), found)

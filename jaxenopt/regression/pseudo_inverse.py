@@ -11,7 +11,7 @@ from jaxenopt._checks import finite_array, is_traced, non_negative_scalar
 from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import replicated, varying, varying_axes
-from jaxenopt._types import Numbers, PyTree
+from jaxenopt._types import Numbers
 
 
 class Cutoffs(NamedTuple):
@@ -19,19 +19,7 @@ class Cutoffs(NamedTuple):
 
     truncate: Array  # Relative to the largest.
     magnitudes: Array  # Of the numbers that each row was computed from, which set its rounding.
-    max_rank: Array
-
-
-class Inversion(NamedTuple):
-    """How a matrix is to be inverted, as far as that is known before its numbers are."""
-
-    power: int = 1  # 2 if λ acts on the squares of the singular values.
-    damped: bool = False  # Whether λ is known to be above zero.
-
-
-def tikhonov_gain(ratio: Array, reg: Array, power: int) -> Array:
-    """What replaces 1/s, for s and λ relative to s₁. With power 2, λ acts on s²."""
-    return ratio ** (2 * power - 1) / (ratio ** (2 * power) + reg**2)
+    max_rank: Array | int
 
 
 def _spectrum(matrix: Array, cutoffs: Cutoffs) -> tuple[Array, Array, Array, Array, Array]:
@@ -47,33 +35,32 @@ def _spectrum(matrix: Array, cutoffs: Cutoffs) -> tuple[Array, Array, Array, Arr
 
 
 def _gains(ratio: Array, kept: Array, reg: Array, power: int) -> Array:
-    return jnp.where(kept, tikhonov_gain(jnp.where(kept, ratio, 1), reg, power), 0)
+    """What replaces 1/s, for s and λ relative to s₁. With power 2, λ acts on s²."""
+    ratio = jnp.where(kept, ratio, 1)
+    return jnp.where(kept, ratio ** (2 * power - 1) / (ratio ** (2 * power) + reg**2), 0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _filtered(
-    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion
-) -> tuple[Array, Array]:
+def _filtered(matrix: Array, reg: Array, cutoffs: Cutoffs, power: int) -> tuple[Array, Array]:
     left, ratio, right, top, resolved = _spectrum(matrix, cutoffs)
-    gains = _gains(ratio, resolved & (ratio >= cutoffs.truncate), reg, method.power)
+    gains = _gains(ratio, resolved & (ratio >= cutoffs.truncate), reg, power)
     inverse = jnp.matmul(right * gains[None], left.T, precision="highest") / top
     return inverse, resolved.sum().astype(matrix.dtype)
 
 
 @_filtered.defjvp
-def _filtered_jvp(
-    method: Inversion, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
-) -> PyTree:
+def _filtered_jvp(power: int, primals: tuple, tangents: tuple) -> tuple:
     """The Daleckii-Krein formula: divided differences of the gain replace the SVD's derivative."""
-    (matrix, reg, cutoffs), power = primals, method.power
+    matrix, reg, cutoffs = primals
     left, ratio, right, top, resolved = _spectrum(matrix, cutoffs)
     eps = float(jnp.finfo(matrix.dtype).eps)
     # A firm λ makes the gain smooth through s = 0, so null directions have a derivative too.
     kept = (resolved | (reg > eps**0.25)) & (ratio >= cutoffs.truncate)
     ratio = jnp.maximum(ratio, eps)
     gain, slope = jax.jvp(lambda s: _gains(s, kept, reg, power), (ratio,), (jnp.ones_like(ratio),))
-    _, by_reg = jax.jvp(lambda r: _gains(ratio, kept, r, power), (reg,), (jnp.ones_like(reg),))
-    gap, total = ratio[:, None] - ratio[None], ratio[:, None] + ratio[None]
+    by_reg = jax.jacfwd(_gains, 2)(ratio, kept, reg, power)
+    gap = ratio[:, None] - ratio[None]
+    total = ratio[:, None] + ratio[None]
     close = jnp.abs(gap) <= eps ** (1 / 3) * total
     quotient = (gain[:, None] - gain[None]) / jnp.where(close, 1, gap)
     symmetric = jnp.where(close, (slope[:, None] + slope[None]) / 2, quotient)
@@ -88,65 +75,63 @@ def _filtered_jvp(
         outside = ((change @ left - right @ inner) * damped[None]) @ left.T
         outside += (right * damped[None]) @ (right.T @ change - inner @ left.T)
         tangent = (right @ core @ left.T + outside) / top
-    inverse, rank = _filtered(matrix, reg, cutoffs, method)
+    inverse, rank = _filtered(*primals, power)
     return (inverse, rank), (tangent, jnp.zeros_like(rank))
 
 
 def _in_units(
-    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion, units: Array
+    matrix: Array, reg: Array, cutoffs: Cutoffs, power: int, units: Array
 ) -> tuple[Array, Array]:
-    magnitudes = jnp.where(matrix.any(1), cutoffs.magnitudes / units, 0)
-    scaled = matrix / units[:, None], reg, cutoffs._replace(magnitudes=magnitudes)
-    inverse, rank = _filtered(*scaled, method)
+    cutoffs = cutoffs._replace(magnitudes=jnp.where(matrix.any(1), cutoffs.magnitudes / units, 0))
+    inverse, rank = _filtered(matrix / units[:, None], reg, cutoffs, power)
     return inverse / units[None], rank
 
 
-def _own_units(matrix: Array, reg: Array, cutoffs: Cutoffs) -> Array:
-    """At full rank and λ = 0, scaling the rows changes nothing but the rounding.
+def _find_units(matrix: Array, reg: Array, cutoffs: Cutoffs, power: int) -> tuple[Array, tuple]:
+    """The rows' units, and the inverse and rank that they give.
 
-    So they are scaled, and a control in tiny units is not mistaken for noise.
+    At full rank and λ = 0, scaling the rows changes nothing but the rounding. So they are scaled,
+    and a control in tiny units is not mistaken for noise. If the rank then falls short, a second
+    turn of the loop inverts them as they are.
     """
+
+    def attempt(state: tuple) -> tuple:
+        _, units, _ = state
+        inverse, rank = _in_units(matrix, reg, cutoffs, power, units)
+        harmless = (rank == matrix.any(1).sum().astype(rank.dtype)) | (units == 1).all()
+        return ~harmless, jnp.where(harmless, units, 1), (inverse, rank)
+
     sizes = jnp.abs(matrix).max(1)
-    return jnp.where((sizes > 0) & (reg == 0) & (cutoffs.truncate == 0), sizes, 1)
-
-
-def _harmless(matrix: Array, units: Array, rank: Array) -> Array:
-    return (rank == matrix.any(1).sum().astype(rank.dtype)) | (units == 1).all()
+    units = jnp.where((sizes > 0) & (reg == 0) & (cutoffs.truncate == 0), sizes, 1)
+    zero = jnp.zeros_like(matrix[0, 0])  # Under explicit sharding, a constant would have no mesh.
+    first = zero == 0, units, (jnp.zeros_like(matrix.T), zero)
+    first = varying(first, varying_axes(matrix, reg, cutoffs))
+    return jax.lax.while_loop(lambda state: state[0], attempt, first)[1:]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion) -> PyTree:
-    """Invert with scaled rows, and again without if scaling changed the answer."""
-
-    def attempt(state: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
-        inverse, rank = _in_units(matrix, reg, cutoffs, method, units := state[1])
-        return ~_harmless(matrix, units, rank), jnp.ones_like(units), (inverse, rank)
-
-    zero = jnp.zeros_like(matrix[0, 0])  # Under explicit sharding, a constant would have no mesh.
-    blank = jnp.zeros_like(matrix.T), zero
-    first = zero == 0, _own_units(matrix, reg, cutoffs), blank
-    first = varying(first, varying_axes(matrix, reg, cutoffs))
-    return jax.lax.while_loop(lambda state: state[0], attempt, first)[2]
+def _in_own_units(matrix: Array, reg: Array, cutoffs: Cutoffs, power: int) -> tuple[Array, Array]:
+    return _find_units(matrix, reg, cutoffs, power)[1]
 
 
 @_in_own_units.defjvp
-def _in_own_units_jvp(
-    method: Inversion, primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
-) -> PyTree:
+def _in_own_units_jvp(power: int, primals: tuple, tangents: tuple) -> tuple:
     matrix, reg, cutoffs = jax.lax.stop_gradient(primals)
-    units = _own_units(matrix, reg, cutoffs)
-    _, rank = _in_units(matrix, reg, cutoffs, method, units)
-    units = jnp.where(_harmless(matrix, units, rank), units, 1)
-    return jax.jvp(partial(_in_units, method=method, units=units), primals, tangents)
+    units, _ = _find_units(matrix, reg, cutoffs, power)
+    return jax.jvp(partial(_in_units, power=power, units=units), primals, tangents)
 
 
 def regularised_inverse(
-    matrix: Array, reg: Array, cutoffs: Cutoffs, method: Inversion
+    matrix: Array, reg: Array, cutoffs: Cutoffs, power: int, damped: bool | None
 ) -> tuple[Array, Array]:
-    """The pseudo-inverse of a `(d, n)` matrix, and its numerical rank."""
+    """The pseudo-inverse of a `(d, n)` matrix, and its numerical rank.
+
+    With `power` 2, λ acts on the squares of the singular values. It is `damped` if λ is known to be
+    above zero.
+    """
     rows, columns = matrix.shape
-    invert = _filtered if method.damped or rows > columns else _in_own_units
-    return invert(matrix, reg, cutoffs, method)
+    invert = _filtered if damped or rows > columns else _in_own_units
+    return invert(matrix, reg, cutoffs, power)
 
 
 def pinv(matrix: Numbers, *, reg: Numbers = 0.0, truncate: Numbers = 0.0) -> Array:
@@ -174,9 +159,8 @@ def pinv(matrix: Numbers, *, reg: Numbers = 0.0, truncate: Numbers = 0.0) -> Arr
 def _pinv(damped: bool, matrix: Array, reg: Array, truncate: Array) -> Array:
     tall = matrix.shape[0] > matrix.shape[1]
     wide = replicated(matrix.T if tall else matrix)
-    reg, truncate = reg.astype(wide.dtype), truncate.astype(wide.dtype)
-    cutoffs = Cutoffs(truncate, jnp.zeros(len(wide), wide.dtype), jnp.int32(len(wide)))
-    inverse, _ = regularised_inverse(wide, reg, cutoffs, Inversion(damped=damped))
+    cutoffs = Cutoffs(truncate.astype(wide.dtype), jnp.zeros(len(wide), wide.dtype), len(wide))
+    inverse, _ = regularised_inverse(wide, reg.astype(wide.dtype), cutoffs, 1, damped)
     return jnp.where((reg < 0) | (truncate > 1), jnp.nan, inverse.T if tall else inverse)
 
 

@@ -5,29 +5,21 @@ the fast route together, and only an ensemble whose answer cannot be trusted tak
 """
 
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxenopt._checks import is_traced
 from jaxenopt._cpu import block_size
-from jaxenopt._jax.batching import FlatRoute, Target, batchwise, in_blocks, in_turn
-from jaxenopt._jax.frozen import trace
+from jaxenopt._jax.batching import Flat, FlatRoute, Target, in_blocks
 from jaxenopt._jax.sharding import varying, varying_axes
-from jaxenopt._types import Keywords
-from jaxenopt.regression.fast_route import Form, Regressions, fast_route
+from jaxenopt.regression.fast_route import FEW_MEMBERS, SMALL, Form, Regressions, fast_route
 from jaxenopt.regression.fit import Fit, less_mean
-from jaxenopt.regression.gram import FEW_MEMBERS, SMALL
-from jaxenopt.regression.pseudo_inverse import (
-    Cutoffs,
-    Inversion,
-    regularised_inverse,
-)
+from jaxenopt.regression.pseudo_inverse import Cutoffs, regularised_inverse
 from jaxenopt.regression.tridiagonal import damped_solutions
 
 _BATCHED_SVD = 32  # Rows and columns, up to which CUDA's library takes a batch in one call.
@@ -36,101 +28,96 @@ _FIRM_REG = {"float64": 1e-3, "float32": 0.01}
 _FEW = 8  # So few small ensembles are sooner solved one by one than the fast route is compiled.
 
 
-def _careful_route(form: Form, given: Regressions) -> tuple[Array, Array]:
+def _careful_route(form: Form, *arrays: Array) -> tuple[Array, Array]:
     """One regression's `(regs, objectives, d)` solutions, and the rank of its design."""
-    cutoffs = Cutoffs(given.truncate, given.magnitudes, given.max_rank)
+    design, responses, regs, *cutoffs = arrays
 
     def solve_at(reg: Array) -> tuple[Array, Array]:
-        method = Inversion(form.power, bool(form.damped))
-        inverse, rank = regularised_inverse(given.design, reg, cutoffs, method)
-        return jnp.matmul(given.responses, inverse, precision="highest"), rank.astype(jnp.int32)
+        inverse, rank = regularised_inverse(design, reg, Cutoffs(*cutoffs), form.power, form.damped)
+        return jnp.matmul(responses, inverse, precision="highest"), rank.astype(jnp.int32)
 
-    if len(given.regs) == 1:
-        solution, rank = solve_at(given.regs[0])
+    if len(regs) == 1:
+        solution, rank = solve_at(regs[0])
         return solution[None], rank
-    solutions, ranks = jax.vmap(solve_at)(given.regs)
+    solutions, ranks = jax.vmap(solve_at)(regs)
     return solutions, ranks[0]
 
 
-def _one_by_one(form: Form, given: Regressions, found: list[Array], trusted: Array) -> list[Array]:
+def _one_by_one(one: Flat, given: Regressions, found: list[Array], trusted: Array) -> list[Array]:
     """The results, with each that is not trusted solved again. The others pay nothing."""
+    size = len(trusted)
+    places = jnp.arange(size, dtype=jnp.int32)
+    # The loop takes the arrays in the order that the fast route holds them, which saves a copy.
+    axis = -1 if max(given.design.shape[1:]) <= FEW_MEMBERS else 0
+    held = [jnp.moveaxis(array, 0, axis) for array in given]
 
-    def first_after(index: Array) -> Array:
+    def first_after(index: ArrayLike) -> Array:
         return jnp.where(trusted | (places <= index), size, places).min()
 
     def mend(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         found, index = state
-        at: Keywords = {"index": index, "allow_negative_indices": False}
-        pick = functools.partial(jax.lax.dynamic_index_in_dim, axis=axis, keepdims=False, **at)
-        update = functools.partial(jax.lax.dynamic_update_index_in_dim, axis=0, **at)
-        mended = _careful_route(form, jax.tree.map(pick, held))
+        mended = one(*(lax.dynamic_index_in_dim(a, index, axis, False) for a in held))
+        update = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
         return list(map(update, found, mended)), first_after(index)
 
-    # The loop takes the arrays in the order that the fast route holds them, which saves a copy.
-    size, axis = len(trusted), -1 if max(given.design.shape[1:]) <= FEW_MEMBERS else 0
-    held = jax.tree.map(lambda batch: jnp.moveaxis(batch, 0, axis), given)
-    places = jnp.arange(size, dtype=jnp.int32)
-    return jax.lax.while_loop(
-        lambda state: state[1] < size, mend, (found, first_after(jnp.int32(-1)))
-    )[0]
+    return lax.while_loop(lambda state: state[1] < size, mend, (found, first_after(-1)))[0]
 
 
-def _on_a_gpu(form: Form, given: Regressions, found: list[Array], trusted: Array) -> list[Array]:
+def _on_a_gpu(one: Flat, given: Regressions, found: list[Array], trusted: Array) -> list[Array]:
     """As `_one_by_one`, with no loop unless one is needed, and none for small matrices."""
 
     def mend() -> list[Array]:
         if max(given.design.shape[1:]) > _BATCHED_SVD:
-            return _one_by_one(form, given, found, trusted)
-        solutions, ranks = jax.vmap(functools.partial(_careful_route, form))(given)
-        return [
-            jnp.where(trusted[:, None, None, None], found[0], solutions),
-            jnp.where(trusted, found[1], ranks),
-        ]
+            return _one_by_one(one, given, found, trusted)
+        mended = list(jax.vmap(one)(*given))
+        return jax.tree.map(functools.partial(jax.vmap(jnp.where), trusted), found, mended)
 
-    return jax.lax.cond(trusted.all(), lambda: found, mend)
+    return lax.cond(trusted.all(), lambda: found, mend)
 
 
-@dataclass(frozen=True)
 class _Solver(FlatRoute):
-    form: Form
-
     def run(self, target: Target, *arrays: Array) -> Sequence[Array]:
         size, d, n = arrays[0].shape
         if target.cpu and min(d, n) <= SMALL and size < _FEW:
-            return jax.lax.map(functools.partial(_careful_route, self.form), Regressions(*arrays))
+            return super().run(target, *arrays)
 
-        def solve_block(block: Regressions) -> Sequence[Array]:
-            *found, trusted = fast_route(block, self.form, target.cpu)
-            return (_one_by_one if target.cpu else _on_a_gpu)(self.form, block, found, trusted)
+        def solve_block(*block: Array) -> Sequence[Array]:
+            given = Regressions(*block)
+            *found, trusted = fast_route(given, self.static[0], target.cpu)
+            return (_one_by_one if target.cpu else _on_a_gpu)(self.one, given, found, trusted)
 
         most = 2 * block_size(max(d, arrays[1].shape[1]) * n) if target.has_cache else size
-        return in_blocks(solve_block, Regressions(*arrays), most)
+        return in_blocks(solve_block, arrays, most)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve(form: Form, given: Regressions) -> list[Array]:
-    given = varying(given, varying_axes(given))
-    program, _, constants = trace(functools.partial(_careful_route, form), given)
-    return batchwise(program, _Solver(form), *constants, *given)
+def _solve(form: Form, *arrays: Array) -> tuple[Array, Array]:
+    return _Solver(_careful_route, (form,))(*varying(arrays, varying_axes(arrays)))
 
 
+@jax.default_matmul_precision("highest")
 def _firm_route(power: int, cpu: bool, design: Array, responses: Array, regs: Array) -> Array:
-    dual = design.shape[0] > design.shape[1]
-    with jax.default_matmul_precision("highest"):
-        if not dual:
-            return damped_solutions(
-                design @ design.T, responses @ design.T, regs, power, cpu
-            ).solutions
+    if design.shape[0] > design.shape[1]:
         return damped_solutions(design.T @ design, responses, regs, power, cpu).solutions @ design.T
+    return damped_solutions(design @ design.T, responses @ design.T, regs, power, cpu).solutions
 
 
-@dataclass(frozen=True)
 class _FirmSolver(FlatRoute):
-    power: int
+    def run(self, target: Target, *arrays: Array) -> Array:
+        return FlatRoute(_firm_route, (self.static[0], target.cpu)).run(target, *arrays)
 
-    def run(self, target: Target, *arrays: Array) -> Sequence[Array]:
-        route = functools.partial(_firm_route, self.power, target.cpu)
-        return [in_turn(route, target.cpu)(*arrays)]
+
+def _each_design(solve_one: Callable[..., tuple[Array, Array]], fit: Fit) -> tuple[Array, Array]:
+    """The solutions and the rank, from a function of one design, its responses and `max_rank`."""
+    # The design's rows sum to zero only up to rounding. A level in F would meet that rounding, and
+    # come out magnified by the square of the condition number.
+    responses = less_mean(fit.responses, fit.kept) if fit.centred else fit.responses
+    max_rank = jnp.asarray(fit.max_rank, jnp.int32)
+    if fit.design.ndim == 2:
+        return solve_one(fit.design, responses, max_rank)
+    each = fit.design, responses[:, None], jnp.broadcast_to(max_rank, len(responses))
+    solutions, ranks = jax.vmap(solve_one, (1, 0, 0), (1, 0))(*each)
+    return solutions[:, :, 0], ranks
 
 
 def solve_firmly(fit: Fit, regs: np.ndarray) -> Array:
@@ -138,16 +125,12 @@ def solve_firmly(fit: Fit, regs: np.ndarray) -> Array:
 
     The smaller of Ũ Ũᵀ and Ũᵀ Ũ is factorised, once.
     """
-    responses = less_mean(fit.responses, fit.kept) if fit.centred else fit.responses
 
-    def solve_one(design: Array, responses: Array) -> Array:
-        arrays = design, responses, jnp.asarray(regs, design.dtype)
-        program = trace(functools.partial(_firm_route, fit.power, False), *arrays)[0]
-        return batchwise(program, _FirmSolver(fit.power), *arrays)[0]
+    def solve_one(design: Array, responses: Array, max_rank: Array) -> tuple[Array, Array]:
+        solver = _FirmSolver(_firm_route, (fit.power, False))
+        return solver(design, responses, jnp.asarray(regs, design.dtype)), max_rank
 
-    if fit.design.ndim == 2:
-        return solve_one(fit.design, responses)
-    return jax.vmap(solve_one, (1, 0), 1)(fit.design, responses[:, None])[:, :, 0]
+    return _each_design(solve_one, fit)[0]
 
 
 def are_firm(regs: Sequence[float], spread: float, dtype: str) -> bool:
@@ -181,27 +164,12 @@ def solve(
         damped: `known_damping(reg)`, if it was known before `reg` was traced.
         ranked: Whether the rank matters. Otherwise a batch may overstate it, and is quicker.
     """
-    dtype = fit.design.dtype
     form = Form(fit.power, fit.centred, known_damping(reg) if damped is None else damped, ranked)
-    regs, truncate = jnp.asarray(reg, dtype), jnp.asarray(truncate, dtype)
-    magnitudes, max_rank = (
-        jax.lax.stop_gradient(fit.magnitudes),
-        jnp.asarray(fit.max_rank, jnp.int32),
-    )
+    regs = jnp.asarray(reg, fit.design.dtype)
+    shared = regs.ravel(), jnp.asarray(truncate, regs.dtype), lax.stop_gradient(fit.magnitudes)
 
-    # The design's rows sum to zero only up to rounding. A level in F would meet that rounding, and
-    # come out magnified by the square of the condition number.
-    responses = less_mean(fit.responses, fit.kept) if fit.centred else fit.responses
+    def solve_one(design: Array, responses: Array, max_rank: Array) -> tuple[Array, Array]:
+        return _solve(form, design, responses, *shared, max_rank)
 
-    def solve_one(design: Array, responses: Array, max_rank: Array) -> list[Array]:
-        return _solve(
-            form, Regressions(design, responses, regs.ravel(), truncate, magnitudes, max_rank)
-        )
-
-    if fit.design.ndim == 2:
-        solutions, rank = solve_one(fit.design, responses, max_rank)
-    else:  # Each objective has a design of its own.
-        each = fit.design, responses[:, None], jnp.broadcast_to(max_rank, len(responses))
-        solutions, rank = jax.vmap(solve_one, (1, 0, 0), [1, 0])(*each)
-        solutions = solutions[:, :, 0]
+    solutions, rank = _each_design(solve_one, fit)
     return solutions if regs.ndim else solutions[0], rank

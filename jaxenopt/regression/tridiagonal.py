@@ -80,7 +80,7 @@ def _by_reflections(gram: Array, right: Array, regs: Array, power: int) -> Dampe
 
 
 def _by_eigenvectors(gram: Array, right: Array, regs: Array, power: int) -> Damped:
-    values, vectors = jnp.linalg.eigh(gram)
+    values, vectors = one_matrix_at_a_time(jnp.linalg.eigh)(gram)
     top = jnp.where(values[-1] == 0, 1, values[-1])
     ratios = jnp.maximum(values / top, 0)[None]
     gains = ratios ** (power - 1) / (ratios**power + regs[:, None] ** 2) / top
@@ -91,11 +91,7 @@ def _by_eigenvectors(gram: Array, right: Array, regs: Array, power: int) -> Damp
 def damped_solutions(gram: Array, right: Array, regs: Array, power: int, cpu: bool) -> Damped:
     """(G + λ² s₁²)⁻¹ times each row of `right`. With power 2, it is G (G² + λ² s₁⁴)⁻¹.
 
-    A CPU is to run a batch `in_turn`. A GPU takes the eigenvectors, for a whole batch at once.
+    Batch it by a `FlatRoute`. A GPU takes the eigenvectors, for a whole batch at once.
     """
     route = _by_reflections if cpu and len(gram) > _FEW_ROWS else _by_eigenvectors
-    return (
-        route(gram, right, regs, power)
-        if cpu
-        else one_matrix_at_a_time(route)(gram, right, regs, power)
-    )
+    return route(gram, right, regs, power)

@@ -22,7 +22,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from jaxenopt._jax import lapack
+from jaxenopt._jax.batching import CAN_HANG
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.regression.fast_route import Form, Regressions, fast_route
 
@@ -175,7 +175,7 @@ BATCHED_CALLS = {
 }
 
 
-@pytest.mark.skipif(not lapack.CAN_HANG, reason="This jaxlib can run batched factorisations.")
+@pytest.mark.skipif(not CAN_HANG, reason="This jaxlib can run batched factorisations.")
 @pytest.mark.parametrize("name", BATCHED_CALLS)
 def test_no_factorisation_is_batched_where_that_can_hang(name):
     text = jax.jit(jax.vmap(BATCHED_CALLS[name])).lower(*np.ones((2, 9, 6, 3))).as_text()
