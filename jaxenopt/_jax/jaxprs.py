@@ -31,11 +31,6 @@ def all_equations(program: Program) -> Iterator[JaxprEqn]:
             yield from all_equations(inner)
 
 
-def shape_of(variable: object) -> tuple[int, ...]:
-    """The shape of a jaxpr's variable."""
-    return getattr(getattr(variable, "aval", None), "shape", ())
-
-
 def type_of(variable: Var | Literal) -> jax.ShapeDtypeStruct:
     """The type of a jaxpr's variable, to stand for it as an argument."""
     aval = variable.aval
