@@ -6,11 +6,8 @@ shapes, types, devices and JAX's configuration.
 """
 
 import functools
-import math
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
 from contextlib import ExitStack
 from typing import TypeVar
 
@@ -43,35 +40,6 @@ QUICK_OPTIONS: dict[str, Option] = {
 LITTLE_WORK = 1e8  # It takes about half a second, unoptimised.
 
 
-class Memo:
-    """The latest results that were made, by their keys."""
-
-    def __init__(self, size: float = math.inf) -> None:
-        self._futures: OrderedDict[Hashable, Future[PyTree]] = OrderedDict()
-        self._size, self._lock = size, threading.Lock()
-
-    def once(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
-        """`make()`, kept for later calls. A thread that asks meanwhile waits for the first."""
-        mine: Future[Kept] = Future()
-        with self._lock:
-            future = self._futures.pop(key, mine)
-            self._futures[key] = future
-            if len(self._futures) > self._size:
-                self._futures.popitem(last=False)
-        if future is mine:
-            try:
-                mine.set_result(make())
-            except BaseException as error:
-                with self._lock:
-                    self._futures.pop(key, None)
-                mine.set_exception(error)
-        return future.result()
-
-    def clear(self) -> None:
-        with self._lock:
-            self._futures.clear()
-
-
 # Bounded, since a notebook's process may meet any number of losses.
 @cachetools.cached(cachetools.LRUCache(512), lambda key, _: key, condition=threading.Condition())
 def once(key: Hashable, make: Callable[[], PyTree]) -> PyTree:
@@ -82,9 +50,6 @@ def once(key: Hashable, make: Callable[[], PyTree]) -> PyTree:
 def memoised(function: Callable[..., Kept]) -> Callable[..., Kept]:
     """As `functools.cache`, but a thread waits for a result that another is making."""
     return cachetools.cached({}, condition=threading.Condition())(function)
-
-
-PROGRAMS = Memo(256)
 
 
 def default_platform() -> str:

@@ -11,8 +11,8 @@ from helpers import DATA, compilations
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
-from jaxenopt._jax import frozen
-from jaxenopt._jax.programs import PROGRAMS, once
+from jaxenopt._jax.frozen import identity
+from jaxenopt._jax.programs import once
 
 XS, US = np.random.default_rng(0).normal(size=(2, 6, 2))
 SMALL = {"sizes": [4], "regs": [0.1], "seeds": 8}
@@ -110,7 +110,6 @@ def test_a_sequence_of_calls_equals_each_with_no_cache(cell):
 
     in_sequence = [run(notebook) for notebook in history()]
     for found, notebook in zip(in_sequence, history(), strict=True):
-        PROGRAMS.clear()
         once.cache_clear()
         jax.clear_caches()
         expected = run(notebook)
@@ -159,11 +158,11 @@ def test_a_function_of_features_may_change():
 
 
 def test_traces_are_equal_only_if_all_in_them_is():
-    def identity(constant=0.0, unused=2):
-        return frozen.identity(lambda u, _: jnp.copysign(u, constant), 1.0, np.ones(unused))
+    def key(constant=0.0, unused=2):
+        return identity(lambda u, _: jnp.copysign(u, constant), 1.0, np.ones(unused))
 
-    assert identity() == identity()
-    assert len({identity(), identity(constant=-0.0), identity(unused=3)}) == 3
+    assert key() == key()
+    assert len({key(), key(constant=-0.0), key(unused=3)}) == 3
 
 
 def test_few_programs_are_compiled_and_new_numbers_need_none():
