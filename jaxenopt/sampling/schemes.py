@@ -79,10 +79,6 @@ SCHEMES: dict[str, Callable[[Array, _Shape, DTypeLike], Array]] = {
 OF_SIGNS = ("rademacher", "hadamard")  # Their draws are ±1, and not Gaussian.
 
 
-class Unshuffled(str):
-    """A scheme's name, for old checkpoints, whose groups were drawn without `shuffled`."""
-
-
 def check_scheme(sampling: str, d: int, n: int, center: bool) -> None:
     """Refuse a scheme that cannot give `n` members of `d` controls."""
     one_of("sampling scheme", sampling, SCHEMES)
@@ -113,7 +109,7 @@ def shuffled(points: Array, key: Array, sampling: str) -> Array:
 
     Two scramblings of one Sobol point are strongly related, so each later ensemble is reordered.
     """
-    if sampling != "sobol" or isinstance(sampling, Unshuffled):
+    if sampling != "sobol":
         return points
     key = jax.random.fold_in(key, np.uint32(2**32 - 3))
     ensembles = jnp.unstack(points, axis=1)
