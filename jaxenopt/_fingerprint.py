@@ -25,6 +25,7 @@ from jaxenopt._types import Json, PyTree
 _WEIGHTS = np.cos(np.outer(np.arange(1, 1022) ** 1.5, np.arange(1, 4)))
 _WHOLE = 2**24  # From here on, 7 digits do not tell integers apart.
 _DEEPEST = 40
+_MACHINE_DIFFERENCE = 1e-5  # Relative. It allows for float32 arithmetic on another processor.
 # Their objects differ in every process, and define nothing.
 _PLUMBING = {"logging", "threading", "_thread", "concurrent", "multiprocessing", "tempfile"}
 _BY_REPR = (datetime.date, datetime.time, datetime.timedelta, uuid.UUID, numbers.Number, re.Pattern)
@@ -32,8 +33,12 @@ _BY_REPR = (datetime.date, datetime.time, datetime.timedelta, uuid.UUID, numbers
 
 class _Reader:
     def __init__(self) -> None:
-        self.digest, self.sums, self.variance = hashlib.sha256(), np.zeros(3), 0.0
-        self.arrays, self.opaque, self.private = 0, set[str](), list[PyTree]()
+        self.digest = hashlib.sha256()
+        self.sums = np.zeros(3)
+        self.variance = 0.0  # Of the sums, between machines.
+        self.arrays = 0
+        self.opaque: set[str] = set()
+        self.private: list[object] = []
         self._above: list[int] = []
         self._seen: dict[int, tuple[int, object]] = {}
 
@@ -47,14 +52,10 @@ class _Reader:
         mantissas, carried = np.frexp(mantissas.astype("<f4"))
         kinds = np.isnan(flat) + 2 * np.isposinf(flat) + 3 * np.isneginf(flat)
         self.note(array.shape)
-        for part in (
-            mantissas.astype("<f4"),
-            (exponents + carried).astype("<i2"),
-            kinds.astype("i1"),
-        ):
-            self.digest.update(part.tobytes())
+        for part, dtype in (mantissas, "<f4"), (exponents + carried, "<i2"), (kinds, "i1"):
+            self.digest.update(part.astype(dtype))
         if array.dtype.kind in "iu":
-            self.digest.update(array.ravel()[np.abs(flat) >= _WHOLE].astype("<i8").tobytes())
+            self.digest.update(array.ravel()[np.abs(flat) >= _WHOLE].astype("<i8"))
         if largest := np.abs(finite).max(initial=0):
             scaled = np.append(finite / largest, np.log(largest))
             rows = np.pad(scaled, (0, -len(scaled) % len(_WEIGHTS))).reshape(-1, len(_WEIGHTS))
@@ -148,8 +149,9 @@ class _Reader:
 
 def fingerprint(value: PyTree) -> dict[str, Json]:
     """A value's digests, and the types that it cannot read. Private attributes go apart."""
-    reader, private = _Reader(), _Reader()
+    reader = _Reader()
     reader.read(value)
+    private = _Reader()
     private.read(reader.private)
     private.read(private.private[:])
     return {
@@ -172,6 +174,14 @@ def sketch(numbers: ArrayLike) -> Json:
     if len(flat) > 12:
         flat = np.cos(np.arange(4)[:, None] * np.arange(len(flat))) @ flat
     return {"≈": flat.tolist()}
+
+
+def is_near(then: Json, now: Json) -> bool:
+    """Whether two settings are equal, or are sketches that differ only as machines do."""
+    if isinstance(then, dict) and isinstance(now, dict) and then.keys() == now.keys() == {"≈"}:
+        slack = _MACHINE_DIFFERENCE * np.abs(now["≈"]).max(initial=0)
+        return len(then["≈"]) == len(now["≈"]) and np.allclose(then["≈"], now["≈"], 0, slack)
+    return then == now
 
 
 def is_same(then: Mapping[str, Json], now: Mapping[str, Json]) -> bool:

@@ -13,12 +13,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from jaxenopt._fingerprint import sketch as sketch
+from jaxenopt._fingerprint import is_near
 from jaxenopt._types import Json
 from jaxenopt._version import __version__
 
 PathLike = str | os.PathLike[str]
-_MACHINE_DIFFERENCE = 1e-5  # Relative. It allows for float32 arithmetic on another processor.
 
 
 def prepare_folder(folder: Path) -> None:
@@ -73,10 +72,6 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             os.fsync(folder)
         finally:
             os.close(folder)
-
-
-def remove_leftovers(path: Path) -> None:
-    """Nothing is left for long: the next write replaces it."""
 
 
 def write_together(contents: Mapping[Path, bytes]) -> None:
@@ -167,20 +162,12 @@ def load(path: Path, kind: str, version: int) -> tuple[dict[str, Json], dict[str
     return header, arrays
 
 
-def _same(then: Json, now: Json) -> bool:
-    """Computed numbers, which a key of "≈" marks, differ in their last digits between machines."""
-    if isinstance(then, dict) and isinstance(now, dict) and then.keys() == now.keys() == {"≈"}:
-        slack = _MACHINE_DIFFERENCE * np.abs(now["≈"]).max(initial=0)
-        return len(then["≈"]) == len(now["≈"]) and np.allclose(then["≈"], now["≈"], 0, slack)
-    return then == now
-
-
 def check_same(path: Path, stored: Mapping[str, Json], current: Mapping[str, Json]) -> None:
     """Refuse to go on from a file that was made with other settings."""
     changes = [
         f"{name} was {stored.get(name)!r:.200} and is now {value!r:.200}"
         for name, value in json.loads(json.dumps(current)).items()
-        if not _same(stored.get(name), value)
+        if not is_near(stored.get(name), value)
     ]
     if changes:
         raise made_otherwise(path, "; ".join(changes))
