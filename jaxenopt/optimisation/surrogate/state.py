@@ -22,11 +22,6 @@ _GULF = 100
 _GULF_IF_REPEATED = 4
 _FAR = 40  # Times the distance of the latest points from the centre.
 FIRST_RADIUS = 0.12  # A little beyond the first perturbations, as a share of the ranges.
-_STORED = {  # Fields with other names in a checkpoint.
-    "metrics": "stretches",
-    "predicted_reduction": "promised",
-    "penalty_weights": "prices",
-}
 Returned = TypeVar("Returned")
 # A part of a step. It yields rounds of pairs with their purposes, and is sent their values.
 Rounds = Generator[tuple[str, Pairs], Simulated, Returned]
@@ -130,16 +125,13 @@ class State:
         """The state as arrays. Of the memory, only the ids are needed."""
         fields = vars(self) | {"memory": self.memory.ids}
         del fields["setup"]
-        return {_STORED.get(name, name): np.array(value) for name, value in fields.items()}
+        return {name: np.array(value) for name, value in fields.items()}
 
     def restore(self, stored: dict[str, np.ndarray]) -> None:
         """Take all but the memory from what `stored` gave."""
-        stored = stored | {now: stored[then] for now, then in _STORED.items() if then in stored}
         for name in stored.keys() & vars(self).keys() - {"memory"}:
             array = stored[name]
             setattr(self, name, array.copy() if array.ndim else array.item())
-        if self.offsets.shape[-1] != 23 + len(self.centre):  # It had other kernels.
-            self.offsets = np.zeros(0)
 
     @property
     def failure_rate(self) -> float:
