@@ -15,7 +15,6 @@ from matplotlib.ticker import MaxNLocator
 from jaxenopt._types import Keywords
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import MEAN_MODEL
-from jaxenopt.optimisation.methods import estimates_steps
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import EARLIER, Record
 from jaxenopt.optimisation.record.result import Result, printable, record_of
@@ -37,21 +36,9 @@ _plain_text = cast(
 )
 
 
-def _sign(result: Result) -> int:
-    """1 if the run minimised, and −1 if it maximised."""
-    if result._record is not None:
-        return -1 if result._record.about["settings"].get("maximize") else 1
-    # A JAX program does not say. But the best mostly improves, and no simulated step beats it.
-    value, best = np.asarray(result.history.value), np.asarray(result.history.best_value)
-    shortfalls = 0 if estimates_steps(result.method) else np.nansum(np.sign(value - best))
-    # A best value is given up early in a run if at all, so later changes break a tie.
-    votes = np.sign(np.diff(best)) * np.linspace(1, 1.01, best.shape[-1] - 1)
-    return -1 if shortfalls < np.nansum(votes) else 1
-
-
 def _best_so_far(result: Result) -> np.ndarray:
     """A row for each run: its best values, less those that it later gave up for a worse one."""
-    sign = _sign(result)
+    sign = -1 if result._maximize else 1
     best = np.asarray(result.history.best_value)
     losses = sign * best.reshape(-1, best.shape[-1])
     worst_to_come = np.fmax.accumulate(losses[:, ::-1], 1)[:, ::-1]
@@ -238,7 +225,7 @@ def run_progress(result: Result) -> Figure:
     start = _start_and_best(record)[0]
     quantities = _quantities(record, rows.outputs[sound], views.outputs_at(record, start))
     figure, all_axes = panels(len(quantities), 5.0 if quantities[1:] else 7.0, 3.8)
-    steps = "the model's estimate" if estimates_steps(result.method) else "all realisations"
+    steps = "the model's estimate" if result.method == "surrogate" else "all realisations"
     for axes, (name, limits, (values, at_start)) in zip(all_axes, quantities, strict=True):
         values = _less_offsets(values, rows.realisations[sound], at_start)
         axes.plot(
