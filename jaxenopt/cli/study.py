@@ -49,13 +49,6 @@ def _bytes(text: str) -> int:
     return int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
 
 
-class _Schemes(tuple[str, ...]):
-    """The choices to show. The study checks them, once the words have been split."""
-
-    def __contains__(self, word: object) -> bool:
-        return True
-
-
 def _spaced(values: Sequence[float]) -> str:
     return " ".join(f"{value:g}" for value in values)
 
@@ -96,7 +89,7 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
         help=f"from {', '.join(BUILT_IN)}, or FILE.py:NAME (default: the paper's ten)")
     add("--spreads", **separated(float), metavar="FACTOR",
         help="factors on the controls' spread (default: only the problem's own)")
-    add("--sampling", choices=_Schemes(SCHEMES), nargs="+", default=["random"], metavar="SCHEME",
+    add("--sampling", nargs="+", default=["random"], metavar="SCHEME",
         help=f"of the controls, one or more of {', '.join(SCHEMES)} (default: random)")
     add("--group-size", type=count, default=2, metavar="K",
         help="points a realisation for generalized_stosag, hybrid and average_lls (default: 2)")
