@@ -137,11 +137,11 @@ def _perturbed(
 ) -> np.ndarray:
     """So many points near the centre. A few pass a hidden constraint, to test it."""
     centre = state.centre
-    normals, offsets, _ = state.hidden_constraints()
+    hidden = state.hidden_constraints()
     moves = spread * space.perturbations(random, count)
     if state.metrics.size:
         moves @= metric_of_moves(state.metrics[0], space.basis / space.units[:, None])
-    for across, room in zip(normals @ space.basis, offsets - normals @ centre, strict=True):
+    for across, room in zip(hidden.normals @ space.basis, hidden.room(centre), strict=True):
         if length := np.linalg.norm(across):
             excess = np.maximum(moves @ across - max(room, 0), 0) / length
             kept = np.where(random.random(count) < _PROBES, _PROBE_DEPTH, _REFLECTION)

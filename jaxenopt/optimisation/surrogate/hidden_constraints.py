@@ -27,9 +27,13 @@ class HiddenConstraints(NamedTuple):
     offsets: np.ndarray
     explained: np.ndarray  # Which of the simulations failed for being beyond a hidden constraint.
 
+    def room(self, point: np.ndarray) -> np.ndarray:
+        """How far normals · u may rise from this point. Beyond a plane, it is negative."""
+        return self.offsets - self.normals @ point
+
     def enclose(self, point: np.ndarray) -> bool:
         """Whether the point meets all the hidden constraints."""
-        return bool((self.normals @ point <= self.offsets).all())
+        return all(self.room(point) >= 0)
 
     def steepness(self, basis: np.ndarray) -> np.ndarray:
         """How far normals · u rises for each, at most, in a move of unit length in this basis."""

@@ -89,7 +89,7 @@ def _best_within(
     shift = np.append(-base[0], margins + (margins > 0) * lengths[1:] * root / _GRID)
     norms = np.maximum(hidden.steepness(basis), 1e-300)
     barred = hidden.normals @ basis / norms[:, None]
-    to_planes = (hidden.offsets - hidden.normals @ origin) / norms
+    to_planes = hidden.room(origin) / norms
     room = space.room(origin) / reach
     rows = space.rows[room < 1]
     room = room[room < 1]
@@ -240,7 +240,7 @@ class TrustRegion:
         state = self._state
         steepness = hidden.steepness(space.basis)
         lengths = np.maximum(steepness * np.sqrt(space.size), 1e-300)
-        beyond = ((hidden.normals @ state.centre - hidden.offsets) / lengths).max(initial=0)
+        beyond = (-hidden.room(state.centre) / lengths).max(initial=0)
         if beyond > state.radius and hidden.enclose(state.best):  # No step would come back.
             state.centre = state.best
             state.fineness = 1.0
