@@ -23,7 +23,7 @@ _STUDY_FIGURES = {
 }
 
 
-def add_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+def add_drawing_commands(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     """Add `plot` and `rastrigin` to the parser."""
     plot = commands.add_parser(
         "plot",

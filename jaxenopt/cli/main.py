@@ -12,7 +12,8 @@ import jax
 import platformdirs
 
 from jaxenopt._version import __version__
-from jaxenopt.cli import benchmark, figures, report, study
+from jaxenopt.cli import benchmark, report, study
+from jaxenopt.cli.figures import add_drawing_commands
 
 _MOST_CACHED = 64 * 2**20  # Bytes: several studies' programs, and little of a home folder's quota.
 
@@ -24,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxenopt {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     study.add_command(commands)
-    figures.add_commands(commands)
+    add_drawing_commands(commands)
     report.add_command(commands)
     benchmark.add_command(commands)
     for command in commands.choices.values():

@@ -6,7 +6,7 @@ from itertools import chain, count
 from pathlib import Path
 
 from jaxenopt import _storage
-from jaxenopt.cli import report_page
+from jaxenopt.cli.report_page import page
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.checkpoint import load_run
 from jaxenopt.optimisation.record.result import as_text, record_of, rows_of
@@ -80,6 +80,6 @@ def _run(options: argparse.Namespace) -> None:
     rows = [row for row in rows_of(result) if row[0] != "First error"]
     causes = views.causes(record)[:_MOST_CAUSES]
     print(as_text(rows + [(f"{len(c.ids)} failed", c.heading[:200]) for c in causes]))
-    text = report_page.page(result, options.checkpoint.name).encode(errors="backslashreplace")
+    text = page(result, options.checkpoint.name).encode(errors="backslashreplace")
     _storage.write_together({table: content, html: text})
     print(f"\nWrote {table} and {html}.")
