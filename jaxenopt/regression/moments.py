@@ -24,13 +24,6 @@ _MOST_ITERATIONS = 56
 _LEAST_STEP = 1e-13
 
 
-class Moments(NamedTuple):
-    """All that a regression needs of its members, if every λ is firm."""
-
-    gram: Array  # The upper triangle of Ũ Ũᵀ, row after row: (entries, 1 or objectives).
-    cross: Array  # Ũ Fᵀ: (d, objectives).
-
-
 class Factors(NamedTuple):
     """G = Q T Qᵀ, which serves every λ."""
 
@@ -45,7 +38,7 @@ def _by_objective(design: Array) -> Array:
 
 
 def gram_triangle(design: Array) -> Array:
-    """`Moments.gram`."""
+    """The upper triangle of Ũ Ũᵀ, row after row: `(entries, 1 or objectives)`."""
     design = _by_objective(design)
     left, right = (
         design.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -55,7 +48,7 @@ def gram_triangle(design: Array) -> Array:
 
 
 def cross_sums(design: Array, responses: Array) -> Array:
-    """`Moments.cross`."""
+    """Ũ Fᵀ: `(d, objectives)`."""
     return stored((_by_objective(design) * stored(responses)[None]).sum(-1))
 
 

@@ -25,12 +25,12 @@ class Damped(NamedTuple):
     least: Array  # Only rounding can put it above the least eigenvalue.
 
 
-def _solve(diagonal: Array, beside: Array, right: Array) -> Array:
+def _solve_tridiagonal(diagonal: Array, beside: Array, right: Array) -> Array:
     """T⁻¹ times the `(rows, columns)`. `beside` ends in a zero."""
     return linalg.tridiagonal_solve(jnp.roll(beside, 1), diagonal, beside, right)
 
 
-def _largest_eigenvalue(diagonal: Array, beside: Array) -> Array:
+def _top_of_tridiagonal(diagonal: Array, beside: Array) -> Array:
     """Of a T whose norm is at most one, by Noda's inverse iteration, which falls towards it.
 
     The signs beside the diagonal do not change it. Without them, its eigenvector is positive, and
@@ -41,7 +41,7 @@ def _largest_eigenvalue(diagonal: Array, beside: Array) -> Array:
 
     def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, bound, x = state
-        y = _solve(bound - diagonal, -beside, x[:, None])[:, 0]
+        y = _solve_tridiagonal(bound - diagonal, -beside, x[:, None])[:, 0]
         step = (x / y).min()
         step = jnp.where(step > 0, step, 0)  # Otherwise the bound is within rounding already.
         return count + 1, step, bound - step, y * step + eps**2
@@ -65,7 +65,7 @@ def _by_reflections(gram: Array, right: Array, regs: Array, power: int) -> Dampe
     basis = (
         jnp.pad(linalg.householder_product(reflectors[1:, :-1], factors), (1, 0)).at[0, 0].set(1)
     )
-    top = _largest_eigenvalue(diagonal, beside)
+    top = _top_of_tridiagonal(diagonal, beside)
     top = jnp.where(top == 0, 1, top)
     # On the covariance, λ gives e / (e² + c²), which is the real part of 1 / (e + i c).
     shifts = regs**2 * top if power == 1 else jax.lax.complex(0 * regs, regs * top)
@@ -73,10 +73,12 @@ def _by_reflections(gram: Array, right: Array, regs: Array, power: int) -> Dampe
     sides = jnp.tile(right / size @ basis, (1, len(regs))).T
     shifted = diagonal[None].astype(shifts.dtype) + shifts[:, None]
     couplings = jnp.tile(beside, len(regs))
-    found = _solve(shifted.ravel(), couplings.astype(shifts.dtype), sides.astype(shifts.dtype))
+    found = _solve_tridiagonal(
+        shifted.ravel(), couplings.astype(shifts.dtype), sides.astype(shifts.dtype)
+    )
     found = jnp.real(found).T.reshape(-1, len(gram)) @ basis.T
     solutions = found.reshape(len(right), len(regs), -1).swapaxes(0, 1)
-    return Damped(solutions, top * size, -_largest_eigenvalue(-diagonal, beside) * size)
+    return Damped(solutions, top * size, -_top_of_tridiagonal(-diagonal, beside) * size)
 
 
 def _by_eigenvectors(gram: Array, right: Array, regs: Array, power: int) -> Damped:
