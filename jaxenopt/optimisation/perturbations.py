@@ -149,7 +149,9 @@ class Design:
             return Perturbations(frame, ensemble, (), [], level), ()
         baseline = self._weighted(jnp.atleast_2d(scores.baseline)[:, slots], factors[None], level)
         ensemble = dataclasses.replace(ensemble, baseline=baseline)
-        blocks, lists, columns = [], [], []
+        blocks = []
+        lists = []
+        columns = []
         for block in self.estimator.pairs(ensemble):
             listed = as_list(block, len(slots))
             points = stored(frame.outward(listed.controls.T, bounds.project).T)

@@ -273,7 +273,8 @@ def sort_constraints(given: PyTree) -> tuple[tuple[OutputConstraint, ...], list[
     """The constraints on outputs, and the linear ones on the controls."""
     if given is None:
         return (), []
-    on_outputs, linear = [], []
+    on_outputs = []
+    linear = []
     for constraint in given if isinstance(given, list | tuple) else [given]:
         if isinstance(constraint, OutputConstraint):
             on_outputs.append(constraint)

@@ -238,6 +238,7 @@ def test_trouble_comes_back_as_a_status():
         ({"adapt": "magic"}, "'cma'"),
         ({"estimator": "fragile", "risk": eo.cvar()}, "sees no risk"),
         ({"optimizer": optax.lbfgs()}, "linesearch=None"),
+        ({"optimizer": optax.scale_by_backtracking_linesearch(5)}, "linesearch=None"),
     ],
 )
 def test_mistakes_are_refused_before_any_evaluation(options, message):
