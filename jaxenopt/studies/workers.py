@@ -119,7 +119,8 @@ class Worker(Runtime):
                 keys = keys_of(key, np.uint32(start), counts)
                 live = min(span.stop - start, chunk)  # Spare seeds are not counted.
                 reduced = first({SEEDS: live, **repeats}, keys, distinct, spreads)
-                tally = jax.block_until_ready(second(tally, reduced, regs, truth, np.int64(live)))
+                # The next chunk keeps the device busy, and any more would only fill its memory.
+                tally = second(jax.block_until_ready(tally), reduced, regs, truth, np.int64(live))
             total.add(jax.device_get(tally), begin)
         return Done(seeds, seeds, total)
 
