@@ -101,7 +101,9 @@ def test_the_best_reg_is_picked_after_averaging_over_the_controls():
         np.testing.assert_array_equal(best[f"{score}_reg"], errors["reg"].values[means.argmin(-1)])
 
 
-@pytest.mark.parametrize(("folder", "newer"), [("study_v2", SINCE_VERSION_3), ("study_v3", [])])
+@pytest.mark.parametrize(
+    ("folder", "newer"), [("study_v2", SINCE_VERSION_3), ("study_v3", []), ("study_v4", [])]
+)
 def test_later_files_open_whole_and_extend(folder, newer, tmp_path):
     """They are from jaxenopt study rosenbrock:3 --seeds 100 --spreads 1 2, with these options."""
     options = {"sizes": [4], "regs": [0.1], "spreads": [1, 2]}
