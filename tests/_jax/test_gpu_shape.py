@@ -130,7 +130,7 @@ def test_a_failed_allocation_makes_the_study_go_on_with_less(most, gpu_shape, mo
         if (chunk := self.allocation.layouts[50].chunk) <= most:
             return stages(self, *arguments)
         chunks.append(chunk)
-        return jnp.zeros(2**57, np.uint8).block_until_ready()  # XLA's own refusal.
+        return jnp.zeros(2**48, np.uint8).block_until_ready()  # XLA's own refusal.
 
     gpu_shape()
     monkeypatch.setattr(Worker, "_run", on_a_small_card)
