@@ -12,7 +12,7 @@ from jaxenopt.controls.trees import in_order_of
 from jaxenopt.optimisation.driver import Callback, Driver
 from jaxenopt.optimisation.record.door import with_ids
 from jaxenopt.optimisation.record.result import Result
-from jaxenopt.optimisation.request import Request
+from jaxenopt.optimisation.request import THE_CALLER, Request
 from jaxenopt.simulators.simulator import Simulator
 
 
@@ -78,7 +78,7 @@ class AskTell:
         validation: PyTree = None,
         **options: PyTree,
     ) -> None:
-        request = Request(None, xs, start, key, options, maximize, validation)
+        request = Request(THE_CALLER, xs, start, key, options, maximize, validation)
         self._run = Driver(request, checkpoint, overwrite, callback)
 
     def _open_ids(self) -> tuple[np.ndarray, int]:

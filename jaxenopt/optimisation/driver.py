@@ -29,7 +29,7 @@ from jaxenopt.optimisation.record.record import (
     Step,
 )
 from jaxenopt.optimisation.record.result import Evaluation, Result, result_from
-from jaxenopt.optimisation.request import Request
+from jaxenopt.optimisation.request import THE_CALLER, Request
 from jaxenopt.optimisation.task.task import Limits
 from jaxenopt.optimisation.validation import Validation, report_failures
 from jaxenopt.simulators.batch import Batch, Finished
@@ -115,7 +115,8 @@ class Driver:
 
     def _all_rounds(self) -> Iterator[Round]:
         """Each round that lacks values, from where the last step left the run."""
-        if self.request.simulator:  # So that realisations which cannot work cost no run.
+        # The start is validated first, so that realisations which cannot work cost no run.
+        if self.request.simulator is not THE_CALLER:
             yield from self._validate(conclude=False)
         step = self.record.last_step
         is_under_way = step and not step.status and step.rounds < len(self.record.rounds)
@@ -313,7 +314,6 @@ class Driver:
             self.end(round_, replace(ended, fault=fault))
 
         simulator = simulator or self._request_of(round_).simulator
-        assert simulator
         simulator.simulate(self.batch(round_, rows), keep)
         if step := self.record.last_step:
             best = self.task.objective.sign * step.value

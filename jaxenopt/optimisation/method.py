@@ -59,7 +59,6 @@ class Offer(NamedTuple):
     make: Callable[..., Method]
     options: Mapping[str, PyTree]  # With their defaults.
     constrained: bool = False  # Whether it takes constraints.
-    estimates_steps: bool = False  # Whether a step's value may be a model's, and not simulated.
     # Whether it should be the default for a task, where these of the methods' options were given.
     suits: Callable[[Task, Mapping[str, PyTree]], bool] = lambda *_: True
     # Whether it can name its pairs in advance, with these options.

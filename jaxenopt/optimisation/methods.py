@@ -15,11 +15,6 @@ METHODS = {"surrogate": surrogate.OFFER, "enopt": enopt.OFFER}
 _OPTIONS = {"method": None, **surrogate.OFFER.options, **enopt.OFFER.options}
 
 
-def estimates_steps(method: str) -> bool:
-    """Whether a step's value may be a model's. An evaluation's record names no method."""
-    return method in METHODS and METHODS[method].estimates_steps
-
-
 def sort_options(options: Mapping[str, PyTree]) -> tuple[TaskOptions, str | None, Keywords]:
     """The task's options, the method's name, and those of its options that are no defaults."""
     of_task, others = split_options(options, _OPTIONS)

@@ -28,7 +28,7 @@ from jaxenopt.simulators.bridge import SimulatorEvaluator
 from jaxenopt.simulators.guard import Call
 from jaxenopt.simulators.simulator import Simulator
 
-_THE_CALLER = Simulator(lambda *_: np.nan)  # It stands for whoever simulates, and is never run.
+THE_CALLER = Simulator(lambda *_: np.nan)  # It stands for whoever simulates, and is never run.
 _OF_THE_LOSS = ("objective", "constraints", "weights", "x_mean")
 _OF_THE_SCORE = ("objective", "constraints", "risk")
 
@@ -62,13 +62,13 @@ class _Traced(Simulator):
 
 
 class Request:
-    """A run on the host, as it was asked for. With no `loss`, the caller simulates."""
+    """A run on the host, as it was asked for."""
 
     offer: Offer | None = None  # In place of the choice of a method.
 
     def __init__(
         self,
-        loss: Loss | None,
+        loss: Loss,
         xs: PyTree,
         start: PyTree,
         key: KeyLike,
@@ -77,8 +77,9 @@ class Request:
         validation: PyTree = None,
     ) -> None:
         of_task, self._method, self._options = sort_options(options)
-        self.simulator = loss if isinstance(loss, Simulator) else None
-        if loss is not None and not self.simulator:
+        if isinstance(loss, Simulator):
+            self.simulator = loss
+        else:
             of_loss = TaskOptions(**{name: getattr(of_task, name) for name in _OF_THE_LOSS})
             task = Task.of(loss, xs, start, of_loss)
             self.simulator = _Traced(task)
@@ -86,7 +87,7 @@ class Request:
         self._start = start
         with self.precision():
             self._key = single_key(key)
-            task = self.task = Task.of(_THE_CALLER, xs, start, of_task, maximize)
+            task = self.task = Task.of(THE_CALLER, xs, start, of_task, maximize)
             self.flat_start = np.asarray(task.flat(start))
         self.xs = cast(SimulatorEvaluator, task.evaluator).realisations
         self.earlier = None
@@ -103,7 +104,7 @@ class Request:
 
     def precision(self) -> AbstractContextManager[object]:
         """JAX's precision for these controls."""
-        return precision_for(_THE_CALLER, self._start)
+        return precision_for(THE_CALLER, self._start)
 
     def described(self) -> Json:
         """The realisations, for a record's heading."""
@@ -140,7 +141,7 @@ class Request:
 
 
 def validation_request(
-    loss: Loss | None, xs: PyTree, options: Keywords, maximize: bool, controls: PyTree
+    loss: Loss, xs: PyTree, options: Keywords, maximize: bool, controls: PyTree
 ) -> Request:
     """The request to score some controls as a run with these options does, with equal weights."""
     score = {name: options.get(name) for name in _OF_THE_SCORE}

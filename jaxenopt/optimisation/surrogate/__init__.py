@@ -27,4 +27,4 @@ def _suits(task: Task, given: Mapping[str, PyTree]) -> bool:
     return fits and given.keys() <= _OPTIONS.keys() and not callable(given.get("std"))
 
 
-OFFER = Offer("surrogate", _make, _OPTIONS, constrained=True, estimates_steps=True, suits=_suits)
+OFFER = Offer("surrogate", _make, _OPTIONS, constrained=True, suits=_suits)
