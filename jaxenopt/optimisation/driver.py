@@ -145,8 +145,8 @@ class Driver:
         step = record.last_step
         taken = step.rounds if step else 0
         method = self._make(limits)
-        course = method.course(step, self._recall)
-        made = next(course, None)
+        iterations = method.iterate(step, self._recall)
+        made = next(iterations, None)
         if step and made and (step.status or step.limits != list(limits)):
             record.add(replace(step, status=Status.OK, limits=list(limits)))
         while made:
@@ -155,13 +155,13 @@ class Driver:
                 round_ = record.rounds[taken - 1]
                 if not round_.finished.all():
                     yield round_
-                made = course.send(self._simulated(round_))
+                made = iterations.send(self._simulated(round_))
                 continue
             record.add(replace(made, number=len(record.history), rounds=taken, limits=list(limits)))
             if limits != self.task.limits:
                 yield from self._follow(self.task.limits)
                 return
-            made = next(course, None)
+            made = next(iterations, None)
 
     def _place(self, method: Method, proposal: Proposal, taken: int) -> int:
         """Find or add a proposal's round, after those taken. Other rounds stay if they ran."""

@@ -37,7 +37,7 @@ class _OneRound(Scorer):
     def described(self) -> dict[str, Json]:
         return {}
 
-    def course(self, last: Step | None, recall: Recall) -> Course:
+    def iterate(self, last: Step | None, recall: Recall) -> Course:
         if last is None:
             count = self.task.count
             pairs = host_pairs(np.repeat(self._point[:, None], count, 1), np.arange(count))
@@ -53,7 +53,7 @@ def _evaluated(
     overwrite: bool = False,
 ) -> Evaluation:
     """The evaluation of a request's start. If one `is_needed`, having no value is an error."""
-    request.offer = Offer("evaluate", _OneRound, {}, constrained=True)
+    request.spec = Offer("evaluate", _OneRound, {}, constrained=True)
     run = Driver(request, checkpoint, overwrite)
     try:
         run.finish(progress)

@@ -30,7 +30,7 @@ class Method(Protocol):
     def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
         """Refuse whatever is wrong with the options, before any simulation."""
 
-    def course(self, last: Step | None, recall: Recall) -> Course:
+    def iterate(self, last: Step | None, recall: Recall) -> Course:
         """Yield each round's proposal and be sent its values, and yield a `Step` after each step.
 
         It begins at the start, or where the `last` step left off. If that step ended the run at

@@ -43,12 +43,12 @@ def traceable_method(options: Mapping[str, PyTree]) -> Offer | None:
 def choose_method(asked: str | None, task: Task, given: Keywords) -> Offer:
     """The method for a run on the host, where these of the methods' options were given."""
     modelled = task.is_constrained or "earlier" in given or surrogate.OFFER.suits(task, given)
-    offer = METHODS[asked or ("surrogate" if modelled else "enopt")]
-    if task.is_constrained and not offer.constrained:
+    spec = METHODS[asked or ("surrogate" if modelled else "enopt")]
+    if task.is_constrained and not spec.constrained:
         raise TypeError(
             f"method={asked!r} takes only bounds. For constraints or integers, use 'surrogate'."
         )
-    if foreign := [option for option in given if option not in offer.options]:
+    if foreign := [option for option in given if option not in spec.options]:
         why = "" if asked else ", which constraints=, integrality= and earlier= need"
-        raise TypeError(f"{foreign[0]}= is no option of method={offer.name!r}{why}. Leave it out.")
-    return offer
+        raise TypeError(f"{foreign[0]}= is no option of method={spec.name!r}{why}. Leave it out.")
+    return spec

@@ -190,16 +190,16 @@ def _optimise(
             "checkpoint=, callback=, progress= and validation= do not work under jit, vmap or grad."
         )
     of_task, _, of_method = sort_options(given)
-    offer = traceable_method(given)
-    if traced and not offer:
+    spec = traceable_method(given)
+    if traced and not spec:
         raise TypeError(
             "This method, constraints=, integrality= and earlier= do not work under jit, vmap or "
             "grad. Call them outside, or use the default method with bounds alone."
         )
     recorded = simulated or of_task.objective is not None
-    if not offer or on_host or (recorded and not traced and offer.can_propose(given)):
-        if offer and not simulated:
-            given["method"] = offer.name
+    if not spec or on_host or (recorded and not traced and spec.can_propose(given)):
+        if spec and not simulated:
+            given["method"] = spec.name
         request = Request(loss, xs, start, key, given, maximize, validation)
         return Driver(request, checkpoint, overwrite, callback).finish(progress)
 
@@ -207,9 +207,9 @@ def _optimise(
         task = Task.of(loss, xs, start, of_task, maximize)
 
     def finish() -> Result:
-        assert offer.in_jax
+        assert spec.in_jax
         with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
-            result = offer.in_jax(task, single_key(key), start, traced, **of_method)
+            result = spec.in_jax(task, single_key(key), start, traced, **of_method)
         if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
             raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
         return for_user(for_caller(result), task.controls.dress, maximize)

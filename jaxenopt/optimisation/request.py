@@ -64,7 +64,7 @@ class _Traced(Simulator):
 class Request:
     """A run on the host, as it was asked for."""
 
-    offer: Offer | None = None  # In place of the choice of a method.
+    spec: Offer | None = None  # In place of the choice of a method.
 
     def __init__(
         self,
@@ -116,15 +116,15 @@ class Request:
         options = dict(self._options)
         then = stored.about["settings"] if stored else {}
         begun = then["method"] if then.get("method") in METHODS else None
-        offer = self.offer or choose_method(self._method or begun, task, options)
-        if "size" in then and begun == offer.name:  # Its default follows the budget.
+        spec = self.spec or choose_method(self._method or begun, task, options)
+        if "size" in then and begun == spec.name:  # Its default follows the budget.
             options.setdefault("size", then["size"])
 
         @functools.cache
         def make(limits: Limits) -> Method:
-            return offer.make(task.within(limits), self._key, self._start, **options)
+            return spec.make(task.within(limits), self._key, self._start, **options)
 
-        described = {"method": offer.name} | make(task.limits).described()
+        described = {"method": spec.name} | make(task.limits).described()
         identity = {}
         if is_kept:
             std = options.get("std")

@@ -244,7 +244,7 @@ class EnOptMethod:
         steps_cost = (setup.most_steps or 0) * setup.least_step_cost
         self.expected_cost = task.budget or task.count + steps_cost
 
-    def course(self, last: Step | None, recall: Recall) -> Course:
+    def iterate(self, last: Step | None, recall: Recall) -> Course:
         setup = self._setup
         if last is None:
             state = yield from self._served(solver.init(setup, self._apply, self._start))

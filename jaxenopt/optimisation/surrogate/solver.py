@@ -272,7 +272,7 @@ class Surrogate:
         scores = 2 + steps // math.ceil(_SCORE_EVERY * task.count / size)
         self.expected_cost = task.budget or steps * size + scores * task.count
 
-    def course(self, last: Step | None, recall: Recall) -> Course:
+    def iterate(self, last: Step | None, recall: Recall) -> Course:
         """The run, on one thread: its matrices are small, and the sums are then reproducible."""
         steps = self._steps(last, recall)
         sent: PyTree = None

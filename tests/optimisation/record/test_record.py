@@ -197,7 +197,7 @@ def test_random_keys_are_realisations_like_any_other(tmp_path, method, kind):
         eo.minimize(given[kind], xs | {"key": eo.seed_keys(1, 4)}, np.zeros(2), **options)
 
 
-def test_a_new_method_is_one_offer(tmp_path, monkeypatch):
+def test_a_new_method_is_one_spec(tmp_path, monkeypatch):
     class Halving:
         scales, expected_cost, takes_any_pairs = np.ones(1), 8, False
 
@@ -207,7 +207,7 @@ def test_a_new_method_is_one_offer(tmp_path, monkeypatch):
         def described(self):
             return {}
 
-        def course(self, last, recall):
+        def iterate(self, last, recall):
             done = 0 if last is None else int(last.state["done"])
             for number in range(done + 1, self.task.steps + 1):
                 u = self.start / 2**number
