@@ -21,14 +21,15 @@ from unittest.mock import patch
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxenopt.studies.kernel import algebra, second_stage
+from jaxenopt.studies.running import layout
 
 import jaxenopt as eo
 from benchmarks import batched_stosag, numpy_study, timing
-from jaxenopt._cpu import barrier, blocks, compiler, formulas
-from jaxenopt._jax import jaxprs, lapack, programs
-from jaxenopt.regression import fast_route, gram, moments, solver, tridiagonal
-from jaxenopt.studies.kernel import algebra, second_stage
-from jaxenopt.studies.running import layout
+from jaxenopt import _cpu
+from jaxenopt._cpu import barrier, blocks, compiler
+from jaxenopt._jax import batching, jaxprs, programs
+from jaxenopt.regression import gram, moments, solver
 
 SIZES = 5, 10, 20, 1000
 STUDIES = "paper", "rosenbrock"
@@ -105,7 +106,7 @@ def _unless_repeated(
     return None if arguments[-1] is None else shortcut(*arguments)
 
 
-def _by_svd(form: object, given: fast_route.Regressions) -> object:
+def _by_svd(form: object, given: gram.Regressions) -> object:
     return jax.lax.map(functools.partial(solver._careful_route, form), given)
 
 
@@ -141,22 +142,23 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
             STUDIES,
             put(second_stage, "horner", lambda _, s: jnp.arctan(s**0.5) / (s**0.5 + 1e-300)),
         ),
-        "Small products as sums": (STUDIES, put(formulas, "_FEW_PRODUCTS", 0)),
+        "Small products as sums": (STUDIES, put(_cpu, "_FEW_PRODUCTS", 0)),
         **passes,
         **options,
         "Solving from moments": (STUDIES, put(moments, "MOST_ROWS", 0)),
         "Gram matrices, in place of SVDs": (
             ("stosag",),
-            put(
-                solver._Solver, "run", lambda s, _, *a: _by_svd(s.form, fast_route.Regressions(*a))
-            ),
+            put(solver._Solver, "run", lambda s, _, *a: _by_svd(s.form, gram.Regressions(*a))),
         ),
         "Small ones across seeds, in place of LAPACK": (("stosag",), put(gram, "SMALL", 0)),
         "A tridiagonal form, in place of eigenvectors": (
             ("wide",),
-            put(tridiagonal, "_FEW_ROWS", 2**62),
+            put(gram, "_FEW_ROWS", 2**62),
         ),
-        "Looping over LAPACK calls, lest they hang": (("stosag",), put(lapack, "CAN_HANG", False)),
+        "Looping over LAPACK calls, lest they hang": (
+            ("stosag",),
+            put(batching, "CAN_HANG", False),
+        ),
         "Not optimising small programs": (("eager",), put(programs, "QUICK_OPTIONS", {})),
         "Tracing without `make_jaxpr`": (("eager",), put(jaxprs, "partial_eval", None)),
     }

@@ -17,11 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
+from jaxenopt.studies.running.layout import Room
 
 import jaxenopt as eo
 from benchmarks import batched_stosag, timing
 from benchmarks.stages import stages_of_the_paper
-from jaxenopt.studies.running.layout import Room
 
 # NVIDIA's figures for the A100 80GB SXM: bytes, and float64 operations outside the tensor cores.
 BANDWIDTH, OPERATIONS = 2039e9, 9.7e12

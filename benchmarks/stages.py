@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
-
-import jaxenopt as eo
-from benchmarks import timing
-from jaxenopt._cpu import compile_tuned
-from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SIZES
 from jaxenopt.studies.kernel.algebra import program_sizes
 from jaxenopt.studies.kernel.draws import seed_words
 from jaxenopt.studies.kernel.first_stage import Spreads, of_block, of_chunk
 from jaxenopt.studies.kernel.inspection import trace_shapes
 from jaxenopt.studies.kernel.second_stage import RowSums, second_stage
 from jaxenopt.studies.running import layout
+from threadpoolctl import threadpool_limits
+
+import jaxenopt as eo
+from benchmarks import timing
+from jaxenopt._cpu import compile_tuned
+from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SIZES
 from jaxenopt.studies.settings import Settings, checked_settings
 
 # Six losses, the plain mean and a gradient, each of 35 polynomials. Ten cross products, four Grams.

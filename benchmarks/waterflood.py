@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxenopt as eo
 from benchmarks import timing
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.batching import one_matrix_at_a_time
 
 
 def bare_seconds(function: Callable[..., Array], problem: eo.Problem) -> Callable[[], float]:

@@ -38,7 +38,7 @@ from jaxenopt.optimisation.task.constraints import LinearConstraint, OutputConst
 from jaxenopt.optimisation.task.risk import cvar, mean_std
 from jaxenopt.optimisation.task.spread import smooth_covariance
 from jaxenopt.problems.problem import Problem
-from jaxenopt.regression.covariance import cross_covariance
+from jaxenopt.regression.fit import cross_covariance
 from jaxenopt.regression.pseudo_inverse import pinv
 from jaxenopt.run_studies.study_runs import study_runs
 from jaxenopt.sampling.gaussian import Gaussian

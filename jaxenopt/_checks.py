@@ -1,4 +1,4 @@
-"""Casts and checks for users' arguments. A traced value cannot be checked and passes."""
+"""Casts and checks for users' arguments, random keys among them. A traced value passes unchecked."""
 
 import operator
 from collections.abc import Collection
@@ -10,8 +10,18 @@ import numpy as np
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from jaxenopt._jax.keys import is_key
 from jaxenopt._types import Numbers, PyTree
+
+
+def is_key(leaf: object) -> bool:
+    """Whether this is an array of typed keys."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def keys_as_words(tree: PyTree) -> PyTree:
+    """The pytree, with each key replaced by its integers."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
+
 
 Choice = TypeVar("Choice")
 

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxenopt._jax.keys import is_key
+from jaxenopt._checks import is_key
 from jaxenopt._types import Json, PyTree
 
 _WEIGHTS = np.cos(np.outer(np.arange(1, 1022) ** 1.5, np.arange(1, 4)))

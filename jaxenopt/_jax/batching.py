@@ -24,8 +24,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, mapped_aval, unmapp
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxenopt._jax.frozen import Frozen, evaluated, trace
 from jaxenopt._jax.jaxprs import all_equations, as_function, rewritten, with_inputs
+from jaxenopt._jax.programs import Frozen, evaluated, trace
 from jaxenopt._jax.sharding import replicated, types_of, varying, varying_axes
 from jaxenopt._types import PyTree
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, single_key, whole_number
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.blurring.curvature import second_order_weights
@@ -19,7 +19,7 @@ from jaxenopt.evaluation.binding import bind, for_caller, precision_for
 from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.solver import solve
-from jaxenopt.sampling.frame import Frame
+from jaxenopt.sampling.gaussian import Frame
 from jaxenopt.sampling.schemes import OF_SIGNS, check_scheme, standard_normal
 from jaxenopt.status import EvaluationError
 

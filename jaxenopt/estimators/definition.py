@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import has_64_bits, on_device
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.programs import call, once, run
 from jaxenopt._types import PyTree
 from jaxenopt.estimators.ensemble import Ensemble

@@ -12,8 +12,7 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, is_tracing, one_of, single_key
 from jaxenopt._cpu import blockwise, stored
-from jaxenopt._jax.frozen import Frozen
-from jaxenopt._jax.programs import call
+from jaxenopt._jax.programs import Frozen, call
 from jaxenopt._jax.sharding import on_their_mesh, replicated
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.controls.controls import restored

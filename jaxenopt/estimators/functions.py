@@ -11,9 +11,9 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from jaxenopt._checks import keys_as_words
+from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.jaxprs import numbers_in
-from jaxenopt._jax.keys import keys_as_words
-from jaxenopt._jax.lapack import one_matrix_at_a_time
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.estimators.estimator import Estimator
 

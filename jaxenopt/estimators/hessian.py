@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.estimators.definition import Blocks, Values
 from jaxenopt.estimators.ensemble import Ensemble

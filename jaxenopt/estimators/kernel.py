@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxenopt._jax.keys import is_key
+from jaxenopt._checks import is_key
 from jaxenopt._types import Numbers, PyTree
 from jaxenopt.estimators.definition import Blocks, Combined, Values
 from jaxenopt.estimators.ensemble import Ensemble

@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxenopt._checks import is_traced, on_device
 from jaxenopt._cpu import stored
-from jaxenopt._jax.frozen import Frozen, trace
+from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.jaxprs import nested_bytes
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.programs import Frozen, trace
 from jaxenopt._jax.sharding import (
     explicit_sharding,
     replicated,

@@ -20,7 +20,7 @@ from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
 from jaxenopt.optimisation.task.risk import Scores
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.regression.solver import known_damping
-from jaxenopt.sampling.frame import Frame
+from jaxenopt.sampling.gaussian import Frame
 from jaxenopt.sampling.schemes import check_scheme, shuffled, side_by_side, standard_normal
 from jaxenopt.status import Status, first_status
 

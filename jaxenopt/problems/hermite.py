@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import whole_number
-from jaxenopt._cpu import stored
-from jaxenopt._cpu.formulas import added, horner
+from jaxenopt._cpu import added, horner, stored
 from jaxenopt._types import PyTree
 from jaxenopt.problems.paper import PAPER_STUDY
 from jaxenopt.problems.problem import Problem, sum_of

@@ -13,9 +13,8 @@ from jax.typing import DTypeLike
 
 from jaxenopt._checks import is_traced, one_of, single_key, whole_number
 from jaxenopt._fingerprint import digest
-from jaxenopt._jax.frozen import identity
-from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt._jax.programs import call
+from jaxenopt._jax.batching import one_matrix_at_a_time
+from jaxenopt._jax.programs import call, identity
 from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import KeyLike, Loss, PyTree
 from jaxenopt.controls.controls import restored

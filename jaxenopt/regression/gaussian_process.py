@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.batching import one_matrix_at_a_time
 
 
 class Posterior(NamedTuple):

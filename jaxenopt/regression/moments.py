@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._cpu import stored
-from jaxenopt._cpu.formulas import added
+from jaxenopt._cpu import added, stored
 from jaxenopt._jax.batching import iterated
 
 MOST_ROWS = 12  # Its short sums are spelled out, and would soon take long to compile.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import finite_array, is_traced, non_negative_scalar
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import replicated, varying, varying_axes
 from jaxenopt._types import Numbers

@@ -17,10 +17,16 @@ from jaxenopt._checks import is_traced
 from jaxenopt._cpu import block_size
 from jaxenopt._jax.batching import Flat, FlatRoute, Target, in_blocks
 from jaxenopt._jax.sharding import varying, varying_axes
-from jaxenopt.regression.fast_route import FEW_MEMBERS, SMALL, Form, Regressions, fast_route
 from jaxenopt.regression.fit import Fit, less_mean
+from jaxenopt.regression.gram import (
+    FEW_MEMBERS,
+    SMALL,
+    Form,
+    Regressions,
+    damped_solutions,
+    fast_route,
+)
 from jaxenopt.regression.pseudo_inverse import Cutoffs, regularised_inverse
-from jaxenopt.regression.tridiagonal import damped_solutions
 
 _BATCHED_SVD = 32  # Rows and columns, up to which CUDA's library takes a batch in one call.
 # From this λ on, λ itself bounds the condition number, so that no answer needs checking.

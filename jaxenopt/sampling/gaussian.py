@@ -1,7 +1,8 @@
-"""The Gaussian distribution of controls or uncertain parameters."""
+"""The Gaussian distribution of controls or parameters, and coordinates in which it is of size one."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +10,64 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import finite_array, non_negative, single_key, whole_number
+from jaxenopt._checks import finite_array, is_traced, non_negative, single_key, whole_number
+from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
 from jaxenopt._types import KeyLike, PyTree
 from jaxenopt.controls.controls import Controls, restored
 from jaxenopt.controls.labels import Labels, aligned, labels_along
 from jaxenopt.controls.trees import Flat, in_brief, is_tree, library
-from jaxenopt.sampling.roots import covariance_root
 from jaxenopt.sampling.schemes import check_scheme, shuffled, side_by_side, standard_normal
+
+
+def _tolerance(matrix: Array) -> float:
+    """Rounding, or entries typed to six digits, can push an eigenvalue this far below zero."""
+    return max(1e-6, len(matrix) * float(jnp.finfo(matrix.dtype).eps))
+
+
+def _roots_and_vectors(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = one_matrix_at_a_time(jnp.linalg.eigh)(matrix)
+    valid = values[0] >= -_tolerance(matrix) * values[-1]
+    return jnp.where(valid, jnp.sqrt(jnp.maximum(values, 0)), jnp.nan), vectors
+
+
+@jax.custom_jvp
+def symmetric_root(matrix: Array) -> Array:
+    """The symmetric square root, or NaN if there is none."""
+    roots, vectors = _roots_and_vectors(matrix)
+    return jnp.matmul(vectors * roots[None], vectors.T, precision="highest")
+
+
+@symmetric_root.defjvp
+def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The derivative of eigh is infinite at repeated eigenvalues, but that of the root is not.
+    roots, vectors = _roots_and_vectors(primals[0])
+    sums = roots[:, None] + roots[None]
+    with jax.default_matmul_precision("highest"):
+        rotated = vectors.T @ tangents[0] @ vectors / jnp.where(sums > 0, sums, jnp.inf)
+        return symmetric_root(*primals), vectors @ rotated @ vectors.T
+
+
+def covariance_root(cov: Array) -> Array:
+    """R with R Rᵀ = cov. It goes through the correlations, so that units do not matter."""
+    if is_traced(cov):
+        variances = jnp.diag(cov)
+        std = jnp.sqrt(jnp.where(variances == 0, 1, variances))
+        return std[:, None] * symmetric_root(cov / jnp.outer(std, std))
+    tolerance = _tolerance(cov)
+    cov = cov.astype(np.float64)
+    spreads = np.sqrt(np.abs(np.diag(cov)))
+    units = np.where(spreads > 0, spreads, 1)
+    correlation = cov / np.outer(units, units)
+    if np.abs(correlation - correlation.T).max() > tolerance:
+        raise ValueError("cov is not symmetric. Pass the covariance itself, not a factor of it.")
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] < -tolerance * values[-1]:
+        raise ValueError(
+            "cov is not positive semi-definite: scaled to unit variances, it has the eigenvalue "
+            f"{values[0]:.3g}. Check its entries, or clip its eigenvalues at zero."
+        )
+    return cast(Array, spreads[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -221,3 +272,42 @@ def times_covariance(rows: Array, gaussian: Gaussian) -> Array:
     if root.ndim == 1:
         return rows * root[None] ** 2
     return jnp.matmul(jnp.matmul(rows, root, precision="highest"), root.T, precision="highest")
+
+
+Projection = Callable[[Array], Array]  # Moves `(..., d)` points into a feasible set.
+
+
+def _anywhere(points: Array) -> Array:
+    return points
+
+
+class Frame(NamedTuple):
+    """Coordinates with their origin at μ, and each control's spread as its unit."""
+
+    mean: Array
+    spread: Array
+
+    @property
+    def unit(self) -> Array:
+        return jnp.where(self.spread > 0, self.spread, 1)
+
+    def inward(self, points: Array) -> Array:
+        """`(..., d)` points in these coordinates. An infinite bound stays so."""
+        finite = jnp.isfinite(points)
+        mean, unit = (jnp.broadcast_to(a, points.shape) for a in (self.mean, self.unit))
+        return jnp.where(finite, (jnp.where(finite, points, 0) - mean) / unit, points)
+
+    def outward(self, scaled: Array, project: Projection = _anywhere) -> Array:
+        """`(..., d)` points in the user's units, projected."""
+        mean, spread = (jnp.broadcast_to(a, scaled.shape) for a in self)
+        return project(mean + spread * scaled)
+
+    def applied(self, columns: Array, project: Projection = _anywhere) -> Array:
+        """`(d, ...)` perturbations as they come out after projection and rounding."""
+        return self.inward(self.outward(columns.T, project)).T
+
+    @property
+    def lost(self) -> Array:
+        """Whether rounding swallows some control's perturbations, or none has any."""
+        swallowed = self.spread < float(jnp.finfo(self.mean.dtype).eps) / 2 * jnp.abs(self.mean)
+        return (swallowed & (self.spread > 0)).any() | (self.spread == 0).all()

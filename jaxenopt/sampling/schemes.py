@@ -1,5 +1,12 @@
-"""Ways to draw ensembles of unit variance, as `(d, n)` matrices with a member in each column."""
+"""Ways to draw ensembles of unit variance, as `(d, n)` matrices with a member in each column.
 
+Ramaswamy, Fonseca, Leeuwenburgh, Siraj and Van den Hof (2020), "Improved sampling strategies for
+ensemble-based optimization", draw ensembles from them.
+"""
+
+import functools
+import itertools
+import math
 import warnings
 from collections.abc import Callable
 
@@ -10,9 +17,108 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import one_of
-from jaxenopt._jax.lapack import one_matrix_at_a_time
-from jaxenopt.sampling.hadamard import hadamard, rademacher
-from jaxenopt.sampling.normals import normals
+from jaxenopt._cpu import horner, stored
+from jaxenopt._jax.batching import one_matrix_at_a_time
+
+# The Taylor series of sin(2πt)/t in t², good to 1e-9 for |t| ≤ ¼. XLA's sine does not vectorise.
+_SINE = [(-1) ** k * math.tau ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(7)]
+
+
+def normals(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """Independent N(0, 1) draws."""
+    rows, columns = shape
+    words = jax.random.bits(key, (rows * 3 * -(-columns // 4),), np.uint32)
+    return box_muller(stored(words).reshape(rows, 3, -1), dtype)[:, :columns]
+
+
+def box_muller(words: Array, dtype: DTypeLike) -> Array:
+    """`(rows, 4 n)` normal draws from `(rows, 3, n)` random words.
+
+    Three words give two radii of 32 bits and two angles of 16, and so four draws, whose tails end
+    at 6.7 standard deviations. The radii are found in float32, so both precisions get the same
+    draws up to float32's rounding.
+    """
+    words = words[:, :, None]
+    fraction = (words[:, :2].astype(jnp.float32) + 0.5) * 2.0**-32
+    radius = stored(jnp.sqrt(-2 * jnp.log(fraction)))
+    shifts = np.array([0, 16], np.uint32).reshape(1, 2, 1, 1)
+    halves = (words[:, 2:] << shifts) & np.uint32(0xFFFF0000)
+    # As signed words, angles wrap round by themselves. A quarter turn gives a radius's second draw.
+    turned = halves + np.array([2**15, 2**15 + 2**30], np.uint32).reshape(1, 1, 2, 1)
+    angle = jax.lax.bitcast_convert_type(turned, jnp.int32).astype(dtype) * 2.0**-32
+    folded = 0.25 - jnp.abs(angle)  # cos(2πt) = sin(2π(¼ − |t|))
+    draws = stored(radius.astype(dtype) * folded * horner(_SINE, folded**2))
+    return draws.reshape(len(words), -1)
+
+
+_LARGEST_TABLE = 512  # Rows. A larger matrix comes from doubling one, and is never formed.
+
+
+def _is_prime(number: int) -> bool:
+    return number > 1 and all(number % factor for factor in range(2, math.isqrt(number) + 1))
+
+
+def _jacobsthal(q: int) -> np.ndarray | None:
+    """Whether a − b is a square in the field of q elements, for a prime or a prime's square."""
+    p = q if _is_prime(q) else math.isqrt(q)
+    if p < 3 or not _is_prime(p) or q not in (p, p * p):
+        return None
+    character = np.full(p, -1)
+    character[np.arange(p) ** 2 % p] = 1
+    character[0] = 0
+    high, low = (digit[:, None] - digit for digit in np.divmod(np.arange(q), p))
+    # An element of the larger field is low + high·√r, and is a square if its norm is.
+    return character[(low if q == p else low**2 - character.argmin() * high**2) % p]
+
+
+def _paley(order: int) -> np.ndarray | None:
+    """The matrix of this order from either of Paley's constructions, if one applies."""
+    if order == 1:
+        return np.ones((1, 1), int)
+    if order % 4 == 0 and (core := _jacobsthal(order - 1)) is not None:
+        skew = np.pad(core, (1, 0))
+        skew[0, 1:] = 1
+        skew[1:, 0] = -1
+        return skew + np.eye(order, dtype=int)
+    if order % 8 == 4 and (core := _jacobsthal(order // 2 - 1)) is not None:
+        conference = np.pad(core, (1, 0), constant_values=1)
+        conference[0, 0] = 0
+        zeros = np.kron(conference == 0, [[1, -1], [-1, -1]])
+        return np.kron(conference, [[1, 1], [1, -1]]) + zeros
+    return None
+
+
+@functools.cache
+def _least_matrix(rows: int) -> tuple[np.ndarray, int]:
+    """A table whose first column is constant, and how often to double it to have so many rows."""
+    for order in itertools.count(rows):
+        for doublings in reversed(range((order & -order).bit_length())):
+            size = order >> doublings
+            if size <= _LARGEST_TABLE and (table := _paley(size)) is not None:
+                return (table * table[:, :1]).astype(np.int8), doublings
+    raise AssertionError("Every power of two has one.")
+
+
+def rademacher(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """Independent signs."""
+    return 2 * (jax.random.bits(key, shape, np.uint32) >> 31).astype(dtype) - 1
+
+
+def hadamard(key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """Random rows of the least matrix that is large enough, as members, with random signs."""
+    d, n = shape
+    table, doublings = _least_matrix(max(d, n))
+    order = len(table) << doublings
+    keys = jax.random.split(key, 4)
+    spare = int(n > d)  # Then the constant column is left out, and the others are balanced.
+    members = jax.random.permutation(keys[0], np.arange(order, dtype=np.int32))[None, :n]
+    controls = jax.random.permutation(keys[1], np.arange(spare, order, dtype=np.int32))[:d, None]
+    # Sylvester's doubling flips an entry's sign for each low bit that its row and column share.
+    flips = jax.lax.population_count(members & controls & (2**doublings - 1)) & 1
+    entries = jnp.asarray(table, dtype)[members >> doublings, controls >> doublings]
+    entries *= (1 - 2 * flips.astype(dtype)) * rademacher(keys[2], (d, 1), dtype)
+    return entries if spare else entries * rademacher(keys[3], (1, n), dtype)
+
 
 _Shape = tuple[int, int]
 _SOBOL_MAX_CONTROLS = 21201  # SciPy's table of direction numbers ends there.

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxenopt._checks import is_traced
-from jaxenopt._jax.keys import is_key
+from jaxenopt._checks import is_key, is_traced
 from jaxenopt._types import PyTree
 from jaxenopt.controls.labels import labelled, labels_of
 from jaxenopt.controls.trees import as_arrays

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 
 from jaxenopt import _storage
-from jaxenopt._checks import typed_key
-from jaxenopt._jax.keys import keys_as_words
+from jaxenopt._checks import keys_as_words, typed_key
 from jaxenopt._jax.stages import Staged
 from jaxenopt._locks import exclusively
 from jaxenopt._types import Json, PyTree

@@ -12,8 +12,8 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxenopt._checks import typed_key
-from jaxenopt._jax.frozen import identity, trace
 from jaxenopt._jax.jaxprs import all_equations, effort, numbers_in, split, widest, work
+from jaxenopt._jax.programs import identity, trace
 from jaxenopt._jax.widths import depends_on_width, in_32_bits
 from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import restored

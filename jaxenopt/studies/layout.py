@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxenopt._jax.batching import has_cpu_shape, prompt_effort
 from jaxenopt._jax.programs import LITTLE_WORK
-from jaxenopt._jax.server import LONG_ROW
+from jaxenopt._jax.stages import LONG_ROW
 from jaxenopt._parallel import core_count
 from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.studies.inspection import Shapes

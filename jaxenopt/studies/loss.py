@@ -14,13 +14,11 @@ from jax import Array
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
+from jaxenopt._checks import is_key, keys_as_words
 from jaxenopt._cpu import compile_tuned, stored
-from jaxenopt._jax.batching import has_cpu_shape
-from jaxenopt._jax.keys import is_key, keys_as_words
-from jaxenopt._jax.lapack import one_matrix_at_a_time
+from jaxenopt._jax.batching import has_cpu_shape, one_matrix_at_a_time
 from jaxenopt._jax.programs import callers_settings, configuration, memoised, once, options_for
-from jaxenopt._jax.server import LONG_ROW, InBlocks
-from jaxenopt._jax.stages import Call, Prepared, Server, Staged, apart
+from jaxenopt._jax.stages import LONG_ROW, Call, InBlocks, Prepared, Server, Staged, apart
 from jaxenopt._jax.widths import in_64_bits, in_either_width
 from jaxenopt._types import Keywords, PyTree
 from jaxenopt.evaluation.jax_loss import JaxEvaluator, NoDerivativeError

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import typed_key
+from jaxenopt._checks import is_key, typed_key
 from jaxenopt._cpu import stored
-from jaxenopt._jax.keys import is_key
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import AnyEstimator, is_ours
@@ -31,9 +30,8 @@ from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.problem import Problem, fast_key
 from jaxenopt.regression.fit import Fit
 from jaxenopt.sampling.gaussian import Gaussian, flattened, shifted_and_scaled, structure_of
-from jaxenopt.sampling.normals import box_muller
 from jaxenopt.sampling.philox import words_at
-from jaxenopt.sampling.schemes import side_by_side
+from jaxenopt.sampling.schemes import box_muller, side_by_side
 from jaxenopt.studies.estimates import one_for_each_group
 from jaxenopt.studies.loss import ProblemEvaluator
 from jaxenopt.studies.settings import Settings

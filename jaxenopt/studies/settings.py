@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxenopt._jax.frozen import TracedOnce
+from jaxenopt._jax.programs import TracedOnce
 from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import Json
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike

@@ -20,8 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxenopt._checks import typed_key
-from jaxenopt._cpu import stored
-from jaxenopt._cpu.formulas import added, horner
+from jaxenopt._cpu import added, horner, stored
 from jaxenopt._types import PyTree
 from jaxenopt.problems.flat import with_spread
 from jaxenopt.regression import moments

@@ -24,7 +24,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxenopt as eo
 from jaxenopt._jax.batching import CAN_HANG
 from jaxenopt.estimators.catalogue import BUILT_IN
-from jaxenopt.regression.fast_route import Form, Regressions, fast_route
+from jaxenopt.regression.gram import Form, Regressions, fast_route
 
 seeds = st.integers(0, 2**32 - 1)
 # Few controls, fewer members than controls, and both beyond the vectorised solver.

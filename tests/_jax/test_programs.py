@@ -11,8 +11,7 @@ from helpers import DATA, compilations
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
-from jaxenopt._jax.frozen import identity
-from jaxenopt._jax.programs import once
+from jaxenopt._jax.programs import identity, once
 
 XS, US = np.random.default_rng(0).normal(size=(2, 6, 2))
 SMALL = {"sizes": [4], "regs": [0.1], "seeds": 8}

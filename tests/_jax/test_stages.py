@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from jaxenopt._cpu import stored
-from jaxenopt._jax import server
-from jaxenopt._jax.frozen import TracedOnce, trace
+from jaxenopt._jax import stages
+from jaxenopt._jax.programs import TracedOnce, trace
 from jaxenopt._jax.stages import Call, Prepared, Staged, apart
 
 
@@ -68,9 +68,9 @@ def test_a_blocks_spare_places_hold_no_made_up_numbers(d, count, monkeypatch):
         jax.debug.callback(seen.append, u.min())
         return inner(x, u)
 
-    monkeypatch.setattr(server, "_MOST", 8)
+    monkeypatch.setattr(stages, "_MOST", 8)
     types = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((d,), float)
-    found = server.InBlocks(noting, Call("inner", types), jitted, True)((count,), us[:, 0], us)
+    found = stages.InBlocks(noting, Call("inner", types), jitted, True)((count,), us[:, 0], us)
     jax.effects_barrier()
     assert_allclose(found, jax.vmap(inner)(us[:, 0], us))
     assert len(seen) == -(-count // 8) * 8 and min(seen) >= 1

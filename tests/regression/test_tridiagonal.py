@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
-from jaxenopt.regression.tridiagonal import damped_solutions
+from jaxenopt.regression.gram import damped_solutions
 
 ROWS, REGS = 40, np.array([1e-3, 0.1, 5])
 SPECTRA = {

@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced, is_transformed, on_device, single_key
+from jaxenopt._checks import is_key, is_traced, is_transformed, keys_as_words, on_device, single_key
 from jaxenopt._cpu import blockwise
 from jaxenopt._fingerprint import sketch
-from jaxenopt._jax.keys import is_key, keys_as_words
 from jaxenopt._jax.programs import compiled, default_platform, run
 from jaxenopt._jax.sharding import either, replicated, typed_as_after
 from jaxenopt._types import Json, KeyLike, Loss, PyTree

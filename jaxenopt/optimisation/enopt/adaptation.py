@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxenopt.optimisation.task.risk import masked_mean, or_one
 from jaxenopt.regression.fit import root_or_zero
-from jaxenopt.sampling.roots import symmetric_root
+from jaxenopt.sampling.gaussian import symmetric_root
 
 _FIRST_STEP = 0.08  # A share of a control's range.
 _MOMENTUM = 0.2  # It averages out some of the gradient's noise, and still turns quickly.

@@ -21,7 +21,7 @@ from jaxenopt.optimisation.task.bounds import SPREAD, Scales
 from jaxenopt.optimisation.task.risk import Scores, mean
 from jaxenopt.optimisation.task.spread import given_root
 from jaxenopt.optimisation.task.task import DEFAULT_STEPS, Task
-from jaxenopt.sampling.frame import Frame
+from jaxenopt.sampling.gaussian import Frame
 from jaxenopt.status import Status
 
 _REG = 0.1  # The default λ. It damps the directions that few members hardly span.

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from scipy import linalg
 
-from jaxenopt._jax.keys import is_key
+from jaxenopt._checks import is_key
 from jaxenopt._types import PyTree
 from jaxenopt.optimisation.surrogate.warps import Coordinates, value_warps
 

@@ -6,7 +6,7 @@ the cache. What a user's function does is never marked.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
@@ -14,18 +14,17 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import jaxlib.version
+import numpy as np
 from jax import Array
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.stages import Compiled, Wrapped
 
-from jaxenopt._checks import is_traced
+from jaxenopt._checks import is_key, is_traced
 from jaxenopt._jax.batching import Batch, Route, Target, batchwise, in_blocks
-from jaxenopt._jax.frozen import trace
 from jaxenopt._jax.jaxprs import as_function, split, widest
-from jaxenopt._jax.keys import is_key
-from jaxenopt._jax.programs import known_options
+from jaxenopt._jax.programs import known_options, trace
 from jaxenopt._parallel import core_count
 from jaxenopt._types import Keywords, PyTree
 
@@ -148,3 +147,28 @@ def blockwise(function: Callable[[], Result], small: bool = False) -> Result:
     results = iter(batchwise(traced_leaves, _Blocks(small)))
     leaves, structure = found
     return structure.unflatten(next(results) if is_traced(leaf) else leaf for leaf in leaves)
+
+
+_FEW_PRODUCTS = 256  # More would take long to compile as one sum.
+
+
+def added(terms: Iterable[Array]) -> Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(jnp.add, terms)
+
+
+def horner(coefficients: Sequence[float] | np.ndarray | Array, z: Array) -> Array:
+    """Σⱼ cⱼ zʲ, where each cⱼ is a number or an array."""
+    *lower, highest = coefficients
+    total = highest * z + lower.pop() if lower else highest + 0 * z
+    for coefficient in reversed(lower):
+        total = total * z + coefficient
+    return total
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """left · rightᵀ over the last axis. For a few rows, a fused sum is thrice a matmul's speed."""
+    if left.shape[-2] * right.shape[-2] <= _FEW_PRODUCTS:
+        left, right = stored((left, right))
+        return stored((left[..., :, None, :] * right[..., None, :, :]).sum(-1))
+    return jnp.einsum("...in,...jn->...ij", left, right, precision="highest")
