@@ -5,27 +5,28 @@ from types import ModuleType
 
 from jaxenopt import problems
 from jaxenopt._version import __version__
-from jaxenopt.blurring.blurred import blurred
-from jaxenopt.estimators.definition import Combined
-from jaxenopt.estimators.diagnostics import estimate
-from jaxenopt.estimators.ensemble import Ensemble
-from jaxenopt.estimators.estimator import Estimator, define_estimator
-from jaxenopt.estimators.groups import average_lls, generalized_stosag, hybrid, two_sided
+from jaxenopt.blurring import blurred
+from jaxenopt.estimators.catalogue import estimate
+from jaxenopt.estimators.definition import Combined, Ensemble
+from jaxenopt.estimators.estimator import Estimate, Estimator, define_estimator
 from jaxenopt.estimators.hessian import ensemble_hessian
 from jaxenopt.estimators.kernel import kernel_stosag
 from jaxenopt.estimators.members import (
     average_gradient,
+    average_lls,
     decorrelated,
     ensemble_gradient,
     fragile,
+    generalized_stosag,
+    hybrid,
     mirrored,
     paired,
     plain,
     simplex_gradient,
     stosag,
+    two_sided,
 )
 from jaxenopt.estimators.multilevel import multilevel
-from jaxenopt.estimators.outcome import Estimate
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.ask_tell import AskTell
 from jaxenopt.optimisation.enopt import enopt

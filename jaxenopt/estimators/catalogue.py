@@ -1,20 +1,112 @@
-"""Finds the estimator that a name, an object or a function stands for."""
+"""Finds and runs the estimator that a name, an object or a plain function stands for."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import TypeGuard
 
-from jaxenopt._checks import one_of
-from jaxenopt._types import PyTree
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from jaxenopt._checks import finite_array, is_traced, keys_as_words, one_of
+from jaxenopt._jax.batching import one_matrix_at_a_time
+from jaxenopt._jax.jaxprs import numbers_in
+from jaxenopt._types import Loss, Numbers, PyTree
+from jaxenopt.controls.controls import restored
 from jaxenopt.controls.labels import labels_of
-from jaxenopt.estimators import groups, kernel, members
-from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.functions import PlainFunction
+from jaxenopt.controls.trees import as_arrays
+from jaxenopt.estimators import kernel, members
+from jaxenopt.estimators.arguments import Options, flat_call
+from jaxenopt.estimators.estimator import Estimate, Estimator, no_answer
+from jaxenopt.evaluation.evaluator import BlackBox, columns_of, in_one_order, with_names
+from jaxenopt.status import Status, first_status, readable
+
+_MARK = "jaxenopt evaluation"
+
+
+@dataclass(frozen=True, eq=False)
+class PlainFunction:
+    """An estimator that evaluates the loss by itself."""
+
+    name: str
+    function: Callable[..., PyTree]
+    groups: str | None = None
+
+    def takes(self, option: str) -> bool:
+        """Whether the function leaves this option to its caller."""
+        if isinstance(self.function, functools.partial) and option in self.function.keywords:
+            return False
+        parameters = inspect.signature(self.function).parameters
+        if option == "key" and option in parameters:  # A default of the user's own stands.
+            inner = getattr(self.function, "func", None)
+            required = parameters[option].default is inspect.Parameter.empty
+            return required or isinstance(inner, Estimator)
+        open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        return option in parameters or (open_ended and option == "reg")
+
+    @property
+    def regularised(self) -> bool:
+        return self.takes("reg")
+
+    def with_options(self, options: Mapping[str, PyTree]) -> "PlainFunction":
+        """The same estimator with these options fixed."""
+        return PlainFunction(self.name, functools.partial(self.function, **options), self.groups)
+
+    def __call__(self, loss: Loss, xs: PyTree, us: Numbers, **offered: PyTree) -> Array:
+        """Call it with those of the offered options that it takes."""
+        options = {name: value for name, value in offered.items() if self.takes(name)}
+        us = jnp.asarray(us)
+        gradient = jnp.asarray(one_matrix_at_a_time(self.function)(loss, xs, us, **options))
+        d = us.shape[-1]
+        if gradient.ndim not in (1, 2) or gradient.shape[-1] != d:
+            raise ValueError(
+                f"The estimator {self.name} must return a gradient of shape ({d},) or "
+                f"(objectives, {d}), but returned shape {gradient.shape}."
+            )
+        return gradient
+
+
+def count_calls(run: Callable[..., Array], loss: Loss, *arguments: PyTree) -> int:
+    """How many pairs `run(loss, *arguments)` evaluates, found by tracing it.
+
+    Each call of the loss leaves a marked scalar in the program. vmap widens it and scan repeats
+    it, so the count is the total size of the marks. The dearer branch of a cond is counted.
+    """
+
+    def marked(*inputs: PyTree) -> PyTree:
+        leaves = jax.tree.leaves(jax.lax.stop_gradient(keys_as_words(inputs)))
+        checkpoint_name(sum(jnp.sum(leaf).astype(jnp.float32) for leaf in leaves), _MARK)
+        return loss(*inputs)
+
+    return _count_marks(jax.make_jaxpr(lambda *inputs: run(marked, *inputs))(*arguments))
+
+
+def _count_marks(jaxpr: Jaxpr | ClosedJaxpr) -> int:
+    total = 0
+    for equation in jaxpr.eqns:
+        kind = equation.primitive.name
+        parameters = equation.params
+        if kind == "name" and parameters["name"] == _MARK:
+            total += numbers_in(equation.outvars[0])
+        inner = [_count_marks(p) for p in jax.tree.leaves(dict(parameters)) if hasattr(p, "eqns")]
+        if kind == "while" and any(inner):
+            raise ValueError(
+                "The estimator calls the loss in a while loop, so its cost cannot be counted. "
+                "Use jax.lax.scan or jax.vmap."
+            )
+        repeats = parameters["length"] if kind == "scan" else 1
+        total += max(inner) if kind == "cond" else repeats * sum(inner)
+    return total
+
 
 BUILT_IN: dict[str, Estimator] = {
     name: value
-    for module in (members, groups, kernel)
+    for module in (members, kernel)
     for name, value in vars(module).items()
     if isinstance(value, Estimator) and value is not members.simplex
 }
@@ -60,3 +152,71 @@ def resolve(estimator: EstimatorLike, name: str | None = None) -> AnyEstimator:
 def is_ours(estimator: AnyEstimator) -> TypeGuard[Estimator]:
     """Whether the estimator, with its default options, runs none of a user's code."""
     return isinstance(estimator, Estimator) and estimator.is_ours(estimator.settings)
+
+
+def estimate(
+    estimator: EstimatorLike, loss: Loss, xs: PyTree, us: PyTree = None, **options: PyTree
+) -> Estimate:
+    """Run an estimator, leaving failed evaluations out, and report how it went.
+
+    Numerical trouble comes back as a status, under jit too. The one exception is a `Simulator`
+    that fails too often to give any gradient outside jit, which raises `EvaluationError`.
+
+    Args:
+        estimator: An estimator, its name, or your own function of `(loss, xs, us)`.
+        loss: `loss(x, u)`.
+        xs: The realisations. Leave them out for a function of the controls alone.
+        us: The members. If they are a pytree, your own function gets them as vectors.
+        **options: Passed to the estimator.
+
+    Examples:
+        >>> loss = lambda x, u: jnp.log(x) + 3 * u[0]
+        >>> result = eo.estimate(eo.stosag, loss, [1.0, 2.0, -1.0], [[0.0], [1.0], [2.0]])
+        >>> print(result.gradient, result.status, result.evaluations, result.failures)
+        [3.] SOME_FAILED 6 2
+    """
+    if us is None:
+        us = xs
+        xs = None
+    if isinstance(estimator, functools.partial) and isinstance(estimator.func, Estimator):
+        options = estimator.keywords | options
+        estimator = estimator.func
+    found = resolve(estimator)
+    if isinstance(found, PlainFunction):
+        result = _from_function(found, loss, xs, us, options)
+    else:
+        result = found.run(True, loss, xs, us, options)
+    concrete = not is_traced(result.status)
+    if isinstance(loss, BlackBox) and concrete and result.status == Status.FAILED:
+        raise no_answer(result)
+    return result
+
+
+def _from_function(
+    function: PlainFunction, loss: Loss, xs: PyTree, us: PyTree, options: Options
+) -> Estimate:
+    flat = flat_call(loss, xs, us, options, bool(function.groups))
+    run = function.with_options(flat.options)
+    us = finite_array("us", flat.us)
+    if isinstance(loss, BlackBox):
+        evaluations = loss.evaluations
+        failures = loss.failures
+        gradient = jax.block_until_ready(run(flat.loss, xs, us))
+        evaluations = loss.evaluations - evaluations
+        failures = loss.failures - failures
+        error = loss.first_error if failures else None
+        if is_traced(gradient):
+            evaluations = count_calls(run, flat.loss, xs, us)
+    else:
+        xs, _ = in_one_order(xs)
+        named = with_names(flat.loss, 0, columns_of(xs))
+        xs = jax.tree.map(jnp.asarray, as_arrays(xs))
+        gradient = run(named, xs, us)
+        evaluations = count_calls(run, named, xs, us)
+        failures = 0
+        error = None
+    status = first_status(
+        (~jnp.isfinite(gradient).all(), Status.FAILED), (failures > 0, Status.SOME_FAILED)
+    )
+    gradient = restored(flat.structure, gradient)
+    return Estimate(gradient, readable(status), evaluations, failures, first_error=error)

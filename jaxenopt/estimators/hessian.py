@@ -7,12 +7,10 @@ from jax import Array
 
 from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._types import Loss, Numbers, PyTree
-from jaxenopt.estimators.definition import Blocks, Values
-from jaxenopt.estimators.ensemble import Ensemble
-from jaxenopt.estimators.estimator import define_estimator
-from jaxenopt.estimators.flattening import flat_call
+from jaxenopt.estimators.arguments import flat_call
+from jaxenopt.estimators.definition import Blocks, Ensemble, Values
+from jaxenopt.estimators.estimator import define_estimator, gradient_or_raise
 from jaxenopt.estimators.members import mirror_pairs
-from jaxenopt.estimators.outcome import gradient_or_raise
 from jaxenopt.regression.fit import Fit, centered, root_or_zero
 from jaxenopt.regression.pseudo_inverse import pinv
 from jaxenopt.regression.solver import solve

@@ -10,11 +10,11 @@ from jax import Array
 from jaxenopt._checks import is_traced, single_key
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree, Unflatten
 from jaxenopt.controls.controls import restored
+from jaxenopt.estimators.arguments import FlatCall, flat_call
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
-from jaxenopt.estimators.flattening import FlatCall, flat_call
 from jaxenopt.estimators.members import stosag
-from jaxenopt.evaluation.binding import bind
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.jax_loss import bind
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
 

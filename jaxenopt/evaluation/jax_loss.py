@@ -1,14 +1,15 @@
-"""Evaluates a loss that JAX can trace."""
+"""Evaluates a loss that JAX can trace, and picks the evaluator and the precision for any loss."""
 
 import functools
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced, on_device
+from jaxenopt._checks import has_64_bits, is_traced, is_tracing, on_device
 from jaxenopt._cpu import stored
 from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.jaxprs import nested_bytes
@@ -21,13 +22,12 @@ from jaxenopt._jax.sharding import (
     varying,
     varying_axes,
 )
-from jaxenopt._jax.widths import depends_on_width
+from jaxenopt._jax.widths import depends_on_width, in_64_bits
 from jaxenopt._types import Loss, PyTree, Unflatten
 from jaxenopt.controls.trees import as_arrays
-from jaxenopt.evaluation.evaluator import Evaluator, with_names
-from jaxenopt.evaluation.outputs import traced_outputs
-from jaxenopt.evaluation.pairs import Pairs, count_failures
-from jaxenopt.evaluation.realisations import (
+from jaxenopt.evaluation.evaluator import (
+    BlackBox,
+    Evaluator,
     aligned_mean,
     check_has_mean,
     columns_of,
@@ -35,7 +35,10 @@ from jaxenopt.evaluation.realisations import (
     in_one_order,
     is_numeric,
     one_like,
+    with_names,
 )
+from jaxenopt.evaluation.outputs import traced_outputs
+from jaxenopt.evaluation.pairs import Pairs, count_failures
 
 _FEW_OBJECTIVES = 12  # Up to so many, each is compiled apart.
 _QUICKLY_COMPARED = 2**16  # Bytes of constants inside a loss's own jit.
@@ -242,3 +245,37 @@ def _jacobian(function: Callable[[PyTree, Array], Array], x: PyTree, u: Array) -
 
 class NoDerivativeError(ValueError):
     """Neither mode of autodiff works on a loss."""
+
+
+def bind(
+    loss: Loss | BlackBox,
+    xs: PyTree,
+    x_mean: PyTree = None,
+    unflatten: Unflatten | None = None,
+    *,
+    skip_failures: bool,
+) -> Evaluator:
+    """The evaluator of any loss."""
+    if isinstance(loss, BlackBox):
+        return loss.bind(xs, x_mean, unflatten)
+    return JaxEvaluator(loss, xs, x_mean, unflatten=unflatten, skip_failures=skip_failures)
+
+
+def precision_for(
+    loss: Loss | BlackBox, controls: PyTree, *others: PyTree
+) -> AbstractContextManager[object]:
+    """Turn x64 on if a black box is given float64 controls, unless the caller is tracing."""
+    if not isinstance(loss, BlackBox) or is_tracing(controls, others):
+        return nullcontext()
+    dtypes = [np.asarray(leaf).dtype for leaf in jax.tree.leaves(controls)]
+    return in_64_bits() if any(dtype.itemsize == 8 for dtype in dtypes) else nullcontext()
+
+
+def for_caller(tree: PyTree) -> PyTree:
+    """Hand 64-bit results over as NumPy arrays where JAX, with x64 off, would round them."""
+
+    def convert(leaf: PyTree) -> PyTree:
+        wide = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.dtype == np.float64
+        return np.asarray(leaf) if wide else leaf
+
+    return tree if has_64_bits() else jax.tree.map(convert, tree)

@@ -12,7 +12,7 @@ from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike, Loss, Numbers, OptimizerLike, PyTree
 from jaxenopt.estimators.catalogue import EstimatorLike
-from jaxenopt.evaluation.binding import for_caller, precision_for
+from jaxenopt.evaluation.jax_loss import for_caller, precision_for
 from jaxenopt.optimisation.driver import Callback, Driver
 from jaxenopt.optimisation.evaluate import validated
 from jaxenopt.optimisation.methods import sort_options, traceable_method

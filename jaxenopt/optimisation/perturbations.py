@@ -12,10 +12,8 @@ from jax import Array
 from jaxenopt._checks import non_negative_scalar
 from jaxenopt._cpu import stored
 from jaxenopt._types import Loss, Numbers
-from jaxenopt.estimators.catalogue import AnyEstimator, is_ours
-from jaxenopt.estimators.definition import Values
-from jaxenopt.estimators.ensemble import Ensemble, own_key
-from jaxenopt.estimators.functions import PlainFunction, count_calls
+from jaxenopt.estimators.catalogue import AnyEstimator, PlainFunction, count_calls, is_ours
+from jaxenopt.estimators.definition import Ensemble, Values, own_key
 from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
 from jaxenopt.optimisation.task.risk import Scores
 from jaxenopt.optimisation.task.task import Task

@@ -13,7 +13,7 @@ import numpy as np
 from jaxenopt._checks import single_key
 from jaxenopt._jax.programs import compiled
 from jaxenopt._types import Json, KeyLike, Keywords, Loss, PyTree
-from jaxenopt.evaluation.binding import precision_for
+from jaxenopt.evaluation.jax_loss import precision_for
 from jaxenopt.evaluation.outputs import Name, Outputs
 from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs
 from jaxenopt.optimisation.method import Method, Offer, Prior

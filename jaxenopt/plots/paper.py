@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxenopt._checks import single_key
 from jaxenopt._types import KeyLike, Keywords, Loss
-from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, resolve
-from jaxenopt.estimators.diagnostics import estimate
+from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, estimate, resolve
 from jaxenopt.estimators.members import decorrelated
 from jaxenopt.optimisation.minimize import minimize
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, estimator_style, panels

@@ -16,9 +16,8 @@ from jaxenopt._types import Loss, PyTree
 from jaxenopt.controls.controls import Controls
 from jaxenopt.controls.labels import aligned, labels_of
 from jaxenopt.controls.trees import Flat, is_tree
-from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, of_vectors, with_names
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, is_numeric, of_vectors, with_names
 from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs, host_pairs
-from jaxenopt.evaluation.realisations import is_numeric
 from jaxenopt.problems.problem import Problem, altered, as_given, is_function
 from jaxenopt.sampling.gaussian import Gaussian, flattened, scaled, structure_of, with_root
 from jaxenopt.status import EvaluationError

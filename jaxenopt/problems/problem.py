@@ -20,8 +20,8 @@ from jaxenopt._types import KeyLike, Loss, PyTree
 from jaxenopt.controls.controls import restored
 from jaxenopt.controls.labels import Labels
 from jaxenopt.controls.trees import as_arrays, in_brief
-from jaxenopt.evaluation.evaluator import BlackBox
-from jaxenopt.evaluation.realisations import (
+from jaxenopt.evaluation.evaluator import (
+    BlackBox,
     aligned_mean,
     columns_of,
     count_realisations,

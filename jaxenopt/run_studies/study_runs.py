@@ -30,10 +30,9 @@ from jaxenopt._parallel import (
 from jaxenopt._types import KeyLike, Loss, PyTree
 from jaxenopt._version import __version__
 from jaxenopt.controls.controls import Controls
-from jaxenopt.evaluation.binding import precision_for
-from jaxenopt.evaluation.evaluator import BlackBox, with_names
+from jaxenopt.evaluation.evaluator import BlackBox, with_float_dtype, with_names
+from jaxenopt.evaluation.jax_loss import precision_for
 from jaxenopt.evaluation.pairs import pairs_at
-from jaxenopt.evaluation.realisations import with_float_dtype
 from jaxenopt.optimisation.ask_tell import AskTell
 from jaxenopt.optimisation.methods import traceable_method
 from jaxenopt.optimisation.minimize import maximize, minimize

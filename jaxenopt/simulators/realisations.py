@@ -14,8 +14,7 @@ from jaxenopt._checks import is_key, is_traced
 from jaxenopt._types import PyTree
 from jaxenopt.controls.labels import labelled, labels_of
 from jaxenopt.controls.trees import as_arrays
-from jaxenopt.evaluation.pairs import MEAN_MODEL
-from jaxenopt.evaluation.realisations import (
+from jaxenopt.evaluation.evaluator import (
     aligned_mean,
     count_realisations,
     in_one_order,
@@ -23,6 +22,7 @@ from jaxenopt.evaluation.realisations import (
     mean_model,
     one_like,
 )
+from jaxenopt.evaluation.pairs import MEAN_MODEL
 
 
 def _is_sequence(xs: PyTree) -> bool:

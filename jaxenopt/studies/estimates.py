@@ -14,7 +14,7 @@ from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import EstimatorLike, is_ours, resolve
-from jaxenopt.estimators.ensemble import own_key
+from jaxenopt.estimators.definition import own_key
 from jaxenopt.problems.flat import flat_problem
 from jaxenopt.problems.problem import Problem, checked_problem
 from jaxenopt.sampling.gaussian import structure_of

@@ -18,9 +18,8 @@ from jaxenopt._jax.widths import depends_on_width, in_32_bits
 from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import restored
 from jaxenopt.controls.trees import as_arrays
-from jaxenopt.estimators.catalogue import is_ours
+from jaxenopt.estimators.catalogue import PlainFunction, is_ours
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.functions import PlainFunction
 from jaxenopt.evaluation.jax_loss import NoDerivativeError
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import difference_steps, known_truth

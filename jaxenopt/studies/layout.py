@@ -10,7 +10,7 @@ from jaxenopt._jax.batching import has_cpu_shape, prompt_effort
 from jaxenopt._jax.programs import LITTLE_WORK
 from jaxenopt._jax.stages import LONG_ROW
 from jaxenopt._parallel import core_count
-from jaxenopt.estimators.functions import PlainFunction
+from jaxenopt.estimators.catalogue import PlainFunction
 from jaxenopt.studies.inspection import Shapes
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.stages import Layout

@@ -18,14 +18,11 @@ from jaxenopt._checks import is_key, typed_key
 from jaxenopt._cpu import stored
 from jaxenopt._types import Loss, PyTree
 from jaxenopt.controls.controls import restored
-from jaxenopt.estimators.catalogue import AnyEstimator, is_ours
-from jaxenopt.estimators.definition import Blocks, baseline_pairs
-from jaxenopt.estimators.ensemble import Ensemble, own_key
+from jaxenopt.estimators.catalogue import AnyEstimator, PlainFunction, count_calls, is_ours
+from jaxenopt.estimators.definition import Blocks, Ensemble, baseline_pairs, own_key
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.estimators.functions import PlainFunction, count_calls
-from jaxenopt.estimators.groups import hybrid
 from jaxenopt.estimators.kernel import kernel_stosag
-from jaxenopt.estimators.members import decorrelated
+from jaxenopt.estimators.members import decorrelated, hybrid
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.problem import Problem, fast_key
 from jaxenopt.regression.fit import Fit

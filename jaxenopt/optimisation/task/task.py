@@ -14,9 +14,8 @@ from jaxenopt._jax.sharding import replicated
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.controls.controls import Controls
 from jaxenopt.controls.labels import aligned, entries
-from jaxenopt.evaluation.binding import bind
-from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, with_names
-from jaxenopt.evaluation.realisations import columns_of
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, columns_of, with_names
+from jaxenopt.evaluation.jax_loss import bind
 from jaxenopt.optimisation.task.bounds import Bounds, check_whole, integer_mask
 from jaxenopt.optimisation.task.constraints import (
     Constraints,

@@ -1,1 +1,0 @@
-"""Derivatives for functions that lack them."""
