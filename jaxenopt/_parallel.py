@@ -1,11 +1,15 @@
-"""Checks on users' executors, a way to keep one fed, and progress bars."""
+"""Long work: checks on users' executors, a way to keep one fed, progress bars and Ctrl-C."""
 
 import itertools
 import os
+import signal
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Executor, Future
+from contextlib import ExitStack, contextmanager
+from types import FrameType
 from typing import TypeAlias, TypeVar
 
 from tqdm import tqdm
@@ -105,3 +109,21 @@ def in_order(
     finally:
         for _, future in pending:
             future.cancel()
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put Ctrl-C off until the block has ended. A second one acts at once."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    with ExitStack() as afterwards:
+
+        def put_off(number: int, frame: FrameType | None) -> None:
+            signal.signal(signal.SIGINT, handler)
+            afterwards.callback(handler, number, frame)
+
+        afterwards.callback(signal.signal, signal.SIGINT, handler)
+        signal.signal(signal.SIGINT, put_off)
+        yield

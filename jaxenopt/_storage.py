@@ -1,6 +1,7 @@
-"""Atomic, versioned files with no pickle: a NumPy archive that holds a JSON header."""
+"""Files that are replaced atomically, have one writer at a time, name their version and hold no pickle."""
 
 import csv
+import errno
 import io
 import json
 import os
@@ -179,3 +180,28 @@ def made_otherwise(path: Path, difference: str) -> ValueError:
         f"{path} was made with other settings: {difference}. It was left as it is. "
         "Restore them, choose another path, or pass overwrite=True (--overwrite in the command)."
     )
+
+
+@contextmanager
+def exclusively(path: Path, patience: float = 0.0) -> Iterator[None]:
+    """Be the only writer of `path`, waiting this many seconds for another to finish."""
+    import filelock
+
+    real = path.resolve()
+    marker = real.with_name(f".{real.name}.lock")
+    lock = filelock.FileLock(marker)
+    try:
+        lock.acquire(patience)
+    except filelock.Timeout:
+        raise BlockingIOError(
+            f"{path} is in use by another run or study. Wait for it to end, or choose another path."
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP):  # The file system has no locks.
+            raise
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            marker.unlink()
+        lock.release()

@@ -10,7 +10,7 @@ from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike, Numbers, PyTree
 from jaxenopt.controls.trees import in_order_of
 from jaxenopt.optimisation.driver import Callback, Driver
-from jaxenopt.optimisation.record.door import with_ids
+from jaxenopt.optimisation.record.intake import with_ids
 from jaxenopt.optimisation.record.result import Result
 from jaxenopt.optimisation.request import THE_CALLER, Request
 from jaxenopt.simulators.simulator import Simulator

@@ -10,14 +10,13 @@ from tqdm import tqdm
 
 from jaxenopt import _storage
 from jaxenopt._fingerprint import fingerprint, is_same
-from jaxenopt._interrupts import uninterrupted
-from jaxenopt._locks import exclusively
-from jaxenopt._parallel import progress_bar
+from jaxenopt._parallel import progress_bar, uninterrupted
+from jaxenopt._storage import exclusively
 from jaxenopt._types import PyTree
 from jaxenopt.optimisation.method import Method, Proposal
 from jaxenopt.optimisation.record import identity
 from jaxenopt.optimisation.record.checkpoint import Checkpoint
-from jaxenopt.optimisation.record.door import Door
+from jaxenopt.optimisation.record.intake import Intake
 from jaxenopt.optimisation.record.record import (
     CRASHED,
     KILLED,
@@ -32,7 +31,7 @@ from jaxenopt.optimisation.record.result import Evaluation, Result, result_from
 from jaxenopt.optimisation.request import THE_CALLER, Request
 from jaxenopt.optimisation.task.task import Limits
 from jaxenopt.optimisation.validation import Validation, report_failures
-from jaxenopt.simulators.batch import Batch, Finished
+from jaxenopt.simulators.evaluator import Batch, Finished
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
 
@@ -89,7 +88,7 @@ class Driver:
         needed = record.needs if record.steps else None
         if checkpoint and stored:
             identity.check_same_run(checkpoint.path, stored, about, self.task)
-        door = self.door = Door(self.task.needs, record, self.request.earlier)
+        door = self.door = Intake(self.task.needs, record, self.request.earlier)
         earlier = door.earlier and (door.earlier.proposed, door.earlier_entry())
         if checkpoint and stored:
             identity.check_same_outputs(checkpoint.path, needed, door.needs)

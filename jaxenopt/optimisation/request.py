@@ -23,10 +23,8 @@ from jaxenopt.optimisation.record.identity import identity_of, settings_of
 from jaxenopt.optimisation.record.record import Record
 from jaxenopt.optimisation.task.spread import given_spread
 from jaxenopt.optimisation.task.task import Limits, Task, TaskOptions
-from jaxenopt.simulators.batch import Batch
-from jaxenopt.simulators.bridge import SimulatorEvaluator
-from jaxenopt.simulators.guard import Call
-from jaxenopt.simulators.simulator import Simulator
+from jaxenopt.simulators.evaluator import Batch, SimulatorEvaluator
+from jaxenopt.simulators.simulator import Call, Simulator
 
 THE_CALLER = Simulator(lambda *_: np.nan)  # It stands for whoever simulates, and is never run.
 _OF_THE_LOSS = ("objective", "constraints", "weights", "x_mean")

@@ -18,7 +18,7 @@ from jaxenopt.optimisation.task import risk
 from jaxenopt.optimisation.task.constraints import slack
 from jaxenopt.optimisation.task.measures import in_own_terms, measures_of, slacks_of
 from jaxenopt.optimisation.task.task import Task
-from jaxenopt.simulators.batch import summary
+from jaxenopt.simulators.evaluator import summary
 from jaxenopt.status import EvaluationError, Status
 
 _Z = 1.96  # Standard deviations, for 95%.

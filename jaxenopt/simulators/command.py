@@ -30,9 +30,8 @@ from jaxenopt._storage import PathLike, prepare_folder
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.outputs import BadResult, Needs, every_output, outputs_of
 from jaxenopt.simulators import tree
-from jaxenopt.simulators.batch import Batch, Finished, faults
-from jaxenopt.simulators.guard import Call, Explained, describe, traceback_of
-from jaxenopt.simulators.simulator import Simulator
+from jaxenopt.simulators.evaluator import Batch, Finished, faults
+from jaxenopt.simulators.simulator import Call, Explained, Simulator, describe, traceback_of
 
 _UNFINISHED = ".jaxenopt-unfinished"  # In a folder of ours. It names the simulation and its lease.
 _TRANSIENT = ".jaxenopt-running"  # Starts the name of a lease, or of a folder that comes or goes.

@@ -12,7 +12,7 @@ import numpy as np
 from jaxenopt import _storage
 from jaxenopt._checks import keys_as_words, typed_key
 from jaxenopt._jax.stages import Staged
-from jaxenopt._locks import exclusively
+from jaxenopt._storage import exclusively
 from jaxenopt._types import Json, PyTree
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import Pairs

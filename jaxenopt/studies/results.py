@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxenopt import _storage
 from jaxenopt._checks import one_of
-from jaxenopt._locks import exclusively
+from jaxenopt._storage import exclusively
 from jaxenopt.studies.dataset import FORMAT_VERSION
 
 if TYPE_CHECKING:

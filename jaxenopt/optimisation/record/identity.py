@@ -17,7 +17,7 @@ from jaxenopt.optimisation.record.record import EARLIER, Ended, Proposed, Record
 from jaxenopt.optimisation.task import constraints, risk
 from jaxenopt.optimisation.task.objective import Wanted
 from jaxenopt.optimisation.task.task import Limits, Task
-from jaxenopt.simulators.realisations import Realisations
+from jaxenopt.simulators.evaluator import Realisations
 
 REALISATIONS = "realisations"
 _SPREADSHEET_DIGITS = 1e-13  # A table may have been through one since.

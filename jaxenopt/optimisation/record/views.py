@@ -8,7 +8,7 @@ import numpy as np
 from jaxenopt.evaluation.outputs import VALUE, Name, Outputs, column_name
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.record.record import Record, Round, round_numbers
-from jaxenopt.simulators.batch import summary
+from jaxenopt.simulators.evaluator import summary
 
 if TYPE_CHECKING:
     import pandas

@@ -27,10 +27,11 @@ from jaxenopt.evaluation.outputs import (
 from jaxenopt.optimisation.record.earlier import Earlier
 from jaxenopt.optimisation.record.record import Ended, Record
 from jaxenopt.optimisation.task.objective import Wanted
-from jaxenopt.simulators.batch import Finished, faults
+from jaxenopt.simulators.evaluator import Finished, faults
 
 if TYPE_CHECKING:
     import pandas
+
 
 Errors = list[str | None]
 
@@ -59,7 +60,7 @@ def _ended(
     return Ended(ids, list(names), values, errors, *costs, texts=texts)
 
 
-class Door:
+class Intake:
     """Makes a record's entries of results, and knows which outputs the run needs of them."""
 
     def __init__(self, asked: Wanted, record: Record, earlier: Earlier | None) -> None:
