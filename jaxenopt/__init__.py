@@ -37,7 +37,7 @@ from jaxenopt.optimisation.record.result import Evaluation, History, Result
 from jaxenopt.optimisation.scipy import ScipyAdapter
 from jaxenopt.optimisation.task.constraints import LinearConstraint, OutputConstraint
 from jaxenopt.optimisation.task.risk import cvar, mean_std
-from jaxenopt.optimisation.task.spread import smooth_covariance
+from jaxenopt.optimisation.task.task import smooth_covariance
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.fit import cross_covariance
 from jaxenopt.regression.pseudo_inverse import pinv

@@ -21,8 +21,7 @@ from jaxenopt.optimisation.methods import METHODS, choose_method, sort_options
 from jaxenopt.optimisation.record.earlier import read_earlier
 from jaxenopt.optimisation.record.identity import identity_of, settings_of
 from jaxenopt.optimisation.record.record import Record
-from jaxenopt.optimisation.task.spread import given_spread
-from jaxenopt.optimisation.task.task import Limits, Task, TaskOptions
+from jaxenopt.optimisation.task.task import Limits, Task, TaskOptions, given_spread
 from jaxenopt.simulators.evaluator import Batch, SimulatorEvaluator
 from jaxenopt.simulators.simulator import Call, Simulator
 

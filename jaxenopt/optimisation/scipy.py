@@ -24,8 +24,13 @@ from jaxenopt.optimisation.perturbations import Design, Perturbations, default_s
 from jaxenopt.optimisation.task.bounds import Scales
 from jaxenopt.optimisation.task.constraints import Linear, LinearConstraint
 from jaxenopt.optimisation.task.risk import Scores
-from jaxenopt.optimisation.task.spread import given_root
-from jaxenopt.optimisation.task.task import Task, TaskOptions, refuse_unknown, split_options
+from jaxenopt.optimisation.task.task import (
+    Task,
+    TaskOptions,
+    given_root,
+    refuse_unknown,
+    split_options,
+)
 from jaxenopt.sampling.gaussian import Frame
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status

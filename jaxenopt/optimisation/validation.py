@@ -16,8 +16,7 @@ from jaxenopt.optimisation.record.result import Evaluation
 from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.task import risk
 from jaxenopt.optimisation.task.constraints import slack
-from jaxenopt.optimisation.task.measures import in_own_terms, measures_of, slacks_of
-from jaxenopt.optimisation.task.task import Task
+from jaxenopt.optimisation.task.task import Task, in_own_terms, measures_of, slacks_of
 from jaxenopt.simulators.evaluator import summary
 from jaxenopt.status import EvaluationError, Status
 

@@ -26,8 +26,7 @@ from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
 from jaxenopt.optimisation.enopt import safeguards, solver
-from jaxenopt.optimisation.enopt.setup import Setup
-from jaxenopt.optimisation.enopt.state import State
+from jaxenopt.optimisation.enopt.setup import Setup, State
 from jaxenopt.optimisation.method import Course, Offer, Proposal, Recall
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.record.result import History, Result

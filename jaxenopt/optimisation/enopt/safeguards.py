@@ -7,8 +7,7 @@ from jaxenopt.estimators.definition import Values
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Blocks
 from jaxenopt.optimisation.enopt import adaptation
-from jaxenopt.optimisation.enopt.setup import Setup
-from jaxenopt.optimisation.enopt.state import State, select
+from jaxenopt.optimisation.enopt.setup import Setup, State, select
 from jaxenopt.optimisation.task.bounds import BOLD_WIDENING, NARROWING, WIDENING
 from jaxenopt.optimisation.task.risk import masked_mean, or_one
 from jaxenopt.optimisation.task.task import ENOUGH_STEPS

@@ -19,8 +19,7 @@ from jaxenopt._types import PyTree
 from jaxenopt.estimators.definition import Values
 from jaxenopt.evaluation.pairs import Blocks, Pairs, failed_rows, pairs_at
 from jaxenopt.optimisation.enopt import adaptation, safeguards
-from jaxenopt.optimisation.enopt.setup import Setup
-from jaxenopt.optimisation.enopt.state import Reliability, State, select
+from jaxenopt.optimisation.enopt.setup import Reliability, Setup, State, select
 from jaxenopt.optimisation.perturbations import Perturbations
 from jaxenopt.optimisation.record.result import History
 from jaxenopt.optimisation.task.risk import or_one

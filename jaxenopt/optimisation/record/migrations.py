@@ -16,8 +16,7 @@ from jaxenopt._types import Json
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import VALUE
 from jaxenopt.optimisation.record.record import EARLIER, Record, Step
-from jaxenopt.optimisation.task.measures import measures_of
-from jaxenopt.optimisation.task.task import Task
+from jaxenopt.optimisation.task.task import Task, measures_of
 from jaxenopt.status import Status
 
 _NOT_KEPT = "It failed. A checkpoint of version 1 kept only the first error."

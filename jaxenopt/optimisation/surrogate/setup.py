@@ -11,9 +11,7 @@ from jaxenopt.optimisation.surrogate.gaussian_process import realisation_correla
 from jaxenopt.optimisation.surrogate.space import Space
 from jaxenopt.optimisation.surrogate.warps import ControlWarp
 from jaxenopt.optimisation.task.bounds import Scales
-from jaxenopt.optimisation.task.measures import measures_of
-from jaxenopt.optimisation.task.spread import given_root
-from jaxenopt.optimisation.task.task import Task
+from jaxenopt.optimisation.task.task import Task, given_root, measures_of
 
 FIRST_SPREAD = 0.09  # A share of each control's range.
 # At each of these budgets, in simulations a realisation, constraints get one more closing round.

@@ -21,8 +21,7 @@ from jaxenopt.optimisation.surrogate.posterior import Posterior
 from jaxenopt.optimisation.surrogate.setup import Setup
 from jaxenopt.optimisation.surrogate.state import Rounds, State, succeeded
 from jaxenopt.optimisation.surrogate.trust_region import CAUTIOUS, LAST_CHANCE, TrustRegion
-from jaxenopt.optimisation.task.measures import in_own_terms, slacks_of
-from jaxenopt.optimisation.task.task import ENOUGH_STEPS, Task
+from jaxenopt.optimisation.task.task import ENOUGH_STEPS, Task, in_own_terms, slacks_of
 from jaxenopt.status import Status
 
 _SCORE_EVERY = 4  # Perturbed simulations of each realisation, between two scores.

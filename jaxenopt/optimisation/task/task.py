@@ -1,30 +1,45 @@
-"""`Task`: what is to be optimised, and how much may be spent on it."""
+"""`Task`: what is to be optimised and how much may be spent on it, with its spread and its measures."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
-from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, on_device, whole_number
+from jaxenopt._checks import (
+    finite_array,
+    is_traced,
+    non_negative,
+    non_negative_scalar,
+    on_device,
+    real_array,
+    whole_number,
+)
 from jaxenopt._jax.sharding import replicated
 from jaxenopt._types import Loss, Numbers, PyTree
-from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.controls import Controls, InFlatOrder
 from jaxenopt.controls.labels import aligned, entries
+from jaxenopt.controls.trees import Flat, library
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, columns_of, with_names
 from jaxenopt.evaluation.jax_loss import bind
+from jaxenopt.optimisation.task import risk as risks
 from jaxenopt.optimisation.task.bounds import Bounds, check_whole, integer_mask
 from jaxenopt.optimisation.task.constraints import (
     Constraints,
     Linear,
     OutputConstraint,
+    slack,
     sort_constraints,
 )
 from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wanted
 from jaxenopt.optimisation.task.risk import Risk, Scores, checked_risk
+from jaxenopt.sampling.gaussian import Gaussian
 
 DEFAULT_STEPS = 100
 ENOUGH_STEPS = 5  # A shorter run that gains nothing is not reported as `NO_PROGRESS`.
@@ -211,3 +226,161 @@ class Task:
         if len(self.linear.matrix):
             self.linear.check_start(self.controls, np.asarray(flat), self.bounds, self.integer)
         return flat, inside
+
+
+def smooth_covariance(
+    start: PyTree, *, std: PyTree, length: Numbers, axis: int = 0, times: Numbers | None = None
+) -> Flat:
+    """A `cov=` for schedules, under which either method perturbs and moves them smoothly in time.
+
+    Each array in `start` has time along `axis`. Two entries of one schedule correlate by Matérn's
+    5/2 function of the time between them, which is 0.52 at `length`. Other entries are independent.
+
+    Args:
+        start: The controls: a table with a row for each period, a dict of schedules, or any pytree.
+            If your controls are a flat vector, pass it reshaped to its periods and wells.
+        std: The spread of the perturbations: one number, or like `start`.
+        length: The time over which a schedule may change, in periods or in the units of `times`.
+        axis: The axis of time.
+        times: The time of each period, if they are not evenly spaced.
+
+    Returns:
+        The covariance of the flattened controls. JAX can differentiate it with respect to `std`,
+        `length` and `times`.
+
+    Examples:
+        >>> print(eo.smooth_covariance(np.zeros(3), std=10, length=2).round())
+        [[100.  83.  52.]
+         [ 83. 100.  83.]
+         [ 52.  83. 100.]]
+    """
+    controls = Controls.like(start)
+    spreads = non_negative("std", controls.broadcast("std", std)).astype(float)
+    scale = non_negative_scalar("length", length)
+    xp = library(spreads, scale, times)  # type: ignore[arg-type]
+    if not is_traced(scale) and not scale:
+        raise ValueError("length must be above 0. For independent controls, give std= instead.")
+    scale = xp.where(scale > 0, scale, np.nan).astype(spreads.dtype)
+
+    def correlations(shape: tuple[int, ...]) -> Flat:
+        """Of one array's entries."""
+        if not shape:
+            return np.ones(1, scale.dtype)
+        if not -len(shape) <= axis < len(shape):
+            raise ValueError(
+                f"Controls of shape {shape} have no axis {axis}. Name the axis of time."
+            )
+        moments = finite_array("times", np.arange(shape[axis]) if times is None else times)
+        if moments.shape != (shape[axis],):
+            raise ValueError(f"times must hold {shape[axis]} numbers, one for each period.")
+        r = 5**0.5 * abs(moments[:, None] - moments[None]).astype(scale.dtype) / scale
+        before, after = (
+            np.eye(math.prod(s), dtype=r.dtype) for s in (shape[:axis], shape[axis:][1:])
+        )
+        return xp.kron(before, xp.kron((1 + r + r**2 / 3) * xp.exp(-r), after))
+
+    linalg = scipy.linalg if xp is np else jax.scipy.linalg
+    cov = linalg.block_diag(*map(correlations, controls.shapes)) * xp.outer(spreads, spreads)
+    return cov.view(InFlatOrder) if xp is np and controls.is_reordered else cov
+
+
+def given_spread(task: Task, std: PyTree, cov: Numbers | None) -> dict[str, PyTree]:
+    """Whichever of `std` and `cov` was given, for the flat controls."""
+    if std is not None and cov is not None:
+        raise TypeError("Give std= or cov=, not both.")
+    if cov is not None:
+        return {"cov": real_array("cov", task.controls.covariance(cov))}
+    return {} if std is None else {"std": non_negative("std", task.controls.broadcast("std", std))}
+
+
+def given_root(task: Task, std: PyTree, cov: Numbers | None) -> PyTree:
+    """A root of C_u, as d standard deviations or a d × d matrix. None if neither was given."""
+    given = given_spread(task, std, cov)
+    if not given:
+        return None
+    mean = np.zeros(task.controls.size, task.controls.dtype)
+    root = given["std"] if cov is None else Gaussian(mean, **given).root
+    if not is_traced(root) and not root.any():
+        (name,) = given
+        raise ValueError(f"{name} is zero, so there is nothing to regress on. Give it a spread.")
+    return root
+
+
+# From values and their weights, to a risk and its derivative with respect to each value.
+HostRisk = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
+_ROUNDING = 1e-6  # Of a sum of weights, which may have been in float32.
+
+
+class Measure(NamedTuple):
+    """risk(sign · values) − sign · bound. It should be small, or for a constraint, at most zero."""
+
+    column: int  # Of `Wanted.values`.
+    sign: int
+    bound: float
+    risk: HostRisk
+
+    def __call__(self, values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its value, and its derivative with respect to each realisation's."""
+        value, slopes = self.risk(self.sign * values, weights)
+        return value - self.sign * self.bound, self.sign * slopes
+
+    def of_known(self, values: np.ndarray, weights: np.ndarray, known: np.ndarray) -> float:
+        """Its value on only these realisations, which share all the weight."""
+        values = np.where(known, values, values[known].mean())
+        return self(values, weights * known / (weights @ known))[0]
+
+
+def _on_host(risk: risks.Risk, count: int) -> HostRisk:
+    if risk is risks.mean:
+        return lambda values, weights: (float(weights @ values), weights)
+    with jax.enable_x64(True):  # Traced now, so that a mistake in it costs no simulation.
+        even = np.full(count, 1 / count)
+        both = jax.jit(jax.value_and_grad(lambda *a: risk(*a))).lower(even, even).compile()
+
+    def evaluate(values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        with jax.enable_x64(True):
+            value, slopes = both(values, weights)
+        return float(value), np.nan_to_num(np.asarray(slopes))
+
+    return evaluate
+
+
+def _chance(constraint: OutputConstraint, sign: int, probability: float) -> HostRisk:
+    """The worst value among the realisations that meet the limits best, up to this probability.
+
+    With one limit, that is a quantile. With two, the same realisations must meet both.
+    """
+
+    def worst(values: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        excess = np.max([side.sign * (sign * values - side.bound) for side in constraint.sides], 0)
+        order = np.argsort(excess, kind="stable")
+        order = order[weights[order] > 0]
+        chosen = order[: np.searchsorted(np.cumsum(weights[order]), probability - _ROUNDING) + 1]
+        deciding = chosen[values[chosen].argmax()]
+        return float(values[deciding]), (np.arange(len(values)) == deciding).astype(float)
+
+    return worst
+
+
+def measures_of(task: Task) -> list[Measure]:
+    """The objective's measure, then one for each limit of each constraint."""
+    measures = [Measure(0, 1, 0.0, _on_host(task.risk, task.count))]
+    for column, constraint in enumerate(task.constraints, 1):
+        risk = _on_host(constraint.risk or risks.mean, task.count)
+        share = constraint.probability
+        for sign, bound in constraint.sides:
+            own = risk if share is None else _chance(constraint, sign, float(share))
+            measures.append(Measure(column, sign, bound, own))
+    return measures
+
+
+def slacks_of(task: Task, values: np.ndarray) -> np.ndarray:
+    """By how much each limit may be passed, given `(M, outputs)` values that show their size."""
+    pairs = zip(task.constraints, np.abs(values).mean(0)[1:], strict=True)
+    return np.array([slack(c, side, size) for c, size in pairs for side in c.sides])
+
+
+def in_own_terms(measures: list[Measure], excesses: np.ndarray) -> np.ndarray:
+    """From all the measures' values, the level that each constrained output is at."""
+    pairs = zip(measures[1:], excesses[1:], strict=True)
+    return np.array([measure.sign * excess + measure.bound for measure, excess in pairs])
