@@ -30,8 +30,7 @@ from jaxenopt.estimators.multilevel import multilevel
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.ask_tell import AskTell
 from jaxenopt.optimisation.enopt import enopt
-from jaxenopt.optimisation.evaluate import evaluate
-from jaxenopt.optimisation.minimize import maximize, minimize
+from jaxenopt.optimisation.minimize import evaluate, maximize, minimize
 from jaxenopt.optimisation.record.checkpoint import load_run
 from jaxenopt.optimisation.record.result import Evaluation, History, Result
 from jaxenopt.optimisation.scipy import ScipyAdapter

@@ -14,7 +14,7 @@ from jaxenopt.optimisation.task.task import Task
 
 Proposal: TypeAlias = tuple[str, Pairs]  # A round's purpose, and its list of pairs.
 Recall: TypeAlias = Callable[[np.ndarray], Simulated]  # Gives simulations by their ids.
-Course: TypeAlias = Generator[Proposal | Step, Simulated, None]
+Iterations: TypeAlias = Generator[Proposal | Step, Simulated, None]
 
 
 class Prior(NamedTuple):
@@ -30,7 +30,7 @@ class Method(Protocol):
     def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
         """Refuse whatever is wrong with the options, before any simulation."""
 
-    def iterate(self, last: Step | None, recall: Recall) -> Course:
+    def iterate(self, last: Step | None, recall: Recall) -> Iterations:
         """Yield each round's proposal and be sent its values, and yield a `Step` after each step.
 
         It begins at the start, or where the `last` step left off. If that step ended the run at
@@ -52,7 +52,7 @@ class Method(Protocol):
         """Its settings, by which a checkpoint is known to be this run's."""
 
 
-class Offer(NamedTuple):
+class MethodSpec(NamedTuple):
     """All that the rest of the library knows of a method. Its folder holds one."""
 
     name: str

@@ -1,32 +1,148 @@
-"""`minimize`: a whole run, as one JAX program or as a loop around a simulator."""
+"""The ways in: `evaluate`, a run of one round, and `minimize`, as one JAX program or a loop on the host."""
 
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, ParamSpec
 
 import numpy as np
+from jax import Array
 
 from jaxenopt._checks import is_tracing, single_key
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._storage import PathLike
-from jaxenopt._types import KeyLike, Loss, Numbers, OptimizerLike, PyTree
+from jaxenopt._types import Json, KeyLike, Loss, Numbers, OptimizerLike, PyTree
 from jaxenopt.estimators.catalogue import EstimatorLike
 from jaxenopt.evaluation.jax_loss import for_caller, precision_for
+from jaxenopt.evaluation.pairs import host_pairs
 from jaxenopt.optimisation.driver import Callback, Driver
-from jaxenopt.optimisation.evaluate import validated
-from jaxenopt.optimisation.methods import sort_options, traceable_method
-from jaxenopt.optimisation.record.result import Result, for_user
-from jaxenopt.optimisation.request import Request, validation_request
+from jaxenopt.optimisation.method import Iterations, MethodSpec, Recall
+from jaxenopt.optimisation.record.record import Step
+from jaxenopt.optimisation.record.result import Evaluation, Result, for_user
+from jaxenopt.optimisation.request import (
+    Request,
+    sort_options,
+    traceable_method,
+    validation_request,
+)
 from jaxenopt.optimisation.task.constraints import Constraints
 from jaxenopt.optimisation.task.objective import ObjectiveLike
 from jaxenopt.optimisation.task.risk import Risk
 from jaxenopt.optimisation.task.task import Task
+from jaxenopt.optimisation.validation import Scorer, report_failures
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError
 
 if TYPE_CHECKING:
     import pandas
+
+
+class _OneRound(Scorer):
+    """The method that scores its start, and ends."""
+
+    takes_any_pairs = False
+
+    def __init__(self, task: Task, key: Array, start: PyTree) -> None:
+        super().__init__(task)
+        self._point = np.asarray(task.flat(start))
+        self.scales = 0 * self._point
+        self.expected_cost = task.count
+
+    def described(self) -> dict[str, Json]:
+        return {}
+
+    def iterate(self, last: Step | None, recall: Recall) -> Iterations:
+        if last is None:
+            count = self.task.count
+            pairs = host_pairs(np.repeat(self._point[:, None], count, 1), np.arange(count))
+            yield self.step((yield "score", pairs))
+
+
+def _evaluated(
+    request: Request,
+    what: str,
+    is_needed: bool,
+    progress: bool | None,
+    checkpoint: PathLike | None = None,
+    overwrite: bool = False,
+) -> Evaluation:
+    """The evaluation of a request's start. If one `is_needed`, having no value is an error."""
+    request.spec = MethodSpec("evaluate", _OneRound, {}, constrained=True)
+    run = Driver(request, checkpoint, overwrite)
+    try:
+        run.finish(progress)
+    except EvaluationError:
+        if not run.record.steps:  # The executor failed.
+            raise
+    report_failures(run.record.rounds[0], what, is_needed and not run.has_a_point)
+    return Scorer(run.task).evaluation(run.record)
+
+
+def validated(
+    finish: Callable[[], Result],
+    request_at: Callable[[PyTree], Request],
+    start: PyTree,
+    progress: bool | None,
+) -> Result:
+    """Validate a run that is one JAX program, and so has no record to hold the rounds."""
+    request = request_at(start)
+    first = _evaluated(request, "validation simulations at the start", True, progress)
+    result = finish()
+    try:
+        request = request_at(result.controls)
+        last = _evaluated(request, "validation simulations at the result", False, progress)
+    except BaseException as error:
+        vars(error)["result"] = result
+        raise
+    return replace(result, validation=Scorer(request.task).with_gain(first, last))
+
+
+def evaluate(
+    loss: Loss,
+    xs: PyTree,
+    controls: PyTree,
+    *,
+    objective: ObjectiveLike | None = None,
+    weights: Numbers | None = None,
+    risk: Risk | None = None,
+    constraints: Constraints | None = None,
+    maximize: bool = False,
+    checkpoint: PathLike | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Evaluation:
+    """Run some controls on every realisation, as when checking a result on ones that it never saw.
+
+    The options are those of `minimize`. Realisations that fail are left out, with a warning.
+
+    Args:
+        loss: JAX code or a `Simulator`.
+        xs: The realisations.
+        controls: The point, in the form of a start.
+        objective: Which output is the objective.
+        weights: One for each realisation.
+        risk: In place of the mean.
+        constraints: Those that `feasible` is to judge.
+        maximize: Whether the objective should be large, so that `risk` guards against low values.
+        checkpoint: A file that keeps every simulation. The same call again runs only what it lacks.
+        overwrite: Start afresh, and replace the checkpoint.
+        progress: Whether to show a progress bar.
+
+    Raises:
+        EvaluationError: Every realisation failed.
+
+    Examples:
+        >>> check = eo.evaluate(eo.Simulator(lambda x, u: x * u[0]), [1.0, 3.0], [2.0])
+        >>> print(check.value, check.standard_error, check.values)
+        4.0 2.0 [2. 6.]
+    """
+    score = {"objective": objective, "weights": weights, "risk": risk, "constraints": constraints}
+    if is_tracing(xs, controls, score):
+        raise TypeError("evaluate does not work under jit, vmap or grad. There, vmap the loss.")
+    request = Request(loss, xs, controls, 0, score, maximize)
+    return _evaluated(request, "simulations", True, progress, checkpoint, overwrite)
+
 
 Arguments = ParamSpec("Arguments")
 

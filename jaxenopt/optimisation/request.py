@@ -1,29 +1,72 @@
-"""`Request`: a user's arguments for a run on the host, checked."""
+"""A user's arguments for a run, checked, and the method that they choose."""
 
 import functools
 import json
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from typing import cast
 
 import jax
 import numpy as np
 
-from jaxenopt._checks import single_key
+from jaxenopt._checks import one_of, single_key
 from jaxenopt._jax.programs import compiled
 from jaxenopt._types import Json, KeyLike, Keywords, Loss, PyTree
 from jaxenopt.evaluation.jax_loss import precision_for
 from jaxenopt.evaluation.outputs import Name, Outputs
 from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs
-from jaxenopt.optimisation.method import Method, Offer, Prior
-from jaxenopt.optimisation.methods import METHODS, choose_method, sort_options
+from jaxenopt.optimisation import enopt, surrogate
+from jaxenopt.optimisation.method import Method, MethodSpec, Prior
 from jaxenopt.optimisation.record.earlier import read_earlier
 from jaxenopt.optimisation.record.identity import identity_of, settings_of
 from jaxenopt.optimisation.record.record import Record
-from jaxenopt.optimisation.task.task import Limits, Task, TaskOptions, given_spread
+from jaxenopt.optimisation.task.task import Limits, Task, TaskOptions, given_spread, split_options
 from jaxenopt.simulators.evaluator import Batch, SimulatorEvaluator
 from jaxenopt.simulators.simulator import Call, Simulator
+
+METHODS = {"surrogate": surrogate.SPEC, "enopt": enopt.SPEC}
+_OPTIONS = {"method": None, **surrogate.SPEC.options, **enopt.SPEC.options}
+
+
+def sort_options(options: Mapping[str, PyTree]) -> tuple[TaskOptions, str | None, Keywords]:
+    """The task's options, the method's name, and those of its options that are no defaults."""
+    of_task, others = split_options(options, _OPTIONS)
+    method = others.pop("method", None)
+    one_of("method", method, (None, *sorted(METHODS)))
+    given = {
+        name: value
+        for name, value in others.items()
+        if value is not None and not (isinstance(value, int) and value == _OPTIONS[name])
+    }
+    return of_task.with_an_end(), method, given
+
+
+def traceable_method(options: Mapping[str, PyTree]) -> MethodSpec | None:
+    """The method that makes one JAX program of a run with these options of `minimize`, if any."""
+    constraints = options.get("constraints")
+    is_plain = (
+        options.get("method") in (None, "enopt")
+        and options.get("earlier") is None
+        and (constraints is None or (isinstance(constraints, list | tuple) and not constraints))
+        and not any(map(np.any, jax.tree.leaves(options.get("integrality"))))
+    )
+    return enopt.SPEC if is_plain else None
+
+
+def choose_method(asked: str | None, task: Task, given: Keywords) -> MethodSpec:
+    """The method for a run on the host, where these of the methods' options were given."""
+    modelled = task.is_constrained or "earlier" in given or surrogate.SPEC.suits(task, given)
+    spec = METHODS[asked or ("surrogate" if modelled else "enopt")]
+    if task.is_constrained and not spec.constrained:
+        raise TypeError(
+            f"method={asked!r} takes only bounds. For constraints or integers, use 'surrogate'."
+        )
+    if foreign := [option for option in given if option not in spec.options]:
+        why = "" if asked else ", which constraints=, integrality= and earlier= need"
+        raise TypeError(f"{foreign[0]}= is no option of method={spec.name!r}{why}. Leave it out.")
+    return spec
+
 
 THE_CALLER = Simulator(lambda *_: np.nan)  # It stands for whoever simulates, and is never run.
 _OF_THE_LOSS = ("objective", "constraints", "weights", "x_mean")
@@ -61,7 +104,7 @@ class _Traced(Simulator):
 class Request:
     """A run on the host, as it was asked for."""
 
-    spec: Offer | None = None  # In place of the choice of a method.
+    spec: MethodSpec | None = None  # In place of the choice of a method.
 
     def __init__(
         self,

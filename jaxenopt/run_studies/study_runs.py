@@ -34,9 +34,9 @@ from jaxenopt.evaluation.evaluator import BlackBox, with_float_dtype, with_names
 from jaxenopt.evaluation.jax_loss import precision_for
 from jaxenopt.evaluation.pairs import pairs_at
 from jaxenopt.optimisation.ask_tell import AskTell
-from jaxenopt.optimisation.methods import traceable_method
 from jaxenopt.optimisation.minimize import maximize, minimize
 from jaxenopt.optimisation.record.result import Result
+from jaxenopt.optimisation.request import traceable_method
 from jaxenopt.optimisation.task.task import Task, TaskOptions
 from jaxenopt.problems.problem import Problem, as_given, checked_problem
 from jaxenopt.status import Status

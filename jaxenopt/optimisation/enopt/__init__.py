@@ -27,7 +27,7 @@ from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
 from jaxenopt.optimisation.enopt import safeguards, solver
 from jaxenopt.optimisation.enopt.setup import Setup, State
-from jaxenopt.optimisation.method import Course, Offer, Proposal, Recall
+from jaxenopt.optimisation.method import Iterations, MethodSpec, Proposal, Recall
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.task.task import Task, split_options
@@ -242,7 +242,7 @@ class EnOptMethod:
         steps_cost = (setup.most_steps or 0) * setup.least_step_cost
         self.expected_cost = task.budget or task.count + steps_cost
 
-    def iterate(self, last: Step | None, recall: Recall) -> Course:
+    def iterate(self, last: Step | None, recall: Recall) -> Iterations:
         setup = self._setup
         if last is None:
             state = yield from self._served(solver.init(setup, self._apply, self._start))
@@ -339,7 +339,7 @@ def _can_propose(options: Mapping[str, PyTree]) -> bool:
     return options.get("estimator") is None or isinstance(resolve(options["estimator"]), Estimator)
 
 
-OFFER = Offer(
+SPEC = MethodSpec(
     "enopt",
     EnOptMethod,
     _DEFAULTS,

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from jaxenopt._types import PyTree
-from jaxenopt.optimisation.method import Method, Offer
+from jaxenopt.optimisation.method import Method, MethodSpec
 from jaxenopt.optimisation.task.task import Task
 
 _MOST = 1000  # Controls, or realisations. The model's arrays grow with the square of both.
@@ -27,4 +27,4 @@ def _suits(task: Task, given: Mapping[str, PyTree]) -> bool:
     return fits and given.keys() <= _OPTIONS.keys() and not callable(given.get("std"))
 
 
-OFFER = Offer("surrogate", _make, _OPTIONS, constrained=True, suits=_suits)
+SPEC = MethodSpec("surrogate", _make, _OPTIONS, constrained=True, suits=_suits)

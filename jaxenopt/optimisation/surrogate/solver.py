@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxenopt._fingerprint import sketch
 from jaxenopt._types import Json, PyTree
-from jaxenopt.optimisation.method import Course, Recall
+from jaxenopt.optimisation.method import Iterations, Recall
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.surrogate import exploration, scoring
 from jaxenopt.optimisation.surrogate.posterior import Posterior
@@ -271,7 +271,7 @@ class Surrogate:
         scores = 2 + steps // math.ceil(_SCORE_EVERY * task.count / size)
         self.expected_cost = task.budget or steps * size + scores * task.count
 
-    def iterate(self, last: Step | None, recall: Recall) -> Course:
+    def iterate(self, last: Step | None, recall: Recall) -> Iterations:
         """The run, on one thread: its matrices are small, and the sums are then reproducible."""
         steps = self._steps(last, recall)
         sent: PyTree = None
@@ -283,7 +283,7 @@ class Surrogate:
                     return
             sent = yield made
 
-    def _steps(self, last: Step | None, recall: Recall) -> Course:
+    def _steps(self, last: Step | None, recall: Recall) -> Iterations:
         if last is None:
             state = yield from init(self._setup, recall)
             yield _described(state, None)

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
 from jaxenopt.evaluation.pairs import host_pairs
-from jaxenopt.optimisation.method import Offer
-from jaxenopt.optimisation.methods import METHODS
+from jaxenopt.optimisation.method import MethodSpec
 from jaxenopt.optimisation.record.record import Step
+from jaxenopt.optimisation.request import METHODS
 
 
 def three_outputs(x, u):
@@ -221,7 +221,7 @@ def test_a_new_method_is_one_spec(tmp_path, monkeypatch):
                 state = {"done": np.array(number)}
                 yield Step(row=row, controls=u, value=value, status=status, missing=0, state=state)
 
-    monkeypatch.setitem(METHODS, "halving", Offer("halving", Halving, {}))
+    monkeypatch.setitem(METHODS, "halving", MethodSpec("halving", Halving, {}))
     simulator = eo.Simulator(lambda x, u: x * u[0])
     for steps in (2, 3):
         options = {"method": "halving", "steps": steps, "checkpoint": tmp_path / "run.npz"}
