@@ -11,7 +11,7 @@ from benchmarks import numpy_rosenbrock, numpy_study, timing
 
 def main() -> None:
     import jaxenopt as eo  # Here, so that NumPy's processes do not import JAX.
-    from jaxenopt.problems.paper import PAPER_SIZES
+    from jaxenopt.problems.hermite import PAPER_SIZES
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)

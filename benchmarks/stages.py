@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 import jaxenopt as eo
 from benchmarks import timing
 from jaxenopt._cpu import compile_tuned
-from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SIZES
+from jaxenopt.problems.hermite import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SIZES
 from jaxenopt.studies.settings import Settings, checked_settings
 
 # Six losses, the plain mean and a gradient, each of 35 polynomials. Ten cross products, four Grams.

@@ -40,14 +40,13 @@ from jaxenopt.optimisation.task.task import smooth_covariance
 from jaxenopt.problems.problem import Problem
 from jaxenopt.regression.fit import cross_covariance
 from jaxenopt.regression.pseudo_inverse import pinv
-from jaxenopt.run_studies.study_runs import study_runs
+from jaxenopt.run_studies import study_runs
 from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.simulators.command import Command
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
-from jaxenopt.studies.comparison import compare
 from jaxenopt.studies.estimates import estimates, seed_keys
-from jaxenopt.studies.results import best_reg, load_study, save_study
+from jaxenopt.studies.results import best_reg, compare, load_study, save_study
 from jaxenopt.studies.study import study
 
 __all__ = [

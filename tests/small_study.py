@@ -4,7 +4,7 @@ import numpy as np
 
 import jaxenopt as eo
 from jaxenopt.estimators.catalogue import resolve
-from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS
+from jaxenopt.problems.hermite import PAPER_ESTIMATORS, PAPER_REGS
 from jaxenopt.studies.settings import Settings
 
 OPTIONS = {"estimators": ["stosag", "fragile"], "sizes": [4, 50], "regs": [0.1, 1.0]}

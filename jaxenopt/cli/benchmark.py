@@ -13,7 +13,7 @@ from jaxenopt._jax import batching
 from jaxenopt._parallel import core_count
 from jaxenopt._version import __version__
 from jaxenopt.cli.arguments import count, find_problem, plain_name, separated
-from jaxenopt.problems.paper import PAPER_SIZES
+from jaxenopt.problems.hermite import PAPER_SIZES
 from jaxenopt.problems.problem import Problem
 from jaxenopt.studies.study import study
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 
 from jaxenopt import _storage
 from jaxenopt.cli.arguments import separated
-from jaxenopt.studies.results import load_study
-from jaxenopt.studies.table import summary_table
+from jaxenopt.studies.results import load_study, summary_table
 
 if TYPE_CHECKING:
     import xarray

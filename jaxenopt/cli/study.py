@@ -21,12 +21,12 @@ from jaxenopt.cli.arguments import (
 )
 from jaxenopt.cli.figures import draw_study
 from jaxenopt.estimators.catalogue import BUILT_IN
-from jaxenopt.problems.paper import PAPER_REGS, PAPER_SIZES, PAPER_STUDY
+from jaxenopt.problems.hermite import PAPER_REGS, PAPER_SIZES, PAPER_STUDY
 from jaxenopt.problems.problem import altered
 from jaxenopt.sampling.schemes import SCHEMES
 from jaxenopt.studies import results
+from jaxenopt.studies.results import summary_table
 from jaxenopt.studies.study import study
-from jaxenopt.studies.table import summary_table
 
 _PASSED_ON = (
     "sizes", "regs", "seeds", "key", "center", "realisations", "truth_over", "truth_draws",

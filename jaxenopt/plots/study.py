@@ -15,8 +15,14 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from jaxenopt._checks import one_of
 from jaxenopt._types import Keywords
 from jaxenopt.plots.style import GREY, PALETTE, STYLES, estimator_style, panels
-from jaxenopt.studies.comparison import paired_difference
-from jaxenopt.studies.results import VARIANTS, best_reg, checked_study, shown_objectives, with_axes
+from jaxenopt.studies.results import (
+    VARIANTS,
+    best_reg,
+    checked_study,
+    paired_difference,
+    shown_objectives,
+    with_axes,
+)
 
 _SCORES = {
     "rmse": "RMS error",

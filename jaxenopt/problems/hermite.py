@@ -1,4 +1,4 @@
-"""The paper's experiment: ℓ(x, u) = Σᵢ Hₖ(xᵢ + uᵢ), with the physicists' Hermite polynomials."""
+"""The paper's experiment, ℓ(x, u) = Σᵢ Hₖ(xᵢ + uᵢ) with the physicists' Hₖ, and its settings."""
 
 from collections.abc import Callable, Sequence
 from math import comb
@@ -11,9 +11,18 @@ from jax import Array
 from jaxenopt._checks import whole_number
 from jaxenopt._cpu import added, horner, stored
 from jaxenopt._types import PyTree
-from jaxenopt.problems.paper import PAPER_STUDY
 from jaxenopt.problems.problem import Problem, sum_of
 from jaxenopt.sampling.gaussian import Gaussian
+
+PAPER_SIZES = (2, 3, 5, 6, 10, 20, 100, 400, 1000)
+PAPER_REGS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0)
+PAPER_ESTIMATORS = (
+    "average_gradient", "plain", "fragile", "paired", "stosag",
+    "two_sided", "mirrored", "hybrid", "average_lls", "decorrelated",
+)  # fmt: skip
+PAPER_SEEDS = 10_000  # Its figures have a million.
+PAPER_STUDY = {"estimators": PAPER_ESTIMATORS, "sizes": PAPER_SIZES, "seeds": PAPER_SEEDS}
+
 
 Rows = TypeVar("Rows", Array, np.ndarray)
 

@@ -1,21 +1,26 @@
-"""Parts and summaries of a study's dataset, and the files that keep it."""
+"""What is done with a study's dataset: its summaries, comparisons, table and files."""
 
+import itertools
 import json
+import math
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from jaxenopt import _storage
 from jaxenopt._checks import one_of
-from jaxenopt._storage import exclusively
+from jaxenopt._storage import PathLike, exclusively
+from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.studies.dataset import FORMAT_VERSION
 
 if TYPE_CHECKING:
     import xarray
+
 
 DATASET_NAME, TABLE_NAME = "study.nc", "errors.csv"
 _KEYS = ("objective", "estimator", "size", "reg")
@@ -172,3 +177,206 @@ def _migrated(errors: "xarray.Dataset") -> "xarray.Dataset":
     rmse = with_axes(errors, "estimator")["rmse"].fillna(0).transpose("estimator", "reg", ...)
     names = [each["estimator"].item() for each in rmse if each.any() and (each == each[0]).all()]
     return errors.assign_attrs(without_reg=json.dumps(names))
+
+
+Side: TypeAlias = EstimatorLike | Mapping[str, str | float]
+
+
+def _label(errors: "xarray.Dataset", axis: str, wanted: str | float) -> int:
+    """The place of a label on its axis."""
+    known = errors[axis].values.tolist()
+    for place, label in enumerate(known):
+        numbers = not isinstance(label, str) and not isinstance(wanted, str)
+        if np.isclose(label, wanted, rtol=1e-6, atol=0) if numbers else label == wanted:
+            return place
+    raise ValueError(f"The study has no {axis} {wanted!r}. Choose from {known}.")
+
+
+def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
+    """The mean RMS error at the best λ, with the sources of its uncertainty."""
+    import xarray
+
+    rmse = errors["rmse"].mean("control", skipna=False)
+    best = rmse.fillna(np.inf).argmin("reg")
+    picked = errors[["rmse", "bias", "rmse_by_batch"]].isel(reg=best)
+    # A truth from autodiff is the same for every seed, so no batch shows its error.
+    shared = errors.attrs.get("truth_over") != "ensemble"
+    slope = picked["bias"] / picked["rmse"].where(picked["rmse"] != 0, 1)
+    parts = {
+        "rmse": rmse.isel(reg=best),
+        "best_reg": used_reg(errors, picked["reg"].reset_coords(drop=True)),
+        "by_batch": picked["rmse_by_batch"].mean("control", skipna=False),
+        "by_truth": slope * errors["truth_se"] * shared,
+    }
+    return xarray.Dataset({name: part.reset_coords(drop=True) for name, part in parts.items()})
+
+
+def difference(first: "xarray.Dataset", second: "xarray.Dataset") -> "xarray.Dataset":
+    """The difference of two results of `scored`, with its standard error."""
+    change = first - second
+    variance = (change["by_batch"] ** 2).sum("batch", skipna=False)
+    variance = variance + abs(change["by_truth"]).mean("control", skipna=False) ** 2
+    return change["rmse"].to_dataset(name="difference").assign(difference_se=variance**0.5)
+
+
+def _side(errors: "xarray.Dataset", side: Side, reg: float | None) -> "xarray.Dataset":
+    chosen: dict[str, str | float] = {} if reg is None else {"reg": reg}
+    if isinstance(side, Mapping):
+        chosen |= side
+    else:
+        chosen["estimator"] = side if isinstance(side, str) else resolve(side).name
+    errors = with_axes(errors, "reg", "control", *chosen)
+    places = {axis: _label(errors, axis, label) for axis, label in chosen.items()}
+    kept = {
+        axis: [place] if axis in ("reg", "control") else place for axis, place in places.items()
+    }
+    return scored(errors.isel(kept))
+
+
+def paired_difference(
+    runs: "xarray.Dataset", first: str, second: str, score: str = "fresh_value"
+) -> "xarray.Dataset":
+    """Two methods' mean difference over a study of runs, and its standard error."""
+    if runs.sizes.get("seed", 1) < 2:
+        raise ValueError("A standard error takes at least two seeds. Select more of them.")
+    runs = with_axes(runs, "method")
+    one, other = (runs[score].isel(method=_label(runs, "method", name)) for name in (first, second))
+    change = one - other
+    error = change.std("seed", ddof=1, skipna=False) / runs.sizes["seed"] ** 0.5
+    return (
+        change.mean("seed", skipna=False).to_dataset(name="difference").assign(difference_se=error)
+    )
+
+
+def compare(
+    errors: "xarray.Dataset | PathLike",
+    first: Side,
+    second: Side,
+    *,
+    reg: float | Sequence[float | None] | None = None,
+) -> "xarray.Dataset":
+    """The first estimator's RMS error less the second's, with its standard error.
+
+    The estimators of a study share their draws, so a difference is often known far better than
+    either `rmse_se` suggests. The RMS errors are averaged over the controls, as in `best_reg`.
+
+    For the result of `study_runs`, it is the first method's final `fresh_value` less the second's,
+    as a mean over the seeds. Select fewer `evaluations` to compare them earlier.
+
+    Args:
+        errors: The result of `study`, a selection of it, or the folder of a saved one.
+        first: An estimator or its name. Or a dict of labels, to compare along other axes too:
+            `{"estimator": "stosag", "sampling": "sobol"}`.
+        second: The same.
+        reg: One of the study's λ for both, or a pair with one for each. None means the best.
+
+    Returns:
+        `difference`, which is negative where the first is better, `difference_se`, and the λ used,
+        `first_reg` and `second_reg`. They are over objective and size, and any spread or sampling.
+        `difference` ± 1.96 `difference_se` is a 95% interval.
+
+    Examples:
+        >>> errors = eo.study(eo.problems.hermite(1), estimators=["paired", "stosag"], sizes=[10])
+        >>> found = eo.compare(errors, "stosag", "paired")
+        >>> print((found.difference + 1.96 * found.difference_se).item() < 0)
+        True
+    """
+    study = load_study(errors) if isinstance(errors, str | os.PathLike) else errors
+    if "fresh_value" in checked_study(study):
+        if reg is not None or not isinstance(first, str) or not isinstance(second, str):
+            raise TypeError("Runs are compared by their methods' names alone, with no reg=.")
+        return paired_difference(study.isel(evaluations=-1, missing_dims="ignore"), first, second)
+    study = checked_study(study, "rmse", "bias", "truth_se")
+    if "rmse_by_batch" not in study:
+        raise ValueError(
+            "This study lacks rmse_by_batch, which compare needs. A study or a checkpoint of "
+            "format version 1 is too old to hold it. Run the study again with overwrite, or extend "
+            "its checkpoint to over twice the seeds that it had in that version."
+        )
+    regs = list(reg) if isinstance(reg, Sequence | np.ndarray) else [reg, reg]
+    if len(regs) != 2:
+        raise ValueError(f"reg must be one λ, or a pair with one for each side, but got {reg!r}.")
+    one, other = (_side(study, *side) for side in zip((first, second), regs, strict=True))
+    found = difference(one, other).assign(first_reg=one["best_reg"], second_reg=other["best_reg"])
+    return found.assign_attrs({k: v for k, v in study.attrs.items() if k == "seeds"})
+
+
+_MOST_LINES, _MOST_COLUMNS, _WIDTH = 40, 9, 100  # One screen of a terminal.
+_HEADINGS = {"sampling": "{}", "spread": "×{:g}", "size": "N={}"}
+
+
+def _near_the_best(errors: "xarray.Dataset", rounding: "xarray.DataArray") -> "xarray.DataArray":
+    """Which estimators are within 1.96 standard errors of the one with the least error."""
+    scores = scored(errors)
+    least = scores.isel(estimator=scores["rmse"].fillna(np.inf).argmin("estimator"))
+    gap = difference(scores, least.drop_vars("estimator"))
+    return gap["difference"] <= 1.96 * gap["difference_se"] + rounding
+
+
+def _format(values: np.ndarray, rounding: float) -> str:
+    """For a whole column: three digits of its least error, as far as its largest leaves room."""
+    real = values[np.isfinite(values) & (values > rounding)]
+    if not len(real):
+        return ".0f"
+    least, largest = (math.floor(math.log10(value)) for value in (real.min(), real.max()))
+    decimals = max(0, min(2 - least, 5 - max(largest, 0)))
+    return f".{decimals}f" if largest < 7 and least + decimals >= 0 else ".1e"
+
+
+def _block(title: str, scores: "xarray.Dataset", axes: list[str], with_se: bool) -> list[str]:
+    """One objective's lines: a row for each estimator, and a column for each case."""
+    columns = [[title, *[""] * (len(axes) - 1), *map(str, scores["estimator"].values)]]
+    for case in itertools.product(*(scores[axis].values for axis in axes)):
+        at = scores.sel(dict(zip(axes, case, strict=True)))
+        rmse, errors, marks = (at[name].values for name in ("rmse", "rmse_se", "marked"))
+        form = _format(rmse, float(at["rounding"].max()))
+        cells = [
+            f"{value:{form}}" + f"±{error:{form}}" * with_se + ("*" if mark else " ")
+            for value, error, mark in zip(rmse, errors, marks, strict=True)
+        ]
+        headings = (_HEADINGS[axis].format(label) for axis, label in zip(axes, case, strict=True))
+        columns.append([*(f"{heading} " for heading in headings), *cells])
+    widths = [max(map(len, column)) for column in columns]
+    return [
+        " ".join([name.ljust(widths[0] + 1), *map(str.rjust, cells, widths[1:])]).rstrip()
+        for name, *cells in zip(*columns, strict=True)
+    ]
+
+
+def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = None) -> str:
+    """The RMS errors at the best λ, for the objectives that the figures show."""
+    errors = with_axes(errors, "objective", "estimator", "size", "reg", "control")
+    axes = [*(axis for axis in VARIANTS if axis in errors.dims), "size"]
+    unshown = errors.sizes["objective"]
+    room = max(1, _MOST_COLUMNS // math.prod(errors.sizes[axis] for axis in axes[:-1]))
+    omitted = max(0, errors.sizes["size"] - room)
+    sizes = np.sort(errors["size"].values)[omitted:]
+    errors = errors.sel(objective=shown_objectives(errors, objectives), size=sizes)
+    scores = best_reg(errors)
+    eps = float(np.finfo(errors.attrs.get("dtype", "float64")).eps)
+    rounding = (eps**0.75 * abs(errors["truth"]).mean("control")).reset_coords(drop=True)
+    scores["rounding"] = rounding
+    paired = "rmse_by_batch" in errors
+    scores["marked"] = _near_the_best(errors, rounding) if paired else scores["rmse"] < 0
+
+    def blocks(with_se: bool) -> list[list[str]]:
+        return [
+            [f"{name}: every estimator is exact, up to rounding."]
+            if ((at := scores.sel(objective=name))["rmse"] <= at["rounding"]).all()
+            else _block(str(name), at, axes, with_se)
+            for name in scores["objective"].values
+        ]
+
+    shown = blocks(True)
+    with_se = max(len(line) for block in shown for line in block) <= _WIDTH
+    what = "RMS error ± its standard error" if with_se else "RMS error"
+    lines = [f"{what} at the best λ, from {errors.attrs['seeds']:,} seeds."]
+    lines[0] += " * is within noise of the best." * paired
+    for count, block in enumerate(shown if with_se else blocks(False)):
+        if count and len(lines) + len(block) >= _MOST_LINES:
+            break
+        lines += ["", *block]
+        unshown -= 1
+    rest = ["other objectives"] * bool(unshown) + ["smaller sizes"] * bool(omitted)
+    rest += ["standard errors"] * (not with_se)
+    return "\n".join([*lines, "", f"errors.csv has {', '.join([*rest, 'biases'])} and every λ."])

@@ -20,8 +20,7 @@ from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike
 from jaxenopt.estimators.catalogue import AnyEstimator, resolve
 from jaxenopt.estimators.members import plain
-from jaxenopt.problems.hermite import hermite
-from jaxenopt.problems.paper import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SEEDS
+from jaxenopt.problems.hermite import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SEEDS, hermite
 from jaxenopt.problems.problem import Problem, checked_problem
 from jaxenopt.studies import dataset, inspection, schedule
 from jaxenopt.studies.checkpoint import checkpointed, stored_settings

@@ -12,8 +12,8 @@ from scipy import stats
 
 import jaxenopt as eo
 from jaxenopt.studies.dataset import jackknife
+from jaxenopt.studies.results import summary_table
 from jaxenopt.studies.stages import dealt
-from jaxenopt.studies.table import summary_table
 from jaxenopt.studies.tally import Tally
 
 NAMES = ["stosag", "mirrored", "fragile"]

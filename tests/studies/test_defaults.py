@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import jaxenopt as eo
 from jaxenopt import _parallel
 from jaxenopt.cli.main import main
-from jaxenopt.problems.paper import PAPER_SIZES
+from jaxenopt.problems.hermite import PAPER_SIZES
 from jaxenopt.studies.study import sizes_around
 
 SINES = eo.Problem(

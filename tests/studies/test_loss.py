@@ -11,7 +11,7 @@ from helpers import compilations
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from jaxenopt.problems.paper import PAPER_ESTIMATORS
+from jaxenopt.problems.hermite import PAPER_ESTIMATORS
 from jaxenopt.sampling.philox import philox, words_at
 from jaxenopt.studies import layout
 

@@ -13,7 +13,7 @@ from small_study import papers_settings
 
 import jaxenopt as eo
 from benchmarks import jax_study, million, numpy_rosenbrock, numpy_study
-from jaxenopt.problems.paper import PAPER_ESTIMATORS
+from jaxenopt.problems.hermite import PAPER_ESTIMATORS
 from jaxenopt.studies.seed import program_sizes
 
 CONTROLS = eo.Gaussian([0.2, -0.1, 0.4], std=0.2)

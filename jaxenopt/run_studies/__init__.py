@@ -1,1 +1,0 @@
-"""Studies of whole runs, which need both the studies and the optimisers."""
