@@ -13,7 +13,7 @@ import platformdirs
 
 from jaxenopt._version import __version__
 from jaxenopt.cli import benchmark, report, study
-from jaxenopt.cli.figures import add_drawing_commands
+from jaxenopt.cli.study import add_drawing_commands
 
 _MOST_CACHED = 64 * 2**20  # Bytes: several studies' programs, and little of a home folder's quota.
 

@@ -1,15 +1,114 @@
-"""`jaxenopt report`."""
+"""`jaxenopt report`: a run's summary, its table, and one HTML page that loads and runs nothing."""
 
 import argparse
+import base64
 from collections.abc import Callable, Iterable
+from html import escape
 from itertools import chain, count
 from pathlib import Path
+from typing import Any
 
 from jaxenopt import _storage
-from jaxenopt.cli.report_page import page
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.checkpoint import load_run
-from jaxenopt.optimisation.record.result import as_text, record_of, rows_of
+from jaxenopt.optimisation.record.result import (
+    Result,
+    as_html,
+    as_text,
+    printable,
+    record_of,
+    rows_of,
+    rows_of_evaluation,
+)
+
+_HEAD = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="generator" content="jaxenopt">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: white;
+       max-width: 66em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd }
+img { max-width: 100% }
+table { border-collapse: collapse }
+th, td { padding: 0.2em 1.2em 0.2em 0; text-align: right }
+th { overflow-wrap: normal }
+tr > :first-child { text-align: left }
+pre { background: #f5f5f5; padding: 0.8em; white-space: pre-wrap; font-size: 13px }
+summary { cursor: pointer }
+</style>
+"""
+_MOST_LISTED = 20
+
+
+def _image(figure: Any, description: str) -> str:
+    """A figure as an SVG image, in which no text of a user's can act as markup."""
+    from jaxenopt.plots.style import as_svg
+
+    data = base64.b64encode(as_svg(figure)).decode()
+    return f'<p><img alt="{description}" src="data:image/svg+xml;base64,{data}"></p>'
+
+
+def _row(cell: str, texts: Iterable[str]) -> str:
+    return f"<tr>{''.join(f'<{cell}>{escape(text)}</{cell}>' for text in texts)}</tr>"
+
+
+def _some(items: list[int] | list[str]) -> str:
+    return escape(", ".join(map(str, items[:_MOST_LISTED]))) + ", …" * (len(items) > _MOST_LISTED)
+
+
+def _cause(cause: views.Cause) -> str:
+    return (
+        f"<h3>{len(cause.ids)} × {escape(cause.heading[:300])}</h3>"
+        f"<p>Realisations: {_some(cause.realisations)}<br>Simulations: {_some(cause.ids)}</p>"
+        f"<details open><summary>The whole error of simulation {cause.ids[0]}</summary>"
+        f"<pre>{escape(printable(cause.example))}</pre></details>"
+    )
+
+
+def page(result: Result, title: str) -> str:
+    """The whole page."""
+    from jaxenopt.plots import run  # matplotlib is slow to import.
+
+    record = record_of(result)
+    causes = views.causes(record)
+    controls = [_row("th", ["Control", "Start", "Best point", "Lower bound", "Upper bound"])]
+    for name, *values in zip(record.controls.names, *run.controls_of(record), strict=True):
+        controls.append(_row("td", [name, *(f"{value:.6g}" for value in values)]))
+    validation = ""
+    if result.validation is not None:
+        validation = (
+            "<h2>Validation</h2><p>The run never saw these realisations, so they show what the "
+            "best point is worth on new ones. A figure after ± is one standard error.</p>"
+            + as_html(rows_of_evaluation(result.validation))
+            + _image(run.run_validation(result), "Each of them at the start and at the best point")
+        )
+    parts = [
+        f'{_HEAD}<meta name="run" content="{escape(record.about["run"])}">',
+        f"<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>",
+        as_html(rows_of(result)),
+        "<h2>Progress</h2><p>Grey dots are single simulations. The orange line is the robust value "
+        "at each step's point, which a method may only estimate. The blue line belongs "
+        "to the best point that has been run on every realisation, where a feasible point beats "
+        "any that is not.</p>",
+        _image(run.run_progress(result), "The objective and each constraint against simulations"),
+        "<h2>Realisations</h2>",
+        _image(run.run_outcomes(result), "Each realisation at the start and at the best point"),
+        validation,
+        "<h2>Controls</h2>",
+        _image(run.run_controls(result), "Each control at the start and at the best point"),
+        f"<details open><summary>As numbers</summary><table>{''.join(controls)}</table></details>",
+        "<h2>Failures</h2>",
+        _image(run.run_failures(result), "Failures by cause") if causes else "<p>None.</p>",
+        *map(_cause, causes),
+        "</body></html>\n",
+    ]
+    return "\n".join(parts)
+
 
 _TABLE_NAME = "simulations.csv"
 _MOST_CAUSES = 3

@@ -14,7 +14,7 @@ from helpers import DATA, file_size_limit
 
 import jaxenopt as eo
 from jaxenopt import _storage
-from jaxenopt.cli.figures import draw_study
+from jaxenopt.cli.study import draw_study
 
 SAMPLE = DATA / "study_v1"  # jaxenopt study rosenbrock:3 --seeds 300, with small_study.FLAGS.
 

@@ -199,7 +199,7 @@ def test_a_runs_own_csv_reads_back(tmp_path, monkeypatch, labels, control, outpu
             raise RuntimeError("a;b,c\n" + "long " * 30_000)
         return {output: (u[control] - labels.index(x)) ** 2, "host": "=node"}
 
-    monkeypatch.setattr("jaxenopt.cli.report_page.page", lambda *_: "")  # Its figures are slow.
+    monkeypatch.setattr("jaxenopt.cli.report.page", lambda *_: "")  # Its figures are slow.
     simulator, options = eo.Simulator(loss), {"lower": -5, "upper": 5, "budget": 8}
     first = eo.minimize(simulator, labels, {control: 0.3}, checkpoint=tmp_path / "r.npz", **options)
     assert main(["report", str(tmp_path / "r.npz")]) == 0
@@ -212,7 +212,7 @@ def test_a_runs_own_csv_reads_back(tmp_path, monkeypatch, labels, control, outpu
 
 
 def test_a_report_never_replaces_another_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("jaxenopt.cli.report_page._image", lambda *_: "")
+    monkeypatch.setattr("jaxenopt.cli.report._image", lambda *_: "")
 
     def report(name, shift, budget=8):
         simulator, path = eo.Simulator(lambda x, u: (u[0] - x - shift) ** 2), tmp_path / name
