@@ -1,4 +1,4 @@
-"""Casts and checks for users' arguments, random keys among them. A traced value passes unchecked."""
+"""Casts and checks for users' arguments and keys. A traced value passes unchecked."""
 
 import operator
 from collections.abc import Collection

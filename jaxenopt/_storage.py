@@ -1,4 +1,4 @@
-"""Files that are replaced atomically, have one writer at a time, name their version and hold no pickle."""
+"""Files that are replaced atomically, have one writer, name their version and hold no pickle."""
 
 import csv
 import errno

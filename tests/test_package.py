@@ -21,20 +21,18 @@ LAYERS = [
 ]
 OPTIMISATION = [
     {"minimize", "ask_tell", "state"},
-    {"evaluate"},
     {"driver"},
     {"validation"},
     {"request"},
-    {"methods"},
     {"enopt", "surrogate", "scipy"},
     {"method", "perturbations"},
     {"record"},
     {"task"},
 ]
-FILES = ("_storage", "_locks", "optimisation.record.")
+FILES = ("_storage", "optimisation.record.")
 EXECUTORS = ("_parallel", "simulators")
-# Methods exchange these types with the record, and `sketch` only condenses a setting.
-HARMLESS = ("_storage.sketch", "optimisation.record.record.", "optimisation.record.result.")
+# Methods exchange these types with the record.
+HARMLESS = ("optimisation.record.record.", "optimisation.record.result.")
 # What each part must not import, though it lies below it.
 BARRED = {
     "optimisation.task": FILES + EXECUTORS,
@@ -82,7 +80,7 @@ def test_imports_run_down_the_layers_of_optimisation():
 
 @pytest.mark.parametrize("part", BARRED)
 def test_tasks_and_methods_know_nothing_of_files_or_executors(part):
-    names = {name for source, name in IMPORTS if source.startswith(f"{part}.")}
+    names = {name for source, name in IMPORTS if source.startswith(part)}
     allowed = HARMLESS if part.endswith(("enopt", "surrogate")) else ()
     assert names
     assert not {name for name in names if name.startswith(BARRED[part])} - {
@@ -94,7 +92,7 @@ def test_only_the_registry_and_the_public_names_reach_into_a_methods_folder():
     folders = "optimisation.enopt", "optimisation.surrogate"
     found = {source for source, name in IMPORTS if name.startswith(folders)}
     outside = {source for source in found if not source.startswith(folders)}
-    assert outside == {"__init__", "optimisation.methods", "optimisation.state"}
+    assert outside == {"__init__", "optimisation.request", "optimisation.state"}
 
 
 def test_the_tests_mirror_the_package():

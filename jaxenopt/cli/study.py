@@ -1,4 +1,4 @@
-"""`jaxenopt study`, and the commands that draw. They import matplotlib late, so `--help` is quick."""
+"""`jaxenopt study`, and the commands that draw. They import matplotlib late, for a quick start."""
 
 import argparse
 import re

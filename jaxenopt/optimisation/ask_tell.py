@@ -139,7 +139,7 @@ class AskTell:
                     "These jobs are not waiting for values. Tell each job of ask() once."
                 )
             if len(chosen):
-                told = run.door.told(chosen.astype(int) - offset, values, error, duration)
+                told = run.intake.told(chosen.astype(int) - offset, values, error, duration)
                 run.end(run.waiting, told)
 
     def finish(self, simulator: Simulator, *, progress: bool | None = None) -> Result:

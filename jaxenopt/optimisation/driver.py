@@ -88,10 +88,10 @@ class Driver:
         needed = record.needs if record.steps else None
         if checkpoint and stored:
             identity.check_same_run(checkpoint.path, stored, about, self.task)
-        door = self.door = Intake(self.task.needs, record, self.request.earlier)
-        earlier = door.earlier and (door.earlier.proposed, door.earlier_entry())
+        intake = self.intake = Intake(self.task.needs, record, self.request.earlier)
+        earlier = intake.earlier and (intake.earlier.proposed, intake.earlier_entry())
         if checkpoint and stored:
-            identity.check_same_outputs(checkpoint.path, needed, door.needs)
+            identity.check_same_outputs(checkpoint.path, needed, intake.needs)
             identity.check_same_earlier(checkpoint.path, stored, earlier)
             if stored.about["identity"].get(identity.REALISATIONS, {}).get("mutable"):
                 about["identity"][identity.REALISATIONS]["mutable"] = True
@@ -181,7 +181,7 @@ class Driver:
 
     def _simulated(self, round_: Round) -> Simulated:
         """A finished round, as a method sees it."""
-        values = self.door.needs.values(self.record.outputs(round_), round_.failed)
+        values = self.intake.needs.values(self.record.outputs(round_), round_.failed)
         return Simulated(round_.ids, round_.realisations, round_.controls, values)
 
     def _recall(self, ids: np.ndarray) -> Simulated:
@@ -220,8 +220,8 @@ class Driver:
                 self.checkpoint.append(record, ended)
             else:
                 record.add(ended)
-            if self.door.mistake:  # One in objective= shows at the first success.
-                raise self.door.mistake
+            if self.intake.mistake:  # One in objective= shows at the first success.
+                raise self.intake.mistake
             if not round_.finished.all():
                 return
             self._advance()
@@ -265,7 +265,7 @@ class Driver:
         controls = self.task.controls
         xs = self._request_of(round_).xs
         points = round_.controls[rows].astype(controls.dtype)
-        needs = self.door.needs if self.record.is_confirmed else self.task.needs
+        needs = self.intake.needs if self.record.is_confirmed else self.task.needs
         ids = round_.ids[rows]
         return Batch(xs, round_.realisations[rows], points, controls.present, ids, needs)
 
@@ -308,7 +308,7 @@ class Driver:
                     return
             fault = KILLED if finished.killed else CRASHED * finished.crashed
             finished = finished._replace(lost=finished.lost and not alone)
-            ended = self.door.simulated(round_.first + rows[finished.rows], finished)
+            ended = self.intake.simulated(round_.first + rows[finished.rows], finished)
             bar.update(len(ended.ids) * ended.finished)
             self.end(round_, replace(ended, fault=fault))
 

@@ -1,4 +1,4 @@
-"""The ways in: `evaluate`, a run of one round, and `minimize`, as one JAX program or a loop on the host."""
+"""`evaluate`, a run of one round, and `minimize`, as one JAX program or a loop on the host."""
 
 import functools
 import inspect

@@ -1,4 +1,4 @@
-"""The Gaussian distribution of controls or parameters, and coordinates in which it is of size one."""
+"""The Gaussian distribution of controls or parameters, and coordinates that standardise it."""
 
 import copy
 from collections.abc import Callable, Mapping

@@ -1,4 +1,4 @@
-"""Carries pairs from JAX to a simulator, in batches with their realisations, and its values back."""
+"""Carries pairs from JAX to a simulator, in batches, and its values back."""
 
 import copy
 import os

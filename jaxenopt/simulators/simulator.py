@@ -1,4 +1,4 @@
-"""`Simulator`: any Python function as a loss, whose calls may fail, be retried and run on an executor."""
+"""`Simulator`: any Python function as a loss, which may fail, be retried and use an executor."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""Simulations that exist already, from a DataFrame, or from a CSV or Excel file as people save them."""
+"""Simulations that exist already: a DataFrame, or a CSV or Excel file as people save them."""
 
 import io
 import itertools

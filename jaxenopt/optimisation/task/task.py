@@ -1,4 +1,4 @@
-"""`Task`: what is to be optimised and how much may be spent on it, with its spread and its measures."""
+"""`Task`: what is to be optimised and how much may be spent, with its spread and its measures."""
 
 import dataclasses
 import math
