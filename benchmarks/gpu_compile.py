@@ -17,11 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
-from jaxenopt.studies.running.layout import Room
 
 import jaxenopt as eo
 from benchmarks import batched_stosag, timing
 from benchmarks.stages import stages_of_the_paper
+from jaxenopt.studies.layout import Resources
 
 # NVIDIA's figures for the A100 80GB SXM: bytes, and float64 operations outside the tensor cores.
 BANDWIDTH, OPERATIONS = 2039e9, 9.7e12
@@ -136,7 +136,7 @@ def row(name: str, found: np.ndarray) -> str:
 
 def the_study() -> None:
     total = np.zeros(5)
-    for stage in stages_of_the_paper(Room(False, 1, MEMORY)):
+    for stage in stages_of_the_paper(Resources(False, 1, MEMORY)):
         one = report(f"{stage.name}, {stage.chunk:,} seeds", stage.function, *stage.arguments)
         total += one * len(stage.sizes) * math.ceil(SEEDS / stage.chunk)
     print(f"{row('The million seeds', total)} | |")
