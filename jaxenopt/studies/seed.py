@@ -2,7 +2,8 @@
 
 The paper's estimators give the same gradient if every member and its realisation is repeated
 equally often. So the program for N members also serves each size that divides N, and fewer programs
-are compiled. Tests hold that to the plain definitions.
+are compiled. And in two of them, most of the moments follow from those of the others. Tests hold
+both shortcuts to the plain definitions.
 """
 
 import functools
@@ -22,10 +23,11 @@ from jaxenopt.estimators.catalogue import AnyEstimator, PlainFunction, count_cal
 from jaxenopt.estimators.definition import Blocks, Ensemble, baseline_pairs, own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.kernel import kernel_stosag
-from jaxenopt.estimators.members import decorrelated, hybrid
+from jaxenopt.estimators.members import decorrelated, hybrid, psi
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.problem import Problem, fast_key
-from jaxenopt.regression.fit import Fit
+from jaxenopt.regression.fit import Fit, anomalies_of, projected_off, restoring_stretch
+from jaxenopt.regression.moments import cross_sums, gram_triangle
 from jaxenopt.sampling.gaussian import Gaussian, flattened, shifted_and_scaled, structure_of
 from jaxenopt.sampling.philox import words_at
 from jaxenopt.sampling.schemes import box_muller, side_by_side
@@ -35,6 +37,9 @@ from jaxenopt.studies.settings import Settings
 
 _SPARE_MEMBERS = 0.03  # The share of a study's members that may be repeats.
 _SPARE_IF_SPLIT, _FEW_MEMBERS = 0.5, 64  # The share, and the least number. They run no loss then.
+_MANY_MEMBERS = 32  # Among so many, no control that was drawn at random lies nearly along ψ.
+
+Moments = tuple[Array, Array]  # `gram_triangle` and `cross_sums`.
 
 
 def all_gaussian(problem: Problem) -> bool:
@@ -126,6 +131,28 @@ def drawn(
     return members_last((xs, us.T))
 
 
+def _moments_of_twos(u: Array, f: Array, groups: Array | int) -> Moments:
+    """Hybrid's moments for groups of two, from the members' and `two_sided`'s."""
+    rows, columns = np.triu_indices(len(u))
+    steps = u[:, 0] - u[:, 1]
+    apart = stored(steps.mean(-1, keepdims=True))
+    within = gram_triangle(anomalies_of(u[:, 0])) + gram_triangle(anomalies_of(u[:, 1]))
+    gram = within + u.shape[-1] / 2 * apart[rows] * apart[columns]
+    share = 1 - 0.5 / jnp.asarray(groups, u.dtype)
+    return gram, cross_sums(steps, f[:, 0] - f[:, 1]) * share
+
+
+def _moments_of_projection(e: Ensemble, responses: Array) -> Moments:
+    """`decorrelated`'s moments, as rank-one updates of those of Ũ."""
+    directions, _ = psi(e)
+    projected, overlap = projected_off(e.anomalies, directions)
+    stretch = restoring_stretch(e.anomalies, projected)
+    rows, columns = np.triu_indices(len(overlap))
+    gram = gram_triangle(e.anomalies) - directions.shape[-1] * overlap[rows] * overlap[columns]
+    cross = cross_sums(e.anomalies, responses) - overlap * (directions * responses).sum(-1)[None]
+    return gram * stretch[rows] * stretch[columns], cross * stretch
+
+
 class Seed:
     """The draws of one seed at one size. What no estimator uses, XLA does not compute."""
 
@@ -140,6 +167,7 @@ class Seed:
     ) -> None:
         self._settings = settings
         self._distinct = distinct
+        self.moments: dict[AnyEstimator, Moments] = {}  # Those that `outcome` found by a shortcut.
         self._regs: PyTree = np.array(settings.regs, settings.dtype)
         self.evaluator = evaluator_of(settings, xs)
         controls = us.T
@@ -226,10 +254,15 @@ class Seed:
         if ensemble.skip_failures:  # With no members left, it would be solved as zero.
             responses = jnp.where(jnp.all(result.max_rank > 0), result.responses, jnp.nan)  # type: ignore[operator]
             return result._replace(responses=responses)
-        if self._distinct is not None and estimator.combine is hybrid.combine:
-            # It divides by the number of points less one, which the repeats must not change.
-            share = 1 - 0.5 / self._distinct.astype(ensemble.mean.dtype)
-            return result._replace(responses=result.responses * share / (1 - 0.5 / evaluator.count))
+        if not self._settings.by_moments:
+            return result
+        size = ensemble.controls.shape[-1]
+        if estimator.combine is hybrid.combine and ensemble.controls.shape[1] == 2:
+            groups = size if self._distinct is None else self._distinct  # Repeats do not count.
+            self.moments[estimator] = _moments_of_twos(ensemble.controls, values[0], groups)
+        many = self._distinct is None and size >= _MANY_MEMBERS
+        if estimator.combine is decorrelated.combine and many:
+            self.moments[estimator] = _moments_of_projection(ensemble, result.responses)
         return result
 
     def cost(self, estimator: AnyEstimator) -> int:

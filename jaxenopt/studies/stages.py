@@ -27,7 +27,7 @@ from jaxenopt.regression import moments
 from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.solver import solve, solve_firmly
 from jaxenopt.studies.loss import ApartEvaluator, ProblemEvaluator
-from jaxenopt.studies.seed import Seed, drawn
+from jaxenopt.studies.seed import Moments, Seed, drawn
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.tally import DEGREES, Tally
 from jaxenopt.studies.truth import ensemble_truth
@@ -128,6 +128,7 @@ def first_stage(
 def _reduced(settings: Settings, seed: Seed) -> tuple[Unsolved | None, list[Gradients]]:
     solved: dict[Rows, Array] = {}
     fits: dict[object, tuple[Rows, Fit]] = {}  # Those that share a design are joined.
+    known: dict[Rows, Moments | None] = {}
     for index, estimator in enumerate(settings.estimators):
         found = seed.outcome(estimator)
         rows = tuple(range(index * seed.shape[0], (index + 1) * seed.shape[0]))
@@ -142,6 +143,7 @@ def _reduced(settings: Settings, seed: Seed) -> tuple[Unsolved | None, list[Grad
         if not isinstance(found, Fit):
             solved[rows] = found
             continue
+        known[rows] = seed.moments.get(estimator)
         design = (id(found.design), found.power, found.centred) if found.design.ndim == 2 else rows
         if design in fits:
             earlier, fit = fits[design]
@@ -149,7 +151,7 @@ def _reduced(settings: Settings, seed: Seed) -> tuple[Unsolved | None, list[Grad
             found = fit._replace(responses=jnp.concatenate([fit.responses, found.responses]))
         fits[design] = rows, found
     if fits and settings.by_moments:
-        return _unsolved(dict(fits.values())), _gradients(solved)
+        return _unsolved(dict(fits.values()), known), _gradients(solved)
     return None, _gradients(solved | {rows: _solved(settings, fit) for rows, fit in fits.values()})
 
 
@@ -158,9 +160,13 @@ def _joined(arrays: list[Array]) -> Array:
     return jnp.concatenate([array.swapaxes(0, 1).astype(jnp.float64) for array in stored(arrays)])
 
 
-def _unsolved(fits: dict[Rows, Fit]) -> Unsolved:
-    grams = [moments.gram_triangle(fit.design) for fit in fits.values()]
-    crosses = [moments.cross_sums(fit.design, fit.responses) for fit in fits.values()]
+def _moments(fit: Fit) -> Moments:
+    return moments.gram_triangle(fit.design), moments.cross_sums(fit.design, fit.responses)
+
+
+def _unsolved(fits: dict[Rows, Fit], known: dict[Rows, Moments | None]) -> Unsolved:
+    found = (known.get(rows) or _moments(fit) for rows, fit in fits.items())
+    grams, crosses = map(list, zip(*found, strict=True))
     designs = tuple(
         (fit.power, tuple(own))
         for (rows, fit), gram in zip(fits.items(), grams, strict=True)
