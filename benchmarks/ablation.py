@@ -21,15 +21,14 @@ from unittest.mock import patch
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxenopt.studies.kernel import algebra, second_stage
 from jaxenopt.studies.running import layout
 
 import jaxenopt as eo
 from benchmarks import batched_stosag, numpy_study, timing
 from jaxenopt import _cpu
-from jaxenopt._cpu import barrier, blocks, compiler
-from jaxenopt._jax import batching, jaxprs, programs
+from jaxenopt._jax import batching, programs
 from jaxenopt.regression import gram, moments, solver
+from jaxenopt.studies import layout, seed, stages
 
 SIZES = 5, 10, 20, 1000
 STUDIES = "paper", "rosenbrock"
@@ -57,7 +56,7 @@ def _study(problem: eo.Problem, **options: object) -> Times:
         return run(program, *arguments)
 
     with patch.object(jax.stages.Compiled, "__call__", noting):
-        first = timing.timed(eo.study, problem, seeds=320, workers=1, **options).cpu
+        first = timing.timed(eo.study, problem, seeds=320, workers=1, progress=False, **options).cpu
     best = _best([functools.partial(_one_call, program, *met[program]) for program in met])
     return first, best @ list(counts.values())
 
@@ -101,46 +100,49 @@ WORKLOADS: dict[str, Callable[[], Times]] = {
 
 
 def _unless_repeated(
-    *arguments: object, shortcut: Callable[..., object] = algebra.shortcut
+    *arguments: object, shortcut: Callable[..., object] = seed._moments_of_twos
 ) -> object:
-    return None if arguments[-1] is None else shortcut(*arguments)
-
-
-def _by_svd(form: object, given: gram.Regressions) -> object:
-    return jax.lax.map(functools.partial(solver._careful_route, form), given)
+    return None if isinstance(arguments[-1], int) else shortcut(*arguments)
 
 
 def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
     """Each device, the workloads that it acts on, and the patch that switches it off."""
     both, put = (*STUDIES, "stosag"), patch.object
+    skipped = _cpu.OPTIONS["xla_disable_hlo_passes"].split(",")
     passes = {
         f"Skipping XLA's `{name}`": (
             ("cores",) if "parallel" in name else STUDIES,
-            put(compiler, "SKIPPED_PASSES", [p for p in compiler.SKIPPED_PASSES if p != name]),
+            patch.dict(_cpu.OPTIONS, xla_disable_hlo_passes=",".join({*skipped} - {name})),
         )
-        for name in compiler.SKIPPED_PASSES
+        for name in skipped
     }
     options = {
         f"`{name}`": (
-            ("cores",) if "scheduler" in name else STUDIES,
-            put(compiler, "OPTIONS", {k: v for k, v in compiler.OPTIONS.items() if k != name}),
+            STUDIES,
+            put(_cpu, "OPTIONS", {k: v for k, v in _cpu.OPTIONS.items() if k != name}),
         )
-        for name in compiler.OPTIONS
+        for name in _cpu.OPTIONS
+        if name != "xla_disable_hlo_passes"
     }
     return {
         "Storing intermediate arrays": (
             ("paper", "stosag"),
-            put(barrier, "_on_cpu", lambda _, a: a),
+            put(_cpu.stored_p, "bind", lambda array: array),
         ),
-        "Fixing their layout": (STUDIES, put(barrier, "with_layout_constraint", lambda a, _: a)),
-        "Storing them with the seeds last": ((*both, "small"), put(barrier, "_LANES", 2**62)),
+        "Fixing their layout": (STUDIES, put(_cpu, "with_layout_constraint", lambda a, _: a)),
+        "Storing them with the seeds last": ((*both, "small"), put(_cpu, "_LANES", 2**62)),
         "Blocks of seeds in a study": (STUDIES, put(layout, "_CACHE", 2**28)),
-        "Blocks under `vmap`": (("stosag",), put(blocks, "_NUMBERS", 2**40)),
-        "Moments by algebra": (STUDIES, put(algebra, "shortcut", _unless_repeated)),
-        "Sizes that share a program": (STUDIES, put(algebra, "_SPARE_MEMBERS", 0)),
+        "Blocks under `vmap`": (("stosag",), put(_cpu, "_NUMBERS", 2**40)),
+        "Moments by algebra": (
+            STUDIES,
+            patch.multiple(
+                seed, _moments_of_twos=_unless_repeated, _moments_of_projection=lambda *_: None
+            ),
+        ),
+        "Sizes that share a program": (STUDIES, put(seed, "_SPARE_MEMBERS", 0)),
         "A polynomial for arctan": (
             STUDIES,
-            put(second_stage, "horner", lambda _, s: jnp.arctan(s**0.5) / (s**0.5 + 1e-300)),
+            put(stages, "horner", lambda _, s: jnp.arctan(s**0.5) / (s**0.5 + 1e-300)),
         ),
         "Small products as sums": (STUDIES, put(_cpu, "_FEW_PRODUCTS", 0)),
         **passes,
@@ -148,19 +150,15 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
         "Solving from moments": (STUDIES, put(moments, "MOST_ROWS", 0)),
         "Gram matrices, in place of SVDs": (
             ("stosag",),
-            put(solver._Solver, "run", lambda s, _, *a: _by_svd(s.form, gram.Regressions(*a))),
+            put(solver._Solver, "run", batching.FlatRoute.run),
         ),
         "Small ones across seeds, in place of LAPACK": (("stosag",), put(gram, "SMALL", 0)),
-        "A tridiagonal form, in place of eigenvectors": (
-            ("wide",),
-            put(gram, "_FEW_ROWS", 2**62),
-        ),
+        "A tridiagonal form, in place of eigenvectors": (("wide",), put(gram, "_FEW_ROWS", 2**62)),
         "Looping over LAPACK calls, lest they hang": (
             ("stosag",),
             put(batching, "CAN_HANG", False),
         ),
         "Not optimising small programs": (("eager",), put(programs, "QUICK_OPTIONS", {})),
-        "Tracing without `make_jaxpr`": (("eager",), put(jaxprs, "partial_eval", None)),
     }
 
 
