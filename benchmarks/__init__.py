@@ -1,1 +1,1 @@
-"""Run each from the top of the checkout, as in `python -m benchmarks.paper_study`."""
+"""Run each from the top of the checkout, as in `python -m benchmarks.studies.paper_study`."""

@@ -15,7 +15,7 @@ from helpers import run_python
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from benchmarks import million
+from benchmarks.studies import million
 from jaxenopt._jax import batching
 from jaxenopt._jax.jaxprs import all_equations
 from jaxenopt.cli import benchmark

@@ -8,7 +8,7 @@ from helpers import ensemble, smooth_loss
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
-from benchmarks.kernel_stosag import coverage
+from benchmarks.estimators.kernel_stosag import coverage
 from jaxenopt._jax.jaxprs import widest
 from jaxenopt.regression.gaussian_process import ByFeatures, ByKernels
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_study import papers_settings
 
 import jaxenopt as eo
-from benchmarks import jax_study, million, numpy_rosenbrock, numpy_study
+from benchmarks.studies import jax_study, million, numpy_rosenbrock, numpy_study
 from jaxenopt.problems.hermite import PAPER_ESTIMATORS
 from jaxenopt.studies.seed import program_sizes
 

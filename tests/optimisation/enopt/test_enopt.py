@@ -12,7 +12,7 @@ from helpers import central_difference, each_robust_objective
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
-from benchmarks import rastrigin
+from benchmarks.optimisers import rastrigin
 
 XS = np.array([[0.2, 0.0], [0.4, -0.6], [0.9, 0.0], [0.1, -0.2]])
 BOX = {"lower": -1, "upper": 1}

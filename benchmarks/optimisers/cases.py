@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import peers, timing
+from benchmarks import timing
+from benchmarks.optimisers import peers
 
 SEEDS = {"wake_steering": 10, "waterflood": 5, "flow": 5}
 # Perturbations for each realisation, their spread, and a factor on the objective.

@@ -6,7 +6,8 @@ jaxenopt's times include finding the truth by autodiff. NumPy is handed the trut
 import argparse
 import functools
 
-from benchmarks import numpy_rosenbrock, numpy_study, timing
+from benchmarks import timing
+from benchmarks.studies import numpy_rosenbrock, numpy_study
 
 
 def main() -> None:

@@ -19,8 +19,9 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxenopt as eo
-from benchmarks import batched_stosag, timing
-from benchmarks.stages import stages_of_the_paper
+from benchmarks import timing
+from benchmarks.estimators import batched_stosag
+from benchmarks.studies.stages import stages_of_the_paper
 from jaxenopt.studies.layout import Resources
 
 # NVIDIA's figures for the A100 80GB SXM: bytes, and float64 operations outside the tensor cores.

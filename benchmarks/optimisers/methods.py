@@ -14,7 +14,8 @@ import jax
 import numpy as np
 
 import jaxenopt as eo
-from benchmarks import peers, suite, timing
+from benchmarks import timing
+from benchmarks.optimisers import peers, suite
 
 FLOOR = 0.02
 Losses = Callable[[np.ndarray, np.ndarray], np.ndarray]

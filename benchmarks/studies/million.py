@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks import timing
 
-REFERENCE = Path(__file__).parent.parent / "tests" / "data" / "errors.csv"
+REFERENCE = Path(__file__).parents[2] / "tests" / "data" / "errors.csv"
 
 
 def agreement(path: Path) -> tuple[float, int]:

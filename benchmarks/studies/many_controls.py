@@ -11,8 +11,9 @@ from types import ModuleType
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import release, timing
-from benchmarks.own_loss import REGS, Loss
+from benchmarks import timing
+from benchmarks.studies import release
+from benchmarks.studies.own_loss import REGS, Loss
 
 SIZES, SEEDS = (20, 50, 100), 1000
 NAMES = "paired", "stosag", "fragile", "mirrored"

@@ -21,10 +21,11 @@ from unittest.mock import patch
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxenopt.studies.running import layout
 
 import jaxenopt as eo
-from benchmarks import batched_stosag, numpy_study, timing
+from benchmarks import timing
+from benchmarks.estimators import batched_stosag
+from benchmarks.studies import numpy_study
 from jaxenopt import _cpu
 from jaxenopt._jax import batching, programs
 from jaxenopt.regression import gram, moments, solver
@@ -163,7 +164,7 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
 
 
 def _measure(workload: str, switch: str, limit: float) -> Times:
-    command = [sys.executable, "-m", "benchmarks.ablation", "--inside", workload, switch]
+    command = [sys.executable, "-m", "benchmarks.studies.ablation", "--inside", workload, switch]
     if workload != "cores":
         command = ["taskset", "-c", str(min(os.sched_getaffinity(0))), *command]
     try:

@@ -2,11 +2,12 @@
 
 import argparse
 
-from benchmarks import numpy_study, timing
+from benchmarks import timing
+from benchmarks.studies import numpy_study
 
 
 def _in_plain_jax(seeds: int, seed: int) -> object:
-    from benchmarks import jax_study  # Once the process is pinned.
+    from benchmarks.studies import jax_study  # Once the process is pinned.
 
     return jax_study.study(seeds, seed=seed)
 

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import release, timing
+from benchmarks import timing
+from benchmarks.studies import release
 
 SIZES = 5, 10, 20, 50, 100
 NAMES = "paired", "stosag", "fragile", "mirrored", "two_sided"

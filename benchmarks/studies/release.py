@@ -15,9 +15,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from benchmarks import numpy_study, timing
+from benchmarks import timing
+from benchmarks.studies import numpy_study
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 SIZES = 2, 3, 5, 6, 10, 20, 100, 400, 1000
 # The seeds of a round, and the options.
 STUDIES = {
@@ -71,7 +72,7 @@ def _study(name: str) -> tuple[float, float]:
 def _compile_stosag(row: int) -> float:
     import jax
 
-    from benchmarks import batched_stosag
+    from benchmarks.estimators import batched_stosag
 
     with jax.enable_x64(True):
         members = jax.ShapeDtypeStruct(batched_stosag.SHAPES[row // 2], float)

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import jaxenopt as eo
-from benchmarks import peers
+from benchmarks.optimisers import peers
 from examples import egg
 
 # Perturbations for each realisation, their spread as a share of the range, and a factor on the NPV.

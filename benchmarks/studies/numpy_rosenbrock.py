@@ -6,7 +6,7 @@ member), the loss works in place on blocks that fit the cache, and the gradient 
 
 import numpy as np
 
-from benchmarks.numpy_study import NAMES, REGS, SIZES, cross, filtered
+from benchmarks.studies.numpy_study import NAMES, REGS, SIZES, cross, filtered
 
 D = 10
 MEAN, X_STD, U_STD = np.linspace(-1, 1, D)[:, None, None], 0.25, 0.1

@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxenopt as eo
-from benchmarks import peers, timing, wide_suite
+from benchmarks import timing
+from benchmarks.optimisers import peers, wide_suite
 
 BUDGETS = 10, 20, 40  # Simulations for each realisation.
 FLOOR = 1e-3

@@ -13,7 +13,17 @@ import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier as kept
 
-from benchmarks.numpy_study import NAMES, ORDERS, REGS, SIZES, TRUTH, U_STD, X_MEAN, X_STD, D
+from benchmarks.studies.numpy_study import (
+    NAMES,
+    ORDERS,
+    REGS,
+    SIZES,
+    TRUTH,
+    U_STD,
+    X_MEAN,
+    X_STD,
+    D,
+)
 
 MEMBERS = 4000  # In one call.
 # Without these, XLA drops the barriers and hands the sums to a library that stores their terms.

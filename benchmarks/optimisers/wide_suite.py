@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from benchmarks.peers import Robust
+from benchmarks.optimisers.peers import Robust
 
 SPLIT_SEED = 2026
 SHIFT = 0.03  # The standard deviation of a realisation's shift, as a share of the range.

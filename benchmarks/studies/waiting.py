@@ -13,12 +13,13 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import timing
-from benchmarks.release import checkout
+from benchmarks.studies.release import checkout
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 SEEDS = 10_000
 NUMPY_STUDY = f"""
-from benchmarks import numpy_study, timing
+from benchmarks.studies import numpy_study
+from benchmarks import timing
 with timing.process_pool() as pool:
     share = {SEEDS} // timing.CORES
     for job in [pool.submit(numpy_study.study, share, seed=i) for i in range(timing.CORES)]:

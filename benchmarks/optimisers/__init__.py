@@ -1,0 +1,1 @@
+"""How much the optimisers gain, and what they cost themselves."""

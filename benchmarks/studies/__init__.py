@@ -1,0 +1,1 @@
+"""How fast and how right the error studies are."""
