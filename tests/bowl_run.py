@@ -5,13 +5,11 @@ import signal
 import sys
 
 import numpy as np
-import pytest
 
 import jaxenopt as eo
 
 XS = [[0.2, 0.0], [0.4, -0.6], [0.9, 0.0], [0.1, -0.2]]
 OPTIONS = {"key": 5, "lower": -1, "upper": 1, "budget": 100}
-OLD_FORMAT = pytest.mark.filterwarnings("ignore:.*which its old format")
 
 
 def bowl(x, u):

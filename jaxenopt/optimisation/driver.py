@@ -87,7 +87,7 @@ class Driver:
         record = self.record = stored or Record(about)
         needed = record.needs if record.steps else None
         if checkpoint and stored:
-            identity.check_same_run(checkpoint.path, stored, about, self.task)
+            identity.check_same_run(checkpoint.path, stored, about, self.task, self.request.xs)
         intake = self.intake = Intake(self.task.needs, record, self.request.earlier)
         earlier = intake.earlier and (intake.earlier.proposed, intake.earlier_entry())
         if checkpoint and stored:

@@ -74,6 +74,7 @@ class Realisations:
         xs, self.labels = in_one_order([None] if xs is None else xs)
         x_mean = aligned_mean(xs, x_mean)
         self.axes = labels_of(xs)[1:]  # The labels of a realisation's numbers.
+        self.columns = self.axes[0] if self.axes else None  # If they came as one DataFrame.
         self._frame = None
         self._items: list[PyTree] = []  # Unless the arrays say all.
         if self.axes:  # A row of objects keeps whole numbers whole.

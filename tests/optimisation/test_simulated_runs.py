@@ -105,6 +105,7 @@ def test_a_killed_run_resumes_and_repeats_nothing(tmp_path):
     ("changes", "message"),
     [
         ({"budget": 50}, "budget was 100 and is now 50"),
+        ({"xs": XS[::-1]}, "realisations was"),
         ({"xs": XS[:3]}, "realisations was"),
         ({"key": 6}, "key was"),
     ],

@@ -13,6 +13,7 @@ from jaxenopt._fingerprint import fingerprint, is_same, sketch
 from jaxenopt._types import Json, PyTree
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import Outputs, column_name
+from jaxenopt.optimisation.record.migrations import check_old_digests
 from jaxenopt.optimisation.record.record import EARLIER, Ended, Proposed, Record
 from jaxenopt.optimisation.task import constraints, risk
 from jaxenopt.optimisation.task.objective import Wanted
@@ -97,15 +98,9 @@ def _shown(about: dict[str, Json]) -> dict[str, Json]:
     return shown
 
 
-def _check_points(path: Path, stored: Record, task: Task) -> None:
-    """Refuse a record whose best point might break the linear constraints."""
-    for round_ in stored.rounds:
-        points = () if round_.purpose == EARLIER else round_.controls
-        if not all(task.linear.holds(point, task.controls.dtype) for point in points):
-            raise _storage.made_otherwise(path, "its points break the linear constraints' limits")
-
-
-def check_same_run(path: Path, stored: Record, about: dict[str, Json], task: Task) -> None:
+def check_same_run(
+    path: Path, stored: Record, about: dict[str, Json], task: Task, xs: Realisations
+) -> None:
     """Refuse a checkpoint of another run, and warn of what cannot be compared."""
     then = _shown(stored.about)
     # A mistake in the constraints shows only once the start is being run.
@@ -115,11 +110,7 @@ def check_same_run(path: Path, stored: Record, about: dict[str, Json], task: Tas
     if identity := stored.about.get("identity"):
         unchecked = _compared(path, identity, about["identity"])
     else:
-        _check_points(path, stored, task)
-        unchecked = [
-            "the risk, weights, x_mean, linear constraints or realisations, which its old "
-            "format does not hold"
-        ]
+        unchecked = check_old_digests(path, stored, task, xs)
     limits = Limits(*stored.about["limits"])
     spent = stored.size, len(stored.history)
     for name, old, new, used in zip(("budget", "steps"), limits, task.limits, spent, strict=False):

@@ -5,18 +5,26 @@ version 3 the fingerprints and the outputs' order. Version 4 took in the rounds 
 had been runs of their own in a folder, and the column `faults`.
 """
 
+import hashlib
 import json
+import os
 import uuid
 from collections.abc import Callable
 from pathlib import Path
 
+import jax
 import numpy as np
 
-from jaxenopt._types import Json
+from jaxenopt import _storage
+from jaxenopt._checks import is_key, on_device
+from jaxenopt._fingerprint import sketch
+from jaxenopt._types import Json, PyTree
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import VALUE
 from jaxenopt.optimisation.record.record import EARLIER, Record, Step
+from jaxenopt.optimisation.task import risk
 from jaxenopt.optimisation.task.task import Task, measures_of
+from jaxenopt.simulators.evaluator import Realisations
 from jaxenopt.status import Status
 
 _NOT_KEPT = "It failed. A checkpoint of version 1 kept only the first error."
@@ -64,6 +72,60 @@ def upgrade_record(
         record.names += tuple(name for name in other.names if name not in record.names)
         rows.outputs = other.outputs(rows).columns(record.names)
         record.add_validation(file.stem.removeprefix(prefix), rows)
+
+
+def _old_digest(xs: Realisations) -> tuple[str, bool]:
+    """The digest of versions 1 and 2, and whether it tells these realisations from all others."""
+    digest = hashlib.sha256()
+    is_exact = True
+    for leaf in jax.tree.leaves(xs.content() if xs.arrays is None else xs.arrays):
+        kind = leaf.dtype.kind if isinstance(leaf, np.ndarray | np.generic) else None
+        if is_key(leaf) and xs.arrays is not None:
+            digest.update(np.asarray(jax.random.key_data(leaf), "<u4").tobytes())
+        elif kind in tuple("biuf"):
+            digest.update(np.asarray(leaf, "<f4").tobytes())
+            is_exact &= kind == "f" or bool(np.abs(leaf).max(initial=0) < 2**24)
+        elif kind in tuple("SU") and isinstance(leaf, np.ndarray):
+            digest.update(str(leaf.tolist()).encode())
+        else:
+            is_named = isinstance(leaf, str | bytes | int | float | os.PathLike)
+            digest.update((str(leaf) if is_named else type(leaf).__name__).encode())
+            is_exact &= is_named
+    return digest.hexdigest()[:16], is_exact
+
+
+def check_old_digests(path: Path, stored: Record, task: Task, xs: Realisations) -> list[str]:
+    """Refuse another run's file of version 1 or 2, and say what its digests leave in doubt.
+
+    A digest cannot be converted, and without it other realisations would be mixed with the stored.
+    """
+
+    def probed(measure: risk.Risk | None) -> PyTree:
+        losses = on_device(np.cos(np.arange(task.count) ** 2, dtype=task.controls.dtype))
+        return 0.0 if measure is None or measure is risk.mean else measure(losses, task.weights)
+
+    realisations, is_exact = _old_digest(xs)
+    objects = isinstance(xs.arrays, np.ndarray) and xs.arrays.dtype == object
+    cells = [c for c in xs.arrays.ravel() if isinstance(c, str | int | float)] if objects else []
+    names = str((xs.columns, cells))
+    now = {
+        "realisations": realisations,
+        "names in the realisations": hashlib.sha256(names.encode()).hexdigest()[:16],
+        "x_mean": None if task.x_mean is None else _old_digest(Realisations([task.x_mean]))[0],
+        "the constraints' risk": sketch([probed(each.risk) for each in task.constraints]),
+        "linear constraints": sketch(task.linear.matrix),
+        "their limits": sketch([task.linear.lower, task.linear.upper]),
+        "weights": sketch(task.weights),
+        "risk": sketch(probed(task.risk)),
+    }
+    then = stored.about["settings"]
+    _storage.check_same(path, then, {name: now[name] for name in now if name in then})
+    for round_ in stored.rounds:
+        points = () if round_.purpose == EARLIER else round_.controls
+        if not all(task.linear.holds(point, task.controls.dtype) for point in points):
+            raise _storage.made_otherwise(path, "its points break the linear constraints' limits")
+    rough = {"realisations": not is_exact, "linear constraints": len(task.linear.matrix)}
+    return [f"the {name}, which its old format holds only in part" for name in rough if rough[name]]
 
 
 def _add_rounds(header: Json, arrays: dict[str, np.ndarray]) -> None:

@@ -17,7 +17,7 @@ import bowl_run
 import numpy as np
 import optax
 import pytest
-from bowl_run import OLD_FORMAT, XS, bowl
+from bowl_run import XS, bowl
 from helpers import DATA, file_size_limit
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -92,7 +92,6 @@ def test_load_run_works_before_the_start_is_scored(path):
         eo.load_run(path.with_name("other.npz"))
 
 
-@OLD_FORMAT
 def test_a_version_1_file_opens_whole_and_is_carried_on(path):
     shutil.copyfile(DATA / "run_v1.npz", path)
     loaded = eo.load_run(path)
@@ -109,7 +108,6 @@ def test_a_version_1_file_opens_whole_and_is_carried_on(path):
     assert_allclose(longer.controls, [0.4, -0.2], atol=0.05)
 
 
-@OLD_FORMAT
 @pytest.mark.parametrize("named", [False, True])
 def test_a_finished_version_1_run_is_ranked_by_the_calls_own_weights(path, named):
     with np.load(DATA / "run_v1.npz") as old:
@@ -301,7 +299,6 @@ def test_an_executor_that_cannot_be_used_is_refused_at_once():
             eo.Simulator(bowl, executor=executor)
 
 
-@OLD_FORMAT
 @pytest.mark.parametrize("name", ["enopt", "surrogate"])
 def test_a_version_2_file_and_its_log_open_whole_and_are_carried_on(tmp_path, name):
     """Each sample was left in the middle of a round, with one failure in it."""
@@ -317,3 +314,21 @@ def test_a_version_2_file_and_its_log_open_whole_and_are_carried_on(tmp_path, na
     assert (best.method, best.evaluations) == (name, 45 + simulator.evaluations)
     assert best.simulations[:45].equals(table)
     assert_allclose(best.controls, [0.4, -0.2], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "sample, change, cause",
+    [
+        ("run_v1.npz", {"xs": XS[::-1]}, "realisations was"),
+        ("run_v2/enopt.npz", {"xs": XS[::-1]}, "realisations was"),
+        ("run_v2/enopt.npz", {"weights": [1, 2, 3, 4]}, "weights was"),
+        ("run_v2/enopt.npz", {"risk": eo.cvar(0.5)}, "risk was"),
+    ],
+)
+def test_an_old_file_of_another_run_is_refused(path, sample, change, cause):
+    shutil.copyfile(DATA / sample, path)
+    simulator = eo.Simulator(bowl)
+    with pytest.raises(ValueError, match=cause):
+        bowl_run.run(simulator, checkpoint=path, **change)
+    assert simulator.evaluations == 0
+    assert path.read_bytes() == (DATA / sample).read_bytes()
