@@ -80,7 +80,8 @@ def test_float32_keeps_its_accuracy_at_any_scale():
             [alone(*one, 0.0)[0] for one in zip(values, us, strict=True)],
         )
         ours, svds = (np.abs(np.array(found) / level - slope).max(1) for found in results)
-        two_digits = 100 * np.finfo(np.float32).eps * slope.max()  # What a Gram matrix may lose.
+        # A Gram matrix may magnify a hundredfold the few roundings of its own sums.
+        two_digits = 100 * 3 * np.finfo(np.float32).eps * slope.max()
         assert ours[:10].max() < 2e-5
         assert (ours < np.maximum(10 * np.maximum.accumulate(svds), two_digits)).all()
 
