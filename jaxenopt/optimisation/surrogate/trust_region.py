@@ -90,9 +90,9 @@ def _best_within(
     norms = np.maximum(hidden.steepness(basis), 1e-300)
     barred = hidden.normals @ basis / norms[:, None]
     to_planes = hidden.room(origin) / norms
-    room = space.room(origin) / reach
-    rows = space.rows[room < 1]
-    room = room[room < 1]
+    room = space.room(origin)
+    rows = space.rows[room < reach]
+    room = room[room < reach] / reach
     soft = len(margins) + len(barred)
 
     @functools.lru_cache(1)
