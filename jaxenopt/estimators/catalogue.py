@@ -22,6 +22,7 @@ from jaxenopt.controls.labels import labels_of
 from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators import kernel, members
 from jaxenopt.estimators.arguments import Options, flat_call
+from jaxenopt.estimators.definition import Ensemble
 from jaxenopt.estimators.estimator import Estimate, Estimator, no_answer
 from jaxenopt.evaluation.evaluator import BlackBox, columns_of, in_one_order, with_names
 from jaxenopt.status import Status, first_status, readable
@@ -69,6 +70,11 @@ class PlainFunction:
                 f"(objectives, {d}), but returned shape {gradient.shape}."
             )
         return gradient
+
+    def of(self, e: Ensemble, x_mean: PyTree, loss: Loss, **more: PyTree) -> Array:
+        """The `(objectives, d)` gradient, from what a study or a run has for any estimator."""
+        offered = {"reg": e.reg, "mean": e.mean, "x_mean": x_mean, "key": e.given_key}
+        return jnp.atleast_2d(self(loss, e.xs, e.controls.T, **offered | more))
 
 
 def count_calls(run: Callable[..., Array], loss: Loss, *arguments: PyTree) -> int:

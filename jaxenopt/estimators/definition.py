@@ -255,6 +255,7 @@ class Definition:
         return run(safe, *on_device((ensemble, *rest)))
 
     def first_half(self, ensemble: Ensemble) -> Blocks:
+        """The pairs to evaluate. Every call, study and run comes here, and then to `combined`."""
         return tuple(self.pairs(ensemble))
 
     def planned_pairs(self, ensemble: Ensemble, evaluator: Evaluator) -> Blocks:

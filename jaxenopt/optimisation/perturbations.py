@@ -150,7 +150,7 @@ class Design:
         blocks = []
         lists = []
         columns = []
-        for block in self.estimator.pairs(ensemble):
+        for block in self.estimator.first_half(ensemble):
             listed = as_list(block, len(slots))
             points = stored(frame.outward(listed.controls.T, bounds.project).T)
             # The mean model's index is −1, so what is appended here stands for it.
@@ -163,16 +163,9 @@ class Design:
 
     def _called(self, loss: Loss, ensemble: Ensemble) -> Array:
         """What a plain function returns. It evaluates the loss by itself."""
-        return self.estimator(
-            loss,
-            ensemble.xs,
-            ensemble.controls.T,
-            reg=self.reg.astype(ensemble.controls.dtype),
-            mean=ensemble.mean,
-            x_mean=self._task.x_mean,
-            key=ensemble.key,
-            baseline=cast(Array, ensemble.baseline)[0],
-        )
+        baseline = cast(Array, ensemble.baseline)[0]
+        function = cast(PlainFunction, self.estimator)
+        return function.of(ensemble, self._task.x_mean, loss, key=ensemble.key, baseline=baseline)
 
     def gradient(
         self, perturbations: Perturbations, results: Values
@@ -189,7 +182,7 @@ class Design:
             return from_list(block, self._weighted(result, factors, level))[0]
 
         if isinstance(self.estimator, PlainFunction):
-            gradient = self._called(loss, ensemble).reshape(1, -1)
+            gradient = self._called(loss, ensemble)
             return gradient, first_status((~jnp.isfinite(gradient).all(), Status.FAILED)), ()
         values = tuple(map(of_block, blocks, columns, results))
         result, status = self.estimator.finish(ensemble, blocks, values)

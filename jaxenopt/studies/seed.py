@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxenopt._checks import is_key, typed_key
 from jaxenopt._cpu import stored
-from jaxenopt._types import Loss, PyTree
+from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import AnyEstimator, PlainFunction, count_calls, is_ours
 from jaxenopt.estimators.definition import Blocks, Ensemble, baseline_pairs, own_key
@@ -230,8 +230,8 @@ class Seed:
         evaluator, ensemble = self._inputs[self._settings.points_for(estimator)]
         regs = self._regs if estimator.regularised else self._regs[:1]
         if isinstance(estimator, PlainFunction):
-            call = functools.partial(self._call, estimator, ensemble, evaluator.loss)
-            return jax.vmap(call)(regs)
+            given = ensemble, self._settings.problem.x_mean, evaluator.loss
+            return jax.vmap(lambda reg: estimator.of(*given, reg=reg))(regs)
         if estimator.settings is not None:
             ensemble = replace(ensemble, settings=estimator.settings)
         if not is_ours(estimator):
@@ -240,7 +240,7 @@ class Seed:
             # With two distinct members, it must project nothing off.
             baseline = jnp.where(self._distinct > 2, ensemble.paired_baseline, 0)
             ensemble = replace(ensemble, baseline=baseline)
-        blocks = estimator.pairs(ensemble)
+        blocks = estimator.first_half(ensemble)
         values = tuple(map(evaluator.values, blocks))
 
         def combined(ensemble: Ensemble) -> PyTree:
@@ -269,12 +269,7 @@ class Seed:
         """The pairs that the estimator would evaluate for one objective, ℓ(X, μ) included."""
         evaluator, ensemble = self._bare[self._settings.points_for(estimator)]
         if isinstance(estimator, PlainFunction):
-            call = functools.partial(self._call, estimator, ensemble)
-            return count_calls(call, evaluator.loss, self._regs[0])
+            call = functools.partial(estimator.of, ensemble, self._settings.problem.x_mean)
+            return count_calls(lambda loss, reg: call(loss, reg=reg), evaluator.loss, self._regs[0])
         ensemble = replace(ensemble, settings=estimator.settings)
         return estimator.cost(ensemble, evaluator) + estimator.baseline * evaluator.count
-
-    def _call(self, function: PlainFunction, e: Ensemble, loss: Loss, reg: Array) -> Array:
-        x_mean = self._settings.problem.x_mean
-        offered = {"reg": reg, "mean": e.mean, "x_mean": x_mean, "key": e.given_key}
-        return jnp.atleast_2d(function(loss, e.xs, e.controls.T, **offered))
