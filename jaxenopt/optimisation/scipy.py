@@ -169,7 +169,7 @@ class ScipyAdapter:
         failed = np.concatenate(list(map(failed_rows, results)))
         self.evaluations += len(failed)
         self.failures += int(failed.sum())
-        if failed.all() or 1 - failed.mean() < self._task.min_success:
+        if failed.all() or self._task.too_few(len(failed), (~failed).sum()):
             raise EvaluationError(
                 f"{failed.sum()} of {len(failed)} evaluations failed. "
                 f"The first error: {self._task.evaluator.first_error or 'NaN or infinity'}"
@@ -341,9 +341,8 @@ class _Scaled:
             )
 
         def slopes(z: np.ndarray) -> np.ndarray:
-            found = given.jac(
-                self.unscaled(z)
-            )  # SciPy refuses a mix of sparse and dense Jacobians.
+            found = given.jac(self.unscaled(z))
+            # SciPy refuses a mix of sparse and dense Jacobians.
             dense = found.toarray() if scipy.sparse.issparse(found) else found
             return np.atleast_2d(dense) * self._ranges
 

@@ -23,7 +23,7 @@ from jaxenopt.optimisation.enopt.setup import Reliability, Setup, State, select
 from jaxenopt.optimisation.perturbations import Perturbations
 from jaxenopt.optimisation.record.result import History
 from jaxenopt.optimisation.task.risk import or_one
-from jaxenopt.optimisation.task.task import RECENCY
+from jaxenopt.optimisation.task.task import recently
 from jaxenopt.sampling.philox import philox
 from jaxenopt.status import Status
 
@@ -94,15 +94,11 @@ def _counted(state: State, pairs: Pairs, result: Array) -> State:
 
 
 def _with_success_rate(setup: Setup, state: State, runs: int, failures: Array) -> State:
-    """The state after a round, stopped if too few of the recent runs have succeeded.
-
-    Earlier rounds fade slowly, so that one unlucky round stops nothing.
-    """
+    """The state after a round, stopped if too few of the recent runs have succeeded."""
     reliability = state.inner.reliability
-    recent = reliability.recent * RECENCY**runs + jnp.array([runs, runs - failures], jnp.float32)
+    recent = recently(reliability.recent, jnp.array([runs, runs - failures], jnp.float32))
     state = state.with_inner(reliability=reliability._replace(recent=recent))
-    too_few = recent[1] < setup.task.min_success * recent[0]
-    return state.stopped_if((too_few, Status.TOO_MANY_FAILURES))
+    return state.stopped_if((setup.task.too_few(*recent), Status.TOO_MANY_FAILURES))
 
 
 def _scored(setup: Setup, state: State, pairs: Pairs, result: Array) -> tuple[State, Array, Array]:
@@ -333,8 +329,8 @@ def _accept_or_backtrack(
     counted = _counted(state, pairs, result)
     moved, better, gaps = _scored(setup, _moved(setup, counted, pairs), pairs, result)
     its_fault = gaps.any() & (counted.inner.reliability.expected_gaps(gaps) < _HARDLY_EVER)
-    least = max(math.ceil(setup.task.min_success * len(result)), 1)
-    enough = moved.inner.scores.measured.sum() >= least
+    successes = moved.inner.scores.measured.sum(dtype=jnp.float32)
+    enough = (successes > 0) & ~setup.task.too_few(len(result), successes)
     accepted = enough & ~its_fault & (better | (not setup.backtracks))
     pending = ~accepted
     moved = moved.with_inner(improved=better, step_length=jnp.minimum(2 * search.length, 1))

@@ -14,7 +14,7 @@ from jaxenopt.optimisation.surrogate.setup import FIRST_SPREAD
 from jaxenopt.optimisation.surrogate.space import Space
 from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, Rounds, State, rows_of, succeeded
 from jaxenopt.optimisation.task.bounds import BOLD_WIDENING, NARROWING, WIDENING
-from jaxenopt.optimisation.task.task import RECENCY
+from jaxenopt.optimisation.task.task import recently
 from jaxenopt.status import Status
 
 # Lengths, as shares of the controls' ranges.
@@ -179,7 +179,7 @@ def _unnoticed(state: State, new: Simulated) -> float:
 def _count_failures(state: State, new: Simulated, hidden: HiddenConstraints) -> bool:
     """End the run if too many fail. Return whether more failed than chance explains."""
     count = len(new.ids)
-    least = state.setup.task.min_success
+    task = state.setup.task
     failed = ~succeeded(state.memory.values[-count:])
     bad = ~succeeded(new.values)  # Penalties too.
     by_chance = bad & ~hidden.explained[-count:]
@@ -189,9 +189,9 @@ def _count_failures(state: State, new: Simulated, hidden: HiddenConstraints) -> 
     runs, failures = state.chance + _PRIOR_COUNTS
     surprise = special.bdtrc(lost - 1, tried, failures / runs) < _SIGNIFICANCE
     state.chance += [tried, by_chance[known].sum()]
-    state.recent = RECENCY**count * state.recent + [count, count - by_chance[failed].sum()]
-    state.lean_rounds = state.lean_rounds + 1 if 1 - failed.mean() < least else 0
-    too_few = state.recent[1] < least * state.recent[0] and state.lean_rounds * count >= _POOR_RUNS
+    state.recent = recently(state.recent, np.array([count, count - by_chance[failed].sum()]))
+    state.lean_rounds = state.lean_rounds + 1 if task.too_few(count, (~failed).sum()) else 0
+    too_few = task.too_few(*state.recent) and state.lean_rounds * count >= _POOR_RUNS
     if (too_few and state.lean_rounds > 1) or (failed.all() and state.lean_rounds > _POOR_ROUNDS):
         state.status = Status.TOO_MANY_FAILURES
     return all(bad) or (surprise and lost > _CRASHED_SHARE * tried)

@@ -99,7 +99,7 @@ def init(setup: Setup, recall: Recall) -> Rounds[State]:
         return state
     state.best_measures = scoring.first_measures(state, None)
     state.slacks = slacks_of(setup.task, state.first_values[state.known])
-    if successes < setup.task.min_success * setup.count:
+    if setup.task.too_few(setup.count, successes):
         state.status = Status.TOO_MANY_FAILURES
     elif not setup.space.size:
         state.status = Status.NO_SPREAD

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -41,9 +41,11 @@ from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wante
 from jaxenopt.optimisation.task.risk import Risk, Scores, checked_risk
 from jaxenopt.sampling.gaussian import Gaussian
 
+Counts = TypeVar("Counts", Array, np.ndarray)
+
 DEFAULT_STEPS = 100
 ENOUGH_STEPS = 5  # A shorter run that gains nothing is not reported as `NO_PROGRESS`.
-RECENCY = 0.9  # Each simulation fades those before it by this, so `min_success` sees the last few.
+_RECENCY = 0.9  # Each simulation fades those before it by this, so `min_success` sees the last few.
 _MOST = 2**30  # Counts are 32-bit integers.
 
 
@@ -209,6 +211,10 @@ class Task:
         """M, the number of realisations."""
         return self.evaluator.count
 
+    def too_few(self, runs: Flat | int, successes: Flat | int) -> Array:
+        """Whether so many successes fall short. Every method, and SciPy's, gives up by this."""
+        return cast(Array, successes < self.min_success * runs)
+
     def value(self, scores: Scores) -> Array:
         """The robust objective of these scores."""
         return self.risk(scores.values, scores.weights(self.weights))
@@ -226,6 +232,11 @@ class Task:
         if len(self.linear.matrix):
             self.linear.check_start(self.controls, np.asarray(flat), self.bounds, self.integer)
         return flat, inside
+
+
+def recently(before: Counts, latest: Counts) -> Counts:
+    """Runs and successes: the latest, and the earlier ones faded. One bad round stops nothing."""
+    return before * _RECENCY ** latest[0] + latest
 
 
 def smooth_covariance(
