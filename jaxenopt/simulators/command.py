@@ -1,6 +1,5 @@
 """`Command`: a program as a simulator, with a folder for each run, and nothing that outlives it."""
 
-import codecs
 import errno
 import glob
 import inspect
@@ -82,14 +81,6 @@ def _fresh_folder(root: Path, number: int, label: str) -> Path:
                 raise
 
 
-def _close_folder(folder: Path, keep: bool) -> None:
-    """Mark a folder from `_fresh_folder` as finished, or remove it."""
-    if keep:
-        (folder / _UNFINISHED).unlink(missing_ok=True)
-    else:
-        _remove(folder)
-
-
 def _remove_unfinished(root: Path, number: int, simulation: str) -> None:
     """Remove the folders in which this very simulation was cut off by a kill."""
     for folder in itertools.takewhile(os.path.lexists, _attempts(root, number)):
@@ -99,38 +90,22 @@ def _remove_unfinished(root: Path, number: int, simulation: str) -> None:
                 _remove(folder)
 
 
-@dataclass(frozen=True)
-class _Lease:
-    """A file that exists while a batch is waited for. No executor can stop a job that has begun."""
-
-    path: Path
-    host: str
-
-    @contextmanager
-    def job(self) -> Iterator[Callable[[], bool]]:
-        """Register a job, and yield how it can tell that it is still wanted."""
-        ended: Future[None] = Future()
-        _local_jobs.get(self.path, []).append(ended)
-        is_visible = self.host == socket.gethostname() or self.path.exists()
-        try:
-            yield self.path.exists if is_visible else lambda: True
-        finally:
-            ended.set_result(None)
-
-
 @contextmanager
-def _leasing(root: Path) -> Iterator[_Lease]:
-    """Hold a lease. On leaving, local jobs have ended their programs. Others soon will."""
+def _leasing(root: Path) -> Iterator[Path]:
+    """Hold a file while a batch is waited for, since no executor can stop a job that has begun.
+
+    On leaving, local jobs have ended their programs. Others soon will.
+    """
     prepare_folder(root)
     _sweep(root)
-    path = _transient(root)
-    path.touch()
-    _local_jobs[path] = []
+    lease = _transient(root)
+    lease.touch()
+    _local_jobs[lease] = []
     try:
-        yield _Lease(path, socket.gethostname())
+        yield lease
     finally:
-        path.unlink(missing_ok=True)
-        wait(_local_jobs.pop(path), _PATIENCE)
+        lease.unlink(missing_ok=True)
+        wait(_local_jobs.pop(lease), _PATIENCE)
 
 
 def _run_program(
@@ -189,23 +164,24 @@ def _ending(code: int | None, timeout: float) -> str:
     return f"was killed by signal {-code} ({name})"
 
 
-def _script_fault(path: str) -> str | None:
-    """Why the system cannot start this file, if it is a script. It would say that it is missing."""
-    try:
-        with open(path, "rb") as file:
-            line = file.readline(256)
-    except OSError:
-        return None
-    if line.startswith(codecs.BOM_UTF8 + b"#!"):
-        return f"{path} has a byte order mark before its #! line. Save it as UTF-8 without one."
-    if not line.startswith(b"#!"):
-        return None
-    if line.endswith(b"\r\n"):
-        return f"{path} has Windows line ends, which spoil its #! line. Convert it with dos2unix."
+def _check_script(path: str) -> None:
+    """Refuse a script that cannot start. The system would say that it is missing."""
+    head = b"\0"
+    with suppress(OSError), open(path, "rb") as file:
+        head = file.read(256)
+    line = head.partition(b"\n")[0]
     interpreter = os.fsdecode(b"".join(line[2:].split()[:1]))
-    if os.path.isabs(interpreter) and not os.path.exists(interpreter):
-        return f"The #! line of {path} names {interpreter}, an interpreter that is missing here."
-    return None
+    if b"\0" in head or sys.platform == "win32":
+        return
+    if not line.startswith(b"#!"):
+        fault = "is no program. If it is a script, give it a #! line, and no byte order mark"
+    elif line.endswith(b"\r"):
+        fault = "has Windows line ends, which spoil its #! line. Convert it with dos2unix"
+    elif os.path.isabs(interpreter) and not os.path.exists(interpreter):
+        fault = f"has a #! line that names {interpreter}, an interpreter that is missing here"
+    else:
+        return
+    raise FileNotFoundError(f"{path} {fault}.")
 
 
 def _end_of_logs(folder: Path) -> str:
@@ -232,22 +208,30 @@ class _Program:
     timeout: float
     env: dict[str, str | None]
 
-    def run(self, lease: _Lease, number: int, name: str, needs: Needs, *pair: PyTree) -> PyTree:
+    def run(self, lease: Path, number: int, name: str, needs: Needs, *pair: PyTree) -> PyTree:
         """One simulation. Its name tells it from any other with its number."""
-        with lease.job() as wanted:
-            folder = _fresh_folder(self.root, number, f"{name}\n{lease.path.name}")
-            keep = self.keep == "all"
+        # Another machine may not share the folder.
+        is_visible = socket.gethostname() in lease.name.split() or lease.exists()
+        wanted = lease.exists if is_visible else lambda: True
+        folder = _fresh_folder(self.root, number, f"{name}\n{lease.name}")
+        keep = self.keep == "all"
+        ended: Future[None] = Future()
+        _local_jobs.get(lease, []).append(ended)
+        try:
             if name and not keep:
                 _remove_unfinished(self.root, number, name)
-            try:
-                if wanted():
-                    return self._simulate(folder, pair, needs, wanted)
-            except Exception:
-                if wanted():
-                    keep = self.keep != "none"
-                    raise
-            finally:
-                _close_folder(folder, keep)
+            if wanted():
+                return self._simulate(folder, pair, needs, wanted)
+        except Exception:
+            if wanted():
+                keep = self.keep != "none"
+                raise
+        finally:
+            if keep:
+                (folder / _UNFINISHED).unlink(missing_ok=True)
+            else:
+                _remove(folder)
+            ended.set_result(None)
         raise Explained(f"It was stopped, as its run has let go of {self.root}.")
 
     def _simulate(
@@ -267,6 +251,7 @@ class _Program:
             self.write(folder, *pair)
             stage = f"Starting {program}"
             env = {name: v for name, v in (os.environ | self.env).items() if v is not None}
+            _check_script(shutil.which(self.arguments[0], path=env.get("PATH")) or "")
             code = _run_program(self.arguments, folder, env, self.timeout, wanted)
             if code != 0:
                 raise failure(f"{program} {_ending(code, self.timeout)}.", code=code)
@@ -278,19 +263,10 @@ class _Program:
         except BadResult as error:
             fault = str(error)
         except (Exception, SystemExit) as error:
-            if stage.startswith("Starting") and (why := self._start_fault(error)):
-                raise failure(why) from None
             raise failure(f"{stage} raised {describe(error)}", f"\n{traceback_of(error)}") from None
         if fault:
             raise failure(f"{stage} {fault.removeprefix('It ')}")
         return result
-
-    def _start_fault(self, error: BaseException) -> str | None:
-        path = shutil.which(self.arguments[0], path=self.env.get("PATH")) or self.arguments[0]
-        fault = _script_fault(path)
-        if not fault and getattr(error, "errno", None) == errno.ENOEXEC:
-            return f"{path} is no program for this machine. If it is a script, give it a #! line."
-        return fault
 
 
 def _takes(function: Callable[..., object], count: int) -> bool:
@@ -370,8 +346,8 @@ class Command(Simulator):
         """The program as the jobs should name it. They run in other folders, or elsewhere."""
         remote = hasattr(self._executor, "_client")
         if found := shutil.which(program, path=path):
-            if not remote and sys.platform != "win32" and (fault := _script_fault(found)):
-                raise FileNotFoundError(fault)
+            if not remote:
+                _check_script(found)
             on_path = not os.path.dirname(program) and os.path.isabs(found)
             return program if on_path else os.path.abspath(found)
         if remote and self._executor.submit(shutil.which, program, os.X_OK, path).result():  # type: ignore[union-attr]

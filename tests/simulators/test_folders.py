@@ -9,11 +9,11 @@ from jaxenopt.simulators import command
 
 def simulate(root):
     with command._leasing(root) as lease:
-        folder = command._fresh_folder(root, 8, f"name\n{lease.path.name}")
+        folder = command._fresh_folder(root, 8, f"name\n{lease.name}")
         command._remove_unfinished(root, 8, "name")
         for name in "abc":
             (folder / name).write_text(name)
-        command._close_folder(folder, keep=False)
+        command._remove(folder)
 
 
 def test_resuming_tidies_up_after_a_kill_at_any_moment(tmp_path, monkeypatch):
