@@ -31,14 +31,6 @@ def is_closed_client(executor: Executor) -> bool:
     return getattr(getattr(executor, "_client", None), "status", None) in ("closing", "closed")
 
 
-def _gives_futures(executor: ExecutorLike) -> bool:
-    """Whether `submit` returns a `Future`. Unless it is an `Executor`, a job is tried."""
-    if isinstance(executor, Executor):
-        return True
-    submits = hasattr(executor, "submit") and not isinstance(executor, type)
-    return submits and hasattr(executor.submit(int), "add_done_callback")
-
-
 def checked_executor(executor: ExecutorLike) -> Executor:
     """A `concurrent.futures` executor that is safe beside JAX. A Dask client gives its own."""
     client = getattr(executor, "_client", executor)
@@ -50,7 +42,7 @@ def checked_executor(executor: ExecutorLike) -> Executor:
     ended = (getattr(executor, name, None) for name in ("_shutdown", "_shutdown_thread", "_broken"))
     if is_closed_client(executor) or any(flag and not callable(flag) for flag in ended):
         raise ValueError("This executor is shut down or broken. Make a new one.")
-    if not _gives_futures(executor):
+    if not isinstance(executor, Executor):
         raise TypeError(
             "executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4), or a "
             f"Dask client, not {executor!r:.60}. With any other scheduler, use eo.AskTell."
