@@ -231,10 +231,6 @@ class Controls:
     # Names and order.
 
     @property
-    def _skeleton(self) -> PyTree:
-        return self.tree.unflatten([0] * len(self.leaves))
-
-    @property
     def shapes(self) -> list[tuple[int, ...]]:
         """Of the arrays, in the flat order."""
         return [leaf.shape for leaf in self._flat_leaves]
@@ -274,12 +270,11 @@ class Controls:
     @property
     def paths(self) -> list[str]:
         """JAX's own names for the flat vector's entries, such as `layers.0.weight[0,1]`."""
-        paths = jax.tree.leaves_with_path(self._skeleton)
         return [
-            jax.tree_util.keystr(path, simple=True, separator=".")
+            ".".join(str(key) for _, key in leaf.path)
             + (f"[{','.join(map(str, index))}]" if index else "")
-            for (path, _), shape in zip(paths, self.shapes, strict=True)
-            for index in np.ndindex(shape)
+            for leaf in self._flat_leaves
+            for index in np.ndindex(leaf.shape)
         ]
 
     @property
@@ -327,14 +322,17 @@ class Controls:
                 raise self._mismatch(name, value) from None
 
         try:
-            parts = list(_for_each_leaf(value, self._skeleton, absent))
+            parts = list(_for_each_leaf(value, self.tree.unflatten(self._flat_leaves), absent))
         except ValueError:
             raise self._mismatch(name, value) from None
         return as_vectors(list(map(for_leaf, self._flat_leaves, parts)))
 
-    def _are_names(self, labels: Labels) -> bool:
-        """Whether an axis's labels are more than pandas' own numbering."""
-        return labels != tuple(range(len(labels))) or set(labels) == set(self.flat_labels)
+    def _has_names(self, value: PyTree) -> bool:
+        """Whether it is a mapping, or has labels that are more than pandas' own numbering."""
+        return isinstance(value, Mapping) or any(
+            own != tuple(range(len(own))) or set(own) == set(self.flat_labels)
+            for own in labels_of(value)
+        )
 
     def by_label(self, name: str, table: PyTree) -> PyTree:
         """A pandas object that has the controls along each axis, in the flat order."""
@@ -348,7 +346,7 @@ class Controls:
         """Variances or a matrix, in the flat order. An unlabelled one is in that order already."""
         if is_tree(cov, 2):
             return self.broadcast("cov", cov)
-        if any(map(self._are_names, labels_of(cov))):
+        if self._has_names(cov):
             return self.by_label("cov", cov)
         if self.is_reordered and not isinstance(cov, InFlatOrder) and not is_traced(cov):
             array = np.asarray(cov)
@@ -363,12 +361,11 @@ class Controls:
 
         An unlabelled one is in the user's order. A labelled one may leave out its zeros.
         """
-        if is_pandas(matrix) and self._are_names(labels_of(matrix)[-1]):
-            rows = [matrix] if matrix.ndim == 1 else (row for _, row in matrix.iterrows())
-            return np.array([self._row(name, row) for row in rows]).reshape(-1, self.size)
         listed = matrix if isinstance(matrix, list | tuple) else [matrix]
-        if listed and all(isinstance(row, Mapping) for row in listed):
-            return np.array([self._row(name, row) for row in listed])
+        if len(labels_of(matrix)) == 2:
+            listed = [row for _, row in matrix.iterrows()]
+        if all(map(self._has_names, listed)):
+            return np.array([self._row(name, row) for row in listed]).reshape(-1, self.size)
         dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
         array = np.atleast_2d(np.asarray(dense, float))
         if array.shape[1:] != (self.size,):

@@ -1,6 +1,5 @@
 """The Gaussian distribution of controls or parameters, and coordinates that standardise it."""
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
 
@@ -219,9 +218,7 @@ def flattened(gaussian: Gaussian) -> Gaussian:
 
 def with_root(gaussian: Gaussian, root: Flat) -> Gaussian:
     """The same mean, with another spread."""
-    changed = copy.copy(gaussian)
-    changed.root = root
-    return changed
+    return Gaussian.tree_unflatten(gaussian.labels, (gaussian.mean, root))
 
 
 def scaled(gaussian: Gaussian, factor: float | Array) -> Gaussian:
