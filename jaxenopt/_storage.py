@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+from zipfile import ZipFile
 
 import numpy as np
 
@@ -150,10 +151,11 @@ def save(
 def load(path: Path, kind: str, version: int) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """The header and the arrays. The archive's checksums catch damage."""
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if broken := archive.zip and archive.zip.testzip():
-                raise ValueError(f"{broken} fails its checksum")
-            arrays = dict(archive)
+        with ZipFile(path) as archive:  # Only a member that is read whole has its checksum tested.
+            arrays = {
+                name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
+                for name in archive.namelist()
+            }
         header = json.loads(str(arrays.pop("header")))
         if header["format"] != kind:
             raise ValueError(f"it is a {header['format']}")

@@ -232,14 +232,13 @@ class Driver:
             elif self.checkpoint:
                 self.checkpoint.append(record)
         if self._callback and self.has_a_point and not round_.validation:
-            self._call_back(self._callback)
-
-    def _call_back(self, callback: Callback) -> None:
-        answer = callback(self._so_far())
-        is_true = answer is True or (getattr(answer, "dtype", None) == np.bool_ and np.all(answer))
-        if is_true and not self.record.steps[-1].status:
-            self._halt(Status.STOPPED, self._validate(conclude=True))
-            self.save()
+            answer = self._callback(self._so_far())
+            is_true = answer is True or (
+                getattr(answer, "dtype", None) == np.bool_ and answer.all()
+            )
+            if is_true and not record.steps[-1].status:
+                self._halt(Status.STOPPED, self._validate(conclude=True))
+                self.save()
 
     def _note_mutation(self) -> None:
         """Note if the simulator has changed its realisations, so the run can still resume."""

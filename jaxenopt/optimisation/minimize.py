@@ -1,6 +1,5 @@
 """`evaluate`, a run of one round, and `minimize`, as one JAX program or a loop on the host."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
@@ -77,25 +76,6 @@ def _evaluated(
             raise
     report_failures(run.record.rounds[0], what, is_needed and not run.has_a_point)
     return Scorer(run.task).evaluation(run.record)
-
-
-def validated(
-    finish: Callable[[], Result],
-    request_at: Callable[[PyTree], Request],
-    start: PyTree,
-    progress: bool | None,
-) -> Result:
-    """Validate a run that is one JAX program, and so has no record to hold the rounds."""
-    request = request_at(start)
-    first = _evaluated(request, "validation simulations at the start", True, progress)
-    result = finish()
-    try:
-        request = request_at(result.controls)
-        last = _evaluated(request, "validation simulations at the result", False, progress)
-    except BaseException as error:
-        vars(error)["result"] = result
-        raise
-    return replace(result, validation=Scorer(request.task).with_gain(first, last))
 
 
 def evaluate(
@@ -279,7 +259,6 @@ def maximize(loss: Loss, xs: PyTree, start: PyTree, **options: PyTree) -> Result
         >>> print(best.controls.round(1), f"{best.value:.1f}")
         [2.] 4.0
     """
-    inspect.signature(minimize).bind(loss, xs, start, **options)
     return _optimise(True, loss, xs, start, **options)
 
 
@@ -321,16 +300,21 @@ def _optimise(
 
     with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
         task = Task.of(loss, xs, start, of_task, maximize)
-
-    def finish() -> Result:
+    if validation is not None:  # One JAX program has no record to hold these rounds.
+        request = validation_request(loss, validation, given, maximize, start)
+        first = _evaluated(request, "validation simulations at the start", True, progress)
+    with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
         assert spec.in_jax
-        with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
-            result = spec.in_jax(task, single_key(key), start, traced, **of_method)
-        if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
-            raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
-        return for_user(for_caller(result), task.controls.dress, maximize)
-
+        result = spec.in_jax(task, single_key(key), start, traced, **of_method)
+    if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
+        raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
+    result = for_user(for_caller(result), task.controls.dress, maximize)
     if validation is None:
-        return finish()
-    request_at = functools.partial(validation_request, loss, validation, given, maximize)
-    return validated(finish, request_at, start, progress)
+        return result
+    try:
+        request = validation_request(loss, validation, given, maximize, result.controls)
+        last = _evaluated(request, "validation simulations at the result", False, progress)
+    except BaseException as error:
+        vars(error)["result"] = result
+        raise
+    return replace(result, validation=Scorer(request.task).with_gain(first, last))

@@ -75,7 +75,7 @@ def _record_of(header: Json, arrays: dict[str, np.ndarray]) -> Record:
 
     record = Record({key: header[key] for key in _ABOUT})
     record.names = tuple(header["outputs"])
-    record.order = None if header["order"] is None else tuple(header["order"])
+    record.order = header["order"] and tuple(header["order"])
     record.is_confirmed = header["confirmed"]
     record.halted = header["halted"]
     record.validation = header["validation"]
@@ -137,11 +137,11 @@ def _append_to_log(path: Path, archive: str, entries: list[Entry]) -> None:
 
     It writes at a known offset and closes the file, which network file systems get right.
     """
-    lines = [_line([type(entry).__name__.lower(), vars(entry)]) for entry in entries]
     path.touch(0o600)
     with path.open("rb+", buffering=0) as file:
         end = file.seek(0, os.SEEK_END)
-        left = b"".join(lines if end else [_line({"continues": archive}), *lines])
+        left = b"" if end else _line({"continues": archive})
+        left += b"".join(_line([type(entry).__name__.lower(), vars(entry)]) for entry in entries)
         try:
             while left:
                 left = left[file.write(left) :]

@@ -68,21 +68,18 @@ def identity_of(task: Task, xs: Realisations, spread: PyTree) -> dict[str, Json]
 def _compared(path: Path, then: dict[str, Json], now: dict[str, Json]) -> list[str]:
     """Refuse a changed fingerprint, and say which could not be compared."""
     unchecked = []
-    changed = []
     for name, own in now.items():
         same = is_same(then[name], own)
         if not same and then[name].get("mutable"):
             unchecked.append(f"the {name}, which the simulator itself changes")
         elif not same:
-            changed.append(name)
+            raise _storage.made_otherwise(path, f"the {name} have changed")
         elif own["opaque"]:
             unchecked.append(f"what each {' or '.join(own['opaque'][:3])} in the {name} holds")
         elif own["private"] != then[name]["private"]:
             unchecked.append(
                 f"the private attributes of the {name}, which differ but may be caches"
             )
-    if changed:
-        raise _storage.made_otherwise(path, f"the {' and the '.join(changed)} have changed")
     return unchecked
 
 
@@ -110,7 +107,7 @@ def check_same_run(
     if identity := stored.about.get("identity"):
         unchecked = _compared(path, identity, about["identity"])
     else:
-        unchecked = check_old_digests(path, stored, task, xs)
+        unchecked = check_old_digests(path, stored, about["settings"], task, xs)
     limits = Limits(*stored.about["limits"])
     spent = stored.size, len(stored.history)
     for name, old, new, used in zip(("budget", "steps"), limits, task.limits, spent, strict=False):
@@ -140,12 +137,11 @@ def check_same_outputs(path: Path, then: Wanted | None, now: Wanted) -> None:
 
 def check_same_earlier(path: Path, stored: Record, now: tuple[Proposed, Ended] | None) -> None:
     """Refuse other earlier simulations than the record began with."""
-    then = next((round_ for round_ in stored.rounds if round_.purpose == EARLIER), None)
-    had = len(then.ids) if then else 0
+    then = stored.table([round_ for round_ in stored.rounds if round_.purpose == EARLIER])
     has = len(now[1].ids) if now else 0
-    if had != has:
-        raise _storage.made_otherwise(path, f"earlier had {had} rows and now has {has}")
-    if not then or not now:
+    if then.size != has:
+        raise _storage.made_otherwise(path, f"earlier had {then.size} rows and now has {has}")
+    if not now:
         return
 
     def compare(name: str, old: np.ndarray, new: np.ndarray) -> None:

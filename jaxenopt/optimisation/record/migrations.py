@@ -16,13 +16,12 @@ import jax
 import numpy as np
 
 from jaxenopt import _storage
-from jaxenopt._checks import is_key, on_device
+from jaxenopt._checks import is_key
 from jaxenopt._fingerprint import sketch
-from jaxenopt._types import Json, PyTree
+from jaxenopt._types import Json
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import VALUE
 from jaxenopt.optimisation.record.record import EARLIER, Record, Step
-from jaxenopt.optimisation.task import risk
 from jaxenopt.optimisation.task.task import Task, measures_of
 from jaxenopt.simulators.evaluator import Realisations
 from jaxenopt.status import Status
@@ -94,16 +93,15 @@ def _old_digest(xs: Realisations) -> tuple[str, bool]:
     return digest.hexdigest()[:16], is_exact
 
 
-def check_old_digests(path: Path, stored: Record, task: Task, xs: Realisations) -> list[str]:
+def check_old_digests(
+    path: Path, stored: Record, settings: Json, task: Task, xs: Realisations
+) -> list[str]:
     """Refuse another run's file of version 1 or 2, and say what its digests leave in doubt.
 
     A digest cannot be converted, and without it other realisations would be mixed with the stored.
     """
-
-    def probed(measure: risk.Risk | None) -> PyTree:
-        losses = on_device(np.cos(np.arange(task.count) ** 2, dtype=task.controls.dtype))
-        return 0.0 if measure is None or measure is risk.mean else measure(losses, task.weights)
-
+    # They held only the first of today's probes of each risk measure.
+    risk, *risks = np.sinh([probes["≈"][0] for name, probes in settings.items() if "risk" in name])
     realisations, is_exact = _old_digest(xs)
     objects = isinstance(xs.arrays, np.ndarray) and xs.arrays.dtype == object
     cells = [c for c in xs.arrays.ravel() if isinstance(c, str | int | float)] if objects else []
@@ -112,11 +110,11 @@ def check_old_digests(path: Path, stored: Record, task: Task, xs: Realisations) 
         "realisations": realisations,
         "names in the realisations": hashlib.sha256(names.encode()).hexdigest()[:16],
         "x_mean": None if task.x_mean is None else _old_digest(Realisations([task.x_mean]))[0],
-        "the constraints' risk": sketch([probed(each.risk) for each in task.constraints]),
+        "the constraints' risk": sketch(risks),
         "linear constraints": sketch(task.linear.matrix),
         "their limits": sketch([task.linear.lower, task.linear.upper]),
         "weights": sketch(task.weights),
-        "risk": sketch(probed(task.risk)),
+        "risk": sketch(risk),
     }
     then = stored.about["settings"]
     _storage.check_same(path, then, {name: now[name] for name in now if name in then})
