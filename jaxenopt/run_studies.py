@@ -47,7 +47,7 @@ if TYPE_CHECKING:
 
 
 Options = Mapping[str, PyTree]
-Shown = Callable[[Iterable[PyTree], int], Iterable[PyTree]]  # So many parts, with a progress bar.
+Bar = Callable[..., Iterable[PyTree]]
 _OF_THE_SCORE = ("objective", "risk", "constraints")
 
 
@@ -65,6 +65,7 @@ class Trials:
     """What all runs of a study share. Each function takes the two words of a seed's key."""
 
     problem: Problem
+    loss: Loss
     start: PyTree
     shared: Options
     maximize: bool
@@ -78,7 +79,7 @@ class Trials:
 
     @property
     def in_jax(self) -> bool:
-        return not isinstance(self.problem.loss, BlackBox)
+        return not isinstance(self.loss, BlackBox)
 
     def can_be_mapped(self, options: Options) -> bool:
         """Whether the method's runs can share one program, under `vmap`."""
@@ -101,10 +102,6 @@ class Trials:
         xs = jax.tree.map(lambda leaf: leaf[np.asarray(chosen)], problem.uncertain)
         return as_given(problem, xs)
 
-    @property
-    def _loss(self) -> Loss:
-        return with_names(self.problem.loss, 0, self.problem._columns)
-
     def _options(self, options: Options, words: Array) -> dict[str, PyTree]:
         key = jax.random.fold_in(typed_key(words), 1)
         own = {"x_mean": self.problem.x_mean, "key": key, "budget": int(self.budgets[-1])}
@@ -113,7 +110,7 @@ class Trials:
     def _run(self, options: Options, words: Array, **more: PyTree) -> Result:
         run = maximize if self.maximize else minimize
         xs = self._draw(words, False)
-        return run(self._loss, xs, self.start, **self._options(options, words), **more)
+        return run(self.loss, xs, self.start, **self._options(options, words), **more)
 
     def check(self, options: Options, words: Array) -> None:
         """Refuse a method's mistakes, without evaluating anything."""
@@ -142,24 +139,22 @@ class Trials:
     def on_host(self, options: Options, words: Array) -> Path:
         """The run, one round after another."""
 
-        def flat(controls: PyTree) -> np.ndarray:
-            return np.asarray(self.controls.broadcast("controls", controls), self.controls.dtype)
-
-        points = np.tile(flat(self.start), (len(self.budgets), 1))
+        flat = functools.partial(self.controls.broadcast, "controls")
+        points = np.tile(flat(self.start), (len(self.budgets), 1)).astype(self.controls.dtype)
 
         def note(so_far: Result) -> None:
             points[self.budgets >= so_far.evaluations] = flat(so_far.controls)
 
         result = self._run(options, words, callback=note, progress=False)
         note(result)
-        return Path(points, result.evaluations, int(result.status), bool(result.feasible))
+        return Path(points, result.evaluations, int(result.status), result.feasible)
 
     def scores(self, words: Array, point: Array) -> tuple[Array, Array]:
         """The robust objective on the seed's ensemble and on the fresh one, and their failures."""
         asked = TaskOptions(**{n: self.shared[n] for n in _OF_THE_SCORE if n in self.shared})
 
         def score(fresh: bool) -> tuple[Array, Array]:
-            task = Task.of(self._loss, self._draw(words, fresh), self.start, asked, self.maximize)
+            task = Task.of(self.loss, self._draw(words, fresh), self.start, asked, self.maximize)
             pairs = pairs_at(point, jnp.arange(task.count))
             losses = task.evaluator.listed(pairs)[:, 0]
             kept = jnp.isfinite(losses)
@@ -247,16 +242,17 @@ def study_runs(
         np.arange(count, budget, count * -(-budget // (count * _MOST_BUDGETS))), budget
     )
     with precision_for(problem.loss, start):
-        trials = Trials(problem, start, options, bool(maximize), count, fresh, budgets)
+        loss = with_names(problem.loss, 0, problem._columns)
+        trials = Trials(problem, loss, start, options, bool(maximize), count, fresh, budgets)
         for own in methods.values():
             trials.check(own, words[0])
-        found = []
-        for name, own in methods.items():
-            running = functools.partial(_with_a_bar, progress, f"{name}, runs")
-            scoring = functools.partial(_with_a_bar, progress, f"{name}, scores")
-            path = _paths(trials, own, words, executor, running)
-            found.append((path, *_scores(trials, words, path.points, scoring)))
-    return _dataset(trials, list(methods), *_stacked(found))
+        bar = functools.partial(progress_bar, progress, unit="step")
+        paths = _stacked(
+            _paths(trials, own, words, executor, functools.partial(bar, desc=str(name)))
+            for name, own in methods.items()
+        )
+        scores = _scores(trials, words, paths.points, functools.partial(bar, desc="scores"))
+    return _dataset(trials, list(methods), paths, *scores)
 
 
 def _check_methods(methods: Mapping[str, Options], shared: Options) -> None:
@@ -294,7 +290,7 @@ def _stacked(parts: Iterable[PyTree]) -> PyTree:
     return jax.tree.map(lambda *each: np.stack(each), *parts)
 
 
-def _mapped(function: Callable[..., PyTree], shown: Shown, *arrays: np.ndarray) -> PyTree:
+def _mapped(function: Callable[..., PyTree], bar: Bar, *arrays: np.ndarray) -> PyTree:
     """`vmap(function)(*arrays)`, in calls that are short enough, on every core."""
     size = len(arrays[0])
     cpu = has_cpu_shape(default_platform())
@@ -310,46 +306,36 @@ def _mapped(function: Callable[..., PyTree], shown: Shown, *arrays: np.ndarray) 
         with jax.enable_x64(wide), settings():
             return jax.device_get(program(*(array[chosen] for array in arrays)))
 
-    pool = ThreadPoolExecutor(core_count())
-    try:
-        parts = list(shown(pool.map(run, rows), len(rows)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with ThreadPoolExecutor(core_count()) as pool:
+        parts = list(bar(iterable=pool.map(run, rows), total=len(rows)))
     return jax.tree.map(lambda *each: np.concatenate(each)[:size], *parts)
 
 
 def _paths(
-    trials: Trials, options: Options, words: np.ndarray, executor: Executor | None, shown: Shown
+    trials: Trials, options: Options, words: np.ndarray, executor: Executor | None, bar: Bar
 ) -> Path:
     """One method's runs, stacked."""
     if trials.can_be_mapped(options):
-        return _mapped(functools.partial(trials.traced, options), shown, words)
+        return _mapped(functools.partial(trials.traced, options), bar, words)
     run = functools.partial(trials.on_host, options)
     if executor is None:  # Threads would wait for Python's lock, and a simulator may not be safe.
-        return _stacked(shown(map(run, words), len(words)))
+        return _stacked(map(run, bar(iterable=words)))
     remote = functools.partial(_pickled_run, cloudpickle.dumps(run), has_64_bits())
     with closing(in_order(executor, remote, iter(words), slot_count(executor) or 64)) as ended:
-        return _stacked(path for _, path in shown(ended, len(words)))
+        return _stacked(path for _, path in bar(iterable=ended, total=len(words)))
 
 
 def _scores(
-    trials: Trials, words: np.ndarray, points: np.ndarray, shown: Shown
+    trials: Trials, words: np.ndarray, points: np.ndarray, bar: Bar
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The `(seeds, budgets, 2)` scores, and the failures. A point that stays is scored once."""
-    moved = np.ones(points.shape[:2], bool)
-    moved[:, 1:] = (points[:, 1:] != points[:, :-1]).any(-1)
-    pairs = words[np.nonzero(moved)[0]], points[moved]
+    """Each point's two scores, and the failures. A point that stays is scored once."""
+    moved = np.diff(points, axis=2, prepend=np.nan).any(-1)
+    pairs = words[np.nonzero(moved)[1]], points[moved]
     if trials.in_jax:
-        values, failures = _mapped(trials.scores, shown, *pairs)
+        values, failures = _mapped(trials.scores, bar, *pairs)
     else:
-        values, failures = _stacked(shown(map(trials.scores, *pairs), moved.sum()))
-    return values[np.cumsum(moved).reshape(moved.shape) - 1], failures.sum()
-
-
-def _with_a_bar(
-    show: bool | None, name: str, parts: Iterable[PyTree], total: int
-) -> Iterable[PyTree]:
-    return progress_bar(show, iterable=parts, total=total, desc=name, unit="step")
+        values, failures = _stacked(map(trials.scores, bar(iterable=pairs[0]), pairs[1]))
+    return values[np.cumsum(moved).reshape(moved.shape) - 1], failures
 
 
 def _dataset(
