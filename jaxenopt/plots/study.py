@@ -4,6 +4,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import xarray
@@ -21,6 +22,7 @@ from jaxenopt.studies.results import (
     checked_study,
     paired_difference,
     shown_objectives,
+    truth_size,
     with_axes,
 )
 
@@ -47,10 +49,9 @@ _BELOW: Keywords = {
     "fontsize": 9,
     "title_fontsize": 9,
 }
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def _label(name: str, evaluations: np.ndarray, sizes: np.ndarray) -> str:
+def _label(sizes: np.ndarray, name: str, evaluations: np.ndarray) -> str:
     """The name, with its cost if that is a simple function of N."""
     multiple = evaluations[-1] // sizes[-1]
     for formula, costs in {"N²": sizes**2, "N": sizes, f"{multiple}N": multiple * sizes}.items():
@@ -59,14 +60,9 @@ def _label(name: str, evaluations: np.ndarray, sizes: np.ndarray) -> str:
     return name
 
 
-def _zero_guess(panel: xarray.Dataset, score: str) -> xarray.DataArray:
-    """The score of always answering zero, which is where a large λ takes an estimator."""
-    size = abs(panel["truth"]).mean("control")
-    return 90.0 * (size > 0) if score == "angle" else size * (score in ("rmse", "bias"))
-
-
-def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> tuple[bool, bool]:
-    """Draw it, and say whether it has upper bounds, and whether it has the line for zero."""
+def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> dict[str, Line2D]:
+    """Draw it, and give the legend's entries for all but the estimators."""
+    entries = {}
     bounds = []
     for name in panel["estimator"].values:
         curve = panel.sel(estimator=name)
@@ -77,34 +73,28 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
         axes.errorbar(x, resolved, np.nan_to_num(error), linewidth=1.3, elinewidth=0.8, **style)
         if lost.any():
             bounds.append((x, np.where(lost, y + 2 * error, y), lost, style["color"]))
-    zero = _zero_guess(panel, score)
-    has_zero = bool((zero > 0).any())
-    if has_zero:
-        if against == "spread" and zero.size > 1:
-            axes.plot(panel["spread"].values, zero.values, **_ZERO)
-        else:
-            axes.axhline(float(zero.mean()), **_ZERO)
+    # The score of always answering zero, which is where a large λ takes an estimator.
+    size = curve["truth"].values
+    zero = 90.0 * (size > 0) if score == "angle" else size * (score in ("rmse", "bias"))
+    if (zero > 0).any():
+        sloped = against == "spread" and zero.size > 1
+        line = axes.plot(x, zero, **_ZERO)[0] if sloped else axes.axhline(zero.mean(), **_ZERO)
+        # Each seed's own truth scatters, which adds to the RMS error of a fixed guess.
+        is_bound = score == "rmse" and panel.attrs.get("truth_over") == "ensemble"
+        entries["guessing zero" + " (at least)" * is_bound] = line
     for x, bound, lost, colour in bounds:
         axes.plot(x, bound, color=colour, linestyle=":", linewidth=0.8, zorder=1)
         axes.plot(x[lost], bound[lost], "v", color=colour, fillstyle="none", markersize=5)
+        marker = Line2D([], [], color=GREY, marker="v", fillstyle="none", linestyle=":")
+        entries["lost in noise: upper bound"] = marker
     axes.set(xlabel=_ABSCISSAE[against], xscale="log")
     if score == "within":
-        axes.axhline(_CONFIDENCE, **_ZERO)
+        entries[f"{_CONFIDENCE:.0%} of the seeds"] = axes.axhline(_CONFIDENCE, **_ZERO)
         axes.set_ylim(-0.03, 1.03)
     elif (panel[score] > 0).any():
         axes.set_yscale("log", nonpositive="mask")
     axes.grid(alpha=0.25)
-    return bool(bounds), has_zero
-
-
-def _tick_label(value: float, _: float) -> str:
-    if value <= 0:  # Evenly spaced ticks may begin outside the axis.
-        return ""
-    exponent = math.floor(math.log10(value) + 1e-9)
-    if -3 <= exponent <= 4:
-        return f"{value:g}"
-    factor = f"{value / 10.0**exponent:g}×"
-    return f"{factor * (factor != '1×')}10{str(exponent).translate(_SUPERSCRIPTS)}"
+    return entries
 
 
 def _thin_ticks(axes: Axes) -> None:
@@ -115,7 +105,7 @@ def _thin_ticks(axes: Axes) -> None:
             decades = LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5))
             axis.set_major_locator(decades if high > 8 * low else MaxNLocator(5, steps=[1, 2, 5]))
             axis.set_minor_locator(NullLocator())
-            axis.set_major_formatter(_tick_label)
+            axis.set_major_formatter("{x:g}")
 
 
 def _at_limit(errors: xarray.Dataset, degrees: float) -> xarray.Dataset:
@@ -159,10 +149,9 @@ def study_errors(
     if score == "within":
         errors = _at_limit(errors, degrees)
         degrees = float(errors["degrees"])
-    errors = with_axes(errors, "objective", "estimator", "size", "reg", "control", *variants)
-    chosen = shown_objectives(errors, objectives)
-    errors = errors.sel(objective=chosen)
-    best = best_reg(errors).assign(truth=errors["truth"])
+    best = best_reg(errors).assign(truth=truth_size(errors))
+    best = with_axes(best, "objective", "estimator", "size", *variants)
+    chosen = shown_objectives(best, objectives)
     best = best.sortby([axis for axis in ("size", "spread") if axis in best.dims])
     sizes = best["size"].values
     apart = {axis: best[axis].values for axis in variants if axis != against}
@@ -174,46 +163,32 @@ def study_errors(
     height = 4.6 if count == columns or len(cases) == 1 else 3.4
     figure, all_axes = panels(count, 3.4 if count > 1 else 6, height, columns)
     first = dict(zip(chosen, all_axes, strict=False))
-    shown = []
+    entries = {}
     for axes, (case, objective) in zip(all_axes, itertools.product(cases, chosen), strict=True):
         if axes is not first[objective]:
             axes.sharey(first[objective])
-        shown.append(_draw_panel(axes, best.sel(case | {"objective": objective}), score, against))
+        entries |= _draw_panel(axes, best.sel(case | {"objective": objective}), score, against)
         title = ", ".join([objective, *(_CASES[axis].format(at) for axis, at in case.items())])
         # Left to itself, a title measures every tick at every drawing.
         axes.set_title(title, y=1, fontsize=10 if case else None, parse_math=False)
     for axes in all_axes:
         _thin_ticks(axes)
-    regs = errors["reg"].values
+    regs = with_axes(errors, "reg")["reg"].values
     at_reg = "at the best λ" if len(regs) > 1 else f"at λ = {regs[0]:g}" * bool(regs[0] >= 0)
     for axes in all_axes[::columns]:
         axes.set_ylabel(f"{_SCORES[score].format(degrees)} {at_reg}")
-    costs = best["evaluations"].transpose("estimator", "size").values
     names = list(map(str, best["estimator"].values))
-    legend = {
-        name if against == "evaluations" else _label(name, cost, sizes): Line2D(
-            [], [], **estimator_style(name)
-        )
-        for name, cost in zip(names, costs, strict=True)
-    }
-    has_costs = list(legend) != names
-    any_lost, any_zero = np.any(shown, 0)
-    if any_zero:  # Each seed's own truth scatters, which adds to the RMS error of a fixed guess.
-        bound = score == "rmse" and errors.attrs.get("truth_over") == "ensemble"
-        legend["guessing zero" + " (at least)" * bound] = Line2D([], [], **_ZERO)
-    if score == "within":
-        legend[f"{_CONFIDENCE:.0%} of the seeds"] = Line2D([], [], **_ZERO)
-    if any_lost:
-        marker = Line2D([], [], color=GREY, marker="v", fillstyle="none", linestyle=":")
-        legend["lost in noise: upper bound"] = marker
+    costs = best["evaluations"].transpose("estimator", ...).values.reshape(len(names), -1)
+    labels = names if against == "evaluations" else list(map(partial(_label, sizes), names, costs))
+    handles = [Line2D([], [], **estimator_style(name)) for name in names] + [*entries.values()]
     notes = [f"{errors.attrs['seeds']:,} seeds."] if "seeds" in errors.attrs else []
     notes += ["The truth is unblurred."] * (not errors.attrs.get("blurred_truth", 1))
     notes += ["Bars are one standard error."]
-    notes += ["Evaluations are in brackets."] * has_costs
-    rows = math.ceil(len(legend) / (columns + 2))
+    notes += ["Evaluations are in brackets."] * (labels != names)
+    rows = math.ceil(len(handles) / (columns + 2))
     title = textwrap.fill(" ".join(notes), 50 * max(columns, 2))
     figure.legend(
-        legend.values(), legend, ncols=math.ceil(len(legend) / rows), title=title, **_BELOW
+        handles, [*labels, *entries], ncols=math.ceil(len(handles) / rows), title=title, **_BELOW
     )
     return figure
 

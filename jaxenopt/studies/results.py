@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 DATASET_NAME, TABLE_NAME = "study.nc", "errors.csv"
 _KEYS = ("objective", "estimator", "size", "reg")
 _COLUMNS = ["rmse", "rmse_se", "bias", "bias_se"]
-_SCORES = ("rmse", "bias", "std", "angle")
+_SCORES = ("rmse", "bias", "std", "angle", "within")
 VARIANTS = ("sampling", "spread")  # The axes that a study has only if it was asked for them.
 _PAPER_OBJECTIVES = ["hermite2", "hermite3", "hermite5"]
 _MOST_OBJECTIVES = 9  # Three rows of panels.
@@ -50,19 +50,16 @@ def checked_study(errors: object, *needed: str) -> "xarray.Dataset":
 def with_axes(errors: "xarray.Dataset", *axes: str) -> "xarray.Dataset":
     """The dataset with these axes, which a selection of one label has taken away."""
     for axis in axes:
-        if axis in errors.dims:
-            continue
-        if axis not in errors.coords and axis in _UNNAMED:
-            errors = errors.assign_coords({axis: _UNNAMED[axis]})
-        # Costs and truths never had some of the axes.
-        lacking = {
-            "evaluations": ("objective", "reg", "control", *VARIANTS),
-            "truth": ("estimator", "reg"),
-        }
-        apart = [name for name in lacking if name in errors and axis in lacking[name]]
-        expanded = checked_study(errors, axis).drop_vars(apart).expand_dims(axis)
-        errors = expanded.assign({name: errors[name].variable for name in apart})
+        if axis not in errors.dims:
+            if axis not in errors.coords and axis in _UNNAMED:
+                errors = errors.assign_coords({axis: _UNNAMED[axis]})
+            errors = checked_study(errors, axis).expand_dims(axis)
     return errors
+
+
+def truth_size(errors: "xarray.Dataset") -> "xarray.DataArray":
+    """The true gradient's mean magnitude over the controls."""
+    return abs(with_axes(errors, "control")["truth"]).mean("control").reset_coords(drop=True)
 
 
 def shown_objectives(errors: "xarray.Dataset", asked: Sequence[str] | None) -> list[str]:
@@ -77,7 +74,8 @@ def shown_objectives(errors: "xarray.Dataset", asked: Sequence[str] | None) -> l
 
 def _over_controls(errors: "xarray.Dataset") -> "xarray.Dataset":
     """The mean over the controls. That of standard errors bounds the mean's own."""
-    names = [*_SCORES, *(f"{score}_se" for score in _SCORES)]
+    held = _SCORES if "within_se" in checked_study(errors) else _SCORES[:-1]
+    names = [*held, *(f"{score}_se" for score in held)]
     scores = with_axes(checked_study(errors, *names)[names], "reg", "control")
     return abs(scores).mean("control", skipna=False)
 
@@ -94,20 +92,17 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
     """
     mean = _over_controls(errors)
     best = errors[["evaluations"]]
-    losses = {score: mean[score] for score in _SCORES}
-    if "within" in errors and "within_se" in errors:
-        shares = with_axes(errors[["within", "within_se"]], "reg")
-        mean = mean.assign(shares)
-        losses["within"] = -shares["within"]
-    for score, loss in losses.items():
+    for score in filter(mean.__contains__, _SCORES):
+        loss = -mean[score] if score == "within" else mean[score]
         picked = mean[[score, f"{score}_se"]].isel(reg=loss.fillna(np.inf).argmin("reg"))
         best.update(picked.reset_coords(drop=True))
-        best[f"{score}_reg"] = used_reg(errors, picked["reg"].reset_coords(drop=True))
+        best[f"{score}_reg"] = used_reg(errors, picked)
     return best
 
 
-def used_reg(errors: "xarray.Dataset", regs: "xarray.DataArray") -> "xarray.DataArray":
-    """These λ, with NaN for the estimators that ran without the study's."""
+def used_reg(errors: "xarray.Dataset", picked: "xarray.Dataset") -> "xarray.DataArray":
+    """The λ that were picked, with NaN for the estimators that ran without the study's."""
+    regs = picked["reg"].reset_coords(drop=True)
     if "estimator" not in errors.coords:
         return regs
     unused = errors["estimator"].isin(json.loads(errors.attrs.get("without_reg", "[]")))
@@ -194,27 +189,22 @@ def _label(errors: "xarray.Dataset", axis: str, wanted: str | float) -> int:
 
 def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
     """The mean RMS error at the best λ, with the sources of its uncertainty."""
-    import xarray
-
-    rmse = errors["rmse"].mean("control", skipna=False)
-    best = rmse.fillna(np.inf).argmin("reg")
-    picked = errors[["rmse", "bias", "rmse_by_batch"]].isel(reg=best)
+    scores = with_axes(errors[["rmse", "bias", "rmse_by_batch"]], "reg", "control")
+    best = scores["rmse"].mean("control", skipna=False).fillna(np.inf).argmin("reg")
+    picked = scores.isel(reg=best)
     # A truth from autodiff is the same for every seed, so no batch shows its error.
     shared = errors.attrs.get("truth_over") != "ensemble"
     slope = picked["bias"] / picked["rmse"].where(picked["rmse"] != 0, 1)
-    parts = {
-        "rmse": rmse.isel(reg=best),
-        "best_reg": used_reg(errors, picked["reg"].reset_coords(drop=True)),
-        "by_batch": picked["rmse_by_batch"].mean("control", skipna=False),
-        "by_truth": slope * errors["truth_se"] * shared,
-    }
-    return xarray.Dataset({name: part.reset_coords(drop=True) for name, part in parts.items()})
+    found = picked.mean("control", skipna=False).assign(
+        best_reg=used_reg(errors, picked), by_truth=slope * errors["truth_se"] * shared
+    )
+    return found[["rmse", "rmse_by_batch", "best_reg", "by_truth"]].reset_coords(drop=True)
 
 
 def difference(first: "xarray.Dataset", second: "xarray.Dataset") -> "xarray.Dataset":
     """The difference of two results of `scored`, with its standard error."""
     change = first - second
-    variance = (change["by_batch"] ** 2).sum("batch", skipna=False)
+    variance = (change["rmse_by_batch"] ** 2).sum("batch", skipna=False)
     variance = variance + abs(change["by_truth"]).mean("control", skipna=False) ** 2
     return change["rmse"].to_dataset(name="difference").assign(difference_se=variance**0.5)
 
@@ -225,12 +215,8 @@ def _side(errors: "xarray.Dataset", side: Side, reg: float | None) -> "xarray.Da
         chosen |= side
     else:
         chosen["estimator"] = side if isinstance(side, str) else resolve(side).name
-    errors = with_axes(errors, "reg", "control", *chosen)
-    places = {axis: _label(errors, axis, label) for axis, label in chosen.items()}
-    kept = {
-        axis: [place] if axis in ("reg", "control") else place for axis, place in places.items()
-    }
-    return scored(errors.isel(kept))
+    errors = with_axes(errors, *chosen)
+    return scored(errors.isel({axis: _label(errors, axis, chosen[axis]) for axis in chosen}))
 
 
 def paired_difference(
@@ -305,14 +291,6 @@ _MOST_LINES, _MOST_COLUMNS, _WIDTH = 40, 9, 100  # One screen of a terminal.
 _HEADINGS = {"sampling": "{}", "spread": "×{:g}", "size": "N={}"}
 
 
-def _near_the_best(errors: "xarray.Dataset", rounding: "xarray.DataArray") -> "xarray.DataArray":
-    """Which estimators are within 1.96 standard errors of the one with the least error."""
-    scores = scored(errors)
-    least = scores.isel(estimator=scores["rmse"].fillna(np.inf).argmin("estimator"))
-    gap = difference(scores, least.drop_vars("estimator"))
-    return gap["difference"] <= 1.96 * gap["difference_se"] + rounding
-
-
 def _format(values: np.ndarray, rounding: float) -> str:
     """For a whole column: three digits of its least error, as far as its largest leaves room."""
     real = values[np.isfinite(values) & (values > rounding)]
@@ -345,19 +323,21 @@ def _block(title: str, scores: "xarray.Dataset", axes: list[str], with_se: bool)
 
 def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = None) -> str:
     """The RMS errors at the best λ, for the objectives that the figures show."""
-    errors = with_axes(errors, "objective", "estimator", "size", "reg", "control")
+    errors = with_axes(errors, "objective", "estimator", "size")
     axes = [*(axis for axis in VARIANTS if axis in errors.dims), "size"]
-    unshown = errors.sizes["objective"]
     room = max(1, _MOST_COLUMNS // math.prod(errors.sizes[axis] for axis in axes[:-1]))
-    omitted = max(0, errors.sizes["size"] - room)
-    sizes = np.sort(errors["size"].values)[omitted:]
+    sizes = np.sort(errors["size"].values)[-room:]
     errors = errors.sel(objective=shown_objectives(errors, objectives), size=sizes)
     scores = best_reg(errors)
     eps = float(np.finfo(errors.attrs.get("dtype", "float64")).eps)
-    rounding = (eps**0.75 * abs(errors["truth"]).mean("control")).reset_coords(drop=True)
-    scores["rounding"] = rounding
+    scores["rounding"] = rounding = eps**0.75 * truth_size(errors)
     paired = "rmse_by_batch" in errors
-    scores["marked"] = _near_the_best(errors, rounding) if paired else scores["rmse"] < 0
+    scores["marked"] = scores["rmse"] < 0
+    if paired:
+        each = scored(errors)
+        least = each.isel(estimator=each["rmse"].fillna(np.inf).argmin("estimator"))
+        gap = difference(each, least.drop_vars("estimator"))
+        scores["marked"] = gap["difference"] <= 1.96 * gap["difference_se"] + rounding
 
     def blocks(with_se: bool) -> list[list[str]]:
         return [
@@ -376,7 +356,5 @@ def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = N
         if count and len(lines) + len(block) >= _MOST_LINES:
             break
         lines += ["", *block]
-        unshown -= 1
-    rest = ["other objectives"] * bool(unshown) + ["smaller sizes"] * bool(omitted)
-    rest += ["standard errors"] * (not with_se)
-    return "\n".join([*lines, "", f"errors.csv has {', '.join([*rest, 'biases'])} and every λ."])
+    lines += ["", "errors.csv has every objective, size and λ, with biases and standard errors."]
+    return "\n".join(lines)
