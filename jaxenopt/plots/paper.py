@@ -1,11 +1,11 @@
 """The paper's explanatory figures."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
 
 import jax
 import numpy as np
 import optax
+import scipy  # It imports its parts only when they are used.
 from jax.typing import ArrayLike
 from matplotlib.figure import Figure
 
@@ -56,7 +56,7 @@ def sample_points(
         key: An integer or a JAX key.
     """
     found = [resolve(estimator) for estimator in estimators]
-    xs = np.array([NormalDist().inv_cdf((i + 0.5) / size) for i in range(size)])
+    xs = scipy.special.ndtri((np.arange(size) + 0.5) / size)
     figure, all_axes = panels(len(found), 3.1, 2.7, sharex=True, sharey=True)
     for axes, estimator in zip(all_axes, found, strict=True):
         x, u = _evaluated(estimator, xs, key).T
@@ -76,8 +76,7 @@ def sample_points(
 
 def experiment_elements() -> Figure:
     """The Hermite polynomials of the paper's study, and the distributions that they are fed."""
-    from scipy.stats import norm  # It would slow every command that draws.
-
+    norm = scipy.stats.norm
     problem = hermite()
     z = np.linspace(-3.2, 3.2, 400)
     figure, (left, right) = panels(2, 4.6, 3.4)

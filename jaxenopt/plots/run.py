@@ -1,6 +1,6 @@
 """Figures of runs: their convergence, and one's progress, realisations, controls and failures."""
 
-import itertools
+import re
 import textwrap
 from collections.abc import Mapping
 from contextlib import ContextDecorator
@@ -10,7 +10,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from jaxenopt._types import Keywords
 from jaxenopt.estimators.catalogue import BUILT_IN
@@ -27,7 +26,6 @@ _MOST_VECTOR_DOTS = 2000  # More would make an SVG large and slow.
 # How far the view reaches beyond the best values for a step, and then for a dot, in its own spans.
 _STEPS_SHOWN = 2
 _DOTS_SHOWN = 0.5
-_CONTEXT = 12  # Letters that are kept beside the part in which names differ.
 _LIMIT: Keywords = {"color": "black", "linestyle": "--", "linewidth": 1}
 _RUNS = ("-", "o"), ("--", "s"), ("-.", "^"), (":", "D")  # Told apart without their colours.
 # Users' names may hold dollar signs.
@@ -97,19 +95,11 @@ def _short(name: str, most: int = 30) -> str:
     return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
 
 
-def _shared(names: list[str]) -> int:
-    """How many letters they all begin with."""
-    alike = (len(set(letters)) == 1 for letters in zip(*names, strict=False))
-    return len(list(itertools.takewhile(bool, alike)))
-
-
 def _told_apart(names: list[str]) -> list[str]:
-    """Shortened names that still differ: less what all share, or else with their positions."""
-    head = max(_shared(names) - _CONTEXT, 0)
-    tail = max(_shared([name[head:][::-1] for name in names]) - _CONTEXT, 0)
-    cores = [
-        f"{'…' * bool(head)}{name[head : len(name) - tail]}{'…' * bool(tail)}" for name in names
-    ]
+    """Shortened names that still differ: less the folders that all share, or with positions."""
+    paths = [re.split(r"[/\\]", name) for name in names]
+    shared = set(paths[0]).intersection(*paths)
+    cores = ["/".join(part for part in path if part not in shared) for path in paths]
     for tried in (names, cores):
         short = list(map(_short, tried))
         if len(set(short)) == len(names):
@@ -202,9 +192,8 @@ def _keep_in_view(axes: Axes, best: np.ndarray, steps: np.ndarray, dots: np.ndar
     if len(set(best)) < 2:
         return
     shown = _with_near(_with_near(best, steps, _STEPS_SHOWN), dots, _DOTS_SHOWN)
-    low, high = shown.min(), shown.max()
-    margin = plt.rcParams["axes.ymargin"] * (high - low)
-    axes.set_ylim(low - margin, high + margin)
+    low, high = axes.dataLim.intervaly = shown.min(), shown.max()
+    axes.autoscale_view()
     everything = np.append(steps, dots)
     if hidden := sum((everything < low) | (everything > high)):
         axes.set_title(f"{hidden} off the scale", fontsize=9, color=GREY, loc="right")
@@ -322,9 +311,7 @@ def run_failures(result: Result) -> Figure:
     names = [textwrap.fill(f"{len(c.ids)} × {_short(c.heading, 64)}", 38) for c in causes]
     axes.set_yticks(range(len(causes)), names, fontsize=9, parse_math=False)
     axes.set(xlabel="Simulation's id", xlim=(-1, max(record.size, 1)), ylim=(rows - 0.5, -0.5))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.locator_params("x", integer=True)
     if not causes:
-        axes.text(
-            0.5, 0.5, "No simulation failed", transform=axes.transAxes, ha="center", va="center"
-        )
+        axes.set_title("No simulation failed")
     return figure

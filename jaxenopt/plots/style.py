@@ -69,6 +69,7 @@ def panels(
 
 
 def _drawn(figure: Figure, kind: str, dpi: float) -> bytes:
+    plt.close(figure)
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=dpi, **(_QUICK_PNG if kind == "png" else {}))
     return buffer.getvalue()
@@ -79,7 +80,6 @@ def save_figure(figure: Figure, *paths: Path) -> None:
     if engine := figure.get_layout_engine():  # Lay it out once, and not again for each file.
         engine.execute(figure)
         figure.set_layout_engine(None)
-    plt.close(figure)
     dpi = plt.rcParams["savefig.dpi"]
     dpi = _DPI if dpi == "figure" else dpi
     with plt.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
@@ -90,7 +90,6 @@ def save_figure(figure: Figure, *paths: Path) -> None:
 
 def as_svg(figure: Figure) -> bytes:
     """Close the figure, and draw it for a browser, which has its own fonts for any script."""
-    plt.close(figure)
     with plt.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         return _drawn(figure, "svg", 150)
