@@ -4,7 +4,7 @@ import argparse
 import platform
 import time
 from importlib import metadata
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -26,13 +26,6 @@ _SECONDS = 3.0  # The least that a timed study lasts, so that its start does not
 _MOST_SEEDS = 2**26
 
 
-class _Run(NamedTuple):
-    errors: "xarray.Dataset"
-    first: float  # Seconds, compiling included.
-    seeds: int  # Of the timed study.
-    rate: float  # Seeds a second.
-
-
 def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     """Add `benchmark` to the parser."""
     parser = commands.add_parser(
@@ -49,7 +42,11 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     add("--dtype", type=plain_name, choices=tuple(_TOLERANCE), default="float64")
 
 
-def _measure(problem: Problem, options: argparse.Namespace, device: jax.Device) -> _Run:
+def _measure(
+    problem: Problem, options: argparse.Namespace, device: jax.Device, name: str, unit: float = 0
+) -> tuple["xarray.Dataset", float]:
+    """Print the device's row. Give its study and its seeds a second. `unit` is the CPU's."""
+
     def timed(seeds: int) -> tuple["xarray.Dataset", float]:
         start = time.perf_counter()
         with jax.default_device(device):
@@ -60,8 +57,9 @@ def _measure(problem: Problem, options: argparse.Namespace, device: jax.Device) 
     errors, first = timed(seeds)
     while (seconds := timed(seeds)[1]) < _SECONDS and seeds < _MOST_SEEDS:
         seeds = min(seeds * 4, _MOST_SEEDS)
-    seconds = min(seconds, timed(seeds)[1])  # A longer study may have had to compile again.
-    return _Run(errors, first, seeds, seeds / seconds)
+    rate = seeds / min(seconds, timed(seeds)[1])  # A longer study may have had to compile again.
+    print(f"| {name} | {first:.1f} | {seeds:,} | {rate:,.0f} | {rate / (unit or rate):.2f} |")
+    return errors, rate
 
 
 def _difference(found: "xarray.Dataset", expected: "xarray.Dataset") -> float:
@@ -72,35 +70,32 @@ def _difference(found: "xarray.Dataset", expected: "xarray.Dataset") -> float:
     if not found["failures"].equals(expected["failures"]):
         return np.inf
     scale = expected["rmse"].clip(abs(expected["truth"]) / 100).max("control")
-    gaps = (
-        abs(found[name] - expected[name]) / scale.where(scale > 0, 1) for name in ("rmse", "bias")
-    )
-    return max(float(gap.fillna(0).max()) for gap in gaps)
+    gaps = abs(found - expected)[["rmse", "bias"]] / scale.where(scale > 0, 1)
+    return float(gaps.to_dataarray().fillna(0).max())
 
 
 def _run(options: argparse.Namespace) -> None:
     with jax.enable_x64(True):
         problem = find_problem(options.problem)
+    print(
+        f"jaxenopt {__version__}, jax {jax.__version__}, jaxlib {metadata.version('jaxlib')}, "
+        f"Python {platform.python_version()}\n"
+        f"Study of {options.problem} in {options.dtype}, at sizes {list(options.sizes)}\n\n"
+        "| Device | First call, s | Seeds timed | Seeds a second | Times the CPU's |\n"
+        "| --- | --- | --- | --- | --- |"
+    )
+    cpu = jax.local_devices(backend="cpu")[0]
+    on_cpu, rate = _measure(problem, options, cpu, f"CPU, {core_count()} cores")
     devices = jax.local_devices()
-    on_cpu = _measure(problem, options, jax.local_devices(backend="cpu")[0])
     batching.AS_ON_A_GPU = devices[0].platform == "cpu"
     name = f"{len(devices)} × {devices[0].device_kind}"
     if batching.AS_ON_A_GPU:
         name = "No GPU found: its programs, on the CPU"
     try:
-        on_gpu = _measure(problem, options, devices[0])
+        on_gpu, _ = _measure(problem, options, devices[0], name, rate)
     finally:
         batching.AS_ON_A_GPU = False
-    versions = f"jax {jax.__version__}, jaxlib {metadata.version('jaxlib')}"
-    sizes = on_cpu.errors["size"].values.tolist()
-    print(f"jaxenopt {__version__}, {versions}, Python {platform.python_version()}")
-    print(f"Study of {options.problem} in {options.dtype}, at sizes {sizes}\n")
-    print("| Device | First call, s | Seeds timed | Seeds a second | Times the CPU's |")
-    print("| --- | --- | --- | --- | --- |")
-    for device, run in ((f"CPU, {core_count()} cores", on_cpu), (name, on_gpu)):
-        speeds = f"{run.rate:,.0f} | {run.rate / on_cpu.rate:.2f}"
-        print(f"| {device} | {run.first:.1f} | {run.seeds:,} | {speeds} |")
-    difference = _difference(on_gpu.errors, on_cpu.errors)
+    difference = _difference(on_gpu, on_cpu)
     tolerance = _TOLERANCE[options.dtype]
     found = f"Over {options.seeds:,} seeds, the results differ by {difference:.1e} of the errors"
     if difference > tolerance:

@@ -1,6 +1,7 @@
 """`jaxenopt study`, and the commands that draw. They import matplotlib late, for a quick start."""
 
 import argparse
+import inspect
 import re
 import time
 from collections.abc import Sequence
@@ -106,11 +107,7 @@ def _rastrigin(options: argparse.Namespace) -> None:
     print("Wrote", " and ".join(map(str, paths)))
 
 
-_PASSED_ON = (
-    "sizes", "regs", "seeds", "key", "center", "realisations", "truth_over", "truth_draws",
-    "dtype", "memory", "chunk_size", "workers", "overwrite", "spreads", "group_size",
-    "blurred_truth", "precision",
-)  # fmt: skip
+_OF_STUDY = inspect.signature(study).parameters
 
 
 def _share(text: str) -> float:
@@ -125,10 +122,6 @@ def _bytes(text: str) -> int:
     if not found:
         raise argparse.ArgumentTypeError(f"{text!r} is not an amount such as 500MB or 4GB")
     return int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
-
-
-def _spaced(values: Sequence[float]) -> str:
-    return " ".join(f"{value:g}" for value in values)
 
 
 def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -160,9 +153,9 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
         help="draw seeds until each standard error is this share of its RMS error, such as 0.02")
     add("--key", type=int, default=0, help="the seed of all random draws (default: 0)")
     add("--sizes", **separated(count), metavar="N",
-        help=f"ensemble sizes (default: {_spaced(PAPER_SIZES)})")
+        help=f"ensemble sizes (default: {str(PAPER_SIZES)[1:-1]})")
     add("--regs", **separated(float), metavar="REG",
-        help=f"Tikhonov parameters (default: {_spaced(PAPER_REGS)})")
+        help=f"Tikhonov parameters (default: {str(PAPER_REGS)[1:-1]})")
     add("--estimators", **separated(str), metavar="NAME",
         help=f"from {', '.join(BUILT_IN)}, or FILE.py:NAME (default: the paper's ten)")
     add("--spreads", **separated(float), metavar="FACTOR",
@@ -196,10 +189,10 @@ def _cluster(address: str | None) -> AbstractContextManager[ExecutorLike | None]
         return nullcontext()
     try:
         from distributed import Client
+
+        return Client(address, timeout=10)
     except ImportError:
         raise ImportError("--scheduler needs Dask. Install jaxenopt's dask extra.") from None
-    try:
-        return Client(address, timeout=10)
     except OSError:
         raise OSError(f"No Dask scheduler answers at {address}. Check the address.") from None
 
@@ -212,21 +205,18 @@ def _run(options: argparse.Namespace) -> None:
     if options.problem is None and words[1:] and looks_like_a_problem(words[-1]):
         options.problem = words.pop()
     schemes = list(map(plain_name, split(words)))
+    options.sampling = schemes[0] if len(schemes) == 1 else schemes
     with jax.enable_x64(True):  # So that constants in the user's file keep their precision.
         problem = find_problem(options.problem or "hermite")
-        estimators = options.estimators and list(map(find_estimator, options.estimators))
-    problem = altered(problem, study_defaults={**PAPER_STUDY, **(problem.study_defaults or {})})
+        options.estimators = options.estimators and list(map(find_estimator, options.estimators))
+    defaults = {**PAPER_STUDY, **(problem.study_defaults or {})}
+    options.problem = altered(problem, study_defaults=defaults)
+    given = {name: value for name, value in vars(options).items() if name in _OF_STUDY}
     if not options.overwrite and not checkpoint.exists():
         results.refuse_existing(options.out)
     with _cluster(options.scheduler) as executor:
         errors = study(
-            problem,
-            estimators=estimators,
-            sampling=schemes[0] if len(schemes) == 1 else schemes,
-            executor=executor,
-            checkpoint=checkpoint,
-            progress=not options.quiet,
-            **{name: getattr(options, name) for name in _PASSED_ON},
+            executor=executor, checkpoint=checkpoint, progress=not options.quiet, **given
         )
     results.save_study(errors, options.out, overwrite=True)
     draw_study(errors, options.out)
