@@ -44,6 +44,7 @@ _MOST_FAILED_POINTS = 25  # In a row. After that the simulator is at fault, and 
 _NEARER = 30  # How much nearer the perturbations are tried again, after too many have failed.
 _SLACK = 1e-5  # Ten times SLSQP's tolerance, which it allows itself when it ends.
 
+Point = tuple[float, ...]  # Flat controls, as a key.
 _updated = jax.jit(jax.vmap(Scores.updated, (0, 1, None)))  # For each output.
 
 
@@ -135,6 +136,7 @@ class ScipyAdapter:
         formal = scales.is_implausible(room) & (flat != 0)
         ranges = np.asarray(np.where(formal, scales.guess, scales.first))
         self._order = controls.order
+        self._bounds = np.take(task.bounds, self._order, 1)
         self._ranges = np.where(ranges > 0, ranges, 1)[self._order]
         self._spread = (_SPREAD * ranges if std is None else std) * (scales.width > 0)
         self.names = controls.names
@@ -149,20 +151,20 @@ class ScipyAdapter:
         self._means = jax.jit(jax.vmap(task.value))
         # Scores lead with the outputs.
         self._latest: Scores | None = None
-        self._scores: dict[bytes, Scores | EvaluationError] = {}
-        self._jacobians: dict[bytes, np.ndarray] = {}
+        self._tried = functools.cache(self._try)
+        self._jacobian_at = functools.cache(self._find_jacobian)
 
-    def _point(self, u: PyTree) -> np.ndarray:
+    def _point(self, u: PyTree) -> Point:
         """The flat point of SciPy's vector, or of controls like the start."""
         if hasattr(u, "items"):
             u = self._task.controls.broadcast("u", u)[self._order]
         u = np.asarray(u, float)
         if u.shape != self.start.shape or not np.isfinite(u).all():
             raise ValueError(f"u must be {len(self.start)} finite numbers, but is {u!r:.80}.")
-        return np.clip(u[np.argsort(self._order)], *self._task.bounds)
+        return tuple(np.clip(u, *self._bounds)[np.argsort(self._order)])
 
     def _present(self, u: np.ndarray) -> PyTree:
-        return self._task.controls.present(self._point(u))
+        return self._task.controls.present(np.array(self._point(u)))
 
     def _run(self, *lists: Pairs) -> Values:
         results = tuple(map(self._evaluate, lists))
@@ -176,18 +178,20 @@ class ScipyAdapter:
             )
         return results
 
-    def _scored(self, point: np.ndarray) -> Scores:
-        if point.tobytes() not in self._scores:
-            try:
-                (result,) = self._run(call(pairs_at, (), point, np.arange(self._task.count)))
-            except EvaluationError as error:
-                self._scores[point.tobytes()] = error
-                self._failed_points += 1
-            else:
-                before = self._latest or Scores.unknown(result.shape[::-1], result.dtype)
-                self._scores[point.tobytes()] = self._latest = _updated(before, result, True)
-                self._failed_points = 0
-        scores = self._scores[point.tobytes()]
+    def _try(self, point: Point) -> Scores | EvaluationError:
+        """A failure is returned, so that it is remembered too."""
+        try:
+            (result,) = self._run(call(pairs_at, (), np.array(point), np.arange(self._task.count)))
+        except EvaluationError as error:
+            self._failed_points += 1
+            return error
+        before = self._latest or Scores.unknown(result.shape[::-1], result.dtype)
+        self._latest = scores = _updated(before, result, True)
+        self._failed_points = 0
+        return scores
+
+    def _scored(self, point: Point) -> Scores:
+        scores = self._tried(point)
         if isinstance(scores, EvaluationError):
             raise scores
         return scores
@@ -218,29 +222,29 @@ class ScipyAdapter:
         factors = design.slots * (self._task.weights / times)[slots]
         return design.perturb(self._key, 0, frame, design.draw(self._key), slots, factors, scores)
 
-    def _jacobian(self, point: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        frame = Frame(*on_device((point, spread)))
+    def _estimate(self, point: Point, spread: np.ndarray) -> np.ndarray:
+        frame = Frame(*on_device((np.array(point), spread)))
         perturbations, lists = self._perturb(frame, self._scored(point))
         jacobian, status, _ = self._gradient(perturbations, self._run(*lists))
         if frame.lost or int(status) in (Status.FAILED, Status.NO_SPREAD):
             raise EvaluationError("The perturbations gave no Jacobian. Raise std or size.")
-        return np.divide(jacobian, frame.unit)[:, self._order]
+        return np.divide(jacobian, frame.unit)
+
+    def _find_jacobian(self, point: Point) -> np.ndarray:
+        self._scored(point)
+        failures = self.failures
+        try:
+            return self._estimate(point, self._spread)
+        except EvaluationError:  # Nearer ones may keep out of a region that crashes.
+            if self.failures == failures:
+                raise
+        return self._estimate(point, self._spread / _NEARER)
 
     def jacobian(self, u: PyTree) -> np.ndarray:
         """The ensemble gradients of `values`, one in each row."""
-        point = self._point(u)
-        if point.tobytes() not in self._jacobians:
-            with in_64_bits():
-                self._scored(point)
-                failures = self.failures
-                try:
-                    jacobian = self._jacobian(point, self._spread)
-                except EvaluationError:  # Nearer ones may keep out of a region that crashes.
-                    if self.failures == failures:
-                        raise
-                    jacobian = self._jacobian(point, self._spread / _NEARER)
-            self._jacobians[point.tobytes()] = jacobian
-        return self._jacobians[point.tobytes()].copy()
+        with in_64_bits():
+            # Indexing would give strided rows, which SLSQP misreads.
+            return self._jacobian_at(self._point(u)).take(self._order, 1)
 
     def fun(self, u: PyTree) -> float:
         """The robust objective. It is infinite at a point that fails, so SciPy backs off."""
@@ -253,7 +257,7 @@ class ScipyAdapter:
     @property
     def bounds(self) -> "scipy.optimize.Bounds":
         """The bounds, as `scipy.optimize.Bounds`."""
-        return scipy.optimize.Bounds(*(bound[self._order] for bound in self._task.bounds))
+        return scipy.optimize.Bounds(*self._bounds.copy())
 
     def constraints(
         self, lower: Numbers = -np.inf, upper: Numbers = np.inf
@@ -403,9 +407,7 @@ class _Scaled:
         """SciPy's result, at a point that did not fail. Its `success` needs a feasible one."""
         problem = self._problem
         with np.errstate(over="ignore"):
-            limits = (
-                np.array(problem._task.bounds)[:, problem._order] - problem.start
-            ) / self._ranges
+            limits = (problem._bounds - problem.start) / self._ranges
         limits = np.where(abs(limits) < 1e12, limits, np.copysign(np.inf, limits))
         found = scipy.optimize.minimize(
             self._fun,
