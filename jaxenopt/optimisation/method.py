@@ -10,7 +10,8 @@ from jaxenopt._types import Json, PyTree
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.record.result import Result
-from jaxenopt.optimisation.task.task import Task
+from jaxenopt.optimisation.task.task import Limits, Task
+from jaxenopt.status import Status
 
 Proposal: TypeAlias = tuple[str, Pairs]  # A round's purpose, and its list of pairs.
 Recall: TypeAlias = Callable[[np.ndarray], Simulated]  # Gives simulations by their ids.
@@ -22,6 +23,18 @@ class Prior(NamedTuple):
 
     size: int = 0
     ambiguous: bool = False  # Whether their values are NaN until a new simulation has succeeded.
+
+
+def may_go_on(last: Step, task: Task) -> bool:
+    """Whether a run that had ended may go on, if it has room: its limits are not those it met."""
+    then = Limits(*last.limits)
+    if last.status == Status.CONVERGED:
+        return then.tolerance != task.tolerance
+    if last.status == Status.BUDGET_SPENT:
+        return then.budget != task.budget
+    # A step that is `OK` here, but not in its own state, was let go on before.
+    at_limit = last.status in (Status.STEPS_DONE, Status.NO_PROGRESS)
+    return last.status == Status.OK or (at_limit and then != task.limits)
 
 
 class Method(Protocol):

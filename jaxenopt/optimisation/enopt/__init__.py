@@ -27,7 +27,7 @@ from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
 from jaxenopt.optimisation.enopt import safeguards, solver
 from jaxenopt.optimisation.enopt.setup import Setup, State
-from jaxenopt.optimisation.method import Iterations, MethodSpec, Proposal, Recall
+from jaxenopt.optimisation.method import Iterations, MethodSpec, Proposal, Recall, may_go_on
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.record.result import History, Result
 from jaxenopt.optimisation.task.task import Task, split_options
@@ -35,7 +35,6 @@ from jaxenopt.status import Status, readable
 
 _DEFAULTS = Setup.__init__.__kwdefaults__ or {}
 _FEW_STEPS = 500  # Each takes the host about a millisecond.
-_AT_A_LIMIT = Status.BUDGET_SPENT, Status.STEPS_DONE, Status.NO_PROGRESS
 
 
 class EnOpt(NamedTuple):
@@ -268,12 +267,10 @@ class EnOptMethod:
             controls=task.controls.unflatten(last.row["controls"].astype(task.controls.dtype)),
             best_controls=task.controls.unflatten(last.controls.astype(task.controls.dtype)),
         )
-        retuned = int(state.status) == Status.CONVERGED and last.limits[2] != task.tolerance
-        stopped = retuned or int(state.status) in _AT_A_LIMIT
         has_room = self._setup.affords(state, self._setup.reserve)
         has_room &= state.steps < (task.steps or np.inf)
-        wider = stopped and has_room and last.limits != list(task.limits)
-        return state._replace(status=self._blank.status) if wider else state
+        goes_on = has_room and may_go_on(last, task)
+        return state._replace(status=self._blank.status) if goes_on else state
 
     def _served(self, rounds: solver.Rounds) -> Generator[Proposal | Step, Simulated, State]:
         """Propose those of the rounds that are needed, and then yield their step."""

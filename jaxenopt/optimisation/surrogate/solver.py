@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxenopt._fingerprint import sketch
 from jaxenopt._types import Json, PyTree
-from jaxenopt.optimisation.method import Iterations, Recall
+from jaxenopt.optimisation.method import Iterations, Recall, may_go_on
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.surrogate import exploration, scoring
 from jaxenopt.optimisation.surrogate.posterior import Posterior
@@ -34,7 +34,6 @@ _AT_START = 1e-5  # A point within this share of the ranges is the test for nois
 _DROWNED = 0.8
 _ENOUGH_FOR_NOISE = 15
 _ALL_ROSE = 4  # So many perturbations, all worse than the start, suggest that they go too far.
-_AT_A_LIMIT = Status.BUDGET_SPENT, Status.STEPS_DONE, Status.NO_PROGRESS, Status.CONVERGED
 _libraries = functools.cache(ThreadpoolController)
 
 
@@ -210,11 +209,7 @@ def _resumed(setup: Setup, last: Step, recall: Recall) -> State:
     """The step's state, running again if the limits that ended it are now wider."""
     state = State(setup, recall(last.state["memory"]))
     state.restore(last.state)
-    budget, _, tolerance = last.limits
-    spent = state.status == Status.BUDGET_SPENT and budget == setup.task.budget
-    settled = state.status == Status.CONVERGED and tolerance == setup.task.tolerance
-    wider = list(setup.task.limits) != last.limits and not (spent or settled)
-    if wider and state.status in _AT_A_LIMIT and _can_go_on(state):
+    if state.status != Status.OK and may_go_on(last, setup.task) and _can_go_on(state):
         state.status = Status.OK
         state.radius = max(state.radius, exploration.sampling_radius(state, 0.5))
     return state
