@@ -7,7 +7,7 @@ import re
 import unicodedata
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -25,59 +25,68 @@ if TYPE_CHECKING:
     import pandas
 
 
-_NO_VALUE = {"", "nan", "na", "n/a", "<na>", "none", "null", "-", "--"}
-_EXCEL_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])")
+_BLANK = re.compile(r"|nan|n/?a|<na>|none|null|--?|#(n/a|[a-z/0]+[!?])", re.I)
+_NUMBER = re.compile(
+    r"[-+]?(((\d+|[1-9]\d{0,2}([,\s'’]\d{3})+)(\.\d*)?|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.I
+)
+_OTHER_MARK = str.maketrans(".,", ",.")
 _ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "cp1252"  # Those that Excel writes.
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How .xlsx and .xls files begin.
 
 Grid = Sequence[Sequence[object]]
 
 
-def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}\s'’]\d{{3}})+)"
-    return re.compile(rf"[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?")
-
-
-_WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-
-
-def loosely(text: object) -> str:
+def _loosely(text: object) -> str:
     """A heading or a label without its case, its spaces, or the ' that guards it in a CSV file."""
     folded = unicodedata.normalize("NFC", str(text)).casefold()
     return re.sub(r"[\s_\ufeff]+", "", folded).lstrip("'")
 
 
-def is_blank(cell: object) -> bool:
+def _is_blank(cell: object) -> bool:
     """Whether a cell holds nothing, or a usual word for that."""
-    if isinstance(cell, str):
-        text = cell.strip().casefold()
-        return text in _NO_VALUE or bool(_EXCEL_ERROR.fullmatch(text))
-    return is_missing(cell) or (isinstance(cell, float | np.floating) and np.isnan(cell))
+    return is_missing(cell) or bool(_BLANK.fullmatch(str(cell).strip()))
 
 
-def readings(cell: object) -> dict[str, float]:
-    """The number in a cell, under each decimal mark that it could have been written with."""
+def _number(text: str) -> float:
+    return float(re.sub(r"[,\s'’]", "", text)) if _NUMBER.fullmatch(text) else np.nan
+
+
+def _readings(cell: object) -> tuple[float, float]:
+    """The number in a cell, or NaN: if its decimal mark is a point, and if it is a comma."""
     if isinstance(cell, int | float | np.number | np.bool_):
-        return dict.fromkeys(".,", float(cell))
+        return float(cell), float(cell)
     text = str(cell).strip().lstrip("'").replace("−", "-")
-    if text.casefold().lstrip("+-") in ("inf", "infinity"):
-        return dict.fromkeys(".,", float(text))
-    return {
-        mark: float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", "."))
-        for mark, pattern in _WRITTEN_WITH.items()
-        if pattern.fullmatch(text)
-    }
+    return _number(text), _number(text.translate(_OTHER_MARK))
 
 
-def _sure_marks(found: Iterable[dict[str, float]]) -> set[str]:
-    return {mark for each in found if len(each) == 1 for mark in each}
+def _all_readings(cells: np.ndarray) -> np.ndarray:
+    """The readings of a column, as `(rows, 2)`."""
+    if cells.dtype.kind in "biuf":
+        return np.column_stack([cells, cells]).astype(float)
+    return np.fromiter(map(_readings, cells), (float, 2))
 
 
-class Column(NamedTuple):
-    """A column's numbers, with NaN for other cells."""
+def _sure_marks(readings: np.ndarray) -> set[str]:
+    """The decimal marks of the cells that have only one reading."""
+    lacking = np.isnan(readings)
+    return set(itertools.compress(".,", (lacking < lacking[:, ::-1]).any(0)))
 
-    numbers: np.ndarray
-    unread: dict[int, str]  # Why each cell that is not blank is no number.
+
+def _numbers(cells: np.ndarray, readings: np.ndarray, usual_marks: set[str]) -> np.ndarray:
+    """A column's numbers, with NaN for a cell that has none, or could have two."""
+    numbers = np.fmin(*readings.T)
+    doubtful = np.flatnonzero(numbers < readings.max(1))
+    numbers[doubtful] = np.nan
+    marks = _sure_marks(readings) or usual_marks
+    if len(marks) == 1 and len(doubtful):
+        (mark,) = marks
+        own = readings[:, ".,".index(mark)]
+        other = mark.translate(_OTHER_MARK)
+        # A lone mark is taken to part thousands only if a neighbour surely has such marks.
+        groups = any(other in cell for cell in cells[(own == numbers) & np.isnan(readings).any(1)])
+        settled = [row for row in doubtful if groups or mark in cells[row]]
+        numbers[settled] = own[settled]
+    return numbers
 
 
 class Sheet(NamedTuple):
@@ -87,60 +96,27 @@ class Sheet(NamedTuple):
     columns: list[np.ndarray]
     places: np.ndarray  # What the user calls each row.
     source: str
-    is_text: bool = False  # Whether numbers are text too.
-    usual_mark: str = "."  # The decimal mark, if no cell shows it.
+    separator: str | None = None  # Of a text file.
 
-    def cell(self, row: int, column: int) -> str:
-        """Where a cell is, and what it holds."""
+    def complaint(self, row: int, column: int, reason: str) -> str:
+        """Where a cell is, what it holds, and why that will not do."""
         content = self.columns[column].item(row)
-        empty = not content.strip() if isinstance(content, str) else is_blank(content)
+        empty = not content.strip() if isinstance(content, str) else _is_blank(content)
         said = "is empty" if empty else f"holds {content!r:.60}"
-        return (
-            f"In {self.source}, {self.places[row]} of the column {self.headings[column]!r} {said}"
-        )
-
-    def rows(self, chosen: np.ndarray) -> "Sheet":
-        columns = [column[chosen] for column in self.columns]
-        return self._replace(columns=columns, places=self.places[chosen])
-
-    def numbers(self, columns: Sequence[int]) -> dict[int, Column]:
-        """These columns. The other cells tell whether 1,234 is about one or about a thousand."""
-        found = {
-            column: list(map(readings, self.columns[column]))
-            for column in columns
-            if self.columns[column].dtype.kind not in "biuf"
-        }
-        marks = _sure_marks(itertools.chain(*found.values())) or set(self.usual_mark)
-        return {
-            column: _column(self.columns[column], found[column], marks)
-            if column in found
-            else Column(self.columns[column].astype(float), {})
-            for column in columns
-        }
-
-
-def _column(cells: np.ndarray, found: list[dict[str, float]], usual_marks: set[str]) -> Column:
-    marks = _sure_marks(found) or usual_marks
-    mark = min(marks) if len(marks) == 1 else None
-    other = "," if mark == "." else "."
-    pairs = list(zip(cells, found, strict=True))
-    # A lone mark is taken to part thousands only if a neighbour surely has such marks.
-    groups = any(list(each) == [mark] and other in str(cell) for cell, each in pairs)
-    column = Column(np.full(len(cells), np.nan), {})
-    for row, (cell, each) in enumerate(pairs):
-        values = sorted(set(each.values()))
-        if len(values) == 1:
-            column.numbers[row] = values[0]
-        elif values and mark and (groups or mark in cell):
-            column.numbers[row] = each[mark]
-        elif values:
-            column.unread[row] = (
-                f"which may be {values[0]:g} or {values[1]:g}. Write it with no mark between "
-                "thousands, or with a fourth decimal"
+        low, high = sorted(_readings(content))
+        if low < high:
+            reason = (
+                f"which may be {low:g} or {high:g}. Write it with no mark between thousands, or "
+                "with a fourth decimal."
             )
-        elif not is_blank(cell):
-            column.unread[row] = "which is not a number. Correct it, or empty it to mark a failure"
-    return column
+        heading = self.headings[column]
+        return f"In {self.source}, {self.places[row]} of the column {heading!r} {said}, {reason}"
+
+    def numbers(self) -> np.ndarray:
+        """Each column's numbers. Other cells tell whether 1,234 is about one or a thousand."""
+        readings = list(map(_all_readings, self.columns))
+        marks = set().union(*map(_sure_marks, readings)) or set("." * (self.separator != ";"))
+        return np.array(list(map(_numbers, self.columns, readings, itertools.repeat(marks))))
 
 
 def _worksheets(path: Path, content: bytes) -> dict[str, Grid]:
@@ -188,13 +164,10 @@ def _sheet_under(top: int, grid: Grid, source: str, separator: str | None) -> Sh
             )
         rows[f"row {number}"] = row[:width]
     columns = list(np.array([*rows.values()], object).reshape(-1, width).T)
-    usual_mark = "" if separator == ";" else "."
-    return Sheet(headings, columns, np.array([*rows]), source, bool(separator), usual_mark)
+    return Sheet(headings, columns, np.array([*rows]), source, separator)
 
 
 def _read(path: Path, wanted: set[str]) -> Sheet:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {path}. Give earlier= a CSV or an Excel file.")
     content = path.read_bytes()
     if content.startswith(_WORKBOOKS):
         grids = _worksheets(path, content)
@@ -204,7 +177,7 @@ def _read(path: Path, wanted: set[str]) -> Sheet:
         grids = {str(path): grid}
     # How many of the headings each row lacks.
     lacking = {
-        (source, top): len(wanted - set(map(loosely, row)))
+        (source, top): len(wanted - set(map(_loosely, row)))
         for source, grid in grids.items()
         for top, row in enumerate(grid[:100])
         if row
@@ -222,10 +195,10 @@ def _read(path: Path, wanted: set[str]) -> Sheet:
     return _sheet_under(top, grids[source][: None if whole else top + 1], source, separator)
 
 
-def sheet_of(table: "pandas.DataFrame | _storage.PathLike", headings: Sequence[str]) -> Sheet:
+def _sheet_of(table: "pandas.DataFrame | _storage.PathLike", headings: Sequence[str]) -> Sheet:
     """The table in a DataFrame or a file. In a file, it starts at the row with these headings."""
     if isinstance(table, str | os.PathLike):
-        return _read(Path(table).expanduser(), set(map(loosely, headings)))
+        return _read(Path(table).expanduser(), set(map(_loosely, headings)))
     import pandas
 
     if not isinstance(table, pandas.DataFrame):
@@ -244,11 +217,11 @@ def sheet_of(table: "pandas.DataFrame | _storage.PathLike", headings: Sequence[s
 _WHOLE_NUMBER = re.compile(r"\s*-?(0|[1-9]\d*)([.,]0)?\s*")
 
 
-def matched(wanted: Sequence[Name], given: Sequence[Name]) -> dict[Name, list[int]]:
+def _matched(wanted: Sequence[Name], given: Sequence[Name]) -> dict[Name, list[int]]:
     """Where each wanted name is among those given: exactly, or else but for case and spaces."""
 
     def key(name: Name) -> str:
-        return loosely(name).replace("realization", "realisation")
+        return _loosely(name).replace("realization", "realisation")
 
     spare = [(place, key(name)) for place, name in enumerate(given) if name not in wanted]
     return {
@@ -264,21 +237,26 @@ class Earlier(NamedTuple):
     proposed: Proposed
     outputs: Outputs
     errors: list[str | None]
-    seconds: np.ndarray
-    complaints: list[str | None]  # For each output, why it cannot be used as it is.
+    seconds: np.ndarray | float
+    complaints: dict[Name, str]  # Why an output cannot be used as it is.
+
+    @property
+    def filled(self) -> list[Name]:
+        """The outputs that have any number."""
+        return list(itertools.compress(self.outputs.names, np.isfinite(self.outputs.values).any(0)))
 
     def named(self, names: Sequence[Name]) -> "Earlier":
         """With these spellings of its outputs' names."""
-        own = list(self.outputs.names)
-        complaints = list(self.complaints)
-        for name, places in matched(names, own).items():
-            if places:
-                own[places[0]] = name
-            if len(places) > 1:
-                complaints[places[0]] = f"earlier has {len(places)} columns for {name!r}. Keep one."
-        now = dict(zip(self.outputs.names, own, strict=True))
+        own = self.outputs.names
+        found = _matched(names, own)
+        now = {name: name for name in own} | {own[at[0]]: name for name, at in found.items() if at}
+        complaints = {now[name]: text for name, text in self.complaints.items()} | {
+            name: f"earlier has {len(places)} columns for {name!r}. Keep one."
+            for name, places in found.items()
+            if places[1:]
+        }
         texts = tuple((row, now[name], text) for row, name, text in self.outputs.texts)
-        outputs = Outputs(tuple(own), self.outputs.values, texts)
+        outputs = Outputs(tuple(now.values()), self.outputs.values, texts)
         return self._replace(outputs=outputs, complaints=complaints)
 
     def likely_order(self, needs: Wanted) -> tuple[Name, ...] | None:
@@ -290,11 +268,8 @@ class Earlier(NamedTuple):
         only_one = needs.objective.weights is None or needs.objective.is_implied
         if not only_one or any(isinstance(name, int) for name in needs.constrained):
             return None
-        names = list(
-            itertools.compress(self.outputs.names, np.isfinite(self.outputs.values).any(0))
-        )
-        free = [name for name in names if name not in needs.constrained] or names
-        if matched([VALUE], free)[VALUE] and not needs.constrained:
+        free = [name for name in self.filled if name not in needs.constrained] or self.filled
+        if _matched([VALUE], free)[VALUE] and not needs.constrained:
             return (VALUE,)
         return tuple(free) if len(free) == 1 else None
 
@@ -302,27 +277,18 @@ class Earlier(NamedTuple):
         """Refuse a table that cannot give these outputs."""
         for name in () if all(self.errors) else names:
             if name not in self.outputs.names:
-                columns = list(map(column_name, self.outputs.names))
                 raise ValueError(
                     f"earlier has no column for the output {column_name(name)!r}, but only "
-                    f"{columns!r:.200}. Rename the right one."
+                    f"{list(map(column_name, self.outputs.names))!r:.200}. Rename the right one."
                 )
-            column = self.outputs.names.index(name)
-            if self.complaints[column]:
-                raise ValueError(self.complaints[column])
-            if np.isnan(self.outputs.values[:, column]).all() and not any(self.errors):
-                raise ValueError(
-                    f"The column {column_name(name)!r} of earlier has no numbers. If it holds "
-                    "formulas, open the file and save it, so that it holds their results too."
-                )
+            if name in self.complaints:
+                raise ValueError(self.complaints[name])
 
 
 def _label_key(cell: object) -> str | float | None:
     """A label reduced to what survives saving in a spreadsheet."""
-    if is_blank(cell):
-        return None
-    values = set(readings(cell).values())
-    return values.pop() if len(values) == 1 else loosely(cell)
+    values = {value for value in _readings(cell) if not np.isnan(value)}
+    return None if _is_blank(cell) else values.pop() if len(values) == 1 else _loosely(cell)
 
 
 def _by_label(cells: list[object], labels: Sequence[Name], positions: np.ndarray) -> list[float]:
@@ -346,47 +312,45 @@ def _by_label(cells: list[object], labels: Sequence[Name], positions: np.ndarray
 
 
 def _realisations(
-    sheet: Sheet, found: dict[Name, int], labels: Sequence[Name] | None, count: int
+    sheet: Sheet, numbers: np.ndarray, found: dict[Name, int], labels: Sequence[Name], count: int
 ) -> np.ndarray:
     """Each row's position in `xs`: by its label if both have them."""
     has_labels = labels and "label" in found
     column = found.get("label" if has_labels else "realisation")
+    unknown = np.full(len(sheet.places), np.nan)
     if column is None and count == 1:
-        return np.zeros(len(sheet.places), np.int32)
+        return np.zeros(len(unknown))
     if column is None:
         raise ValueError("earlier needs a column 'realisation', with each row's position in xs.")
-    positions = unknown = np.full(len(sheet.places), np.nan)
-    if "realisation" in found:
-        place = found["realisation"]
-        positions = sheet.numbers([place])[place].numbers
+    positions = numbers[found["realisation"]] if "realisation" in found else unknown
     cells = sheet.columns[column].tolist()
     has_words = any(
-        isinstance(cell, str) and not (sheet.is_text and _WHOLE_NUMBER.fullmatch(cell))
+        isinstance(cell, str) and not (sheet.separator and _WHOLE_NUMBER.fullmatch(cell))
         for cell in cells
     )
     if labels and (has_labels or has_words):
         positions = np.array(_by_label(cells, labels, positions if has_labels else unknown))
-    known = np.isin(positions, [*range(count), MEAN_MODEL])
-    if not known.all():
-        raise ValueError(
-            f"{sheet.cell(int(known.argmin()), column)}, which is none of the {count} in xs, or "
-            "could be several. Positions count from 0. Drop the rows of other realisations."
+    for row in np.flatnonzero(~np.isin(positions, [*range(count), MEAN_MODEL])).tolist():
+        reason = (
+            f"which is none of the {count} in xs, or could be several. Positions count from 0. "
+            "Drop the rows of other realisations."
         )
-    return positions.astype(np.int32)
+        raise ValueError(sheet.complaint(row, column, reason))
+    return positions
 
 
 def _output_name(heading: str, taken: list[str]) -> Name:
     heading = _storage.unguarded(heading)
-    if index := re.fullmatch(r"output\[(\d+)\]", loosely(heading)):
+    if index := re.fullmatch(r"output\[(\d+)\]", _loosely(heading)):
         return int(index[1])
     bare = heading.removeprefix("output.")
     return bare if bare in taken else heading
 
 
-def _places(sheet: Sheet, controls: list[str], outputs: list[str]) -> dict[Name, int]:
+def _places(sheet: Sheet, controls: list[str], outputs: list[Name]) -> dict[Name, int]:
     """The column of each control, and of each of the table's own headings that it has."""
     taken = [*controls, *OWN_COLUMNS]
-    found = matched([*taken, *outputs], sheet.headings)
+    found = _matched([*taken, *outputs], sheet.headings)
     if lacking := [name for name in controls if not found[name]]:
         raise ValueError(
             f"{sheet.source} has no column for the control {lacking[0]!r}. It needs "
@@ -400,68 +364,60 @@ def _places(sheet: Sheet, controls: list[str], outputs: list[str]) -> dict[Name,
     return {name: found[name][0] for name in taken if found[name]}
 
 
-def _is_row_numbers(heading: str, leads: bool) -> bool:
-    """Whether pandas made this column of an index."""
-    return bool(re.fullmatch(r"\s*|Unnamed: \d+", heading)) or (
-        leads and heading in ("index", "level_0")
-    )
-
-
 def _error(cell: object) -> str | None:
-    return cell if isinstance(cell, str) and not is_blank(cell) and not readings(cell) else None
-
-
-def _points(sheet: Sheet, columns: dict[int, Column], places: list[int]) -> np.ndarray:
-    """The controls in these columns, with a row for each simulation."""
-    for place in places:
-        numbers, unread = columns[place]
-        if not np.isfinite(numbers).all():
-            row = int(np.isfinite(numbers).argmin())
-            is_ambiguous = row in unread and readings(sheet.columns[place][row])
-            reason = unread[row] if is_ambiguous else "but a control needs a finite number"
-            raise ValueError(f"{sheet.cell(row, place)}, {reason}. Correct it, or drop the row.")
-    return np.column_stack([columns[place].numbers for place in places])
+    is_text = isinstance(cell, str) and not _is_blank(cell) and np.isnan(_readings(cell)).all()
+    return str(cell) if is_text else None
 
 
 def read_earlier(table: object, task: Task, labels: Sequence[Name] | None) -> Earlier | None:
     """The table's simulations, if it has any. Rows of the mean model are left out."""
     controls = control_columns(task.controls.names)
-    needed = [name for name in task.needs.names if isinstance(name, str)]
-    sheet = sheet_of(table, controls)
+    needed = task.needs.by_name
+    sheet = _sheet_of(table, controls)
     found = _places(sheet, controls, needed)
-    indices = _realisations(sheet, found, labels, task.count)
-    sheet = sheet.rows(indices != MEAN_MODEL)
-    count = len(sheet.places)
-    if not count:
+    numbers = sheet.numbers()
+    indices = _realisations(sheet, numbers, found, labels or (), task.count)
+    kept = indices != MEAN_MODEL
+    if not kept.any():
         return None
-    others = [
-        place
-        for place, heading in enumerate(sheet.headings)
-        if place not in found.values()
-        and (heading in needed or not _is_row_numbers(heading, place < min(found.values())))
-    ]
-    numeric = [found[name] for name in (*controls, "duration") if name in found]
-    columns = sheet.numbers(numeric + others)
-    points = _points(sheet, columns, numeric[: len(controls)])[:, np.argsort(task.controls.order)]
-    errors = list(map(_error, sheet.columns[found["error"]] if "error" in found else [""] * count))
+    places = [found[name] for name in controls]
+    for control, row in np.argwhere(~np.isfinite(numbers[places]) & kept):
+        reason = "but a control needs a finite number. Correct it, or drop the row."
+        raise ValueError(sheet.complaint(row, places[control], reason))
+    rows = np.flatnonzero(kept)
+    numbers = numbers[:, rows]
+    errors = list(map(_error, sheet.columns[found["error"]][rows] if "error" in found else rows))
 
-    values: dict[Name, np.ndarray] = {}
+    columns: dict[Name, int] = {}
     complaints: dict[Name, str] = {}
     texts = []
-    for place in others:
-        name = _output_name(sheet.headings[place], [*OWN_COLUMNS, *controls])
-        if name in values:
-            complaints[name] = f"{sheet.source} has several columns for {name!r}. Keep one."
+    for place, heading in enumerate(sheet.headings):
+        is_index = re.fullmatch(r"\s*|Unnamed: \d+", heading) or (
+            heading in ("index", "level_0") and place < min(found.values())
+        )
+        if place in found.values() or (is_index and heading not in needed):
             continue
-        values[name], unread = columns[place]
-        for row, reason in unread.items():
-            texts.append((row, name, _storage.unguarded(str(sheet.columns[place][row]))))
-            if not errors[row]:
-                complaints.setdefault(name, f"{sheet.cell(row, place)}, {reason}.")
+        name = _output_name(heading, [*OWN_COLUMNS, *controls])
+        if columns.setdefault(name, place) != place:
+            complaints[name] = f"{sheet.source} has several columns for {name!r}. Keep one."
+        for row in np.flatnonzero(np.isnan(numbers[place])).tolist():
+            cell = sheet.columns[place][rows[row]]
+            if not _is_blank(cell):
+                texts.append((row, name, _storage.unguarded(str(cell))))
+                if not errors[row] and name not in complaints:
+                    reason = "which is not a number. Correct it, or empty it to mark a failure."
+                    complaints[name] = sheet.complaint(rows[row], place, reason)
+        if np.isnan(numbers[place]).all() and not any(errors):
+            complaints.setdefault(
+                name,
+                f"The column {heading!r} of earlier has no numbers. If it holds formulas, open the "
+                "file and save it, so that it holds their results too.",
+            )
+    points = numbers[places][np.argsort(task.controls.order)].T
     return Earlier(
-        Proposed(EARLIER, indices[indices != MEAN_MODEL], points),
-        Outputs(tuple(values), np.reshape([*values.values()], (-1, count)).T, tuple(texts)),
+        Proposed(EARLIER, indices[rows].astype(np.int32), points),
+        Outputs(tuple(columns), numbers[list(columns.values())].T, tuple(texts)),
         errors,
-        columns[found["duration"]].numbers if "duration" in found else np.full(count, np.nan),
-        list(map(complaints.get, values)),
+        numbers[found["duration"]] if "duration" in found else np.nan,
+        complaints,
     ).named(needed)

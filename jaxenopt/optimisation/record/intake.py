@@ -36,10 +36,6 @@ if TYPE_CHECKING:
 Errors = list[str | None]
 
 
-def _has_content(outputs: Outputs) -> bool:
-    return bool(np.isfinite(outputs.values).any() or outputs.texts)
-
-
 def _judged(outputs: Outputs, errors: Iterable[str | None], needs: Needs) -> Errors:
     """The errors, with one added for each row that lacks an output that the run needs."""
     found = faults(outputs, needs) if outputs.names else itertools.repeat("It returned nan.")
@@ -72,20 +68,15 @@ class Intake:
         if earlier and (order is None or not (record.is_confirmed or record.steps)):
             order = earlier.likely_order(asked)
             record.is_confirmed = False
-        named: list[Name] = (
-            [name for name in asked.names if isinstance(name, str)] if earlier else []
-        )
+        named = asked.by_name if earlier else []
         if order is not None:
             with suppress(ValueError):
                 self.needs = asked.settled(order, (*record.names, *named))
                 record.order = order
         self.earlier = earlier and earlier.named((*self.needs.names, *record.names))
-        if self.earlier and self.needs.is_settled:
-            self.earlier.check(self.needs.names)
-        elif self.earlier:
-            outputs = self.earlier.outputs  # Any that has numbers may turn out to be needed.
-            flawed = itertools.compress(outputs.names, self.earlier.complaints)
-            self.earlier.check(named + [name for name in flawed if name in outputs.numeric])
+        if self.earlier:  # Until the needs are settled, any column with numbers may be one.
+            flawed = [name for name in self.earlier.filled if name in self.earlier.complaints]
+            self.earlier.check(self.needs.names if self.needs.is_settled else named + flawed)
 
     def earlier_entry(self) -> Ended:
         """The record's entry for the table of earlier simulations."""
@@ -164,7 +155,12 @@ class Intake:
             except ValueError as error:
                 self.mistake = error
         # A bare NaN must not add a column to a record whose outputs have names.
-        kept = [p if _has_content(p) else Outputs((), p.values[:, :0]) for p, _ in parts]
+        kept = [
+            part
+            if np.isfinite(part.values).any() or part.texts
+            else Outputs((), part.values[:, :0])
+            for part, _ in parts
+        ]
         return kept, [error for part in parts for error in _judged(*part, self.needs)]
 
     def _lacks_objective(self, outputs: Outputs) -> bool:
@@ -207,7 +203,8 @@ class Intake:
                 f"Expected one result for each of {len(ids)} jobs, and ids= tells some of the "
                 f"jobs. {str(reason).replace('It returned', 'But this is')}"
             ) from None
-        parts, reasons = self._admitted((outputs, [None]) for outputs in each)
+        rows = len(ids) // len(each)
+        parts, reasons = self._admitted((outputs, [None] * rows) for outputs in each)
         if self.mistake:
             raise self.mistake
         errors = [reason and str(error or reason) for reason in reasons]
@@ -234,7 +231,7 @@ class Intake:
 
 
 def _each(values: PyTree, count: int) -> list[Outputs | None]:
-    """The outputs of each of so many jobs."""
+    """The outputs of so many jobs: a part for each, or one for all."""
     if is_pandas(values) and values.ndim == 1:
         # A Series with names, for one job, holds that job's outputs.
         values = values.tolist() if count > 1 or values.index.dtype.kind in "iu" else [values]
@@ -244,8 +241,7 @@ def _each(values: PyTree, count: int) -> list[Outputs | None]:
         return [None if is_missing(value) else outputs_of(value) for value in values]
     if count == 1 and (isinstance(values, Mapping) or np.ndim(values) <= 1):
         return _each([values], 1)
-    outputs = outputs_of(values, count)
-    return [outputs.rows(np.arange(count) == row) for row in range(count)]
+    return [outputs_of(values, count)]
 
 
 def _own_ids(values: PyTree, size: int) -> tuple[np.ndarray | None, PyTree]:

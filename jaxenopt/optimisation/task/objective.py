@@ -106,9 +106,12 @@ class Wanted:
     @property
     def goes_by_position(self) -> bool:
         """Whether it takes the order of the loss's outputs to tell which are meant."""
-        return not all(
-            isinstance(n, str) for n in (*(self.objective.weights or [0]), *self.constrained)
-        )
+        return not self.objective.weights or len(self.by_name) < len(self.names)
+
+    @property
+    def by_name(self) -> list[Name]:
+        """The outputs that were asked for by name."""
+        return [name for name in self.names if isinstance(name, str)]
 
     @property
     def names(self) -> tuple[Name, ...]:
