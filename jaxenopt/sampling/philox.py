@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.random import define_prng_impl
 
 # These cannot compile the high half of a product, which JAX's Philox uses, for several devices.
@@ -24,13 +24,12 @@ def philox(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl=impl)
 
 
-@jax.jit
-def words_at(key: Array, places: Array) -> Array:
-    """Those of the words that `jax.random.bits` gives a Philox key's data. It needs 64 bits."""
+def _hash(key: Array, place: int, counter: Array) -> list[Array]:
+    """Salmon and others' Philox4x32-10, of a counter in one of the four places."""
     # In wide words, whose upper halves are left as they fall, a round needs no shuffles.
     first, second = key.astype(np.uint64)
-    zero = jnp.zeros(places.shape, np.uint64)
-    words = [zero, places.astype(np.uint64), zero, zero]
+    words = [jnp.zeros(counter.shape, np.uint64)] * 4
+    words[place] = counter.astype(np.uint64)
     for turn in range(10):
         one, other = (
             (word & np.uint64(2**32 - 1)) * np.uint64(multiplier)
@@ -42,30 +41,14 @@ def words_at(key: Array, places: Array) -> Array:
             (one >> 32) ^ words[3] ^ (second + np.uint64(turn * _INCREMENTS[1])),
             one,
         ]
-    return functools.reduce(jnp.bitwise_xor, words).astype(np.uint32)
+    return words
 
 
-def _product(multiplier: int, word: Array) -> tuple[Array, Array]:
-    """The high and the low word of a product, from halves of 16 bits."""
-    a, b = map(np.uint32, divmod(multiplier, 2**16))
-    c, d = word >> 16, word & 0xFFFF
-    middle = a * d + (b * d >> 16)
-    high = a * c + (middle >> 16) + ((b * c + (middle & 0xFFFF)) >> 16)
-    return high, np.uint32(multiplier) * word
-
-
-def _hash(key: Array, place: int, counter: Array) -> list[Array]:
-    """Salmon and others' Philox4x32-10, of a counter in one of the four places."""
-
-    def turn(number: Array, words: list[Array]) -> list[Array]:
-        first, second = (key[i] + number * np.uint32(_INCREMENTS[i]) for i in (0, 1))
-        (high, low), (other_high, other_low) = map(_product, _MULTIPLIERS, words[::2])
-        return [other_high ^ words[1] ^ first, other_low, high ^ words[3] ^ second, low]
-
-    zero = (counter ^ key[0]) * 0  # Typed as the results will be, wherever they are sharded.
-    words = [zero + counter if index == place else zero for index in range(4)]
-    # Unrolled, the rounds would take XLA minutes to compile.
-    return lax.fori_loop(np.uint32(0), np.uint32(10), turn, words)
+@jax.jit
+def words_at(key: Array, places: Array) -> Array:
+    """Those of the words that `jax.random.bits` gives a Philox key's data."""
+    with jax.enable_x64(True):
+        return functools.reduce(jnp.bitwise_xor, _hash(key, 1, places)).astype(np.uint32)
 
 
 def _counters(shape: tuple[int, ...]) -> Array:
@@ -75,12 +58,12 @@ def _counters(shape: tuple[int, ...]) -> Array:
 def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     if width != 32:
         raise NotImplementedError("These keys give words of 32 bits.")
-    hashed = _hash(key, 1, _counters(shape))
-    return functools.reduce(jnp.bitwise_xor, hashed).astype(np.uint32)
+    return words_at(key, _counters(shape))
 
 
 def _fold_in(key: Array, number: Array | int) -> Array:
-    return jnp.stack(_hash(key, 3, jnp.asarray(number, jnp.uint32))[:2], -1)
+    with jax.enable_x64(True):
+        return jnp.stack(_hash(key, 3, jnp.uint32(number))[:2], -1).astype(np.uint32)
 
 
 @functools.cache
