@@ -15,7 +15,7 @@ from jaxenopt.estimators.definition import Blocks, Combined, Ensemble, Values
 from jaxenopt.estimators.estimator import define_estimator
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.fit import root_or_zero, standardised
-from jaxenopt.regression.gaussian_process import ByFeatures, ByKernels
+from jaxenopt.regression.gaussian_process import Process, by_features, by_kernels
 
 # The grid. Each number is a prior variance, relative to the noise's.
 _EXPLAINED = (0.3, 3.0, 30.0, 300.0)  # Of the part of the gradient that follows the realisation.
@@ -41,9 +41,7 @@ def _grid(has_prior: bool) -> np.ndarray:
     return np.array([(a * (1 + s), *(s * np.array(mix)), _CURVATURE) for a, s, mix in cases])
 
 
-def _process(
-    x: Array, level: Array, steps: Array, bends: Array, y: Array
-) -> ByFeatures | ByKernels:
+def _process(x: Array, level: Array, steps: Array, bends: Array, y: Array) -> Process:
     """The process with the kernel (ũ·ũ′)(a + b·k + c·k² + e·k_level), and one for the curvature."""
     p, n = x.shape
     d = len(steps)
@@ -56,12 +54,12 @@ def _process(
         parts = ones, x, x[first] * x[second] * twice, of_level
         bases = [(part[:, None] * steps[None]).reshape(-1, n) for part in parts]
         targets = [(part.mean(1)[:, None, None] * eye[None]).reshape(-1, d) for part in parts]
-        return ByFeatures([*bases, bends], [*targets, jnp.zeros((len(bends), d), x.dtype)], y)
+        return by_features([*bases, bends], [*targets, jnp.zeros((len(bends), d), x.dtype)], y)
     k = x.T @ x
     kernels = jnp.stack([ones.T @ ones, k, k**2, of_level.T @ of_level])
     with_mean = jnp.pad(kernels.mean(1), ((0, 1), (0, 0)))
     kernels = jnp.concatenate([kernels * (steps.T @ steps)[None], (bends.T @ bends)[None]])
-    return ByKernels(kernels, with_mean[..., None] * steps.T[None], with_mean.mean(1), y)
+    return by_kernels(kernels, with_mean[..., None] * steps.T[None], with_mean.mean(1), y)
 
 
 def fit_field(
@@ -107,7 +105,7 @@ def fit_field(
     process = _process(x, level, steps * weights, bends, (residuals * weights).T)
 
     grid = jnp.asarray(_grid(prior is not None), dtype)
-    half_log_det, misfit, mean, variance = jax.lax.map(lambda row: process(row)[:4], grid)
+    half_log_det, misfit, mean, variance = jax.lax.map(lambda row: process(row, False)[:4], grid)
     # The noise's own variance is integrated out, under a prior that knows no scale.
     count = kept.sum().astype(dtype)
     evidence = -half_log_det[:, None] - count / 2 * jnp.log(misfit + tiny)
@@ -118,7 +116,7 @@ def fit_field(
     between = jnp.tensordot(chances, (gradients - gradient[None, None]) ** 2, 2)
     within = (chances * misfit).sum(1) @ variance / count
     row, column = jnp.unravel_index(jnp.argmax(chances), chances.shape)
-    likeliest = process(grid[row], residuals=True)
+    likeliest = process(grid[row], True)
     sandwich = likeliest.held_out[:, column] ** 2 @ likeliest.influence**2
     # The posterior trusts the model. The sandwich does not, but needs many members.
     share = jnp.maximum(count / (count + _SANDWICH_MEMBERS), _LEAST_SANDWICH)
@@ -156,7 +154,11 @@ def _features(e: Ensemble) -> Array:
     if given is None:
         leaves = [_unless_index(e, x) for x in jax.tree.leaves(e.xs) if _is_data(x)]
     elif not callable(given):
-        leaves = [e.for_each_realisation("features", jnp.asarray(given))]
+        rows = jnp.asarray(given)
+        count = e.dealt_from or e.realisations
+        if rows.shape[:1] != (count,):
+            raise ValueError(f"features must have M = {count} rows, but has shape {rows.shape}.")
+        leaves = [rows if e.slots is None else rows[e.slots]]
     elif e.xs is None:
         raise TypeError("A function can only give features of numbers. Pass them as an array.")
     else:

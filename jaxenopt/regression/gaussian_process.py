@@ -4,6 +4,7 @@ It is stated twice, by features and by kernels, so that the smaller matrix is th
 Both forms give the posterior of d linear targets, for several columns of observations at once.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -27,71 +28,60 @@ class Posterior(NamedTuple):
     held_out: Array  # (n, columns): the residuals of leaving one out.
 
 
-def _factor(matrix: Array) -> tuple[Array, Array]:
-    """The Cholesky factor of I + matrix, and the log of its determinant."""
+Process = Callable[[Array, bool], Posterior]  # Of the variances, and whether to find residuals.
+
+
+@one_matrix_at_a_time
+def _whitened(matrix: Array, *parts: Array) -> list[Array]:
+    """With L the Cholesky factor of I + matrix: log det L, and L⁻¹ times each part."""
     # In float32 the rounding of a large matrix can outweigh the identity.
     ridge = 1 + 2 * float(jnp.finfo(matrix.dtype).eps) * jnp.trace(matrix)
-    lower = one_matrix_at_a_time(jax.lax.linalg.cholesky)(
-        matrix + ridge * jnp.eye(len(matrix), dtype=matrix.dtype), symmetrize_input=False
-    )
-    return lower, jnp.log(jnp.diagonal(lower)).sum()
+    matrix += ridge * jnp.eye(len(matrix), dtype=matrix.dtype)
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    solved = solve_triangular(lower, jnp.concatenate(parts, 1), lower=True)
+    ends = np.cumsum([part.shape[1] for part in parts[:-1]])
+    return [jnp.log(jnp.diagonal(lower)).sum(), *jnp.split(solved, ends, 1)]
 
 
-def _forward(lower: Array, *parts: Array) -> list[Array]:
-    """lower⁻¹ times each part."""
-    solved = one_matrix_at_a_time(solve_triangular)(lower, jnp.concatenate(parts, 1), lower=True)
-    return jnp.split(solved, np.cumsum([part.shape[1] for part in parts[:-1]]), 1)
-
-
-class ByFeatures:
+def by_features(bases: list[Array], weights: list[Array], observations: Array) -> Process:
     """The weight-space form, from each component's `(features, n)` basis and target weights."""
+    component = np.repeat(np.arange(len(bases)), list(map(len, bases)))
+    features = jnp.concatenate(bases)
+    gram = features @ features.T
+    shared = features @ observations, jnp.concatenate(weights)
 
-    def __init__(self, bases: list[Array], targets: list[Array], observations: Array) -> None:
-        self._basis = jnp.concatenate(bases)
-        self._targets = jnp.concatenate(targets)
-        self._component = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
-        self._observations = observations
-        self._gram = self._basis @ self._basis.T
-        self._projections = self._basis @ observations
-
-    def __call__(self, variances: Array, residuals: bool = False) -> Posterior:
-        sizes = jnp.sqrt(variances)[self._component][:, None]
-        lower, half_log_det = _factor(sizes * self._gram * sizes.T)
+    def posterior(variances: Array, residuals: bool) -> Posterior:
+        sizes = jnp.sqrt(variances)[component][:, None]
         members = slice(None if residuals else 0)
-        parts = self._projections, self._targets, self._basis[:, members]
-        fitted, targets, basis = _forward(lower, *(sizes * part for part in parts))
-        misfit = jnp.maximum((self._observations**2).sum(0) - (fitted**2).sum(0), 0)
+        parts = [sizes * part for part in (*shared, features[:, members])]
+        half_log_det, fitted, targets, basis = _whitened(sizes * gram * sizes.T, *parts)
         freedom = jnp.maximum(1 - (basis**2).sum(0), 1e-6)[:, None]
-        held_out = (self._observations[members] - basis.T @ fitted) / freedom
         return Posterior(
             half_log_det,
-            misfit,
+            jnp.maximum((observations**2).sum(0) - (fitted**2).sum(0), 0),
             fitted.T @ targets,
             (targets**2).sum(0),
             basis.T @ targets,
-            held_out,
+            (observations[members] - basis.T @ fitted) / freedom,
         )
 
+    return posterior
 
-class ByKernels:
+
+def by_kernels(kernels: Array, crosses: Array, priors: Array, observations: Array) -> Process:
     """The function-space form, from each component's covariances with data and targets."""
 
-    def __init__(self, kernels: Array, crosses: Array, priors: Array, observations: Array) -> None:
-        self._parts = (kernels, crosses, priors)
-        self._observations = observations
-
-    def __call__(self, variances: Array, residuals: bool = False) -> Posterior:
-        kernel, cross, prior = (jnp.tensordot(variances, part, 1) for part in self._parts)
-        lower, half_log_det = _factor(kernel)
-        members = jnp.eye(len(lower), len(lower) if residuals else 0, dtype=lower.dtype)
-        fitted, targets, inverse = _forward(lower, self._observations, cross, members)
-        variance = jnp.maximum(prior - (targets**2).sum(0), 0)
-        held_out = inverse.T @ fitted / (inverse**2).sum(0)[:, None]
+    def posterior(variances: Array, residuals: bool) -> Posterior:
+        kernel, cross, prior = (jnp.tensordot(variances, a, 1) for a in (kernels, crosses, priors))
+        members = jnp.eye(len(kernel), len(kernel) if residuals else 0, dtype=kernel.dtype)
+        half_log_det, fitted, targets, inverse = _whitened(kernel, observations, cross, members)
         return Posterior(
             half_log_det,
             (fitted**2).sum(0),
             fitted.T @ targets,
-            variance,
+            jnp.maximum(prior - (targets**2).sum(0), 0),
             inverse.T @ targets,
-            held_out,
+            inverse.T @ fitted / (inverse**2).sum(0)[:, None],
         )
+
+    return posterior

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxenopt as eo
 from benchmarks.estimators.kernel_stosag import coverage
 from jaxenopt._jax.jaxprs import widest
-from jaxenopt.regression.gaussian_process import ByFeatures, ByKernels
+from jaxenopt.regression.gaussian_process import by_features, by_kernels
 
 HERMITE = eo.problems.hermite([3, 5])
 
@@ -25,8 +25,8 @@ def test_both_forms_of_the_process_equal_the_textbook():
     influence = np.linalg.solve(k, c)
     held_out = y[0] - k[0, 1:] @ np.linalg.solve(k[1:, 1:], y[1:])
     for process in (
-        ByFeatures(list(bases), list(targets), y),
-        ByKernels(kernels, crosses, priors, y),
+        by_features(list(bases), list(targets), y),
+        by_kernels(kernels, crosses, priors, y),
     ):
         found = process(jnp.asarray(variances), residuals=True)
         assert_allclose(found.half_log_det, np.linalg.slogdet(k)[1] / 2)
