@@ -106,13 +106,6 @@ class Ensemble:
     def magnitudes(self) -> Array:
         return jnp.abs(self.controls).reshape(len(self.controls), -1).max(1)
 
-    def for_each_realisation(self, name: str, rows: Array) -> Array:
-        """An option with a row for each of the user's realisations, in the order of `xs`."""
-        count = self.dealt_from or self.realisations
-        if rows.shape[:1] != (count,):
-            raise ValueError(f"{name} must have M = {count} rows, but has shape {rows.shape}.")
-        return rows if self.slots is None else rows[self.slots]
-
     def usable(self, values: Array) -> Array | None:
         """Which points to regress on, or None for all of them."""
         kept = jnp.isfinite(values).all(0) if self.skip_failures else None
@@ -192,17 +185,9 @@ class Combined(NamedTuple):
         [2.] [1.]
     """
 
-    gradient: Fit | Array
+    gradient: PyTree
     standard_error: Array | None = None
     baseline: Array | None = None
-
-
-class Solved(NamedTuple):
-    """A `Combined` whose regression has been solved."""
-
-    gradient: Array
-    standard_error: Array | None
-    baseline: Array | None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -269,7 +254,7 @@ class Definition:
         given = dataclasses.replace(ensemble, mean=mean, baseline=baseline)
 
         def plan() -> Blocks:  # JAX would remember the shapes of a function that has since changed.
-            return jax.eval_shape(lambda e: self.pairs(e), given)
+            return jax.eval_shape(lambda e: self.first_half(e), given)
 
         leaves, structure = jax.tree.flatten(given)
         types = ((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
@@ -306,17 +291,15 @@ class Definition:
             )
         return result
 
-    def finish(self, ensemble: Ensemble, blocks: Blocks, values: Values) -> tuple[Solved, Array]:
+    def finish(self, ensemble: Ensemble, blocks: Blocks, values: Values) -> tuple[Combined, Array]:
         """The second half, solved, and its status. Without an answer, the gradient is NaN."""
         result = self.combined(ensemble, blocks, values)
-        fit = result.gradient
+        fit = gradient = result.gradient
         rank = full_rank = jnp.int32(1)
         if isinstance(fit, Fit):
             full_rank = jnp.minimum(jnp.asarray(fit.max_rank, jnp.int32), len(fit.design))
             gradient, found = ensemble.solved(fit)
             rank = full_rank if found is None else found
-        else:
-            gradient = fit
         points = ensemble.controls.reshape(len(ensemble.controls), -1)
         valid = jnp.isfinite(points).all() & jnp.isfinite(ensemble.reg) & (ensemble.reg >= 0)
         valid &= (ensemble.truncate >= 0) & (ensemble.truncate <= 1)
@@ -328,7 +311,7 @@ class Definition:
             ((perturbs & (points == points[:, :1]).all()) | (rank == 0).any(), Status.NO_SPREAD),
             ((rank < full_rank).any(), Status.RANK_DEFICIENT),
         )
-        return Solved(gradient, result.standard_error, result.baseline), status
+        return result._replace(gradient=gradient), status
 
 
 def baseline_pairs(mean: Array, realisations: int) -> Pairs:

@@ -144,7 +144,7 @@ class JaxEvaluator(Evaluator):
         """
         x = self._type_of_x()
         u = jax.ShapeDtypeStruct(pairs.controls.shape[:1], pairs.controls.dtype)
-        if self.x_mean is not None and jax.eval_shape(_same, self.x_mean) != x:
+        if self.x_mean is not None and jax.eval_shape(lambda: self.x_mean) != x:
             return None
         function = self.slopes if pairs.wants == "slopes" else self._checked
         try:
@@ -214,10 +214,6 @@ class JaxEvaluator(Evaluator):
                 lambda total, xs: (jax.tree.map(jnp.add, total, sums(xs)), None), zeros, blocks
             )
         return total[0] / self.count + total[1] / self.count
-
-
-def _same(tree: PyTree) -> PyTree:
-    return tree
 
 
 class FrozenEvaluator(JaxEvaluator):
