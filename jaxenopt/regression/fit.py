@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxenopt._checks import finite_array
+from jaxenopt._checks import finite_array, on_device
 from jaxenopt._cpu import inner_products, stored
-from jaxenopt._jax.programs import call
 from jaxenopt._types import Numbers
 from jaxenopt.controls.labels import aligned, labels_along
+from jaxenopt.controls.trees import library
 
 
 class Fit(NamedTuple):
@@ -187,32 +187,22 @@ def cross_covariance(
             "Expected values of shape (N,) or (N, objectives) and us of shape (N, d), "
             f"but got {values.shape} and {us.shape}."
         )
-    if len(us) < (2 if mean is None else 1):
+    divisor = len(us) - (mean is None)
+    if divisor < 1:
         raise ValueError(f"Got {len(us)} members. Pass at least 2, or 1 and the known mean=.")
     if baseline is not None and mean is None:
         raise TypeError("baseline= is f(μ), so it needs the mean= that it was run at.")
-    known = _shaped("mean", mean, us.shape[1:]), _shaped("baseline", baseline, values.shape[1:])
-    return call(_cross_covariance, (), values, us, *known)
-
-
-def _cross_covariance(
-    values: Array, us: Array, mean: Array | None, baseline: Array | None
-) -> Array:
-    values = values.astype(us.dtype)
-    if baseline is not None:
-        values = values - baseline.astype(us.dtype)[None]
     if mean is None:
-        values = centered(values, axis=0)
-        anomalies = centered(us, axis=0)
-        divisor = len(us) - 1
-    else:
-        anomalies = us - mean.astype(us.dtype)[None]
-        divisor = len(us)
-    return jnp.matmul(values.T, anomalies, precision="highest") / divisor
+        mean = us.mean(0)
+        baseline = values.mean(0)
+    if baseline is not None:
+        values = _less_known("baseline", baseline, values)
+    steps = on_device(_less_known("mean", mean, us))
+    return jnp.matmul(values.astype(steps.dtype).T, steps, precision="highest") / divisor
 
 
-def _shaped(name: str, value: Numbers | None, shape: tuple[int, ...]) -> Array | None:
-    array = None if value is None else finite_array(name, value)
-    if array is not None and array.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, but has shape {array.shape}.")
-    return array
+def _less_known(name: str, value: Numbers, rows: Array) -> Array:
+    level = finite_array(name, value)
+    if level.shape != rows.shape[1:]:
+        raise ValueError(f"{name} must have shape {rows.shape[1:]}, but has shape {level.shape}.")
+    return rows - level.astype(library(rows, level).result_type(rows))[None]
