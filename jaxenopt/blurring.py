@@ -44,62 +44,52 @@ def _degree(n: int, d: int) -> int:
     return sum(math.comb(d + degree, d) <= most for degree in (1, 2))
 
 
-def _polynomial(z: Array, a: Array, b: Array) -> tuple[Array, Array]:
+def _polynomial(z: Array, change: Array) -> tuple[Array, Array]:
     """The `(n, terms)` to fit, and the `(terms, 2d)` slopes of their means' quadratic part."""
     n, d = z.shape
     degree = _degree(n, d)
-    terms = jnp.concatenate([jnp.ones((n, 1), z.dtype), z[:, : d * (degree > 0)]], 1)
-    slopes = jnp.zeros((terms.shape[1], 2 * d), z.dtype)
-    if degree < 2:
-        return terms, slopes
-    i, j = np.triu_indices(d)
-    of_i, of_j = (np.eye(d, dtype=z.dtype)[index] for index in (i, j))
+    i, j = np.triu_indices(d * (degree == 2))
+    terms = jnp.hstack([jnp.ones_like(z[:, :1]), z[:, : d * (degree > 0)], z[:, i] * z[:, j]])
     # The mean of zᵢzⱼ gains aᵢaⱼ, and bᵢ² too if i = j.
-    by_a = of_i * a[j][:, None] + of_j * a[i][:, None]
-    by_b = 2 * of_i * of_j * b[None]
-    quadratic = jnp.concatenate([by_a, by_b], 1)
-    return jnp.concatenate([terms, z[:, i] * z[:, j]], 1), jnp.concatenate([slopes, quadratic])
+    slopes = jax.jacrev(lambda c: c[i] * c[j] + jnp.where(i == j, c[d + i] ** 2, 0))(change)
+    return terms, jnp.pad(slopes, ((terms.shape[1] - len(i), 0), (0, 0)))
 
 
-def _centring_gain(n: int, degree: int, power: int) -> float:
+def _centring_gain(n: int, d: int, power: int) -> float:
     """The share of a Hermite term of this power that a point's residual shows, after centring.
 
     Centring gives two points the correlation ρ, so the fit to the others knows a little of it.
     """
+    degree = _degree(n, d)
     rho = -1 / (n - 1)
     seen = (math.comb(power, j) * rho ** (power - j) * (1 - rho) ** j for j in range(degree + 1))
     return 1 - sum(seen) if power > degree else 1.0
 
 
-def _density_slopes(z: Array, a: Array, b: Array, sampling: str) -> Array:
-    """The `(n, 2d)` slopes of the quadratic part of each point's ratio of densities."""
+def _density(gains: Sequence[float], change: Array, z: Array) -> Array:
+    """The quadratic part of one point's ratio of densities, by its Hermite terms."""
+    a, b = jnp.split(change, 2)
     q = z**2 - 1
-    a = a[None]
-    b = b[None]
-    moved = (z * a).sum(1, keepdims=True)
-    widened = (q * b).sum(1, keepdims=True)
-    second, third, fourth = (  # The derivatives of its Hermite terms in a and b.
-        jnp.concatenate(parts, 1)
-        / (_centring_gain(len(z), _degree(*z.shape), power) if sampling == "random" else 1)
-        for power, parts in {
-            2: (moved * z - a, q * b),
-            3: (widened * z - 2 * z * b, moved * q - 2 * z * a),
-            4: (jnp.zeros_like(z), widened * q + (2 - 4 * z**2) * b),
-        }.items()
-    )
-    return second + third + fourth
+    moved = z @ a
+    widened = q @ b
+    second = (moved**2 - a @ a + q @ b**2) / 2
+    third = moved * widened - 2 * (z * a) @ b
+    fourth = widened**2 / 2 + (1 - 2 * z**2) @ b**2
+    return second / gains[0] + third / gains[1] + fourth / gains[2]
 
 
 def _weight_slopes(sampling: str, change: Array, z: Array, kept: Array) -> Array:
     """The `(n, 2d)` slopes of the weights, which are linear in the change (a, b)."""
     varies = jnp.tile(z.any(0), 2).astype(z.dtype)  # A control with no spread shows nothing.
-    a, b = jnp.split(change * varies, 2)
+    change *= varies
     n = len(z)
-    terms, exact = _polynomial(z, a, b)
+    terms, exact = _polynomial(z, change)
     terms = terms * kept[:, None]
     inverse = pinv(terms).T
     fitted = inverse @ exact
-    rest = (_density_slopes(z, a, b, sampling) - fitted) * kept[:, None]
+    gains = [_centring_gain(*z.shape, power) if sampling == "random" else 1 for power in (2, 3, 4)]
+    density = jax.vmap(jax.grad(_density, 1), (None, None, 0))(gains, change, z)
+    rest = (density - fitted) * kept[:, None]
     # A point's own residual is too small. So it meets the fit without it and its mirror image.
     freedom = 1 - (terms * inverse).sum(1, keepdims=True)
     if sampling == "mirrored":
