@@ -10,9 +10,15 @@ from scipy import special
 from jaxenopt.optimisation.record.record import Simulated
 from jaxenopt.optimisation.surrogate.gaussian_process import metric_of_moves
 from jaxenopt.optimisation.surrogate.hidden_constraints import HiddenConstraints
-from jaxenopt.optimisation.surrogate.setup import FIRST_SPREAD
 from jaxenopt.optimisation.surrogate.space import Space
-from jaxenopt.optimisation.surrogate.state import FIRST_RADIUS, Rounds, State, rows_of, succeeded
+from jaxenopt.optimisation.surrogate.state import (
+    FIRST_RADIUS,
+    FIRST_SPREAD,
+    Rounds,
+    State,
+    rows_of,
+    succeeded,
+)
 from jaxenopt.optimisation.task.bounds import BOLD_WIDENING, NARROWING, WIDENING
 from jaxenopt.optimisation.task.task import recently
 from jaxenopt.status import Status

@@ -18,8 +18,7 @@ from jaxenopt.optimisation.method import Iterations, Recall, may_go_on
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.surrogate import exploration, scoring
 from jaxenopt.optimisation.surrogate.posterior import Posterior
-from jaxenopt.optimisation.surrogate.setup import Setup
-from jaxenopt.optimisation.surrogate.state import Rounds, State, succeeded
+from jaxenopt.optimisation.surrogate.state import Rounds, Setup, State, succeeded
 from jaxenopt.optimisation.surrogate.trust_region import CAUTIOUS, LAST_CHANCE, TrustRegion
 from jaxenopt.optimisation.task.task import ENOUGH_STEPS, Task, in_own_terms, slacks_of
 from jaxenopt.status import Status
