@@ -46,6 +46,8 @@ OPTIONS: Keywords = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     # Library reductions need their operands in memory, where XLA's own compute them on the way.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # It keeps a block's arrays in the cache, which on a Zen 3 takes a fifth off the first stage.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,  # It acts only where the processor has such vectors.
     # Higher levels take longer, and on JAX 0.10 leave some of a loss's short sums unvectorised.
     "xla_backend_optimization_level": 1,
