@@ -10,6 +10,7 @@ shapes, types, devices and JAX's configuration.
 
 import functools
 import hashlib
+import re
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Mapping
@@ -22,7 +23,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import DebugInfo, Jaxpr, JaxprEqn, Literal, Var
 from jax.extend.linear_util import wrap_init
-from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
+from jax.interpreters.partial_eval import dce_jaxpr, trace_to_jaxpr_dynamic
 from jax.tree_util import PyTreeDef
 
 from jaxenopt._checks import has_64_bits, is_key, is_traced, is_tracing
@@ -47,11 +48,13 @@ def _contents(value: Array | np.ndarray) -> Hashable:
 class _Reader:
     """Turns a program into nested tuples."""
 
-    def __init__(self) -> None:
+    def __init__(self, contents: Callable[[Array | np.ndarray], Hashable] = _contents) -> None:
+        self.contents = contents
         self.arrays = 0  # An array's contents can change, so a program with any is read anew.
 
     def program(self, program: Jaxpr) -> Hashable:
-        if (known := _known.get(program)) is not None:
+        remembers = self.contents is _contents
+        if remembers and (known := _known.get(program)) is not None:
             return known
         arrays = self.arrays
         body = getattr(program, "jaxpr", program)
@@ -61,7 +64,7 @@ class _Reader:
         def operand(atom: Var | Literal) -> Hashable:
             if not isinstance(atom, Literal):
                 return numbers[atom]
-            return atom.aval, self.array(atom.val) if atom.aval.shape else _contents(atom.val)
+            return atom.aval, self.array(atom.val) if atom.aval.shape else self.contents(atom.val)
 
         steps = []
         for equation in body.eqns:
@@ -71,7 +74,7 @@ class _Reader:
         constants = tuple(map(self.array, getattr(program, "consts", ())))
         types = tuple(variable.aval for variable in inputs)
         found = types, constants, tuple(steps), tuple(map(operand, body.outvars))
-        if self.arrays == arrays:
+        if remembers and self.arrays == arrays:
             _known[program] = found
         return found
 
@@ -83,7 +86,7 @@ class _Reader:
 
     def array(self, value: Array | np.ndarray) -> Hashable:
         self.arrays += 1
-        return _contents(value)
+        return self.contents(value)
 
     def parameter(self, value: object) -> Hashable:
         if is_program(value):
@@ -95,7 +98,7 @@ class _Reader:
         if isinstance(value, np.ndarray | Array):
             return self.array(value)
         if isinstance(value, float | complex | np.generic):
-            return _contents(np.asarray(value))  # 0.0 and −0.0 differ.
+            return self.contents(np.asarray(value))  # 0.0 and −0.0 differ.
         try:
             hash(value)
         except TypeError:
@@ -190,6 +193,24 @@ def identity(function: Callable[..., PyTree], *arguments: PyTree) -> Hashable:
     return _Reader().program(program), results, *map(_contents, constants)
 
 
+def spelled_out(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[str, list[PyTree]]:
+    """The function's whole trace as text, and its numbers. They are the same in any process."""
+    program, _, numbers = trace(function, *arguments)
+    text = repr(_Reader(numbers.append).program(program))  # type: ignore[arg-type]
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text), numbers
+
+
+def trace_digest(function: Callable[..., PyTree], *arguments: PyTree) -> str:
+    """As `identity`, to be stored."""
+    text, numbers = spelled_out(function, *arguments)
+    return hashlib.sha256(repr([text, *map(_contents, numbers)]).encode()).hexdigest()[:32]
+
+
+def ignores_last(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
+    """Whether no result depends on the last array among the arguments."""
+    return not dce_jaxpr(trace(function, *arguments)[0], True)[1][-1]
+
+
 class TracedOnce:
     """A function whose Python runs once for each type of its arguments.
 
@@ -221,8 +242,10 @@ Option = bool | int | str
 _INHERITED = (
     "default_matmul_precision",
     "default_prng_impl",
+    "high_dynamic_range_gumbel",
     "numpy_dtype_promotion",
     "numpy_rank_promotion",
+    "random_seed_offset",
     "threefry_partitionable",
 )
 _EAGER_CALLS = 1000  # How often a small call outside jit is assumed to be made.
@@ -280,17 +303,17 @@ def configuration() -> Hashable:
     return tuple((name, repr(value)) for name, value in jax.config.values.items())
 
 
-def callers_settings() -> Callable[[], ExitStack]:
-    """Copies to another thread the JAX settings of this one that can change a result."""
-    values = {name: getattr(jax.config, f"jax_{name}") for name in _INHERITED}
+def _entered(values: Mapping[str, object]) -> ExitStack:
+    stack = ExitStack()
+    for name, value in values.items():
+        stack.enter_context(jax.config._value_holders[name](value))  # type: ignore[operator]
+    return stack
 
-    def entered() -> ExitStack:
-        stack = ExitStack()
-        for name, value in values.items():
-            stack.enter_context(getattr(jax, name)(value))
-        return stack
 
-    return entered
+def callers_settings(x64: bool = False) -> Callable[[], ExitStack]:
+    """Takes to another thread or process the JAX settings of this one that can change a result."""
+    names = (f"jax_{name}" for name in (*_INHERITED, *["enable_x64"] * x64))
+    return functools.partial(_entered, {name: getattr(jax.config, name) for name in names})
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
