@@ -6,7 +6,10 @@ the cache. What a user's function does is never marked.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+import importlib
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TypeVar
@@ -20,6 +23,7 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.stages import Compiled, Wrapped
+from threadpoolctl import ThreadpoolController
 
 from jaxenopt._checks import is_key, is_traced
 from jaxenopt._jax.batching import Batch, Route, Target, batchwise, in_blocks
@@ -98,6 +102,26 @@ ad.deflinear2(stored_p, lambda cotangent, _: [cotangent])
 batching.fancy_primitive_batchers[stored_p] = _batched
 mlir.register_lowering(stored_p, lambda _, value: [value])
 mlir.register_lowering(stored_p, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
+
+
+_thread_pools = functools.cache(ThreadpoolController)  # Finding them takes milliseconds.
+_blas_lock = threading.Lock()
+_blas_limits: list[ExitStack] = []  # One for each caller within. The first holds the limit.
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For many small factorisations. The limit is the process's, so the last to leave lifts it."""
+    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which is limited only if it is loaded.
+    with _blas_lock:
+        _blas_limits.append(ExitStack())
+        if len(_blas_limits) == 1:
+            _blas_limits[0].enter_context(_thread_pools().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_limits.pop().close()
 
 
 def block_size(numbers: int) -> int:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import cloudpickle
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from jaxenopt._cpu import one_blas_thread
 from jaxenopt._parallel import in_order, progress_bar, slot_count
 from jaxenopt.studies.dataset import least_errors
 from jaxenopt.studies.layout import Job, Resources
@@ -46,7 +46,6 @@ def local_pool(workers: list[Worker], resources: Resources) -> Iterator[Pool]:
     # Once it has freed so much at once, glibc keeps smaller blocks for reuse. Otherwise every array
     # between two stages is paged in afresh, which takes a third of the time.
     np.empty(31 * 2**20, np.uint8)
-    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which is limited only if it is loaded.
     turns = itertools.cycle(workers)
     worker_of = functools.cache(lambda thread: next(turns))
 
@@ -54,7 +53,7 @@ def local_pool(workers: list[Worker], resources: Resources) -> Iterator[Pool]:
         return worker_of(threading.get_ident()).run(truths, span)
 
     threads = workers[0].allocation.threads
-    with threadpool_limits(1), ThreadPoolExecutor(threads) as executor:  # Each core has a chunk.
+    with one_blas_thread(), ThreadPoolExecutor(threads) as executor:  # Each core has a chunk.
         yield Pool(executor, run, threads, resources)
 
 
