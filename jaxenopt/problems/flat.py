@@ -18,7 +18,7 @@ from jaxenopt.controls.labels import aligned, labels_of
 from jaxenopt.controls.trees import Flat, is_tree
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, is_numeric, of_vectors, with_names
 from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs, host_pairs
-from jaxenopt.problems.problem import Problem, altered, as_given, is_function
+from jaxenopt.problems.problem import Problem, altered, as_given, check_sampler, is_function
 from jaxenopt.sampling.gaussian import Gaussian, flattened, scaled, structure_of, with_root
 from jaxenopt.status import EvaluationError
 
@@ -138,6 +138,7 @@ def _flat_mean(structure: Controls, ensemble_mean: Loss, xs: PyTree) -> Callable
 
 def flat_problem(problem: Problem) -> Problem:
     """The same problem on vectors, in JAX. Its `truth` is now a function, which may give None."""
+    check_sampler(problem)
     changes: dict[str, PyTree] = {"truth": functools.partial(_truth, problem)}
     if structure := structure_of(problem.controls):
         changes |= {

@@ -1,6 +1,7 @@
 """A loss with the distributions of its arguments."""
 
 import copy
+import functools
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
@@ -11,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import is_traced, one_of, single_key, whole_number
+from jaxenopt._checks import is_traced, one_of, single_key, typed_key, whole_number
 from jaxenopt._fingerprint import digest
 from jaxenopt._jax.batching import one_matrix_at_a_time
-from jaxenopt._jax.programs import call, identity
+from jaxenopt._jax.programs import call, identity, ignores_last, trace_digest
 from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import KeyLike, Loss, PyTree
 from jaxenopt.controls.controls import restored
@@ -339,6 +340,20 @@ def fast_key(key: Array, stream: Array | int, size: Array | int) -> Array:
 
 def _fold_into_philox(key: Array, number: Array) -> Array:
     return jax.random.fold_in(philox(key), number)
+
+
+def check_sampler(problem: Problem) -> None:
+    """Refuse a sampler whose draws do not come from its key. Traced once, it would repeat them."""
+    if not callable(problem.uncertain):
+        return
+    draw = functools.partial(problem.draw_realisations, count=2, dtype=float)
+    key = typed_key(0)
+    if ignores_last(draw, key) or trace_digest(draw, key) != trace_digest(draw, key):
+        raise ValueError(
+            "The sampler in uncertain= does not draw all its numbers from its key, so every seed "
+            "would get the same ones. Draw with jax.random and that key, not with NumPy or SciPy. "
+            "Or draw many realisations beforehand, and pass them as a fixed ensemble."
+        )
 
 
 def checked_problem(problem: object) -> Problem:
