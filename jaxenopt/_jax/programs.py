@@ -306,7 +306,8 @@ def configuration() -> Hashable:
 def _entered(values: Mapping[str, object]) -> ExitStack:
     stack = ExitStack()
     for name, value in values.items():
-        stack.enter_context(jax.config._value_holders[name](value))  # type: ignore[operator]
+        if getattr(jax.config, name) != value:  # Else a simulator could not change it for itself.
+            stack.enter_context(jax.config._value_holders[name](value))  # type: ignore[operator]
     return stack
 
 
