@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import timing
 from benchmarks.studies import release
-from benchmarks.studies.own_loss import REGS, Loss
+from benchmarks.studies.own_loss import REGS, Loss, true_gradient
 
 SIZES, SEEDS = (20, 50, 100), 1000
 NAMES = "paired", "stosag", "fragile", "mirrored"
@@ -36,18 +36,18 @@ def network(xp: ModuleType, d: int) -> Loss:
 LOSSES = {"valley": valley, "network": network}
 
 
-def in_jaxenopt(loss: Loss, d: int, key: int) -> np.ndarray:
+def in_jaxenopt(loss: Loss, d: int, truth: np.ndarray, key: int) -> np.ndarray:
     import jaxenopt as eo
 
     uncertain = eo.Gaussian(np.ones(2), std=0.2)
     controls = eo.Gaussian(np.linspace(-1, 1, d), std=0.1)
-    problem = eo.Problem(loss, uncertain=uncertain, controls=controls, truth=np.zeros(d))
+    problem = eo.Problem(loss, uncertain=uncertain, controls=controls, truth=truth)
     errors = eo.study(problem, estimators=NAMES, sizes=SIZES, seeds=SEEDS, key=key, progress=False)
     return errors["rmse"].isel(objective=0).transpose("size", ...).values
 
 
 @threadpool_limits.wrap(1)
-def in_numpy(loss: Loss, d: int, key: int) -> np.ndarray:
+def in_numpy(loss: Loss, d: int, truth: np.ndarray, key: int) -> np.ndarray:
     """Ten seeds at a time, with one eigendecomposition of the members' Gram matrix for each."""
     rng, mean = np.random.default_rng(key), np.linspace(-1, 1, d)
     squares = np.zeros((len(SIZES), len(NAMES), len(REGS), d))
@@ -64,11 +64,11 @@ def in_numpy(loss: Loss, d: int, key: int) -> np.ndarray:
             values, vectors = np.linalg.eigh(steps @ steps.mT)
             damped = values[:, None] + REGS[:, None] ** 2 * values[:, None, -1:]
             scaled = ((responses @ vectors)[:, :, None] / damped[:, None]).reshape(10, -1, size)
-            row += ((scaled @ vectors.mT @ steps) ** 2).sum(0).reshape(row.shape)
+            row += ((scaled @ vectors.mT @ steps - truth) ** 2).sum(0).reshape(row.shape)
     return np.sqrt(squares / SEEDS)
 
 
-def calls(name: str, d: int, numpy: bool) -> list[float]:
+def calls(name: str, d: int, numpy: bool, truth: np.ndarray) -> list[float]:
     """The first call's seconds, a warm one's and its CPU seconds, and the mean RMS error."""
     import jax
     import xarray  # noqa: F401
@@ -77,12 +77,14 @@ def calls(name: str, d: int, numpy: bool) -> list[float]:
 
     jax.config.update("jax_enable_x64", True)
     loss = LOSSES[name](np if numpy else jax.numpy, d)
-    study = functools.partial(in_numpy if numpy else in_jaxenopt, loss, d)
+    study = functools.partial(in_numpy if numpy else in_jaxenopt, loss, d, truth)
     first, warm = (timing.timed(study, key) for key in range(2))
     return [first.wall, warm.wall, warm.cpu, warm.result[-1, :, 0].mean()]
 
 
 def main() -> None:
+    import jax.numpy as jnp  # Here, so that the other processes time their own start.
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=LOSSES, default=list(LOSSES))
     parser.add_argument("--controls", nargs="+", type=int, default=[200, 1000])
@@ -95,8 +97,9 @@ def main() -> None:
         sides = {"jaxenopt": (now, False), options.revision: (then, False), "NumPy": (now, True)}
         for name in options.only:
             for d in options.controls:
+                truth = true_gradient(LOSSES[name](jnp, d), 2, d, 40_000)
                 rounds = [
-                    [run(calls, name, d, numpy) for run, numpy in sides.values()]
+                    [run(calls, name, d, numpy, truth) for run, numpy in sides.values()]
                     for _ in range(options.rounds)
                 ]
                 for side, found in zip(sides, np.median(rounds, 0), strict=True):

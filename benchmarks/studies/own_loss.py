@@ -1,7 +1,8 @@
 """A notebook's study of a user's own loss: first, after two edits, and unchanged.
 
-Five estimators run at five sizes, against a given truth. One edit changes a number in the loss, and
-the other its form. Each side is a fresh process, and the sides take turns. Imports are not timed.
+Five estimators run at five sizes, against a truth that is found beforehand and given. One edit
+changes a number in the loss, and the other its form. Each side is a fresh process, and the sides
+take turns. Imports are not timed.
 """
 
 import argparse
@@ -84,20 +85,35 @@ WORKLOADS = {
 }
 
 
-def in_jaxenopt(work: Workload, loss: Loss) -> np.ndarray:
+def true_gradient(loss: Loss, uncertain: int, controls: int, draws: int) -> np.ndarray:
+    """The mean of exact gradients, over the draws that all these studies make."""
+    import jax
+
+    rng, mean = np.random.default_rng(9), np.linspace(-1, 1, controls)
+    with jax.enable_x64(True):
+        slopes = jax.jit(jax.vmap(jax.grad(loss, 1)))
+        steps = (
+            rng.normal(size=(500, n)) for _ in range(draws // 1000) for n in (uncertain, controls)
+        )
+        pairs = zip(steps, steps, strict=True)
+        found = (slopes(1 + s * x / 5, mean + s * u / 10) for x, u in pairs for s in (1, -1))
+        return np.mean([np.mean(each, 0) for each in found], 0)
+
+
+def in_jaxenopt(work: Workload, loss: Loss, truth: np.ndarray) -> np.ndarray:
     import jaxenopt as eo
 
     problem = eo.Problem(
         loss,
         uncertain=eo.Gaussian(np.ones(work.uncertain), std=0.2),
         controls=eo.Gaussian(np.linspace(-1, 1, work.controls), std=0.1),
-        truth=np.zeros(work.controls),
+        truth=truth,
     )
     errors = eo.study(problem, estimators=NAMES, sizes=SIZES, seeds=work.seeds, progress=False)
     return errors["rmse"].isel(objective=0).transpose("size", ...).values
 
 
-def in_numpy(work: Workload, loss: Loss) -> np.ndarray:
+def in_numpy(work: Workload, loss: Loss, truth: np.ndarray) -> np.ndarray:
     """Batched over all seeds, with one eigendecomposition for each design."""
     rng, mean, found = np.random.default_rng(0), np.linspace(-1, 1, work.controls), []
     for size in SIZES:
@@ -116,12 +132,12 @@ def in_numpy(work: Workload, loss: Loss) -> np.ndarray:
             values, vectors = np.linalg.eigh(design.mT @ design)
             damped = values[:, None] + REGS[:, None, None, None] ** 2 * values[:, None, -1:]
             slopes = (np.stack(responses, 1) @ design @ vectors / damped) @ vectors.mT
-            row.append(np.sqrt((slopes**2).mean(1)).swapaxes(0, 1))
+            row.append(np.sqrt(((slopes - truth) ** 2).mean(1)).swapaxes(0, 1))
         found.append(np.concatenate(row))
     return np.array(found)
 
 
-def calls(name: str, numpy: bool) -> list[tuple[float, float]]:
+def calls(name: str, numpy: bool, truths: list[np.ndarray]) -> list[tuple[float, float]]:
     """The seconds of each call, and its mean RMS error at the largest size."""
     import jax
     import xarray  # noqa: F401
@@ -133,11 +149,14 @@ def calls(name: str, numpy: bool) -> list[tuple[float, float]]:
     jax.numpy.zeros(1).block_until_ready()
     work, study = WORKLOADS[name], in_numpy if numpy else in_jaxenopt
     make = functools.partial(work.make, np if numpy else jax.numpy)
-    runs = [timing.timed(study, work, make(*edit)) for edit in CALLS.values()]
+    edits = zip(CALLS.values(), truths, strict=True)
+    runs = [timing.timed(study, work, make(*edit), truth) for edit, truth in edits]
     return [(run.wall, run.result[-1, :, 0].mean()) for run in runs]
 
 
 def main() -> None:
+    import jax.numpy as jnp  # Here, so that the other processes time their own start.
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--revision", default="b862a90")
@@ -147,10 +166,13 @@ def main() -> None:
     print(f"| Loss | Side | {' | '.join(CALLS)} | RMS error |")
     with release.fresh_processes(options.revision) as (now, then):
         for name in options.only:
+            work = WORKLOADS[name]
+            sizes = work.uncertain, work.controls, max(20 * work.seeds, 1000)
+            truths = [true_gradient(work.make(jnp, *edit), *sizes) for edit in CALLS.values()]
             sides = {"jaxenopt": (now, False), options.revision: (then, False)}
             sides |= {"NumPy": (now, True)} if WORKLOADS[name].in_numpy else {}
             rounds = [
-                [run(calls, name, numpy) for run, numpy in sides.values()]
+                [run(calls, name, numpy, truths) for run, numpy in sides.values()]
                 for _ in range(options.rounds)
             ]
             for side, found in zip(sides, zip(*rounds, strict=True), strict=True):
