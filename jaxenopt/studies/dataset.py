@@ -129,7 +129,10 @@ def to_dataset(
         hits = xarray.DataArray(tally.angles[..., 2:, :], dims=(*_TALLIED[:5], "degrees", "reg"))
         tried = xarray.DataArray(within_seeds, dims=_TALLIED[:3])
         errors["within"] = share = hits.assign_coords(degrees=list(DEGREES)) / tried
-        errors["within_se"] = np.sqrt(share * (1 - share) / tried)
+        # To the farther end of Wilson's 95% interval, so that no share is certain.
+        pull = 1.96**2 / tried
+        half = np.sqrt(share * (1 - share) / tried + pull / tried / 4)
+        errors["within_se"] = (half + abs(share - 0.5) * pull / 1.96) / (1 + pull)
     errors = errors.transpose("sampling", "spread", "objective", "estimator", "size", "reg", ...)
     axes = ["spread", "objective", "control"]
     truth, truth_se = state.truth[:2]

@@ -14,6 +14,7 @@ import small_study
 import xarray
 from helpers import DATA
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import jaxenopt as eo
 from jaxenopt.studies import truth
@@ -46,7 +47,9 @@ def test_within_is_the_share_of_all_seeds_under_each_angle():
     shares = (np.degrees(np.arccos(cosines))[:, None] < errors["degrees"].values).mean(0)
     found = errors.sel(reg=0.1).squeeze()
     assert_allclose(found["within"], shares)
-    assert_allclose(found["within_se"], np.sqrt(shares * (1 - shares) / 300))
+    for share, error in zip(shares, found["within_se"], strict=True):
+        interval = stats.binomtest(round(share * 300), 300).proportion_ci(method="wilson")
+        assert_allclose(1.96 * error, np.abs(np.array(interval) - share).max(), rtol=1e-4)
     assert_array_equal(eo.best_reg(errors)["within"], errors["within"].max("reg"))
     axes = eo.plots.study_errors(errors, "within", against="evaluations", degrees=20).axes[0]
     assert_allclose(axes.lines[0].get_xydata(), [[16, errors["within"].sel(degrees=20).max()]])
