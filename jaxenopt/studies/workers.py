@@ -4,6 +4,7 @@ import functools
 import getpass
 import itertools
 import os
+import re
 import tempfile
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -90,8 +91,10 @@ class Worker(Runtime):
             try:
                 with self.entered():
                     return self._run(truths, span)
-            except jax.errors.JaxRuntimeError as error:
-                if error.error_code_string != "RESOURCE_EXHAUSTED":
+            except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:
+                # JAX has no class for it, and its code is lost in a later call or a later stage.
+                is_told = re.match(r"RESOURCE_EXHAUSTED|INTERNAL: .*Out of memory", str(error))
+                if not (is_told or isinstance(error, MemoryError)):
                     raise
             with self._turn:  # Halve the memory until the batches shrink, if no other thread has.
                 while self.allocation.layouts == layouts:
