@@ -180,21 +180,15 @@ def without_unsuited(settings: Settings) -> Settings:
 
 
 def check_gradients(settings: Settings) -> None:
-    """Refuse a preconditioned estimator. Only a truth of the user's own can be meant for it."""
-    functions = [e for e in settings.estimators if isinstance(e, PlainFunction)]
-    found = [e for e in functions if getattr(e.function, "keywords", {}).get("precondition")]
-    if not found:
-        return
-    message = (
-        f"{found[0].name} has precondition=, so it estimates a covariance times the gradient, "
-        "but a study's truth is the gradient itself. Drop the option, or score "
-        "eo.estimates yourself."
-    )
-    problem = settings.problem
-    own = problem._formula is None and known_truth(problem, 1.0) is not None
-    if not own or settings.truth_over == "ensemble":
-        raise ValueError(message)
-    warnings.warn(f"{message} It is scored against your truth=.", RuntimeWarning, stacklevel=3)
+    """Refuse a preconditioned estimator."""
+    for estimator in settings.estimators:
+        options = getattr(getattr(estimator, "function", None), "keywords", {})
+        if options.get("precondition"):
+            raise ValueError(
+                f"{estimator.name} has precondition=, so it estimates a covariance times the "
+                "gradient, but a study's truth is the gradient itself. Drop the option, or score "
+                "eo.estimates yourself."
+            )
 
 
 def study_identity(settings: Settings, shapes: Shapes) -> Hashable:
