@@ -1,6 +1,7 @@
 """How a study's work is batched, from the memory budget and the kind of device."""
 
 import math
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxenopt._jax.stages import LONG_ROW
 from jaxenopt._parallel import core_count
 from jaxenopt.estimators.catalogue import PlainFunction
 from jaxenopt.studies.inspection import Shapes
+from jaxenopt.studies.loss import Entering
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.stages import Layout
 from jaxenopt.studies.truth import draws_for_a_member
@@ -73,7 +75,7 @@ def too_large(size: int, needed: float, memory: float, chunk: int | None = None)
 
 
 class Job(NamedTuple):
-    """All that the stages depend on. `planned` fills in the last three."""
+    """All that the stages depend on. `planned` fills in `pairs`, and the three after it."""
 
     settings: Settings
     shapes: Shapes
@@ -82,6 +84,9 @@ class Job(NamedTuple):
     pairs: dict[int, float]  # That a seed evaluates at each size, at most.
     split: bool = False  # Whether a CPU is to compile the loss apart.
     brief: bool = False  # Whether it is over sooner unoptimised than it would be optimised.
+    seeds: int = _GPU_CHUNK  # That it is likely to take.
+    corrected: bool = False  # Whether each seed's own truth must be, for jumps.
+    callers: Entering = nullcontext
 
     def planned(self, costs: np.ndarray, seeds: int) -> "Job":
         """The job, given its estimators' costs and its likely seeds.
@@ -109,7 +114,7 @@ class Job(NamedTuple):
         numbers = sum(map(compiled.seed_work, sizes)) + compiled.shapes.work * pairs.sum()
         # A large study is never brief, lest a trial on a few seeds compile useless programs.
         # The spreads do not count, so that another one needs no other program.
-        return job._replace(brief=numbers * max(seeds, _TRIAL_SEEDS) <= LITTLE_WORK)
+        return job._replace(brief=numbers * max(seeds, _TRIAL_SEEDS) <= LITTLE_WORK, seeds=seeds)
 
     def without_the_loss(self) -> "Job":
         """As split stages see it. Only an estimator that is a function holds the loss."""
@@ -168,7 +173,8 @@ class Job(NamedTuple):
             longest = _COSTLY_CHUNK if split and self.shapes.effort > _COSTLY else _CPU_CHUNK
             chunk = self.chunk or (longest if most >= longest else _power_of_two(most))
         else:  # Its second stage holds all rows at once, so the results take twice the memory.
-            chunk = self.chunk or _power_of_two(min(_GPU_CHUNK, fitting / 2, prompt))
+            most = min(_GPU_CHUNK, 2 * self.seeds - 1, fitting / 2, prompt)
+            chunk = self.chunk or _power_of_two(most)
         free = (share - chunk * results * (1 if cpu else 2)) // 2
 
         def layout(each: int) -> Layout:

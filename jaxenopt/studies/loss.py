@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import NamedTuple, cast
 
 import jax
@@ -26,6 +26,8 @@ from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import CallOut, central_differences, difference_steps
 from jaxenopt.studies.estimates import loss_and_realisations
 from jaxenopt.studies.settings import Settings
+
+Entering = Callable[[], AbstractContextManager[object]]  # The JAX settings of a study's caller.
 
 
 class ProblemEvaluator(JaxEvaluator):

@@ -102,6 +102,12 @@ def test_the_stages_have_one_large_chunk_and_no_loop_of_unknown_length():
     assert f"x9x5x{layouts[0].chunk}xf64" in module and "custom_call" not in module
 
 
+def test_a_chunk_is_no_larger_than_the_study_needs():
+    settings = small_study.papers_settings(small_study.problem, [20])
+    job = Job(settings, trace_shapes(settings), None, None, {}).planned(np.ones((10, 1)), 100)
+    assert job.allocate(Resources(False, 1, 32 * GIB)).layouts[20].chunk == 128
+
+
 def test_no_d_by_d_matrix_is_formed_for_few_members():
     module = both_stages(eo.problems.rosenbrock(1333), [10])[1].lower(lowering_platforms=("cuda",))
     assert "1333x10x" in module.as_text() and "1333x1333" not in module.as_text()
@@ -122,7 +128,7 @@ def test_the_default_memory_follows_the_cards():
     assert Resources.of(jax.devices(), None, None).memory == GIB
 
 
-@pytest.mark.parametrize("most", [2000, 0])
+@pytest.mark.parametrize("most", [200, 0])
 def test_a_failed_allocation_makes_the_study_go_on_with_less(most, gpu_shape, monkeypatch):
     expected, stages, chunks = small_study.run(), Worker._run, []
 
@@ -139,7 +145,7 @@ def test_a_failed_allocation_makes_the_study_go_on_with_less(most, gpu_shape, mo
     else:
         with pytest.raises(ValueError, match="One seed at size 50 needs"):
             small_study.run()
-    assert chunks[0] == 2**16 and chunks[-1] == (2048 if most else 1)
+    assert chunks[0] == 1024 and chunks[-1] == (256 if most else 1)
 
 
 def test_a_worker_leaves_the_other_devices_alone(tmp_path):
