@@ -4,10 +4,10 @@ import functools
 import hashlib
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,9 +22,12 @@ from jaxenopt.problems.problem import Problem, altered, as_given, check_sampler,
 from jaxenopt.sampling.gaussian import Gaussian, flattened, scaled, structure_of, with_root
 from jaxenopt.status import EvaluationError
 
-# Of each control's spread. It adds 1/3072 to the variance that the truth is blurred by, and is
-# wide enough for a simulator that prints only some of its digits.
-_STEP = 1 / 32
+Result = TypeVar("Result")
+
+# Difference steps, in units of each control's spread. The first that rises above the noise is used.
+_STEPS = 1 / 32, 1 / 8, 1 / 2, 2
+_CLEAR = 0.02  # The noise, as a share of what one control's step changes.
+_OUTAGE = 20  # A pair that has worked does not fail so often in a row by chance.
 _TRIES = 5  # For a first success, since a simulation may fail by chance.
 
 
@@ -35,6 +38,9 @@ class CallOut:
     box: BlackBox  # The user's own, which counts its failures.
     evaluator: Evaluator
     objects: bytes | None  # If x is an index among objects: a digest of their names.
+    sound: tuple[PyTree, ...] = ()  # A pair that has succeeded.
+    step: float = _STEPS[0]
+    noise: np.ndarray = field(default_factory=lambda: np.zeros(1))  # And rounding, by objective.
 
     def __call__(self, *pair: PyTree) -> Array:
         *x, u = pair
@@ -48,6 +54,23 @@ class CallOut:
         if self.objects is None:
             return np.asarray(self.evaluator.each(xs, points))  # type: ignore[attr-defined]
         return np.asarray(self.evaluator.listed(host_pairs(points.T, xs)))
+
+    def outlasting_outages(self, run: Callable[..., Result], *arguments: object) -> Result:
+        """`run(*arguments)`. Its failures stand only if a pair that has worked still does."""
+        while True:
+            failures = self.box.failures
+            result = run(*arguments)
+            if self.box.failures == failures:
+                return result
+            tries = next((n for n in range(_OUTAGE) if np.isfinite(self(*self.sound)).any()), None)
+            if tries is None:
+                raise EvaluationError(
+                    f"The simulator is out of service: a pair that had worked failed {_OUTAGE} "
+                    "times in a row. No seed has been kept as failed for it, so a study with a "
+                    f"checkpoint resumes. The first error: {self.box.first_error}"
+                )
+            if tries < 3:  # Otherwise an outage has just ended.
+                return result
 
 
 def _digest(objects: PyTree) -> bytes:
@@ -85,6 +108,7 @@ def tried(problem: Problem, loss: CallOut) -> Problem:
         raise EvaluationError(
             f"The first {_TRIES} simulations failed. The first error: {loss.evaluator.first_error}"
         )
+    problem = altered(problem, loss=replace(loss, sound=jax.device_get((*x, us[member]))))
     outputs = loss.evaluator.names
     if names is not None and set(names) == set(outputs):
         loss.evaluator.names = tuple(names)
@@ -97,14 +121,42 @@ def difference_steps(problem: Problem, factor: float) -> np.ndarray | None:
     if problem.gradient is not None or not isinstance(problem.loss, CallOut):
         return None
     mean, std = (np.asarray(a, float) for a in (problem.controls.mean, problem.controls.std))
-    return _STEP * factor * np.where(std > 0, std, _STEP * np.maximum(np.abs(mean), std.max()))
+    units = np.where(std > 0, std, _STEPS[0] * np.maximum(np.abs(mean), std.max()))
+    return problem.loss.step * factor * units
 
 
-def central_differences(function: Callable[[Array], Array], steps: np.ndarray, u: Array) -> Array:
-    """The `(objectives, d)` slopes of a function that gives a vector."""
-    points = u[None, None] + np.stack([np.diag(steps), -np.diag(steps)]).astype(u.dtype)
-    ahead, behind = jax.vmap(jax.vmap(function))(points)
-    return ((ahead - behind) / jnp.diagonal(points[0] - points[1])[:, None]).T
+def with_a_step(problem: Problem, factor: float) -> Problem:
+    """A tried black box's problem, with the least difference step that rounding and noise allow.
+
+    They are what a cubic leaves of eight values along a line, as in Moré and Wild's ECnoise.
+    """
+    *x, u = problem.loss.sound  # type: ignore[attr-defined]
+    rng = np.random.default_rng(0)
+    places = np.linspace(-1, 1, 8) + rng.uniform(-0.1, 0.1, 8)  # Even ones could round evenly.
+    line = np.outer(places, rng.choice([-1, 1], len(u)))
+    xs = jax.tree.map(lambda a: a[None][np.zeros(8, int)], x[0] if x else None)
+    found = {}
+    for step in _STEPS:
+        box = replace(cast(CallOut, problem.loss), step=step)
+        steps = cast(np.ndarray, difference_steps(altered(problem, loss=box), factor))
+        values = box.each(xs, u + line * steps)
+        kept = np.isfinite(values).all(1)
+        if kept.sum() < 6:
+            continue
+        values = values[kept] - values[kept][0]
+        powers = np.vander(places[kept], 4)
+        smooth = powers @ np.linalg.lstsq(powers, values)[0]
+        noise = np.linalg.norm(values - smooth, axis=0) / (kept.sum() - 4) ** 0.5
+        change = np.ptp(smooth, axis=0) / 2 / len(u) ** 0.5
+        found[replace(box, noise=noise)] = noise / np.where(change > 0, change, np.nan)
+        if (noise < _CLEAR * change).all():
+            break
+    if not found:
+        return problem
+    # An objective that never changed has no say. For one that did, no change is the worst.
+    shares = np.array([*found.values()])
+    worst = np.nan_to_num(shares[:, ~np.isnan(shares).all(0)], nan=np.inf).max(1, initial=0)
+    return altered(problem, loss=[*found][np.argmin(np.maximum(worst, _CLEAR))])
 
 
 def _truth(problem: Problem, flat: Gaussian) -> np.ndarray | None:
@@ -122,7 +174,10 @@ def _truth(problem: Problem, flat: Gaussian) -> np.ndarray | None:
     structure = structure_of(controls)
     axes = len(labels_of(truth))
     if structure is not None and (axes or is_tree(truth, 1)):
-        truth = structure.vectors("truth", truth)
+        rows = problem.objectives if axes == 2 else None
+        truth = structure.vectors("truth", aligned("truth", truth, rows))
+    elif structure is not None:
+        truth = structure.unambiguous("truth", truth)
     else:
         truth = aligned("truth", truth, *(problem.objectives, controls.labels)[-axes:])
     return np.asarray(finite_array("truth", truth), float)

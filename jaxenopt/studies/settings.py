@@ -10,7 +10,7 @@ from jaxenopt._jax.programs import TracedOnce
 from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import Json
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike
-from jaxenopt.problems.flat import CallOut, flat_problem, tried
+from jaxenopt.problems.flat import CallOut, flat_problem, known_truth, tried, with_a_step
 from jaxenopt.problems.problem import Problem, altered, with_valid_truth
 from jaxenopt.regression import moments
 from jaxenopt.regression.solver import are_firm
@@ -121,6 +121,9 @@ class Settings(NamedTuple):
         if isinstance(flat.loss, CallOut):
             flat = tried(flat, flat.loss)
             del functions["loss"]
+            known = (known_truth(flat, factor) is not None for factor in self.truth_factors)
+            if flat.gradient is None and (self.truth_over == "ensemble" or not all(known)):
+                flat = with_a_step(flat, min(self.factors))
         traced = {n: TracedOnce(in_either_width(f)) for n, f in functions.items() if f is not None}
         return self._replace(problem=altered(flat, **traced))
 
