@@ -3,7 +3,7 @@
 import json
 import math
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,12 +14,12 @@ from jaxenopt._types import Json
 from jaxenopt._version import __version__
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.tally import ALL_SEEDS, DEGREES, Progress, Tally
+from jaxenopt.studies.tally import ALL_SEEDS, DEGREES, Progress, Tally, widening
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _TALLIED = ("sampling", "spread", "size", "estimator", "objective", "reg", "control", "batch")
 _ROUGH_TRUTH = 0.25  # A truth whose error is this share of an RMS error adds 3% to it.
 _LEAST_SEEDS = 320  # With fewer, a standard error is too rough to stop on.
@@ -61,22 +61,41 @@ def _statistics(tally: Tally, truth_se: np.ndarray | float) -> dict[str, np.ndar
     }
 
 
-def jackknife(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Each batch's jackknife term. Their squares sum to the variance of an RMS error.
+def _by_batch(effect: Callable[..., np.ndarray], counts: np.ndarray) -> np.ndarray:
+    """A term for each batch, from its `effect(counts, total)` on a statistic.
 
-    They are widened by Student's t, so that ±1.96 standard errors make a 95% interval.
+    Their squares sum to its variance, widened so that ±1.96 standard errors make a 95% interval.
     """
-    from scipy.special import ndtri, stdtrit  # Slow to import.
-
     counts = counts[..., None, :]
     filled = (counts > 0).sum(-1, keepdims=True)
     total = np.where(filled > 1, counts.sum(-1, keepdims=True), np.nan)
     shares = counts / total
-    square = squares.sum(-1, keepdims=True)
-    terms = (_root(square / total) - _root((square - squares) / (total - counts))) * (1 - shares)
+    terms = effect(counts, total)
     terms -= terms.sum(-1, keepdims=True) * shares
-    freedom = (shares * (1 - shares)).sum(-1, keepdims=True)
-    return terms * (stdtrit(filled - 1, 0.975) / ndtri(0.975) / np.sqrt(freedom))
+    return terms * (widening(filled) / np.sqrt((shares * (1 - shares)).sum(-1, keepdims=True)))
+
+
+def jackknife(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each batch's term of an RMS error, by leaving it out."""
+    square = squares.sum(-1, keepdims=True)
+
+    def effect(counts: np.ndarray, total: np.ndarray) -> np.ndarray:
+        without = _root((square - squares) / (total - counts))
+        return (_root(square / total) - without) * (1 - counts / total)
+
+    return _by_batch(effect, counts)
+
+
+def _of_bias_and_std(tally: Tally, std: np.ndarray) -> dict[str, np.ndarray]:
+    """Each batch's terms, by the delta method."""
+
+    def on_std(_: np.ndarray, total: np.ndarray) -> np.ndarray:
+        bias = tally.firsts.sum(-1, keepdims=True) / total
+        twice = 2 * np.where(std > 0, std, np.inf)[..., None]
+        return (tally.squares - 2 * bias * tally.firsts) / (total * twice)
+
+    of_bias = _by_batch(lambda _, total: tally.firsts / total, tally.counts)
+    return {"bias_by_batch": of_bias, "std_by_batch": _by_batch(on_std, tally.counts)}
 
 
 def _attributes(settings: Settings, state: Progress) -> dict[str, Json]:
@@ -103,7 +122,8 @@ def to_dataset(
     import xarray
 
     def by_case(array: np.ndarray) -> np.ndarray:
-        return array.reshape(len(settings.schemes), len(settings.factors), -1, *array.shape[1:])
+        axes = settings.schemes, settings.factors, settings.sizes
+        return array.reshape(*map(len, axes), *array.shape[1:])
 
     _, within_seeds, tally = jax.tree.map(by_case, state.stacked)
     seeds = max(state.done)
@@ -111,6 +131,7 @@ def to_dataset(
     found["failures"] = seeds - tally.counts.sum(-1).astype(np.int64)
     if 2 * tally.counts.max() <= seeds:  # The other batches could not speak for a larger one.
         found["rmse_by_batch"] = jackknife(tally.squares, tally.counts)
+        found |= {} if state.is_migrated else _of_bias_and_std(tally, found["std"])
     errors = xarray.Dataset(
         {name: (_TALLIED[: array.ndim], array) for name, array in found.items()},
         {
@@ -135,12 +156,15 @@ def to_dataset(
         errors["within_se"] = (half + abs(share - 0.5) * pull / 1.96) / (1 + pull)
     errors = errors.transpose("sampling", "spread", "objective", "estimator", "size", "reg", ...)
     axes = ["spread", "objective", "control"]
-    truth, truth_se = state.truth[:2]
+    truth = state.truth.value
+    truth_se = state.truth.error
     if settings.truth_over == "ensemble":  # It does not depend on the scheme.
         axes.insert(1, "size")
         truth, variance = np.moveaxis(tally.truths[0], 2, 0) / seeds
         truth_se = np.sqrt(variance)
     errors = errors.assign(truth=(axes, truth), truth_se=(axes, truth_se))
+    if len(state.truth.terms) > 1:
+        errors["truth_by_batch"] = (*axes, "truth_batch"), np.moveaxis(state.truth.terms, 0, -1)
     unasked = {"sampling": isinstance(settings.sampling, str), "spread": settings.spreads is None}
     errors = errors.squeeze([axis for axis in unasked if unasked[axis]], drop=True)
     structure = structure_of(controls)
@@ -188,21 +212,45 @@ class _Shares(NamedTuple):
     lasting: np.ndarray  # The truth's part, where more seeds will not bring it more draws.
 
 
+def _of_the_tail(settings: Settings, state: Progress, rmse: np.ndarray) -> np.ndarray:
+    """The share from rare, large gradients that the truth's draws have met, and seeds may not.
+
+    The mean of M gradients has 1/M of their variance, and 1/M³ of their fourth cumulant.
+    """
+    weights, *_, squares, fourths = state.truth.sums.sum(1)
+    second, fourth = np.stack([squares, fourths]) / np.maximum(weights, 1)
+    places = [case.spread_index for case in settings.cases]
+    second, fourth = (each[places, None, :, None] for each in (second, fourth))
+    sizes = np.array([case.size for case in settings.cases], float).reshape(-1, 1, 1, 1, 1)
+    count = np.minimum(sizes, settings.realisations or np.inf)
+    size = np.fmax(rmse, _root(second / count))
+    error = _error_of_root((fourth - 3 * second**2) / count**3 / max(state.done), size).mean(-1)
+    return error / np.where(size.any(-1), size.mean(-1), np.inf)
+
+
 def _shares(settings: Settings, state: Progress) -> _Shares:
     """An estimate that failed on every seed has no error to measure, and counts as zero."""
     tally = state.stacked.tally
-    truth_se = state.truth.error[[case.spread_index for case in settings.cases], None, :, None]
-    found = _statistics(tally, truth_se)
-    mean = np.fmin(found["rmse"].mean(-1), np.inf)
+    found = _statistics(tally, 0)
+    rmse = found["rmse"]
+    mean = np.fmin(rmse.mean(-1), np.inf)
+    best = mean.argmin(-1, keepdims=True)
 
     def share(errors: np.ndarray) -> np.ndarray:
-        shares = np.nan_to_num(errors.mean(-1)) / np.where(mean > 0, mean, np.inf)
-        return np.take_along_axis(shares, mean.argmin(-1, keepdims=True), -1)
+        return np.take_along_axis(
+            np.nan_to_num(errors) / np.where(mean > 0, mean, np.inf), best, -1
+        )
 
-    of_truth = share(_error_of_root((2 * found["bias"] * truth_se) ** 2, found["rmse"]))
-    if state.truth.serves < ALL_SEEDS:
-        of_truth[of_truth <= 2 / max(state.done) ** 0.5] = 0
-    return _Shares(share(found["rmse_se"]), share(_statistics(tally, 0)["rmse_se"]), of_truth)
+    of_seeds = found["rmse_se"].mean(-1)  # A bound, for want of batches.
+    if 2 * tally.counts.max() <= max(state.done):
+        of_seeds = np.linalg.norm(jackknife(tally.squares, tally.counts).mean(-2), axis=-1)
+    tail = np.take_along_axis(_of_the_tail(settings, state, rmse), best, -1)
+    of_seeds = np.maximum(share(of_seeds), tail)
+    terms = state.truth.terms[:, [case.spread_index for case in settings.cases]] / settings.controls
+    effects = np.einsum("ceord,bcod->ceorb", found["bias"] / np.where(rmse > 0, rmse, 1), terms)
+    of_truth = share(np.linalg.norm(effects, axis=-1))
+    is_passing = (state.truth.serves < ALL_SEEDS) & (of_truth <= 2 / max(state.done) ** 0.5)
+    return _Shares(np.hypot(of_seeds, of_truth), of_seeds, np.where(is_passing, 0, of_truth))
 
 
 def until_precise(settings: Settings, state: Progress, precision: float, cap: int) -> Iterator[int]:

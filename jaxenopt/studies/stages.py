@@ -29,8 +29,8 @@ from jaxenopt.regression.solver import solve, solve_firmly
 from jaxenopt.studies.loss import ApartEvaluator, ProblemEvaluator
 from jaxenopt.studies.seed import Moments, Seed, drawn
 from jaxenopt.studies.settings import Settings
+from jaxenopt.studies.slopes import ensemble_truth
 from jaxenopt.studies.tally import DEGREES, Tally
-from jaxenopt.studies.truth import ensemble_truth
 
 SEEDS = "seeds"  # The name of their `vmap`.
 Rows = tuple[int, ...]
@@ -96,10 +96,12 @@ def first_stage(
     keys: Array,
     size_now: Array,
     spreads: Spreads,
+    corrected: bool = False,
 ) -> Reduced:
     """What is left of the seeds with these `seed_words`: a chunk, or if it is split, one block.
 
-    A program that is `shared` among sizes is told by `size_now` which it is to run.
+    A program that is `shared` among sizes is told by `size_now` which it is to run. Each seed's own
+    truth may be `corrected` for jumps.
     """
     distinct = size_now if shared else None
     fused = functools.partial(ProblemEvaluator, block=layout.crossed_block)
@@ -112,7 +114,7 @@ def first_stage(
         seed = Seed(settings, key, xs, us, evaluator, distinct)
         truth = None
         if settings.truth_over == "ensemble":
-            truth = ensemble_truth(settings, seed.evaluator, size, spreads.truth, key)
+            truth = ensemble_truth(settings, seed.evaluator, size, spreads.truth, key, corrected)
         return Reduced(*_reduced(settings, seed), truth)
 
     def joined(blocks: Array) -> Array:
@@ -208,7 +210,8 @@ def second_stage(
         truth_sums += jnp.where(valid[None, None, None] & jnp.isfinite(known), known, 0).sum(-1)
 
     def tally_row(gradients: Array, row: Array) -> list[Array]:
-        return _row_sums(gradients, _at(truths, row % len(truth)), valid, tally.counts.shape[-1])
+        sums = _row_sums(gradients, _at(truths, row % len(truth)), valid, tally.counts.shape[-1])
+        return [*sums, gradients[..., : tally.estimates.shape[-1]]]
 
     rows = [jax.lax.collapse(total, 0, 2) for total in totals]
     rows = (_add_in_turn if cpu else _add_at_once)(rows, tally_row, reduced, regs)
@@ -346,12 +349,12 @@ def _row_sums(gradients: Array, truth: Array, valid: Array, batches: int) -> lis
     counted = stored(finite.astype(along.dtype))  # Booleans make slower loops.
     errors = jnp.where(counted[:, None] > 0, gradients - truth, 0)
     angles = stored(jnp.where(counted > 0, _angles(along, across, length == 0), 0))
-    by_batch = dealt(errors**2, batches), dealt(counted, batches)
+    by_batch = [dealt(each, batches) for each in (errors, errors**2, counted)]
     # Choosing the factors by the power makes one loop of several sums.
-    power = np.array([1, 3, 4])[:, None, None, None]
+    power = np.array([3, 4])[:, None, None, None]
     errors = errors[None]
     squares = errors**2
-    of_errors = jnp.where(power < 4, errors, squares) * jnp.where(power > 1, squares, 1)
+    of_errors = jnp.where(power < 4, errors, squares) * squares
     order = np.array([1, 2])[:, None, None]
     angles = angles[None]
     of_angles = angles * jnp.where(order > 1, angles, 1)

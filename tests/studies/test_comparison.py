@@ -79,8 +79,8 @@ def test_mistakes(errors, arguments, options, message):
 
 @given(st.integers(0, 200), st.sampled_from([1, 7, 8, 20, 200]))
 def test_a_seed_goes_to_its_own_batch_however_it_is_chunked(start, chunk):
-    values, sums = np.arange(1.0, chunk + 1), Tally(*np.zeros((5, 8)))
-    sums.add(Tally(*[dealt(values, 8)] * 5), start)
+    values, sums = np.arange(1.0, chunk + 1), Tally(*np.zeros((7, 8)))
+    sums.add(Tally(*[dealt(values, 8)] * 7), start)
     assert_allclose(sums.squares, np.bincount((start + np.arange(chunk)) % 8, values, 8))
 
 
