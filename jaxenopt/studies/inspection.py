@@ -123,12 +123,13 @@ def trace_shapes(settings: Settings) -> Shapes:
         program = trace(seed.evaluator.objectives, x, u)[0]
         numbers = sum(leaf.size for leaf in jax.tree.leaves(x))
         counts = numbers_in(program.outvars[0]), numbers, widest(program.eqns), work(program)
-        if settings.black_box:  # Central differences see its jumps.
-            return Shapes(*counts, False, _SIMULATION, 0, 0)
-        equations = list(all_equations(program))
-        of_x_alone = effort(split(program, len(program.invars) - 1)[0])
-        may_jump = any(map(_may_jump, equations))
-        return Shapes(*counts, may_jump, effort(program), len(equations), of_x_alone)
+        if settings.black_box:
+            return Shapes(*counts, True, _SIMULATION, 0, 0)
+        of_x_alone, of_u = split(program, len(program.invars) - 1)
+        is_unproven = problem.gradient is not None and problem._formula is None
+        may_jump = is_unproven or any(map(_may_jump, all_equations(of_u)))
+        equations = len(list(all_equations(program)))
+        return Shapes(*counts, may_jump, effort(program), equations, effort(of_x_alone))
 
     problem = settings.problem
     shapes = _traced(settings, of_seed)
@@ -239,10 +240,42 @@ def loss_identity(settings: Settings) -> Hashable:
         halves = (e for e in settings.estimators if isinstance(e, Estimator))
         kinds = {kind for e in halves for b in seed.planned_pairs(e) for kind in (b.meet, b.wants)}
         calls = [(evaluator.objectives, x)]
-        if "slopes" in kinds or settings.truth_over == "ensemble":
+        if "slopes" in kinds or (settings.truth_over == "ensemble" and not settings.black_box):
             calls.append((evaluator.slopes, x))
         if "mean" in kinds:
             calls.append((evaluator.objectives, evaluator.mean_model()))
         return tuple(identity(function, x, u) for function, x in calls)
 
     return _traced(settings, of_seed)
+
+
+def users_code(settings: Settings) -> dict[str, PyTree]:
+    """The whole trace and data of each part that a user wrote, for a checkpoint to know it by."""
+    problem = settings.problem
+    key = typed_key(0)
+    xs, us = jax.eval_shape(functools.partial(_stand_ins, settings, max(settings.sizes)), key)
+
+    def of_loss(key: Array, xs: PyTree, us: Array) -> PyTree:
+        seed = Seed(settings, key, xs, us, ProblemEvaluator)
+        x, u = seed.first_pair
+        found = [seed.evaluator.loss(x, u)]
+        if problem.gradient is not None or average_gradient in settings.estimators:
+            found.append(seed.evaluator.slopes(x, u))
+        return [*found, problem.ensemble_mean and problem.ensemble_mean(xs)(u)]
+
+    def of_estimator(estimator: AnyEstimator, key: Array, xs: PyTree, us: Array) -> PyTree:
+        return Seed(settings, key, xs, us, ApartEvaluator).outcome(estimator)
+
+    parts: dict[str, PyTree] = {}
+    if not (settings.black_box or problem._formula):
+        parts["the loss"] = spelled_out(of_loss, key, xs, us)
+    if callable(problem.uncertain):
+        parts["the uncertainty"] = spelled_out(
+            lambda k: problem.draw_realisations(k, 2, float), key
+        )
+    elif problem.fixed_size:
+        parts["the uncertainty"] = problem.uncertain
+    for estimator in itertools.filterfalse(is_ours, settings.estimators):
+        spelled = spelled_out(functools.partial(of_estimator, estimator), key, xs, us)
+        parts[f"the estimator {estimator.name}"] = spelled
+    return parts

@@ -15,8 +15,8 @@ from jaxenopt.estimators.catalogue import PlainFunction
 from jaxenopt.studies.inspection import Shapes
 from jaxenopt.studies.loss import Entering
 from jaxenopt.studies.settings import Settings
+from jaxenopt.studies.slopes import draws_for_a_member
 from jaxenopt.studies.stages import Layout
-from jaxenopt.studies.truth import draws_for_a_member
 
 _DEFAULT_MEMORY = 2**30  # For a device that does not tell what it has.
 _CACHE = 2**21  # The bytes of a block that a core's cache serves well, by the generous count below.

@@ -17,13 +17,13 @@ from jax.tree_util import PyTreeDef
 from jaxenopt._checks import is_key, keys_as_words
 from jaxenopt._cpu import compile_tuned, stored
 from jaxenopt._jax.batching import has_cpu_shape, one_matrix_at_a_time
-from jaxenopt._jax.programs import callers_settings, configuration, memoised, once, options_for
+from jaxenopt._jax.programs import configuration, memoised, once, options_for
 from jaxenopt._jax.stages import LONG_ROW, Call, InBlocks, Prepared, Server, Staged, apart
 from jaxenopt._jax.widths import in_64_bits, in_either_width
 from jaxenopt._types import Keywords, PyTree
 from jaxenopt.evaluation.jax_loss import JaxEvaluator, NoDerivativeError
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.problems.flat import CallOut, central_differences, difference_steps
+from jaxenopt.problems.flat import CallOut
 from jaxenopt.studies.estimates import loss_and_realisations
 from jaxenopt.studies.settings import Settings
 
@@ -37,11 +37,11 @@ class ProblemEvaluator(JaxEvaluator):
         self._problem = settings.problem
         self.loss, xs = loss_and_realisations(self._problem, xs)
         super().__init__(self.loss, xs, self._problem.x_mean, crossed_block=block)
-        self.steps = difference_steps(self._problem, min(settings.factors))
+        self._is_opaque = settings.black_box and self._problem.gradient is None
         self._known: list[tuple[Pairs, Array]] = []
 
     def check(self, pairs: Pairs) -> None:
-        if pairs.wants == "slopes" and self.steps is not None:
+        if pairs.wants == "slopes" and self._is_opaque:
             raise NoDerivativeError(
                 "average_gradient needs derivatives, which a Simulator does not have. Leave it "
                 "out, or give the problem its gradient=."
@@ -49,11 +49,14 @@ class ProblemEvaluator(JaxEvaluator):
         super().check(pairs)
 
     def slopes(self, x: PyTree, u: Array) -> Array:
-        if self.steps is not None:
-            return central_differences(functools.partial(self.objectives, x), self.steps, u)
         if self._problem.gradient is None:
             return super().slopes(x, u)
-        return jnp.atleast_2d(one_matrix_at_a_time(self._problem.gradient)(x, u)).astype(u.dtype)
+        slopes = jnp.atleast_2d(one_matrix_at_a_time(self._problem.gradient)(x, u)).astype(u.dtype)
+        if self._problem._formula or isinstance(self._problem.loss, CallOut):
+            return slopes
+        return jnp.where(
+            jnp.isfinite(JaxEvaluator.objectives(self, x, u))[:, None], slopes, jnp.nan
+        )
 
     def crossed(self, controls: Array) -> Array:
         ensemble_mean = self._problem.ensemble_mean
@@ -127,8 +130,6 @@ class ApartEvaluator(ProblemEvaluator):
         return self._apart(False, jax.eval_shape(self._objectives, x, u).shape, x, u)
 
     def slopes(self, x: PyTree, u: Array) -> Array:
-        if self.steps is not None:
-            return super().slopes(x, u)
         if self._problem.gradient is not None:
             return self._apart(True, jax.eval_shape(super().slopes, x, u).shape, x, u)
         return self._apart(True, (jax.eval_shape(self._objectives, x, u).size, len(u)), x, u)
@@ -149,11 +150,11 @@ class _Simulations(NamedTuple):
 class Runtime:
     """Compiles and serves the stages of one study, on one device. Any thread may use it."""
 
-    def __init__(self, settings: Settings, device: jax.Device) -> None:
+    def __init__(self, settings: Settings, device: jax.Device, callers: Entering) -> None:
         self.settings = settings
         self.device = device
         self.cpu = has_cpu_shape(device.platform)
-        self._settings_of_jax = callers_settings()
+        self._callers = callers
         self._server = memoised(self._new_server)
         with self.entered():
             self.key = configuration(), self.cpu, device
@@ -161,7 +162,7 @@ class Runtime:
     @contextmanager
     def entered(self) -> Iterator[None]:
         """The settings under which the programs are made and run."""
-        with in_64_bits(), jax.default_device(self.device), self._settings_of_jax():
+        with self._callers(), in_64_bits(), jax.default_device(self.device):
             yield
 
     def compiled(

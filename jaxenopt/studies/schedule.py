@@ -7,7 +7,6 @@ import itertools
 import math
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -20,7 +19,7 @@ from jaxenopt._cpu import one_blas_thread
 from jaxenopt._parallel import in_order, progress_bar, slot_count
 from jaxenopt.studies.dataset import least_errors
 from jaxenopt.studies.layout import Job, Resources
-from jaxenopt.studies.tally import Done, Progress
+from jaxenopt.studies.tally import ALL_SEEDS, Done, Progress
 from jaxenopt.studies.truth import TruthFinder
 from jaxenopt.studies.workers import Span, Worker, remote_resources, run_remotely
 
@@ -28,7 +27,6 @@ _CPU_SPAN, _GPU_SPAN = 2**33, 2**39  # Of work: about a third of a second, and a
 _HEAD_START = 5  # Spans.
 _SPANS_A_SLOT = 20  # Fewer would end unevenly.
 _SHORTEST = 32  # Spans to one of full length. Each costs some milliseconds of Python.
-_PILOT = 16  # Seeds that show how precise a costly truth must be for the rest.
 
 
 class Pool(NamedTuple):
@@ -96,54 +94,56 @@ def advance(
     goals: Iterable[int],
     finder: TruthFinder,
     pool: Pool,
+    cost: int,
     save_if_due: Callable[[], None],
     show: bool | None,
 ) -> None:
-    """Bring every case up to each goal of seeds in turn."""
+    """Bring every case up to each goal of seeds in turn. A seed takes `cost` evaluations."""
     work = [job.seed_work(case.size) for case in job.settings.cases]
 
     def seeds_done() -> int:
         return round(np.average(state.done, weights=work))
 
-    def refine_the_truth(seeds: int) -> None:
+    def refine_the_truth(seeds: int, serves: int) -> None:
         least = least_errors(job.settings, state) if min(state.done) > 1 else None
-        draws, serves = finder.wanted(state.truth, seeds, least)
+        batches = finder.wanted(state.truth, seeds, cost, least)
+        draws = finder.draws(batches)
         if draws > state.truth.draws:
+            begun = finder.draws(state.truth.batches)
             look = {"desc": "truth", "unit": "draw", "leave": False}
-            with progress_bar(show, True, initial=state.truth.draws, total=draws, **look) as drawn:
-                for truth in finder.refined(state.truth, draws):
-                    state.aim_at(truth, job.settings)
-                    drawn.update(truth.draws - drawn.n)
+            with progress_bar(show, True, initial=begun, total=draws, **look) as drawn:
+                for truth in finder.drawing(state.truth, batches):
+                    state.truth = truth
+                    drawn.update(finder.draws(truth.batches) - drawn.n)
                     save_if_due()
+            state.aim_at(finder.concluded(state.truth), job.settings)
         state.truth = state.truth._replace(serves=serves)
 
     def reach(seeds: int) -> None:
-        if state.truth.serves < seeds:
-            refine_the_truth(seeds)
         # The result will need it. This thread has time for that slow import while it waits.
         if job.brief:
             importlib.import_module("xarray")
         run = functools.partial(pool.run, state.truth.value)
-        spans = _spans(job, pool, work, state.done, seeds)
+        is_kept = state.truth.serves < ALL_SEEDS
+        spans = (s._replace(is_kept=is_kept) for s in _spans(job, pool, work, state.done, seeds))
         for span, done in in_order(pool.executor, run, spans, pool.slots):
             state.add(span.case, done)
             bar.update(seeds_done() - bar.n)
             save_if_due()
             importlib.import_module("xarray")
 
-    if not (state.truth.draws or max(state.done)) and finder.misses_a_slope():
-        warnings.warn(
-            "The loss has a slope that autodiff misses, as when it jumps, so the truth is wrong. "
-            "Give the problem a truth=, as a function of the controls if the spread varies, and "
-            "keep truth_over='distribution'.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+    if state.is_migrated or not max(state.done):
+        finder.check(state.truth)
+    if not state.truth.serves:
+        refine_the_truth(0, 1 if finder.follows_the_seeds else ALL_SEEDS)
+    room = state.estimates.shape[1]
     with progress_bar(show, True, initial=seeds_done(), unit="seed") as bar:
         for seeds in goals:
             bar.total = seeds
             if show:
                 bar.refresh()
-            if finder.follows_the_seeds and state.truth.serves <= _PILOT < seeds:
-                reach(_PILOT)
+            if state.truth.serves < seeds:  # The seeds show how precise it must be for them.
+                reach(min(seeds, room))
+                is_last = seeds > room
+                refine_the_truth(max(seeds, job.seeds * is_last), ALL_SEEDS if is_last else seeds)
             reach(seeds)

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxenopt._checks import non_negative_scalar, one_of, real_array, single_key, whole_number
-from jaxenopt._jax.programs import default_platform, once
+from jaxenopt._jax.programs import callers_settings, default_platform, once
 from jaxenopt._jax.widths import in_64_bits, is_widened
 from jaxenopt._parallel import ExecutorLike, checked_executor
 from jaxenopt._storage import PathLike
@@ -25,8 +25,9 @@ from jaxenopt.problems.problem import Problem, checked_problem
 from jaxenopt.studies import dataset, inspection, schedule
 from jaxenopt.studies.checkpoint import checkpointed, stored_settings
 from jaxenopt.studies.layout import Job, Resources
+from jaxenopt.studies.loss import Runtime
 from jaxenopt.studies.settings import Named, Settings
-from jaxenopt.studies.tally import Done, Progress, Tally
+from jaxenopt.studies.tally import Progress
 from jaxenopt.studies.truth import TruthFinder
 from jaxenopt.studies.workers import Worker
 
@@ -152,7 +153,7 @@ def study(
             default a million, and reaching it gives a warning. With neither, the study stops at a
             precision of 0.02 or at 10,000 seeds, or at as few as 100 if it is costly.
         precision: Draw seeds until every `rmse_se` is at most this share of its `rmse`, such as
-            0.02. Both are means over the controls, at each estimator's best λ, as in `best_reg`.
+            0.02. Both are those of the mean over the controls, at the best λ, as in `best_reg`.
         key: An integer or a JAX key.
         spreads: Factors on the controls' spread. They add a `spread` axis, and share their draws.
         sampling: A scheme of `Gaussian.sample`, for the controls. A list adds a `sampling` axis.
@@ -162,9 +163,9 @@ def study(
         truth_over: `"distribution"` of x, or each seed's own `"ensemble"`.
         blurred_truth: Whether the truth is averaged over u too, at each spread. If not, it is the
             gradient at the controls' mean.
-        truth_draws: Exact gradients to average where there is no closed form: in all, or for each
-            member if the truth is over the ensemble. By default a costly loss gets only as many as
-            the seeds need.
+        truth_draws: Gradients to average where there is no closed form: in all, or for each member
+            if the truth is over the ensemble. By default a costly loss gets only as many as the
+            seeds need. For a given truth, it is the most draws to check that with.
         dtype: The estimators' precision, whatever JAX's default. Sums are always float64. A loss
             is given 32 bits if it fails with 64, or if they change it and `jax_enable_x64` is off.
         memory: The bytes that the arrays may take in each process. By default 1 GiB, or up to
@@ -175,7 +176,7 @@ def study(
         checkpoint: A file to save progress in. If it exists, the study resumes or is extended.
         overwrite: Start afresh, and replace the checkpoint.
         progress: Whether to show a progress bar. By default, once the study has taken a while.
-            False also hides what it chose.
+            False also hides what it chose, and what a `Simulator` will cost.
 
     Returns:
         An `xarray.Dataset`. `rmse`, `bias` and `std` are over (objective, estimator, size, reg,
@@ -183,7 +184,7 @@ def study(
         whose angle is under each of a few `degrees`. Each has a standard error, such as `rmse_se`.
         `failures` counts the seeds left out because their estimate was not finite,
         `evaluations` is what one objective's gradient costs, and `truth` has its `truth_se`.
-        `rmse_by_batch` is for `compare`.
+        Those that end in `_by_batch` give `best_reg` and `compare` their standard errors.
 
     Examples:
         >>> errors = eo.study(eo.problems.hermite(1), estimators=["stosag"], sizes=[10], regs=[0])
@@ -213,6 +214,7 @@ def study(
     named = own.get("estimators", PAPER_ESTIMATORS) if estimators is None else estimators
     regs = own.get("regs", PAPER_REGS) if regs is None else regs
     devices = jax.local_devices(backend=default_platform())
+    callers = callers_settings(x64=True)
 
     with in_64_bits():
         settings = Settings(
@@ -264,14 +266,23 @@ def study(
             chosen.append(f"precision={precision}, with at most {seeds:,} seeds")
         # Errors with moderate tails take about 2 / precision² seeds.
         likely = seeds if precision is None else math.ceil(min(seeds, 2 / precision / precision))
-        job = Job(settings, shapes, memory, chunk, {}).planned(costs, likely)
-        local = [Worker(job, identity, each, resources) for each in devices[: resources.threads]]
-        finder = TruthFinder(local[0], shapes, resources.threads, local[0].allocation.split)
+        job = Job(settings, shapes, memory, chunk, {}, callers=callers).planned(costs, likely)
+        split = job.allocate(resources).split
+        runtime = Runtime(settings, devices[0], callers)
+        finder = TruthFinder(runtime, identity, shapes, resources.threads, split)
+    cost = int(costs.sum())
     if chosen and progress is not False:
         print(f"The study chose {'; '.join(chosen)}.", file=sys.stderr)
+    if box and progress is not False:
+        counts = (
+            f"{seeds * cost:,} simulations, and its truth up to {finder.simulations(seeds, cost):,}"
+        )
+        print(f"The study takes up to {counts} more.", file=sys.stderr)
+    job = job._replace(corrected=finder.misses_a_slope())
+    with runtime.entered():
+        local = [Worker(job, identity, each, resources) for each in devices[: resources.threads]]
 
-    nothing = Done(0, 0, Tally.empty(settings, shapes.objectives))
-    state = Progress(finder.start, [nothing] * len(settings.cases))
+    state = Progress.of_no_seeds(settings, finder.start)
     goals = dataset.until_precise(settings, state, precision, seeds) if precision else [seeds]
     with ExitStack() as stack:
         file = checkpoint and checkpointed(Path(checkpoint), local[0], state, seeds, overwrite)
@@ -282,10 +293,10 @@ def study(
             pool = stack.enter_context(schedule.local_pool(local, resources))
         else:
             pool = schedule.remote_pool(executor, job)
-        schedule.advance(job, state, goals, finder, pool, save_if_due, progress)
+        schedule.advance(job, state, goals, finder, pool, cost, save_if_due, progress)
 
     errors = dataset.to_dataset(settings, state, costs.copy(), problem.controls)
-    troubles = []
+    troubles = list(finder.troubles(state.truth))
     if box and box.failures > failed_before:
         troubles.append(
             f"{box.failures - failed_before:,} simulations failed, and the estimators left them "

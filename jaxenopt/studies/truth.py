@@ -1,10 +1,11 @@
-"""The gradient that a study aims at, as an average of exact ones."""
+"""The gradient that a study aims at, as an average over draws, and the check of a given one."""
 
 import functools
 import math
-import warnings
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,232 +14,348 @@ from jax import Array
 
 from jaxenopt._checks import typed_key
 from jaxenopt._cpu import stored
-from jaxenopt._jax.programs import memoised
+from jaxenopt._jax.programs import memoised, once
 from jaxenopt._jax.stages import Staged
-from jaxenopt._types import PyTree
 from jaxenopt.evaluation.jax_loss import MEMBERS
-from jaxenopt.problems.flat import known_truth, with_spread
+from jaxenopt.problems.flat import difference_steps, known_truth
 from jaxenopt.problems.problem import fast_key
-from jaxenopt.sampling.gaussian import Gaussian
 from jaxenopt.studies.inspection import Shapes
 from jaxenopt.studies.loss import ApartEvaluator, ProblemEvaluator, Runtime
-from jaxenopt.studies.settings import Settings
-from jaxenopt.studies.tally import ALL_SEEDS, Truth
+from jaxenopt.studies.slopes import draws_for_a_member, slope_terms
+from jaxenopt.studies.tally import ALL_SEEDS, Truth, batch_count, widening
 
 _STREAM = 2**32 - 1  # No seed has this index.
-_BATCHES, _FEW_BATCHES = 32, 8  # In each call. Their scatter gives the standard error.
-_CALL_EFFORT = 2**31  # Of the losses in a call, whose gradients then take some seconds.
+_BATCHES, _FEW_BATCHES = 32, 8  # The least to draw. Their scatter gives the standard error.
+_BATCH = "batches"  # The name of their `vmap`.
+_FIRST_EFFORT = 2**31  # Of the losses in the first batches, whose gradients take some seconds.
 _CHEAP = 2**11  # The effort of a loss whose million gradients take no longer than compiling them.
 _MOST_GROWTH = 16  # An exact estimator's error is the truth's own, and would ask for no end of it.
-_DRAWS_FOR_EACH_MEMBER = 64  # So a seed's own truth has an eighth of their noise.
-_JUMP_ERRORS = 6  # Standard errors. Every control is tested, and none should warn by chance.
+_SUSPICIOUS, _CERTAIN = 0.05, 1e-5  # The chances that noise alone shows such a correction.
+_FEW_EVENTS = 30  # A rarer jump cannot be told from noise, so its correction is kept.
+_SLACK = 0.01  # Of a given truth's largest entry. It may be rounded, or ignore a slight blur.
+_CHECKS = 32, 128, 512  # The batches of a check, which goes on only while it is suspicious.
+_SHOWN = 0.2  # Seconds between two states of a truth that is being drawn.
 
 
-def _at_mirrored_points(
-    function: Callable[[PyTree, Array], Array],
-    xs: PyTree,
-    controls: Gaussian,
-    key: Array,
-    count: int,
-    dtype: str,
-    axis_name: str | None = None,
-) -> tuple[Array, Array]:
-    """`(2, d, count)` draws and their mirror images, and the function at both."""
-    us = stored(controls.sample(key, count, center=False, dtype=dtype).T)
-    both = stored(jnp.stack([us, 2 * jnp.asarray(controls.mean, dtype)[:, None] - us]))
-    xs = stored(jax.tree.map(lambda x: jnp.tile(jnp.moveaxis(x, 0, -1), count // len(x)), xs))
-    return both, jax.vmap(jax.vmap(function, (None, 0)), -1, -1, axis_name=axis_name)(xs, both)
+class Sums(NamedTuple):
+    """Weighted sums over the draws of batches, which are on their first axis."""
 
+    weights: np.ndarray
+    slopes: np.ndarray
+    corrections: np.ndarray
+    squares: np.ndarray  # Of the deviations of the corrected slopes, as are the fourth powers.
+    fourths: np.ndarray
 
-def draws_for_a_member(settings: Settings) -> int:
-    """About how many gradients `ensemble_truth` takes."""
-    own = settings.truth_over == "ensemble"
-    return own * (settings.truth_draws or _DRAWS_FOR_EACH_MEMBER)
+    def mean(self, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, and a term for each batch. Their squares sum to its variance."""
+        weight = np.where(self.weights.any(0), self.weights.sum(0), np.nan)
+        filled = np.maximum((self.weights > 0).sum(0), 2)
+        mean = totals.sum(0) / weight
+        return mean, (totals - self.weights * mean) / weight * (filled / (filled - 1)) ** 0.5
 
+    def contradict(self, given: np.ndarray, slack: np.ndarray, chance: float) -> bool:
+        """Whether they do, as `show_a_correction`. All are in units of the controls' spreads."""
+        # In many dimensions, the entries show less than their sum along the truth does.
+        along = Sums(self.weights[..., :1], *(np.array(self[1:]) * given).sum(-1, keepdims=True))
+        of_the_sum = (slack * abs(given)).sum(-1, keepdims=True)
+        return self.show_a_correction(chance, slack) or along.show_a_correction(chance, of_the_sum)
 
-def ensemble_truth(
-    settings: Settings, evaluator: ProblemEvaluator, size: int, spread: Array | float, key: Array
-) -> Array:
-    """The gradient averaged over one seed's realisations and all u, stacked on its variance.
+    def show_a_correction(self, chance: float, slack: np.ndarray | float = 0) -> bool:
+        """Whether some mean correction is beyond the slack, and beyond what such a chance gives."""
+        from scipy.special import stdtrit  # Slow to import.
 
-    Each is averaged with its mirror image, which cancels most of u's noise.
-    """
-    members = -(-size // evaluator.count) * evaluator.count
-    repeats = max(2, draws_for_a_member(settings) // 2)
-    given = evaluator.slopes, evaluator.xs, with_spread(settings.problem, spread).controls
-
-    def one(key: Array) -> Array:
-        return _at_mirrored_points(*given, key, members, settings.dtype)[1].mean((0, -1))
-
-    keys = jax.random.split(fast_key(key, 3, size), repeats)
-    means = jax.vmap(one)(keys) if isinstance(evaluator, ApartEvaluator) else jax.lax.map(one, keys)
-    return jnp.stack([means.mean(0), means.var(0, ddof=1) / repeats])
+        mean, terms = self.mean(self.corrections)
+        limit = stdtrit(np.maximum((self.weights > 0).sum(0) - 1, 0), 1 - chance / 2 / mean.size)
+        rounding = 1e-6 * np.abs(self.mean(self.slopes)[0]).max(-1, keepdims=True)
+        return bool((abs(mean) > limit * np.linalg.norm(terms, axis=0) + slack + rounding).any())
 
 
 class TruthFinder:
-    """The problem's own truth, or means of exact gradients. One program serves every spread.
+    """The problem's own truth, or one from batches of draws. One program serves every spread."""
 
-    The draws come in calls, each of some batches, each of so many mirrored members.
-    """
-
-    def __init__(self, runtime: Runtime, shapes: Shapes, threads: int, split: bool) -> None:
+    def __init__(
+        self, runtime: Runtime, identity: Hashable, shapes: Shapes, threads: int, split: bool
+    ) -> None:
         self._settings = settings = runtime.settings
         self._runtime = runtime
+        self._identity = identity
         self._threads = threads  # One call keeps only one core busy.
-        self._evaluator = ApartEvaluator if split else ProblemEvaluator
+        self._split = split
+        self._may_jump = shapes.may_jump
         self._program = memoised(self._prepared)
-        self._checked: dict[tuple[int, float], np.ndarray] = {}  # Left by the check for jumps.
 
         own = settings.truth_over == "ensemble"  # Then each seed has its own.
         known = [0 if own else known_truth(settings.problem, f) for f in settings.truth_factors]
         self._drawn = [place for place, truth in enumerate(known) if truth is None]
-        self._may_jump = shapes.may_jump and (own or self._drawn)
-        zeros = np.zeros((shapes.objectives, settings.controls))
+        self._blank = zeros = np.zeros((shapes.objectives, settings.controls))
         values = np.stack([zeros if truth is None else zeros + truth for truth in known])
+        groups = batch_count(values.size) if self._drawn else 0
+        sums = np.zeros((len(Sums._fields), groups, *values.shape))
         # The closed forms, and zeros where there is none.
-        self.start = Truth(values, 0 * values, 0, 0 if self._drawn else ALL_SEEDS)
+        self.start = Truth(values, 0 * values[None], 0, 0 if self._drawn else ALL_SEEDS, sums, 0)
 
         handed = zeros.size + shapes.realisation
         width = handed + shapes.widest
-        affordable = int(_CALL_EFFORT / (2 * _BATCHES * shapes.effort))
+        affordable = int(_FIRST_EFFORT / (2 * _BATCHES * shapes.effort))
+        asked = (settings.truth_draws or 2**62) / 2
         whole = settings.problem.fixed_size or 1  # Whole passes leave no sampling error in x.
-        self._members = self._page = max(min(2**17 // width, 2**10, affordable) // whole, 1) * whole
+        if settings.black_box:
+            fits = asked % whole == 0 < asked - whole
+            whole = whole if (fits if settings.truth_draws else whole <= sum(settings.sizes)) else 1
+        self._whole = whole
+        members = min(2**17 // width, 2**10, affordable, asked // _FEW_BATCHES)
+        self._members = self._page = max(int(members) // whole, 1) * whole
         if split and not settings.black_box:
             # A costly loss uses only the first members, so what draws them need not know of it.
             self._page = max(min(2**17 // handed, 2**10) // whole, 1) * whole
         self._at_once = min(2 ** max(18 - (self._page * handed).bit_length(), 0), _FEW_BATCHES)
-        self._batches = _BATCHES if self._members <= affordable else _FEW_BATCHES
-        self._each = 2 * self._members * self._batches  # The draws of a call.
+        self._least = _BATCHES if self._members <= affordable else max(_FEW_BATCHES // whole, 4)
         # 4096 realisations for each of the largest ensemble's make the truth's error 1/64 of its.
         enough = min(max(2**20, 2 * 4096 * max(settings.sizes)), max(2**32 // width, 2**12))
-        self._most = math.ceil((settings.truth_draws or enough) / self._each) * self._each
-        self._is_costly = shapes.effort > _CHEAP
+        self._most = max(math.ceil((settings.truth_draws or enough) / 2 / self._members), 2)
         # Whether it takes only the draws that the seeds need. A cheap loss takes all at once.
-        self.follows_the_seeds = self._is_costly and settings.truth_draws is None
+        self.follows_the_seeds = shapes.effort > _CHEAP and settings.truth_draws is None
 
-    def wanted(self, truth: Truth, seeds: int, least: np.ndarray | None) -> tuple[int, int]:
-        """The draws for a study of so many seeds, and the seeds that those will serve.
+    def simulations(self, seeds: int, cost: int) -> int:
+        """The most that a black box runs for the truth, beside seeds that each take `cost`."""
+        settings = self._settings
+        differenced = settings.problem.gradient is None
+        a_draw = 2 * settings.controls * differenced + settings.blurred_truth
+        in_seeds = seeds * sum(case.size for case in settings.cases) * draws_for_a_member(settings)
+        drawn = 2 * self._members * self._affordable(seeds * cost) * len(self._drawn)
+        checked = self.draws(self._checks()[-1]) * len(self._given())
+        return a_draw * (in_seeds + drawn) + checked
+
+    def _affordable(self, simulations: int) -> int:
+        """The most batches. Unless told, a black box gets about twice its study's simulations."""
+        if not (self._settings.black_box and self.follows_the_seeds):
+            return self._most
+        each = self._members * (4 * self._settings.controls + 2) * max(len(self._drawn), 1)
+        return min(max(2 * simulations // each, self._least), self._most)
+
+    def wanted(self, truth: Truth, seeds: int, cost: int, least: np.ndarray | None) -> int:
+        """The batches for a study of so many seeds, each of which takes `cost` evaluations.
 
         The truth is to be as precise as the mean over the seeds of the best estimator. `least` is
         its RMS error for each spread and objective, once some seeds have shown it.
         """
+        if not self.follows_the_seeds:
+            return self._most
         # That is enough for exact gradients, unless centring the members helps them a lot.
         draws = 2.0 * max(self._settings.sizes) * seeds
         if least is not None:
             shares = truth.error.mean(-1) / np.where(least > 0, least, np.inf)
             draws = min(truth.draws * seeds * shares.max() ** 2, _MOST_GROWTH * draws)
-        draws = math.ceil(max(draws, truth.draws, 1) / self._each) * self._each
-        if self.follows_the_seeds and draws < self._most:
-            return draws, seeds
-        return self._most, ALL_SEEDS
+        batches = max(math.ceil(draws / 2 / self._members), self._least, truth.batches)
+        return min(batches, self._affordable(seeds * cost))
 
-    def refined(self, truth: Truth, draws: int) -> Iterator[Truth]:
-        """The truth after each further call, until it has so many draws."""
-        drawn = self._drawn
-        factors = [self._settings.truth_factors[place] for place in drawn]
+    def draws(self, batches: int) -> int:
+        return 2 * self._members * batches
 
-        def of_call(call: int) -> np.ndarray:
-            found = {factor: self._gradients(call, factor) for factor in set(factors)}
-            return np.stack([found[factor] for factor in factors], 2)
+    def drawing(self, truth: Truth, batches: int) -> Iterator[Truth]:
+        """The truth with ever more in its sums, up to so many batches. Its value stays."""
+        factors = [self._settings.truth_factors[place] for place in self._drawn]
+        corrected = self._may_jump and self._settings.blurred_truth
+        sums = truth.sums.copy()
+        totals = sums[:3].sum(1)[:, self._drawn]
+        done = truth.batches
+        due = time.monotonic() + _SHOWN
+        for part in self._batches(range(done, batches), factors, corrected):
+            totals += part[:3].sum(1)
+            own, whole = ((a[1] + a[2]) / np.maximum(a[0], 0.5) for a in (part, totals))
+            part[3:] += part[0] * np.stack([(own - whole) ** 2, (own - whole) ** 4])
+            for batch in part.swapaxes(0, 1):
+                sums[:, done % sums.shape[1], self._drawn] += batch
+                done += 1
+            if done == batches or time.monotonic() > due:
+                yield truth._replace(sums=sums.copy(), batches=done)
+                due = time.monotonic() + _SHOWN
 
-        calls = range(truth.draws // self._each, draws // self._each)
-        n = calls.start * self._batches
-        origin = truth.value[drawn]
-        weight = np.float64(n * self._members)
-        total = 0.0  # Of the batches' deviations from the origin, as are the squares.
-        squares = (truth.error[drawn] * weight) ** 2 * (n - 1) / max(n, 1)
-        with ThreadPoolExecutor(self._threads) as pool:
-            for call, (sums, counts) in enumerate(pool.map(of_call, calls), calls.start + 1):
-                weight = weight + counts.sum(0)
-                if not weight.all():
-                    source = (
-                        "Central differences give" if self._settings.black_box else "Autodiff gives"
-                    )
-                    raise ValueError(
-                        f"{source} the loss no finite gradient. Mend it, or pass truth=."
-                    )
-                if not n:
-                    origin = sums.sum(0) / weight
-                n += self._batches
-                deviations = sums - counts * origin
-                total += deviations.sum(0)
-                squares += (deviations**2).sum(0)
-                value, error = truth.value.copy(), truth.error.copy()
-                value[drawn] = origin + total / weight
-                error[drawn] = np.sqrt(np.maximum(squares - total**2 / n, 0) * n / (n - 1)) / weight
-                yield Truth(value, error, call * self._each, truth.serves)
-        if lost := 1 - weight.min() / (self._members * n):
-            message = f"The truth leaves out {lost:.2%} of its draws, whose gradient is not finite."
-            warnings.warn(message, RuntimeWarning, stacklevel=5)
+    def concluded(self, truth: Truth) -> Truth:
+        """The truth with the value that its sums give."""
+        settings = self._settings
+        sums = Sums(*truth.sums[:, :, self._drawn])
+        weights = sums.weights.sum(0)
+        if not weights.all():
+            source = "Central differences give" if settings.black_box else "Autodiff gives"
+            raise ValueError(f"{source} the loss no finite gradient. Mend it, or pass truth=.")
+        corrected = bool(settings.black_box) or self._jumps(sums)
+        mean, terms = sums.mean(sums.slopes + corrected * sums.corrections)
+        terms *= widening(np.maximum((sums.weights > 0).sum(0), 2))
+        lasting = np.zeros_like(mean)  # What more draws would not take away.
+        steps = difference_steps(settings.problem, min(settings.factors))
+        if settings.black_box and steps is not None and not settings.blurred_truth:
+            swallowed = (mean == 0) * settings.black_box.noise[:, None] / steps
+            lasting = np.hypot(sums.mean(sums.corrections)[0], swallowed)
+        value = truth.value.copy()
+        value[self._drawn] = mean
+        parts = np.zeros((len(terms) + 1, *value.shape))
+        parts[:, self._drawn] = [*terms, lasting]
+        return truth._replace(value=value, terms=parts, draws=self.draws(truth.batches))
+
+    def troubles(self, truth: Truth) -> Iterator[str]:
+        """A warning, if some of the truth's draws failed."""
+        kept = truth.sums[0].sum(0)[self._drawn].min(initial=np.inf)
+        if truth.batches and (lost := 1 - kept / (self._members * truth.batches)) > 0:
+            yield f"{lost:.2%} of the truth's draws failed, and are no part of it."
+
+    def _jumps(self, sums: Sums) -> bool:
+        """Whether the corrections are needed. If autodiff is right, they only add noise."""
+        rare = sums.squares.sum(0) ** 2 < _FEW_EVENTS * sums.fourths.sum(0)
+        return self._may_jump and (bool(rare.any()) or sums.show_a_correction(_SUSPICIOUS / 50))
 
     def misses_a_slope(self) -> bool:
-        """Whether the loss's values show a slope that autodiff does not, by Stein's lemma."""
+        """Whether autodiff does, where no correction can be added as the truth is drawn.
+
+        That is so for each seed's own truth, whose program must know it, and for an unblurred one.
+        """
+        settings = self._settings
+        own = settings.truth_over == "ensemble"
+        if settings.black_box or not (own or (self._drawn and not settings.blurred_truth)):
+            return bool(settings.black_box and own)
         if not self._may_jump:
             return False
-        calls = range(2 if self._is_costly and self._batches == _BATCHES else 4)
-        with ThreadPoolExecutor(self._threads) as pool, np.errstate(invalid="ignore"):
-            for factor in self._settings.factors:
-                gaps = np.concatenate(list(pool.map(functools.partial(self._gaps, factor), calls)))
-                error = gaps.std(0, ddof=1) / len(gaps) ** 0.5
-                if (np.abs(gaps.mean(0)) > _JUMP_ERRORS * error).any():
-                    return True
+        parts = self._batches(range(max(self._least, _BATCHES)), list(settings.factors), True)
+        sums = Sums(*np.concatenate(list(parts), 1))
+        if settings.blurred_truth:
+            return self._jumps(sums)
+        if sums.show_a_correction(_CERTAIN):
+            raise ValueError(
+                "The loss has a slope that its derivative misses, as when it jumps, and its values "
+                "give only the blurred gradient. Leave blurred_truth=True, or give the problem a "
+                "truth= that is a function of the controls, with truth_over='distribution'."
+            )
         return False
 
-    def _gaps(self, factor: float, call: int) -> np.ndarray:
-        """Each batch's sum of (u − μ) ℓ − C ∇ℓ. The lemma fails with the loss, and gives NaN."""
-        sums, counts = self._checked[call, factor] = self._gradients(call, factor)
-        products, sizes = self._run(True, call, factor)
-        root = factor * np.asarray(self._settings.problem.controls.root)
-        sums = np.where(counts == self._members, sums, np.nan)
-        with np.errstate(invalid="ignore"):
-            gaps = products - (sums @ root @ root.T if root.ndim > 1 else sums * root**2)
-        # A loss that is exact but for rounding has no noise for that to hide in.
-        return np.where(np.abs(gaps) <= 1e-6 * sizes, 0, gaps)
+    def _given(self) -> list[int]:
+        """The spreads whose truth is the user's word, and can be checked."""
+        settings = self._settings
+        if settings.truth_over == "ensemble" or settings.problem._formula:
+            return []
+        checkable = settings.blurred_truth or not settings.black_box
+        return [p for p in range(len(settings.factors) * checkable) if p not in self._drawn]
 
-    def _gradients(self, call: int, factor: float) -> np.ndarray:
-        found = self._checked.get((call, factor))
-        return self._run(False, call, factor) if found is None else found
+    def _fewer(self, members: int) -> int:
+        """So many, in a check."""
+        return max(members // 8 // self._whole, 1) * self._whole
 
-    def _run(self, stein: bool, call: int, factor: float) -> np.ndarray:
-        """`_batch` for all of a call, as `(2, batches, objectives, d)`."""
-        groups = np.arange(self._batches, dtype=np.uint32).reshape(-1, self._at_once)
-        given = np.uint32(call), np.int64(self._members), np.float64(factor)
-        with self._runtime.entered():
-            program = functools.partial(self._program(stein), {MEMBERS: self._members})
-            return np.concatenate([program(batches, *given) for batches in groups], 1)
+    def _checks(self) -> list[int]:
+        """Rising numbers of batches. A cheap loss may go as far as its own truth would."""
+        most = self._most * self._members // self._fewer(self._members)
+        each = self._members if self._settings.black_box else 1  # It counts its pairs.
+        counts = [min(max(count // each, 4), most) for count in _CHECKS]
+        return sorted({*counts, *[most] * (not self.follows_the_seeds)})
 
-    def _prepared(self, stein: bool) -> Callable[..., Array]:
-        batches = jax.vmap(functools.partial(self._batch, stein), (0, None, None, None), 1)
-        given = np.zeros(self._at_once, np.uint32), np.uint32(0), np.int64(0), np.float64(0)
-        return self._runtime.prepared(Staged(batches, *given), quick=False)
+    def check(self, truth: Truth) -> None:
+        """Refuse a truth that the loss contradicts: the user's, or one from an old checkpoint."""
+        settings = self._settings
+        is_stored = self._may_jump and truth.draws and not settings.black_box
+        std = np.asarray(settings.problem.controls.std, float)
+        counts = self._checks()
+        for place in [*self._given(), *(self._drawn if is_stored else ())]:
+            given = truth.value[place]
+            factor = settings.truth_factors[place] or settings.factors[place] / 32
+            size = np.abs(given * std).max(-1, keepdims=True)
+            slack = _SLACK * size + 6 * truth.error[place] * std
+            sums = np.zeros((len(Sums._fields), 0, *given.shape))
+            for count in counts:
+                parts = self._batches(range(sums.shape[1], count), [factor], True, given)
+                sums = np.concatenate([sums, *(part[:, :, 0] for part in parts)], 1)
+                scaled = Sums(sums[0], *sums[1:] * std)
+                if not scaled.contradict(given * std, slack, _SUSPICIOUS):
+                    break
+                # The truth may be right about an event that is too rare for these draws.
+                rare = 8 if count == counts[-1] or settings.black_box else 2**13
+                unseen = rare * size / (count * self._fewer(self._members))
+                if scaled.contradict(given * std, slack + unseen, _CERTAIN):
+                    raise _contradicted(given, Sums(*sums), place in self._drawn)
+
+    def _batches(
+        self,
+        numbers: range,
+        factors: list[float],
+        corrected: bool,
+        given: np.ndarray | None = None,
+    ) -> Iterator[np.ndarray]:
+        """A few batches at a time: `Sums`' fields, each `(batches, factors, objectives, d)`."""
+        members = self._members if given is None else self._fewer(self._members)
+        box = self._settings.black_box
+
+        def of_group(first: int) -> np.ndarray:
+            live = {MEMBERS: members, _BATCH: min(numbers.stop - first, self._at_once)}
+            batches = np.arange(first, first + self._at_once, dtype=np.uint32)
+            with self._runtime.entered():
+                program = self._program(corrected, given is not None)
+                arguments = batches, self._settings.key, np.int64(members), given
+                found = {
+                    f: np.asarray(program(live, *arguments, np.float64(f))) for f in {*factors}
+                }
+            return np.stack([found[factor][:, : live[_BATCH]] for factor in factors], 2)
+
+        run = functools.partial(box.outlasting_outages, of_group) if box else of_group
+        pool = ThreadPoolExecutor(self._threads)
+        try:
+            yield from pool.map(run, numbers[:: self._at_once])
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _prepared(self, corrected: bool, is_given: bool) -> Callable[..., Array]:
+        one = functools.partial(self._batch, corrected)
+        batches = jax.vmap(one, (0, None, None, None, None), 1, axis_name=_BATCH)
+        types = np.zeros(self._at_once, np.uint32), self._settings.key, np.int64(0)
+        trace = functools.partial(
+            Staged, batches, *types, self._blank if is_given else None, np.float64(0)
+        )
+        name = self._identity, corrected, is_given, self._page, self._settings.blurred_truth
+        staged = once((*name, *self._runtime.key), trace) if self._split else trace()
+        return self._runtime.prepared(staged, quick=is_given)
 
     def _batch(
-        self, stein: bool, batch: Array, call: Array, members: Array, factor: Array
+        self,
+        corrected: bool,
+        batch: Array,
+        key: Array,
+        members: Array,
+        given: Array | None,
+        factor: Array,
     ) -> Array:
-        """Over its first `members`: the sum of the finite gradients, and their count.
-
-        For `stein`, the sums of (u − μ) ℓ and of its magnitude.
-        """
+        """`Sums` over its first `members`."""
 
         def folded(last: Array) -> Array:
-            path = jnp.stack([np.uint32(_STREAM), call, batch, last])
-            start = typed_key(jnp.asarray(self._settings.key))
+            path = jnp.stack([np.uint32(_STREAM), batch, last])
             # As a loop, the hash is compiled once.
-            return jax.lax.scan(lambda key, n: (jax.random.fold_in(key, n), None), start, path)[0]
+            return jax.lax.scan(
+                lambda k, n: (jax.random.fold_in(k, n), None), typed_key(key), path
+            )[0]
 
-        problem = with_spread(self._settings.problem, factor)
-        x_key, u_key = jax.vmap(folded)(jnp.arange(2, dtype=np.uint32))
-        count = problem.fixed_size or problem.realisation_count(self._page)
+        problem = self._settings.problem
+        x_key, u_key = jax.vmap(folded)(jnp.arange(2, dtype=np.uint32) + 2 * (given is not None))
+        page = self._page if given is None else self._fewer(self._page)
+        count = min(problem.fixed_size or problem.realisation_count(page), page)
         xs = problem.draw_realisations(x_key, count, "float64")
-        evaluator = self._evaluator(self._settings, xs)
-        function = evaluator.objectives if stein else evaluator.slopes
-        given = evaluator.xs, problem.controls, fast_key(u_key, 0, 0), self._page
-        points, (ahead, behind) = _at_mirrored_points(function, *given, "float64", MEMBERS)
-        used = (jnp.arange(self._page) < members)[None, None]
-        if stein:
-            terms = jnp.where(used, (ahead - behind)[:, None] * (points[:1] - points[1:]) / 4, 0)
-            return jnp.stack([terms.sum(-1), jnp.abs(terms).sum(-1)])
-        terms = stored((ahead + behind) / 2)
-        # Booleans make slower loops.
-        kept = stored((used & jnp.isfinite(terms).all(1, keepdims=True)).astype(terms.dtype))
-        return jnp.stack(jnp.broadcast_arrays(jnp.where(kept > 0, terms, 0).sum(-1), kept.sum(-1)))
+        evaluator = (ApartEvaluator if self._split else ProblemEvaluator)(self._settings, xs)
+        draws = fast_key(u_key, 0, 0), (page, "float64")
+        slopes, corrections, weights = slope_terms(
+            self._settings, evaluator, factor, *draws, corrected, given
+        )
+        weights = stored(jnp.where((jnp.arange(page) < members)[None, None], weights, 0))
+        sums = [(weights * part).sum(-1) for part in (1, slopes, corrections)]
+        mean = stored((sums[1] + sums[2]) / jnp.maximum(sums[0], 0.5))
+        squares = (slopes + corrections - mean[..., None]) ** 2
+        return jnp.stack([*sums, (weights * squares).sum(-1), (weights * squares**2).sum(-1)])
+
+
+def _contradicted(given: np.ndarray, sums: Sums, is_stored: bool) -> ValueError:
+    mean, terms = sums.mean(sums.corrections)
+    with np.printoptions(precision=3, threshold=12):
+        found = f"{np.squeeze(given + mean)} ± {np.squeeze(np.linalg.norm(terms, axis=0))}"
+        message = f"is {np.squeeze(given)}, but the loss's own values give {found}."
+    if is_stored:
+        return ValueError(
+            f"The checkpoint's truth {message} It missed a jump. Pass overwrite=True."
+        )
+    return ValueError(
+        f"The problem's truth {message} It must be the gradient averaged over x and over the "
+        "controls' spread. Correct it, or leave it out for the study to find. If a rare event "
+        "explains the difference, raise truth_draws=."
+    )

@@ -20,8 +20,10 @@ from jax.stages import Compiled
 
 from jaxenopt._jax.programs import memoised, once
 from jaxenopt._jax.stages import Live, Staged
+from jaxenopt._jax.widths import in_64_bits
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.jax_loss import MEMBERS
+from jaxenopt.problems.flat import known_truth
 from jaxenopt.studies.inspection import loss_identity, study_identity
 from jaxenopt.studies.layout import Job, Resources, too_large
 from jaxenopt.studies.loss import Runtime
@@ -38,6 +40,7 @@ class Span(NamedTuple):
     case: int
     start: int
     stop: int
+    is_kept: bool = False  # Whether each seed's estimates are wanted.
 
 
 class _Variant(NamedTuple):
@@ -54,7 +57,7 @@ class Worker(Runtime):
     def __init__(
         self, job: Job, identity: Hashable, device: jax.Device, resources: Resources
     ) -> None:
-        super().__init__(job.settings, device)
+        super().__init__(job.settings, device, job.callers)
         self._job = job
         self._identity = identity
         self._resources = resources
@@ -63,6 +66,10 @@ class Worker(Runtime):
             scheme: program_sizes(job.settings._replace(sampling=scheme), self.allocation.split)
             for scheme in job.settings.schemes
         }
+        settings = job.settings
+        is_drawn = any(known_truth(settings.problem, f) is None for f in settings.truth_factors)
+        is_set = settings.truth_draws or settings.truth_over == "ensemble"
+        self._may_be_refined = is_drawn and not is_set
         self._loss_identity = memoised(functools.partial(loss_identity, job.settings))
         self._stages = memoised(self._fitted)  # The process's cache may drop a program meanwhile.
         # Tracing holds Python's lock. By turns, the first program starts compiling sooner.
@@ -90,6 +97,8 @@ class Worker(Runtime):
             layouts = self.allocation.layouts
             try:
                 with self.entered():
+                    if box := self.settings.black_box:
+                        return box.outlasting_outages(self._run, truths, span)
                     return self._run(truths, span)
             except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:
                 # JAX has no class for it, and its code is lost in a later call or a later stage.
@@ -112,10 +121,11 @@ class Worker(Runtime):
         counts = np.array([settings.realisation_count(size), size, size], np.int32)
         repeats = {MEMBERS: size} if variant.size > size else {}
         total = Tally.empty(settings, len(truth))
-        blank = Tally.empty(settings, len(truth), chunk)
+        blank = self._blank(chunk)
+        estimates = [total.estimates]
         seeds = span.stop - span.start
         # Chunks that start in the same batch are added up on the device.
-        together = chunk if chunk % total.counts.shape[-1] else seeds
+        together = chunk if chunk % total.counts.shape[-1] or span.is_kept else seeds
         for begin in range(span.start, span.stop, together):
             tally = jax.device_put(blank, self.device, may_alias=False)
             for start in range(begin, min(begin + together, span.stop), chunk):
@@ -124,8 +134,15 @@ class Worker(Runtime):
                 reduced = first({SEEDS: live, **repeats}, keys, distinct, spreads)
                 # The next chunk keeps the device busy, and any more would only fill its memory.
                 tally = second(jax.block_until_ready(tally), reduced, regs, truth, np.int64(live))
-            total.add(jax.device_get(tally), begin)
-        return Done(seeds, seeds, total)
+            tally = jax.device_get(tally)
+            total.add(tally, begin)
+            estimates += [tally.estimates[..., :live]] * span.is_kept
+        return Done(seeds, seeds, total._replace(estimates=np.concatenate(estimates, -1)))
+
+    def _blank(self, chunk: int) -> Tally:
+        """A chunk's empty tally. Its shape is the same for any loss, as is the program then."""
+        objectives = self._job.shapes.objectives
+        return Tally.empty(self.settings, objectives, chunk, chunk * self._may_be_refined)
 
     def _variant(self, scheme: str, size: int) -> _Variant:
         host = self._hosts[scheme][size]
@@ -157,7 +174,8 @@ class Worker(Runtime):
         scheme, size, layout = variant
         shared = list(self._hosts[scheme].values()).count(size) > 1
         settings = self.settings._replace(sampling=scheme)
-        stage = functools.partial(first_stage, settings, size, layout, shared)
+        corrected = self._job.corrected
+        stage = functools.partial(first_stage, settings, size, layout, shared, corrected=corrected)
 
         def traced() -> Staged:
             keys = np.zeros((layout.block if layout.split else layout.chunk, 4, 2), np.uint32)
@@ -165,7 +183,8 @@ class Worker(Runtime):
                 return Staged(stage, keys, np.int32(size), Spreads(*np.ones(2)))
 
         loss = None if layout.split else self._loss_identity()
-        return once((first_stage, self._identity, loss, variant, shared, *self.key), traced)
+        name = first_stage, self._identity, loss, variant, shared, corrected
+        return once((*name, *self.key), traced)
 
     def _second(self, variant: _Variant) -> Compiled:
         """The second stage. Its shapes seldom depend on the size, so one program serves many."""
@@ -174,9 +193,9 @@ class Worker(Runtime):
             lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], chunk), a.dtype),
             self._first(variant).results,
         )
-        tally = Tally.empty(self.settings, self._job.shapes.objectives, chunk)
+        tally = self._blank(chunk)
         arguments = tally, reduced, np.array(self.settings.regs), tally.truths[0], np.int64(0)
-        name = second_stage, repr(reduced), tally.squares.shape
+        name = second_stage, repr(reduced), tally.squares.shape, tally.estimates.shape
         stage = functools.partial(second_stage, self.cpu)
         return self.compiled(name, stage, arguments, self._job.brief, donated=(0,))
 
@@ -239,6 +258,7 @@ def run_remotely(payload: bytes, study_id: str, truths: np.ndarray, span: Span) 
         # An array on another device would make JAX reserve most of that one's memory.
         with jax.enable_x64(True), jax.default_device(device):
             job = cloudpickle.loads(payload)
+        with job.callers(), in_64_bits(), jax.default_device(device):
             identity = study_identity(job.settings, job.shapes)
             return Worker(job, identity, device, remote_resources(job.memory))
 

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 from helpers import compilations
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import jaxenopt as eo
 
@@ -118,17 +117,6 @@ def test_what_is_no_gradient_is_not_scored_as_one():
     ):
         with pytest.raises(ValueError, match=message):
             eo.study(cubic, **SMALL | {"estimators": estimator})
-
-
-def test_a_jump_that_autodiff_misses_is_reported_and_a_kink_is_not():
-    def run(bend):
-        problem = dataclasses.replace(SINES, loss=lambda x, u: SINES.loss(x, u) + bend(u[0]))
-        return eo.study(problem, truth_draws=10**5, **SMALL)["truth"][0]
-
-    kinked = run(lambda v: jnp.where(v > 0, v, 0))
-    assert_allclose(kinked, SINES.truth + np.array([stats.norm.cdf(1), 0]), atol=0.015)
-    with pytest.warns(RuntimeWarning, match="slope that autodiff misses"):
-        run(lambda v: jnp.where(v > 0, 0.1, 0))
 
 
 def carried(x, u):

@@ -29,7 +29,7 @@ CONTROLS = eo.Gaussian([0.5, 1.0], std=0.1)
 def _costly(monkeypatch):
     """Any loss counts as costly, and its truth comes in calls of about 500 draws."""
     monkeypatch.setattr(truth, "_CHEAP", 0)
-    monkeypatch.setattr(truth, "_CALL_EFFORT", 2**14)
+    monkeypatch.setattr(truth, "_FIRST_EFFORT", 2**14)
 
 
 def test_within_is_the_share_of_all_seeds_under_each_angle():
@@ -97,12 +97,12 @@ def test_a_costly_truth_takes_the_draws_that_the_seeds_need(tmp_path, capsys):
         needed = errors["rmse"].mean("control").min() / errors.attrs["seeds"] ** 0.5
         assert 0.5 * needed < errors["truth_se"].mean() < 1.5 * needed
         assert (abs(errors["truth"] - KNOWN.truth) < 4 * errors["truth_se"]).all()
-    # The errors of earlier seeds have followed the truth as it was refined.
+    # The scores of earlier seeds have followed the truth as it was refined.
     last, draws = found[1], found[1].attrs["truth_draws"]
     at_once = eo.study(BARE, seeds=2000, truth_draws=draws, **FEW)
     for name in ("truth", "truth_se", "rmse", "rmse_se", "bias", "std", "std_se"):
         assert_allclose(last[name], at_once[name], rtol=1e-8)
-    assert_allclose(last["angle"], at_once["angle"], rtol=0.01)
+    xarray.testing.assert_allclose(last, at_once, rtol=1e-8)
     differences = (
         eo.compare(each, "stosag", "fragile")["difference_se"] for each in (last, at_once)
     )
@@ -113,21 +113,22 @@ def test_a_costly_truth_takes_the_draws_that_the_seeds_need(tmp_path, capsys):
 
 @pytest.mark.usefixtures("_costly")
 def test_an_interrupted_truth_is_kept(tmp_path, monkeypatch):
-    options, refined, asked = (
+    options, drawing, asked = (
         FEW | {"seeds": 50, "truth_draws": 5000},
-        truth.TruthFinder.refined,
+        truth.TruthFinder.drawing,
         [],
     )
+    monkeypatch.setattr(truth, "_SHOWN", 0)
 
-    def interrupted(self, before, draws):
-        asked.append(before.draws)
-        for count, better in enumerate(refined(self, before, draws)):
-            if count == 3 and not before.draws:
+    def interrupted(self, before, batches):
+        asked.append(self.draws(before.batches))
+        for count, better in enumerate(drawing(self, before, batches)):
+            if count == 3 and not before.batches:
                 raise KeyboardInterrupt
             yield better
 
     expected = eo.study(BARE, **options)
-    monkeypatch.setattr(truth.TruthFinder, "refined", interrupted)
+    monkeypatch.setattr(truth.TruthFinder, "drawing", interrupted)
     with pytest.raises(KeyboardInterrupt):
         eo.study(BARE, checkpoint=tmp_path / "file", **options)
     xarray.testing.assert_allclose(
@@ -149,13 +150,14 @@ def test_a_wide_loss_in_blocks_gives_the_estimators_own_numbers():
         lambda x, u: jnp.sin(waves * (x[0] + u[0]) + u[1]).mean(),
         uncertain=CONTROLS,
         controls=CONTROLS,
-        truth=np.zeros(2),
         study_defaults={"estimators": ["average_gradient", "plain", "two_sided"], "seeds": 3},
     )
-    errors = eo.study(problem, sizes=19, regs=0.1)
+    errors = eo.study(problem, sizes=19, regs=0.1, truth_draws=2000)
     for name in problem.study_defaults["estimators"]:
         each = eo.estimates(eo.seed_keys(0, 3), problem, name, size=19, reg=0.1)
-        assert_allclose(errors["bias"].sel(estimator=name).squeeze(), each.mean(0))
+        assert_allclose(
+            errors["bias"].sel(estimator=name).squeeze(), each.mean(0) - errors["truth"][0].values
+        )
     with pytest.raises(ValueError, match="entry of study_defaults 'size'"):
         dataclasses.replace(problem, study_defaults={"size": 3})
 
@@ -171,8 +173,9 @@ def test_a_black_box_has_the_same_errors_and_runs_each_pair_once_on_one_thread()
     names = ["plain", "fragile", "paired", "stosag", "mirrored", "two_sided", "hybrid"]
     options = {"estimators": names, "sizes": [2, 4], "regs": [0.1, 1], "seeds": 7}
     xarray.testing.assert_allclose(eo.study(box, **options), eo.study(problem, **options))
-    # One to try it. Then N² for plain, and N each for x̄, μ, the mirror and two points.
-    assert len(seen) == simulator.evaluations == 1 + 7 * (4 + 16 + 5 * 6)
+    # One to try it, and 64 to check its truth. Then N² for plain, and N each for x̄, μ,
+    # the mirror and two points.
+    assert len(seen) == simulator.evaluations == 1 + 64 + 7 * (4 + 16 + 5 * 6)
 
 
 @pytest.mark.filterwarnings("ignore:The truth's standard error")
@@ -243,9 +246,12 @@ def test_a_black_box_resumes_even_if_it_is_noisy_or_uses_jax(tmp_path):
         problem = eo.Problem(eo.Simulator(function), controls=CONTROLS, truth=[1.0, 0.0])
         return eo.study(problem, seeds=seeds, checkpoint=tmp_path / name, **options), problem.loss
 
-    for name, function in {"noisy": lambda u: rng.normal(u[0]), "jax": jax.jit(jnp.sum)}.items():
+    for name, function in {
+        "noisy": lambda u: rng.normal(u[0]),
+        "jax": jax.jit(lambda u: u[0]),
+    }.items():
         run(function, 20, name)
         errors, simulator = run(function, 22, name)
         assert errors.attrs["seeds"] == 22 and simulator.evaluations == 1 + 3 * (2 + 2)
     with pytest.raises(ValueError, match="the loss changed"):
-        run(lambda u: u[0], 22, "jax")
+        run(lambda u: u[1], 22, "jax")

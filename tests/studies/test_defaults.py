@@ -50,11 +50,9 @@ def test_plain_is_left_out_only_if_it_is_not_asked_for_and_would_swamp_the_rest(
 
 
 def test_a_costly_study_stops_sooner_and_without_a_warning():
-    problem = eo.Problem(
-        eo.Simulator(lambda u: u[0] ** 3), controls=SINES.controls, truth=[0.03, 0]
-    )
+    problem = eo.Problem(eo.Simulator(lambda u: u[0] ** 2), controls=SINES.controls, truth=[0, 0])
     errors = eo.study(problem, estimators="paired", sizes=4, progress=False)
-    assert errors.attrs["seeds"] == 100 and problem.loss.evaluations == 1 + 100 * 4
+    assert errors.attrs["seeds"] == 100 and problem.loss.evaluations == 1 + 64 + 100 * 4
 
 
 def test_a_checkpoint_keeps_the_sizes_and_the_estimators_that_it_began_with(tmp_path):

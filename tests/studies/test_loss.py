@@ -87,7 +87,9 @@ def test_fused_and_split_differ_by_rounding(d, options, monkeypatch):
     problem = dataclasses.replace(
         problem,
         loss=lambda x, u, loss=problem.loss: jnp.stack([loss(x, u), x @ u]),
-        truth=lambda _: np.ones((2, d)),
+        truth=lambda controls, known=problem: np.stack(
+            [dataclasses.replace(known, controls=controls).truth, np.zeros(d)]
+        ),
     )
     allocate, ways = layout.Job.allocate, []
 
@@ -130,9 +132,9 @@ def test_the_loss_meets_no_spare_seed_and_no_repeated_member():
         return x @ u
 
     problem = eo.Problem(loss, uncertain=UNCERTAIN, controls=CONTROLS, truth=np.zeros(3))
-    eo.study(problem, estimators="stosag", sizes=[2, 4], regs=0.1, seeds=3)
+    eo.study(problem, estimators="stosag", sizes=[2, 4], regs=0.1, seeds=3, truth_draws=4)
     jax.effects_barrier()
-    assert len(met) == 3 * 2 * (2 + 4)
+    assert len(met) == 4 + 3 * 2 * (2 + 4)
 
 
 def test_wide_words_are_philoxs_own():

@@ -5,17 +5,21 @@ import multiprocessing
 import os
 import signal
 import threading
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import jax
 import pytest
 import small_study
 import xarray
 from distributed import Client, LocalCluster
 from helpers import run_python, start_python, wait_until
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxenopt as eo
 from jaxenopt import _storage
+from jaxenopt._cpu import one_blas_thread
 from jaxenopt.cli.main import main
+from jaxenopt.studies.workers import Worker
 
 
 def assert_same(found, expected):
@@ -110,3 +114,47 @@ def test_a_stopped_study_resumes(tmp_path, stop):
     assert ("resumes" in output) == (stop == signal.SIGINT)
     seeds = max(_storage.load(path, "jaxenopt study checkpoint", 4)[0]["done"]) + 1001
     assert_same(small_study.run(seeds, checkpoint=path), small_study.run(seeds))
+
+
+@pytest.mark.parametrize(
+    "error",
+    [  # As JAX raises them: in a first call, in a later one, and for the stage before.
+        jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 268435456 bytes."),
+        ValueError("RESOURCE_EXHAUSTED: Out of memory allocating 268435456 bytes."),
+        jax.errors.JaxRuntimeError("INTERNAL: Error dispatching computation: Out of memory"),
+        MemoryError(),
+    ],
+)
+def test_a_failed_allocation_halves_the_memory(error, monkeypatch):
+    run, pending, budgets = Worker._run, [error], []
+
+    def failing_once(self, *arguments):
+        budgets.append(self.allocation.memory)
+        if pending:
+            raise pending.pop()
+        return run(self, *arguments)
+
+    expected = small_study.run(sizes=50)
+    monkeypatch.setattr(Worker, "_run", failing_once)
+    assert_same(small_study.run(sizes=50, workers=1), expected)
+    assert budgets[1] <= budgets[0] / 2
+
+
+def test_a_pools_workers_get_the_callers_settings():
+    problem = dataclasses.replace(
+        small_study.problem, uncertain=lambda key, n: jax.random.normal(key, (n, 3)) / 4
+    )
+    options = {"problem": problem, "sizes": 4, "truth_draws": 10**4}
+    with jax.threefry_partitionable(False), ThreadPoolExecutor(1) as pool:
+        assert_same(small_study.run(executor=pool, **options), small_study.run(**options))
+
+
+def test_studies_in_threads_leave_blas_as_it_was():
+    with threadpool_limits(2):
+        first, second = one_blas_thread(), one_blas_thread()
+        for limit in (first, second):
+            limit.__enter__()
+        first.__exit__(None, None, None)
+        assert {pool["num_threads"] for pool in threadpool_info()} == {1}
+        second.__exit__(None, None, None)
+        assert {pool["num_threads"] for pool in threadpool_info()} == {2}

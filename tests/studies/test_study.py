@@ -66,7 +66,7 @@ def test_the_papers_study_equals_the_public_functions():
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 2e-3)])
-def test_hybrid_and_decorrelated_equal_the_public_functions(dtype, rtol):
+def test_sums_found_by_algebra_equal_the_public_functions(dtype, rtol):
     """Order 0 has no ψ."""
     problem, names = eo.problems.hermite([0, 3]), ["hybrid", "decorrelated"]
     errors = eo.study(problem, estimators=names, sizes=[40], regs=[0.02], seeds=5, dtype=dtype)
@@ -179,7 +179,9 @@ def test_the_truth_of_a_fixed_pytree_and_of_each_seeds_ensemble():
 
 def test_seeds_that_fail_are_counted_and_reported():
     problem = dataclasses.replace(
-        SINES, loss=lambda x, u: jnp.log(x[0] + 1) * u[0], truth=SINES.truth.copy()
+        SINES,
+        loss=lambda x, u: SINES.loss(x, u) + 0 * jnp.log(x[0] + 1.2),
+        truth=SINES.truth.copy(),
     )
     with pytest.warns(RuntimeWarning, match=r"up to \d+ for stosag\. "):
         errors = eo.study(problem, estimators=["stosag", "fragile"], sizes=5, regs=0.1, seeds=200)
@@ -194,7 +196,7 @@ def test_a_loss_that_factorises_matrices_runs_on_all_cores():
     def loss(x, u):
         return jnp.linalg.solve((2 + x[0] ** 2) * jnp.eye(40) + u[0] / 100, jnp.ones(40)).sum()
 
-    problem = dataclasses.replace(SINES, loss=loss, truth=np.zeros(3))
+    problem = dataclasses.replace(SINES, loss=loss, truth=np.array([-0.085, 0, 0]))
     errors = eo.study(problem, estimators="paired", sizes=20, regs=0.1, seeds=200, chunk_size=4)
     # Its blocks are short, and some processors round a float32 radius otherwise in a short loop.
     assert_matches_public(errors, problem, ["paired"], rtol=1e-6)
@@ -202,10 +204,12 @@ def test_a_loss_that_factorises_matrices_runs_on_all_cores():
 
 def test_a_changed_closure_gets_a_new_program():
     scale = [1.0]
-    problem = dataclasses.replace(SINES, loss=lambda x, u: scale[0] * u.sum(), truth=np.zeros(3))
+    problem = dataclasses.replace(
+        SINES, loss=lambda x, u: scale[0] * u.sum(), truth=lambda _: np.full(3, scale[0])
+    )
     for scale[0] in (1.0, 2.0):
         errors = eo.study(problem, estimators="average_gradient", sizes=2, regs=0.1, seeds=2)
-        assert_allclose(errors["bias"], scale[0])
+        assert_allclose(errors["bias"] + errors["truth"], scale[0])
 
 
 def test_the_numpy_baseline_computes_the_same_estimates():
