@@ -11,13 +11,16 @@ import numpy as np
 
 from jaxenopt import _storage
 from jaxenopt._checks import keys_as_words, typed_key
+from jaxenopt._fingerprint import fingerprint, is_same
 from jaxenopt._jax.stages import Staged
 from jaxenopt._storage import exclusively
 from jaxenopt._types import Json, PyTree
+from jaxenopt._version import __version__
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import known_truth
 from jaxenopt.studies.estimates import estimates
+from jaxenopt.studies.inspection import users_code
 from jaxenopt.studies.loss import ApartEvaluator, Runtime
 from jaxenopt.studies.tally import ALL_SEEDS, DEGREES, Done, Progress, Tally, Truth, batch_count
 
@@ -31,11 +34,14 @@ def _migrate(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> None:
     """Convert a file of version 1, 2 or 3, in place."""
     added_in_2 = {"spreads": None, "group_size": 2, "blurred_truth": True}
     header["settings"] = added_in_2 | header["settings"]
-    header.setdefault("truth_serves", ALL_SEEDS)
+    # Its seeds cannot be scored against a better truth. Without any, the truth is drawn afresh.
+    is_final = max(header["done"]) or header.get("truth_serves", ALL_SEEDS) == ALL_SEEDS
+    header |= {"truth_serves": ALL_SEEDS * bool(is_final), "truth_batches": 0, "migrated": True}
+    header["truth_draws"] *= bool(is_final)
     uncounted: Json = header.get("uncounted", header["done"])
     header["within_seeds"] = np.subtract(header["done"], uncounted).tolist()
-    for name in ("truth", "truth_se"):
-        arrays[name] = np.array(arrays[name], ndmin=3)
+    arrays["truth"] = np.array(arrays["truth"], ndmin=3)
+    arrays["truth_terms"] = np.array(arrays["truth_se"], ndmin=4)
     arrays["truths"] = np.stack([arrays["sum_truth"], arrays["sum_truth_variance"]], 1)
     arrays.setdefault("sum_within", np.zeros((*arrays["sum_count"].shape, len(DEGREES))))
 
@@ -50,7 +56,9 @@ def _migrate(header: dict[str, Json], arrays: dict[str, np.ndarray]) -> None:
         return batches
 
     within = np.moveaxis(sums("within"), -1, 0)
-    arrays["errors"] = np.stack([sums("error"), sums("cube"), sums("fourth")], 3)
+    arrays["errors"] = np.stack([sums("cube"), sums("fourth")], 3)
+    arrays["firsts"] = batched("error", sums("error"))
+    arrays["estimates"] = arrays["firsts"][..., :0]
     arrays["angles"] = np.stack([sums("angle"), sums("angle_square"), *within], 3)
     arrays["squares"] = batched("square", sums("square"))
     arrays["counts"] = batched("seeds", sums("count"))
@@ -70,7 +78,7 @@ def _sketch(array: np.ndarray) -> list[float]:
 
 
 def _fingerprint(runtime: Runtime) -> dict[str, Json]:
-    """Code cannot be stored, so the settings that are code are known by their values on a seed."""
+    """The values of the settings that are code, on one seed. Unlike traces, any JAX gives them."""
     settings = runtime.settings
     problem = settings.problem
     size = min(settings.sizes) if settings.black_box else max(settings.sizes)
@@ -115,7 +123,9 @@ def _resume(path: Path, identity: dict[str, Json], state: Progress, seeds: int) 
         if header["version"] < _VERSION:
             _migrate(header, arrays)
         extent = header["truth_draws"], header["truth_serves"]
-        state.truth = Truth(arrays["truth"], arrays["truth_se"], *extent)
+        sums = arrays.get("truth_sums", state.truth.sums), header["truth_batches"]
+        state.truth = Truth(arrays["truth"], arrays["truth_terms"], *extent, *sums)
+        state.is_migrated = header["migrated"]
         tallies = map(Tally, *(arrays[name] for name in Tally._fields))
         state.cases = list(map(Done, header["done"], header["within_seeds"], tallies))
         _storage.check_same(path, header["settings"], identity["settings"])
@@ -127,6 +137,14 @@ def _resume(path: Path, identity: dict[str, Json], state: Progress, seeds: int) 
         # The draws are float32 numbers, which round differently on other machines.
         if then.shape != now.shape or (np.abs(then - now) > 1e-5 * now[:, 2:]).any():
             raise _storage.made_otherwise(path, f"{name} changed")
+    if (
+        header.get("traced_by") == identity["traced_by"]
+    ):  # Another JAX traces the same code otherwise.
+        for name, then in header["traces"].items():
+            if not is_same(then, identity["traces"].get(name, then)):
+                raise _storage.made_otherwise(path, f"{name} changed")
+    if "kept" in arrays:
+        state.estimates[:, : arrays["kept"].shape[1]] = arrays["kept"]
     if max(state.done) > seeds:
         held = f"it already holds {max(state.done)} seeds, and {seeds} were asked for"
         raise _storage.made_otherwise(path, held)
@@ -141,7 +159,10 @@ def checkpointed(
     identity: dict[str, Json] = {
         "settings": runtime.settings.described(),
         "fingerprint": _fingerprint(runtime),
+        "traced_by": [jax.__version__, __version__],
     }
+    with runtime.entered():
+        identity["traces"] = {n: fingerprint(v) for n, v in users_code(runtime.settings).items()}
     due = 0.0
 
     def save() -> None:
@@ -152,9 +173,14 @@ def checkpointed(
             "within_seeds": [case.within_seeds for case in state.cases],
             "truth_draws": state.truth.draws,
             "truth_serves": state.truth.serves,
+            "truth_batches": state.truth.batches,
+            "migrated": state.is_migrated,
         }
-        truth = {"truth": state.truth.value, "truth_se": state.truth.error}
-        _storage.save(path, _KIND, _VERSION, header, state.stacked.tally._asdict() | truth)
+        value, terms, _, serves, sums, _ = state.truth
+        arrays = {"truth": value, "truth_terms": terms, "truth_sums": sums}
+        if serves < ALL_SEEDS:
+            arrays["kept"] = state.estimates[:, : max(state.done)]
+        _storage.save(path, _KIND, _VERSION, header, state.stacked.tally._asdict() | arrays)
         due = began + max(_SECONDS_BETWEEN_SAVES, (time.monotonic() - began) / _SHARE_FOR_SAVING)
 
     with exclusively(path):

@@ -1,6 +1,7 @@
 """What tracing tells of a study, before anything is computed: shapes, costs, and what suits."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeVar
@@ -13,13 +14,14 @@ from jax.extend.core import JaxprEqn
 
 from jaxenopt._checks import typed_key
 from jaxenopt._jax.jaxprs import all_equations, effort, numbers_in, split, widest, work
-from jaxenopt._jax.programs import identity, trace
+from jaxenopt._jax.programs import identity, spelled_out, trace
 from jaxenopt._jax.widths import depends_on_width, in_32_bits
 from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import restored
 from jaxenopt.controls.trees import as_arrays
-from jaxenopt.estimators.catalogue import PlainFunction, is_ours
+from jaxenopt.estimators.catalogue import AnyEstimator, is_ours
 from jaxenopt.estimators.estimator import Estimator
+from jaxenopt.estimators.members import average_gradient
 from jaxenopt.evaluation.jax_loss import NoDerivativeError
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import difference_steps, known_truth

@@ -2,10 +2,13 @@
 
 import csv
 import dataclasses
+import itertools
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import small_study
@@ -18,7 +21,8 @@ from jaxenopt.cli.study import draw_study
 
 SAMPLE = DATA / "study_v1"  # jaxenopt study rosenbrock:3 --seeds 300, with small_study.FLAGS.
 
-SINCE_VERSION_3 = ["within", "within_se", "degrees"]
+SINCE_VERSION_4 = ["bias_by_batch", "std_by_batch"]
+SINCE_VERSION_3 = ["within", "within_se", "degrees", *SINCE_VERSION_4]
 
 
 @pytest.fixture
@@ -78,7 +82,7 @@ def test_newer_formats_ask_for_an_upgrade(checkpoint, tmp_path):
     _storage.save(checkpoint, "jaxenopt study checkpoint", 5, {}, {})
     with pytest.raises(ValueError, match="Upgrade"):
         small_study.run(checkpoint=checkpoint)
-    eo.save_study(eo.load_study(SAMPLE).assign_attrs(format_version=4), tmp_path)
+    eo.save_study(eo.load_study(SAMPLE).assign_attrs(format_version=5), tmp_path)
     with pytest.raises(ValueError, match="Upgrade"):
         eo.load_study(tmp_path)
     with pytest.raises(FileExistsError, match="another study"):
@@ -102,7 +106,12 @@ def test_the_best_reg_is_picked_after_averaging_over_the_controls():
 
 
 @pytest.mark.parametrize(
-    ("folder", "newer"), [("study_v2", SINCE_VERSION_3), ("study_v3", []), ("study_v4", [])]
+    ("folder", "newer"),
+    [
+        ("study_v2", SINCE_VERSION_3),
+        ("study_v3", [*SINCE_VERSION_4, "within_se"]),
+        ("study_v4", []),
+    ],
 )
 def test_later_files_open_whole_and_extend(folder, newer, tmp_path):
     """They are from jaxenopt study rosenbrock:3 --seeds 100 --spreads 1 2, with these options."""
@@ -110,10 +119,12 @@ def test_later_files_open_whole_and_extend(folder, newer, tmp_path):
     path = shutil.copy(DATA / folder / "checkpoint.npz", tmp_path)
     for found, seeds in (
         (eo.load_study(DATA / folder), 100),
-        (small_study.run(150, checkpoint=path, **options).drop_vars(newer), 150),
+        (small_study.run(150, checkpoint=path, **options), 150),
     ):
         expected = small_study.run(seeds, **options).drop_vars(newer)
-        xarray.testing.assert_allclose(found, expected, 1e-4, 1e-4)
+        xarray.testing.assert_allclose(
+            found.drop_vars(newer, errors="ignore"), expected, 1e-4, 1e-4
+        )
     with pytest.raises(ValueError, match="spreads was"):
         small_study.run(checkpoint=path, **options | {"spreads": [1, 3]})
 
@@ -194,3 +205,56 @@ def test_no_name_becomes_a_formula(name, tmp_path):
     assert [len(row) for row in rows] == [8] * 9
     assert not any(cell.strip().startswith(tuple("=+-@")) for row in rows for cell in row)
     assert eo.load_study(tmp_path)["objective"] == name
+
+
+def test_an_edit_that_no_value_shows_is_refused_but_another_jax_resumes(tmp_path, monkeypatch):
+    def run(penalty):
+        known = small_study.problem
+        problem = dataclasses.replace(
+            known,
+            loss=lambda x, u: known.loss(x, u) + jnp.where(x[0] > 9, penalty, 0) * u[0],
+            truth=known.truth.copy(),
+        )
+        return small_study.run(20, problem=problem, checkpoint=tmp_path / "file")
+
+    xarray.testing.assert_identical(run(1.0), run(1.0))
+    for edit in (1.0001, np.ones(()) * 100):
+        with pytest.raises(ValueError, match="the loss changed"):
+            run(edit)
+    monkeypatch.setattr(jax, "__version__", "9.9")
+    assert run(jnp.sin(np.pi / 2)).attrs["seeds"] == 20
+
+
+@pytest.mark.parametrize("length", [15, 10**6])
+def test_an_outage_is_not_kept_as_failed_seeds(length, tmp_path):
+    def simulate(x, u):
+        if 100 <= next(calls) < 100 + length:
+            raise RuntimeError("No licence")
+        return (u[0] - x) ** 2
+
+    def run():
+        controls = eo.Gaussian([0.0], std=0.1)
+        problem = eo.Problem(
+            eo.Simulator(simulate), uncertain=[1.0, 2.0], controls=controls, truth=[-3]
+        )
+        options = {"estimators": "stosag", "sizes": 4, "regs": 0, "seeds": 12}
+        return eo.study(problem, checkpoint=tmp_path / "file", **options)
+
+    calls = itertools.count()
+    if length > 100:
+        with pytest.raises(eo.EvaluationError, match=r"out of service.*No licence"):
+            run()
+        calls = itertools.count(10**7)
+        found = run()
+    else:
+        with pytest.warns(RuntimeWarning, match="simulations failed"):
+            found = run()
+    (tmp_path / "file").unlink()
+    xarray.testing.assert_allclose(found, run())
+
+
+def test_overwrite_replaces_only_a_checkpoint(tmp_path):
+    (path := tmp_path / "notes.txt").write_text("Mine")
+    with pytest.raises(FileExistsError):
+        small_study.run(checkpoint=path, overwrite=True)
+    assert path.read_text() == "Mine"
