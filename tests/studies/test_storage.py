@@ -172,8 +172,9 @@ WRITERS = {
 )
 def test_a_full_disk_is_an_os_error_that_leaves_everything_as_it_was(writer, size, checkpoint):
     folder, errors = checkpoint.parent, small_study.run()
+    header = (DATA / "errors.csv").read_text()[:99]  # With the line before, it marks them as ours.
     for name in ("study.nc", "errors.csv", "rmse.pdf", "rmse.png"):
-        (folder / name).write_text("old")
+        (folder / name).write_text(f"Drawn by jaxenopt_version 0\n{header}")
     before = {path: path.read_bytes() for path in folder.iterdir()}
     with pytest.raises(OSError, match=r"Cannot write .*intact"), file_size_limit(size):
         WRITERS[writer](errors, folder)
