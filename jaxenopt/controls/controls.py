@@ -2,13 +2,13 @@
 
 There are two orders. The *flat* one is that of `jax.tree.leaves`, which sorts a dict's keys, and
 all arithmetic uses it. The *user's* is the one in which they wrote the controls, and is shown.
+Where the two would read a bare array differently, it is refused.
 """
 
 import copy
 import itertools
 import math
-import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -153,7 +153,35 @@ def _unflattened(tree: PyTreeDef, leaves: tuple[Leaf, ...], flat: Flat) -> PyTre
 
 
 class InFlatOrder(np.ndarray):
-    """A matrix over the controls that the library made, so that its order needs no warning."""
+    """A covariance that the library made, so that its order is known.
+
+    It stays one in arithmetic with its like, with numbers, and with multiples of the identity.
+    """
+
+    def __getitem__(self, key: PyTree) -> PyTree:
+        return np.asarray(self)[key]
+
+    def __array_wrap__(self, array: np.ndarray, context: PyTree = None, *_: object) -> PyTree:
+        others = (
+            (np.asarray(a) for a in context[1] if not isinstance(a, InFlatOrder)) if context else ()
+        )
+        known = array.shape == self.shape and all(map(_has_no_order, others))
+        return array.view(InFlatOrder) if known else np.asarray(array)[()]
+
+
+def _has_no_order(array: np.ndarray) -> bool:
+    """Whether a number, a vector or a matrix is the same in any order of the controls."""
+    like = (
+        np.where(np.eye(*array.shape, dtype=bool), *array[0, [0, -1]])
+        if array.ndim == 2
+        else array.max()
+    )
+    return bool((array == like).all())
+
+
+# The structures that the library has made a covariance for. A traced matrix carries no mark, so
+# for these it may well be that one, scaled or passed through jit.
+_MARKED: set[PyTreeDef] = set()
 
 
 @dataclass(frozen=True, eq=False)
@@ -287,7 +315,7 @@ class Controls:
     def _mismatch(self, name: str, value: PyTree) -> ValueError:
         return ValueError(
             f"{name} must match the controls, which are {self.tree!s:.200} with the shapes "
-            f"{self.shapes!s:.200}, but it is {value!r:.200}. In a run, it must match start."
+            f"{self.shapes!s:.200}, but it is {value!r:.200}."
         )
 
     def flatten(self, point: PyTree) -> Array:
@@ -300,6 +328,11 @@ class Controls:
         leaves, tree = jax.tree.flatten(with_array_leaves(name, named))
         if tree != self.tree:
             raise self._mismatch(name, points)
+        parts = self.tree.flatten_up_to(named)  # type: ignore[attr-defined]
+        for place, (leaf, part) in enumerate(zip(self._flat_leaves, parts, strict=True)):
+            if leaf.labels and is_pandas(part):
+                axes = (None, *leaf.labels)[-part.ndim :]
+                leaves[place] = real_array(name, aligned(name, part, *axes))
         lead = leaves[0].shape[: leaves[0].ndim - len(self.shapes[0])]
         if [leaf.shape for leaf in leaves] != [lead + shape for shape in self.shapes]:
             raise self._mismatch(name, points)
@@ -310,6 +343,10 @@ class Controls:
 
         `absent` stands in for None.
         """
+        if len(labels_of(value)) == 1 and set(value.index) == set(self.flat_labels):
+            return Leaf((), (self.size,), (tuple(self.flat_labels),), 0).matched(
+                name, value, absent
+            )
 
         def for_leaf(leaf: Leaf, part: PyTree) -> Flat:
             part = leaf.matched(name, part, absent)
@@ -334,32 +371,58 @@ class Controls:
             for own in labels_of(value)
         )
 
-    def by_label(self, name: str, table: PyTree) -> PyTree:
-        """A pandas object that has the controls along each axis, in the flat order."""
-        own = set(table.index)
-        labels = self.paths if own == set(self.paths) != set(self.flat_labels) else self.flat_labels
-        if not self.is_named and not self.leaves[0].path and own != set(labels):
-            return table
-        return aligned(name, table, labels, labels)
+    def spelling(self, labels: Iterable[Hashable]) -> Sequence[Hashable]:
+        """`flat_labels`, or `paths` if these labels are written that way."""
+        own = set(labels)
+        return (
+            self.paths
+            if own >= set(self.paths) and not own >= set(self.flat_labels)
+            else self.flat_labels
+        )
 
-    def covariance(self, cov: PyTree) -> PyTree:
-        """Variances or a matrix, in the flat order. An unlabelled one is in that order already."""
+    def unambiguous(self, name: str, array: PyTree, axes: int = 1) -> PyTree:
+        """A bare array whose last axes run over the controls, if both orders read it the same."""
+        if not self.is_reordered:
+            return array
+        given = real_array(name, array)
+        if given.shape[-axes:] != (self.size,) * axes:
+            return array  # Its shape is for the caller to judge.
+        other = (..., *np.ix_(*[self.order] * axes))
+        if is_traced(given) or not np.array_equal(given, given[other], equal_nan=True):
+            raise ValueError(
+                f"{name} has no labels, and the controls have two orders: you wrote "
+                f"{self.names!r:.120}, which JAX sorts to {self.flat_labels!r:.120}. Give it "
+                "the controls' names, as a dict, a Series or a DataFrame (for a constraint, in "
+                "eo.LinearConstraint). Or put the controls in an OrderedDict, which JAX leaves in "
+                "your order."
+            )
+        return array
+
+    def marked(self, cov: Flat) -> Flat:
+        """A covariance that is in the flat order, in a form that `covariance` will accept."""
+        if len(self.leaves) == 1:
+            return cov
+        _MARKED.add(self.tree)
+        return cov if is_traced(cov) else np.asarray(cov).view(InFlatOrder)
+
+    def covariance(self, cov: PyTree, name: str = "cov") -> PyTree:
+        """Variances or a matrix, in the flat order."""
         if is_tree(cov, 2):
-            return self.broadcast("cov", cov)
+            return self.broadcast(name, cov)
         if self._has_names(cov):
-            return self.by_label("cov", cov)
-        if self.is_reordered and not isinstance(cov, InFlatOrder) and not is_traced(cov):
-            array = np.asarray(cov)
-            fits = array.ndim and set(array.shape) == {self.size}
-            if fits and (array != array[np.ix_(*[self.order] * array.ndim)]).any():
-                remedy = "a DataFrame with the controls' names on both axes, or a dict of variances"
-                _warn_of_order("cov", "sorted", self.flat_labels, remedy)
-        return cov
+            labels = self.spelling(itertools.chain(*labels_of(cov)))
+            if not self.is_named and not self.leaves[0].path and set(cov.index) != set(labels):
+                labels = cov.index.tolist()  # Its own two axes must still agree.
+            return aligned(name, cov, labels, labels)
+        axes = real_array(name, cov).ndim
+        if isinstance(cov, InFlatOrder) or (axes == 2 and is_traced(cov) and self.tree in _MARKED):
+            return cov
+        return self.unambiguous(name, cov, axes) if axes else cov
 
     def rows(self, name: str, matrix: PyTree) -> np.ndarray:
         """A matrix with a column for each control, in the flat order.
 
-        An unlabelled one is in the user's order. A labelled one may leave out its zeros.
+        A labelled one may leave out its zeros.
         """
         listed = matrix if isinstance(matrix, list | tuple) else [matrix]
         if len(labels_of(matrix)) == 2:
@@ -373,25 +436,24 @@ class Controls:
                 f"{name} has {array.shape[-1]} columns, but there are {self.size} controls. Give "
                 "it a column for each, in their order."
             )
-        flat = array[:, np.argsort(self.order)]
-        if not np.array_equal(flat, array, equal_nan=True):
-            _warn_of_order(name, "your", self.names, "eo.LinearConstraint({name: factor}, …)")
-        return flat
+        return self.unambiguous(name, array)
 
     def _row(self, name: str, factors: PyTree) -> np.ndarray:
         """A constraint's row, from factors by a control's name or by an array's key."""
         row = np.zeros(self.size)
         places = {label: place for place, label in enumerate(self.flat_labels)}
+        branches = {}
         for key, factor in factors.items():
             if key in places:
                 row[places[key]] += np.asarray(factor, float).item()
             elif isinstance(self.given, Mapping) and key in self.given:
-                branch = dict.fromkeys(self.given, 0.0) | {key: factor}
-                row += self.broadcast(name, branch, absent=0.0)
+                branches[key] = factor
             else:
                 raise ValueError(
                     f"{name} names {key!r}, which is no control. Choose from {self.names!r:.200}."
                 )
+        if branches:
+            row += self.broadcast(name, dict.fromkeys(self.given, 0.0) | branches, absent=0.0)
         return row
 
     # From vectors to the user's forms.
@@ -412,15 +474,6 @@ class Controls:
         return in_order_of(self.given, self.tree.unflatten(arrays))
 
 
-def _warn_of_order(name: str, which: str, names: Sequence[Hashable], remedy: str) -> None:
-    warnings.warn(
-        f"{name} has no labels, so it is read in {which} order: {names!r:.160}. A covariance "
-        "follows a dict's sorted keys, and a linear constraint the order that you wrote. To "
-        f"be unambiguous, give {remedy}.",
-        stacklevel=4,
-    )
-
-
 def on_host(points: PyTree, leading: int = 0) -> np.ndarray:
     """As `as_vectors`, for a result's points, which are concrete."""
     return np.asarray(as_vectors(points, leading))
@@ -430,6 +483,10 @@ def restored(controls: Controls | None, flat: Flat) -> PyTree:
     """A result in the user's form. Outside jit it takes one program, and not one for each leaf."""
     if controls is None:
         return flat
-    if isinstance(flat, np.ndarray):
-        return controls.unflatten(flat)
-    return call(_unflattened, (controls.tree, controls._flat_leaves), flat)
+    leaves = controls.tree, controls._flat_leaves
+    tree = (
+        _unflattened(*leaves, flat)
+        if isinstance(flat, np.ndarray)
+        else call(_unflattened, leaves, flat)
+    )
+    return in_order_of(controls.given, tree)

@@ -33,13 +33,20 @@ def labels_along(value: PyTree, axis: int = 0) -> Labels | None:
 def aligned(name: str, value: PyTree, *axes: Sequence[Hashable] | None) -> PyTree:
     """A pandas object with its leading axes in the order of these labels. Others pass as they are.
 
-    An axis that pandas merely numbered 0, 1, … has no labels to honour, and goes by position.
+    An axis that pandas merely numbered 0, 1, … has no labels to honour, and goes by position. If
+    it is one of a covariance's two, it has the other's labels.
     """
-    for axis, (own, wanted) in enumerate(zip(labels_of(value), axes, strict=False)):
+    found = labels_of(value)
+    if len(found) == len(axes) == 2 and axes[0] is axes[1] and len(value) == len(found[1]):
+        numbers = tuple(range(len(value)))
+        if numbers in found and set(found[0]) != set(found[1]):
+            found = (found[found[0] == numbers],) * 2
+    for axis, (own, wanted) in enumerate(zip(found, axes, strict=False)):
         if wanted is None or own == tuple(wanted):
             continue
-        if len(set(own)) == len(own) == len(wanted) and set(own) == set(wanted):
-            value = value.take([own.index(label) for label in wanted], axis=axis)
+        places = {label: place for place, label in enumerate(own)}
+        if len(places) == len(own) == len(wanted) and places.keys() == set(wanted):
+            value = value.take([places[label] for label in wanted], axis=axis)
         elif tuple(range(len(own))) not in (own, tuple(wanted)):
             raise ValueError(
                 f"{name} is labelled {list(own)!r:.120}, but must have the labels "

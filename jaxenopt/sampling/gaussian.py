@@ -1,7 +1,7 @@
 """The Gaussian distribution of controls or parameters, and coordinates that standardise it."""
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, cast
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,38 +9,88 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import finite_array, is_traced, non_negative, single_key, whole_number
+from jaxenopt._checks import finite_array, non_negative, single_key, whole_number
 from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.programs import call
 from jaxenopt._types import KeyLike, PyTree
 from jaxenopt.controls.controls import Controls, restored
-from jaxenopt.controls.labels import Labels, aligned, labels_along
+from jaxenopt.controls.labels import Labels, aligned, labelled, labels_along
 from jaxenopt.controls.trees import Flat, in_brief, is_tree, library
 from jaxenopt.sampling.schemes import check_scheme, shuffled, side_by_side, standard_normal
 
+_MOST_DENSE = 20_000  # Controls. Such a matrix is 3.2 GB, and finding its root takes several.
+
+
+def check_dense(d: int) -> None:
+    """Refuse a d × d covariance that is too large."""
+    if d > _MOST_DENSE:
+        raise ValueError(
+            f"A covariance matrix can have at most {_MOST_DENSE:,} rows, but this one has {d:,}. "
+            "Give std= for independent controls, or use fewer."
+        )
+
 
 def _tolerance(matrix: Array) -> float:
-    """Rounding, or entries typed to six digits, can push an eigenvalue this far below zero."""
+    """How far from symmetric and semi-definite any matrix may be."""
     return max(1e-6, len(matrix) * float(jnp.finfo(matrix.dtype).eps))
 
 
-def _roots_and_vectors(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = one_matrix_at_a_time(jnp.linalg.eigh)(matrix)
-    valid = values[0] >= -_tolerance(matrix) * values[-1]
-    return jnp.where(valid, jnp.sqrt(jnp.maximum(values, 0)), jnp.nan), vectors
+def _rounding(cov: Array) -> Array:
+    """How far each entry may be from the number that it stands for, by the digits that all have.
+
+    They may be cut to six or more significant digits or decimals, or to float32. A round entry,
+    such as a correlation's 1, is taken at its word, and so is a matrix of three digits.
+    """
+    xp = library(cov)
+    kind = jnp.finfo(cov.dtype)
+    sizes = xp.abs(cov)
+    leading = 10 ** xp.floor(xp.log10(xp.where(sizes > 0, sizes, 1)))
+
+    def is_multiple(unit: Array | float) -> Array:
+        counts = sizes / unit
+        return xp.abs(counts - xp.round(counts)) <= 3 * kind.eps * counts
+
+    last = xp.zeros_like(sizes)
+    for digits in range(6, kind.precision + 1):
+        for unit in (10.0**-digits, leading * 10.0 ** (1 - digits)):
+            last = xp.where(is_multiple(unit).all(), xp.maximum(last, unit), last)
+    is_exact = is_multiple(leading / 100).all() | is_multiple(xp.where(last > 0, 1000 * last, 1))
+    is_narrow = (sizes.astype(np.float32).astype(cov.dtype) == sizes).all()
+    eps = xp.where(is_narrow, float(np.finfo(np.float32).eps), kind.eps)
+    typed = xp.minimum(last / 2, sizes / 100)  # A coarser one cannot show a correlation to be 1.
+    return xp.maximum(xp.where(is_exact, 0, typed), 3 * eps * sizes)
+
+
+def _roots_and_vectors(matrix: Array, noise: Array | float) -> tuple[Array, Array]:
+    """Of its eigenvalues, those that are no more than rounding count as zero."""
+    xp = np if isinstance(matrix, np.ndarray) else jnp
+    eigh = np.linalg.eigh if xp is np else one_matrix_at_a_time(jnp.linalg.eigh)
+    _, vectors = eigh(matrix)
+    # Rayleigh quotients, since the error of eigh's own small values grows with the largest.
+    with jax.default_matmul_precision("highest"):
+        values = (vectors * (matrix @ vectors)).sum(0)
+    # Independent errors give eigenvalues of about the norm of a row of them.
+    floor = 1.5 * xp.sqrt((noise * vectors**2).sum(0))
+    valid = (values >= -floor - _tolerance(matrix) * values[-1]).all()
+    return xp.where(valid, xp.sqrt(xp.where(values > floor, values, 0)), np.nan), vectors
 
 
 @jax.custom_jvp
-def symmetric_root(matrix: Array) -> Array:
-    """The symmetric square root, or NaN if there is none."""
-    roots, vectors = _roots_and_vectors(matrix)
+def symmetric_root(matrix: Array, noise: Array | float = 0.0) -> Array:
+    """The symmetric square root, or NaN if there is none.
+
+    `noise` is a column with the sum of each row's squared rounding errors.
+    """
+    roots, vectors = _roots_and_vectors(matrix, noise)
     return jnp.matmul(vectors * roots[None], vectors.T, precision="highest")
 
 
 @symmetric_root.defjvp
-def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _symmetric_root_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     # The derivative of eigh is infinite at repeated eigenvalues, but that of the root is not.
-    roots, vectors = _roots_and_vectors(primals[0])
+    roots, vectors = _roots_and_vectors(*primals)
     sums = roots[:, None] + roots[None]
     with jax.default_matmul_precision("highest"):
         rotated = vectors.T @ tangents[0] @ vectors / jnp.where(sums > 0, sums, jnp.inf)
@@ -48,25 +98,29 @@ def _symmetric_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 
 def covariance_root(cov: Array) -> Array:
-    """R with R Rᵀ = cov. It goes through the correlations, so that units do not matter."""
-    if is_traced(cov):
-        variances = jnp.diag(cov)
-        std = jnp.sqrt(jnp.where(variances == 0, 1, variances))
-        return std[:, None] * symmetric_root(cov / jnp.outer(std, std))
+    """R with R Rᵀ = cov, and of its rank. It goes through the correlations, to be free of units."""
+    xp = library(cov)
     tolerance = _tolerance(cov)
-    cov = cov.astype(np.float64)
-    spreads = np.sqrt(np.abs(np.diag(cov)))
-    units = np.where(spreads > 0, spreads, 1)
-    correlation = cov / np.outer(units, units)
+    with np.errstate(over="ignore"):
+        errors = _rounding(cov if xp is np else jax.lax.stop_gradient(cov))
+    cov = cov.astype(np.float64) if xp is np else cov
+    variances = xp.abs(xp.diag(cov))
+    units = xp.sqrt(xp.where(variances == 0, 1, variances))
+    spreads = xp.where(variances == 0, 0, units)[:, None]
+    correlation = cov / xp.outer(units, units)
+    noise = ((errors / xp.outer(units, units)) ** 2).sum(1, keepdims=True)
+    if xp is not np:
+        return spreads * symmetric_root(correlation, noise)
     if np.abs(correlation - correlation.T).max() > tolerance:
         raise ValueError("cov is not symmetric. Pass the covariance itself, not a factor of it.")
-    values, vectors = np.linalg.eigh(correlation)
-    if values[0] < -tolerance * values[-1]:
+    roots, vectors = _roots_and_vectors(correlation, noise)
+    if np.isnan(roots).any():
         raise ValueError(
             "cov is not positive semi-definite: scaled to unit variances, it has the eigenvalue "
-            f"{values[0]:.3g}. Check its entries, or clip its eigenvalues at zero."
+            f"{np.linalg.eigvalsh(correlation)[0]:.3g}. Check its entries, or clip its eigenvalues "
+            "at zero."
         )
-    return cast(Array, spreads[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+    return spreads * (vectors * roots) @ vectors.T
 
 
 @jax.tree_util.register_pytree_node_class
@@ -79,9 +133,9 @@ class Gaussian:
         mean: A vector of d numbers, or a pytree of arrays. Samples take its form and its dtype.
         std: The standard deviation: one number, or one for each control. For a pytree, it may
             also be one for each leaf or branch.
-        cov: In place of `std`: variances, or a d × d matrix, which may be singular. For a pytree,
-            its rows are in the order of `jax.tree.leaves`, which sorts a dict's keys, unless it is
-            a DataFrame with the controls' names.
+        cov: In place of `std`: variances, or a d × d matrix, which may be singular. Samples then
+            have its rank. For a dict whose keys are not in sorted order, it must name the controls,
+            as a DataFrame or a dict of variances.
 
     Attributes:
         root: The d standard deviations, or a d × d matrix R with R Rᵀ = C.
@@ -103,6 +157,8 @@ class Gaussian:
         if (std is None) == (cov is None):
             raise TypeError("Give exactly one of std= and cov=.")
         name, spread = ("std", std) if cov is None else ("cov", cov)
+        if getattr(cov, "ndim", 0) == 2:
+            check_dense(len(cov))
         structure = Controls.of("mean", mean) if is_tree(mean, 1) else None
         if structure is None:
             self.labels = labels_along(mean) or labels_along(spread)
@@ -111,11 +167,10 @@ class Gaussian:
             spread = aligned(name, spread, self.labels, self.labels)
         else:
             mean = structure.vectors("mean", mean)
-            if cov is not None:
-                spread = structure.covariance(cov)
+            if cov is not None or labels_along(std):
+                spread = structure.covariance(spread, name)
             else:
-                read = structure.by_label if labels_along(std) else structure.broadcast
-                spread = read("std", std)
+                spread = structure.broadcast(name, std)
         mean = finite_array("mean", mean)
         spread = finite_array(name, spread)
         if mean.ndim > 1 or mean.size == 0:
@@ -147,10 +202,13 @@ class Gaussian:
 
     @property
     def cov(self) -> Flat:
-        """The d × d covariance matrix."""
+        """The d × d covariance matrix. For a pytree, it is in the order of `jax.tree.leaves`."""
         root = self.root
+        check_dense(len(root))
         with jax.default_matmul_precision("highest"):
-            return library(root).diag(root**2) if root.ndim == 1 else root @ root.T
+            cov = library(root).diag(root**2) if root.ndim == 1 else root @ root.T
+        structure = structure_of(self)
+        return cov if structure is None else structure.marked(cov)
 
     def sample(
         self,
@@ -227,16 +285,32 @@ def scaled(gaussian: Gaussian, factor: float | Array) -> Gaussian:
     return with_root(gaussian, xp.asarray(gaussian.root, xp.asarray(factor).dtype) * factor)
 
 
-def in_order(gaussian: Gaussian, labels: Labels | None) -> Gaussian:
-    """The distribution of vectors, with its controls in this order if both have labels."""
+def _permuted(gaussian: Gaussian, own: Sequence[Hashable], wanted: Sequence[Hashable]) -> Gaussian:
+    """The distribution of vectors, with the controls that are labelled `own` in another order."""
+    order = aligned("cov", labelled(np.arange(len(own)), (tuple(own),)), wanted).to_numpy()
     flat = flattened(gaussian)
-    if labels is None or gaussian.labels is None:
-        return flat
-    import pandas  # The labels came from it, so it is loaded.
+    return Gaussian.tree_unflatten(None, (flat.mean[order], flat.root[order]))
 
-    places = pandas.Series(range(len(flat.mean)), list(gaussian.labels))
-    order = aligned("cov", places, labels).to_numpy()
-    return Gaussian.tree_unflatten(labels, (flat.mean[order], flat.root[order]))
+
+def in_order(gaussian: Gaussian, labels: Labels | None) -> Gaussian:
+    """The distribution of vectors, for members with these columns, or with no labels."""
+    structure = structure_of(gaussian)
+    if structure and labels:
+        return _permuted(gaussian, structure.spelling(labels), labels)
+    if labels and gaussian.labels:
+        return _permuted(gaussian, gaussian.labels, labels)
+    return flattened(gaussian)
+
+
+def for_controls(gaussian: Gaussian, controls: Controls) -> Gaussian:
+    """The distribution of the flat vectors of these controls."""
+    if structure_of(gaussian):
+        controls.vectors("cov's mean", gaussian.mean)  # Refuses that of other controls.
+    elif gaussian.labels and gaussian.labels != tuple(range(controls.size)):
+        return _permuted(gaussian, gaussian.labels, controls.spelling(gaussian.labels))
+    else:
+        controls.unambiguous("cov", gaussian.root, gaussian.root.ndim)
+    return flattened(gaussian)
 
 
 def _sample(

@@ -67,6 +67,38 @@ def test_a_covariance_that_is_singular_in_floating_point():
         assert_allclose(np.cov(us(cov).T), cov, atol=1e-10)
 
 
+FACTOR = np.random.default_rng(0).normal(size=(5, 2)) * 0.3
+SINGULAR = FACTOR @ FACTOR.T
+root_of = {"concrete": lambda cov: eo.Gaussian(np.zeros(5), cov=cov).root}
+root_of["traced"] = jax.jit(root_of["concrete"])
+
+
+def to_digits(matrix, digits):
+    return np.array([[float(f"{entry:.{digits}g}") for entry in row] for row in matrix])
+
+
+@pytest.mark.parametrize("root", root_of.values(), ids=root_of)
+def test_a_root_has_the_rank_that_the_entries_resolve(root):
+    six, narrow, eye = to_digits(SINGULAR, 6), np.float32(SINGULAR), np.eye(5)
+    rounded = six, np.float32(six), to_digits(SINGULAR, 9), SINGULAR.round(6), narrow.astype(float)
+    real = SINGULAR + 1e-13 * eye, np.float32(SINGULAR + 1e-5 * eye), six + 1e-4 * eye
+    near_one = eye.copy()
+    near_one[0, 1] = near_one[1, 0] = 0.999999
+    for rank, covs in ((2, (SINGULAR, narrow, *rounded)), (5, (*real, near_one))):
+        for cov in covs:
+            found = np.asarray(root(cov))
+            least = 1e-6 if cov.dtype == np.float32 else 1e-13
+            assert np.linalg.matrix_rank(found.astype(float), least) == rank
+            assert_allclose(found @ found.T, cov, atol=3e-6)
+
+
+def test_a_singular_covariance_has_finite_derivatives():
+    def variance(factor):
+        return (eo.Gaussian(np.zeros(5), cov=factor @ factor.T).root ** 2).sum()
+
+    assert_allclose(jax.jit(jax.grad(variance))(FACTOR), 2 * FACTOR)
+
+
 def test_both_precisions_get_the_same_draws():
     narrow = eo.Gaussian(np.float32(MEAN), std=1).sample(0, 9)
     assert narrow.dtype == np.float32
@@ -92,6 +124,8 @@ def test_samples_are_differentiable_in_the_covariance():
         (lambda: eo.Gaussian([0, 0], std=[1, 2, 3]), r"shape \(3,\)"),
         (lambda: eo.Gaussian([0, 0], cov=[[1, 2], [2, 1]]), "positive semi-definite"),
         (lambda: eo.Gaussian([0, 0], cov=[[1, 0], [0.5, 1]]), "symmetric"),
+        (lambda: eo.Gaussian(0, cov=np.broadcast_to(1.0, (10**5, 10**5))), "at most 20,000"),
+        (lambda: eo.Gaussian(np.zeros(10**5), std=1).cov, "at most 20,000"),
         (lambda: eo.Gaussian([0, np.nan], std=1), "NaN"),
         (lambda: STANDARD.sample(0, 1), "at least 2"),
         (lambda: STANDARD.sample(0, 3, sampling="whitened"), "at least 4"),
