@@ -1,7 +1,8 @@
 """`multilevel`: a costly loss's gradient, with most of the members on a cheap one."""
 
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,13 @@ from jax import Array
 from jaxenopt._checks import is_traced, single_key
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree, Unflatten
 from jaxenopt.controls.controls import restored
+from jaxenopt.controls.labels import aligned, is_pandas, labels_of
 from jaxenopt.estimators.arguments import FlatCall, flat_call
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.members import stosag
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.jax_loss import bind
+from jaxenopt.evaluation.outputs import Name
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
 
@@ -53,26 +56,54 @@ class _Differences(Evaluator):
 
 
 class _Correction(BlackBox):
-    """One loss less another, of which either is a black box."""
+    """One loss less any other, with a black box among them."""
 
-    def __init__(self, finer: Loss, coarser: Loss) -> None:
-        self._losses = finer, coarser
+    def __init__(self, losses: Sequence[Loss], names: list[tuple[Name, ...]]) -> None:
+        self._losses = losses
+        self._names = names  # The first result of any level orders the objectives of all.
 
     def bind(
         self, xs: PyTree, x_mean: PyTree = None, unflatten: Unflatten | None = None
     ) -> Evaluator:
-        bound = (bind(loss, xs, x_mean, unflatten, skip_failures=True) for loss in self._losses)
-        return _Differences(*bound)
+        bound = [bind(loss, xs, x_mean, unflatten, skip_failures=True) for loss in self._losses]
+        for level in bound:
+            level.first_names = self._names  # type: ignore[attr-defined]
+        return _Differences(*bound) if bound[1:] else bound[0]
 
     def __call__(self, *pair: PyTree) -> PyTree:
-        values = (loss(*pair) for loss in self._losses)
-        return _less(*(map(jnp.asarray, values) if is_traced(pair) else values))
+        return _difference(self._losses, *pair)
 
 
-def _correction(finer: Loss, coarser: Loss) -> Loss:
-    if isinstance(finer, BlackBox) or isinstance(coarser, BlackBox):
-        return _Correction(finer, coarser)
-    return lambda *pair: _less(jnp.asarray(finer(*pair)), jnp.asarray(coarser(*pair)))
+def _difference(losses: Sequence[Loss], *pair: PyTree) -> PyTree:
+    values = (loss(*pair) for loss in losses)
+    return functools.reduce(_less, map(jnp.asarray, values) if is_traced(pair) else values)
+
+
+def _corrections(losses: Sequence[Loss]) -> Iterator[Loss]:
+    """The first loss, and each later one less the one before."""
+    names: list[tuple[Name, ...]] = []
+    yield _Correction(losses[:1], names) if isinstance(losses[0], BlackBox) else losses[0]
+    for pair in zip(losses[1:], losses, strict=False):
+        is_opaque = any(isinstance(loss, BlackBox) for loss in pair)
+        yield _Correction(pair, names) if is_opaque else functools.partial(_difference, pair)
+
+
+def _matched(
+    name: str, value: PyTree, leading: int, first: dict[Hashable, PyTree], path: Hashable = ()
+) -> PyTree:
+    """The tables in `value`, each in the order of the first that stands for the same thing.
+
+    The leading axes count levels and members, whose labels need not agree.
+    """
+    if type(value) is list:
+        return [_matched(name, item, max(leading - 1, 0), first, path) for item in value]
+    if type(value) in (dict, tuple):
+        items = value.items() if type(value) is dict else enumerate(value)
+        parts = {key: _matched(name, part, leading, first, (path, key)) for key, part in items}
+        return parts if type(value) is dict else tuple(parts.values())
+    if axes := labels_of(value)[leading:]:
+        return aligned(f"A level's {name}", value, *[None] * leading, *first.setdefault(path, axes))
+    return value
 
 
 def multilevel(
@@ -94,7 +125,8 @@ def multilevel(
 
     Args:
         losses: A `loss(x, u)` for each level: JAX code or a `Simulator`. All take the same x and u.
-        xs: The realisations of each level, drawn apart. None means `loss(u)`.
+        xs: The realisations of each level, drawn apart. None means `loss(u)`. Here and in `us`,
+            the levels' tables are matched by label, and the first one sets the order.
         us: The members of each level, about the same mean. Each runs on that level's loss and on
             the one before.
         estimator: An estimator, its name, or your own function of `(loss, xs, us)`.
@@ -123,9 +155,11 @@ def multilevel(
         raise TypeError("Each level has a baseline of its own, so leave out baseline=.")
     checked_regularisation(reg, 0.0)
     found = resolve(estimator)
-    parts = [losses[0], *(_correction(b, a) for a, b in itertools.pairwise(losses))]
-    if (columns := getattr(us[0], "columns", None)) is not None:  # Match DataFrames by label.
-        us = [each[columns] if hasattr(each, "columns") else each for each in us]
+    parts = _corrections(losses)
+    if any(isinstance(level, dict) for level in us):
+        us = [dict(level.items()) if is_pandas(level) else level for level in us]
+    xs = _matched("xs", list(xs), 2, {})
+    us = _matched("us", list(us), 3 if found.groups else 2, {})
     calls = [
         flat_call(*level, options, bool(found.groups)) for level in zip(parts, xs, us, strict=True)
     ]
