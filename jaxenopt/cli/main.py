@@ -54,7 +54,7 @@ def _use_cache() -> None:
             return
         folder.chmod(0o700)
         exposed = bool(status.st_mode & 0o022)  # Then anyone may have put code there.
-    programs = list(filter(os.path.isfile, folder.iterdir()))
+    programs = list(folder.glob(f"*-{'[0-9a-f]' * 64}-cache"))  # As JAX names them.
     if exposed or sum(map(os.path.getsize, programs)) > _MOST_CACHED:
         for program in programs:
             program.unlink()

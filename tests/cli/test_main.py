@@ -141,8 +141,9 @@ entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
 assert not is_cached()
 folder.chmod(0o777)
 assert not is_cached() and is_cached() and folder.stat().st_mode & 0o777 == 0o700
-(folder / "large").write_bytes(bytes(main._MOST_CACHED))
-assert not is_cached() and is_cached() and list(folder.iterdir()) == [entry]
+(folder / f"large-{'0' * 64}-cache").write_bytes(bytes(main._MOST_CACHED))
+(notes := folder / "my-cache").write_text("mine")
+assert not is_cached() and is_cached() and set(folder.iterdir()) == {entry, notes}
 entry.unlink()
 with file_size_limit(200):
     assert not is_cached()
