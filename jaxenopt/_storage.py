@@ -7,10 +7,11 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
 from zipfile import ZipFile
 
 import numpy as np
@@ -20,6 +21,38 @@ from jaxenopt._types import Json
 from jaxenopt._version import __version__
 
 PathLike = str | os.PathLike[str]
+Outcome = TypeVar("Outcome")
+_READER_PATIENCE = 10.0  # Seconds.
+
+
+def patiently(action: Callable[..., Outcome], *arguments: object) -> Outcome:
+    """Wait for whoever has the file open. On Windows, even a reader blocks a replace."""
+    deadline = time.monotonic() + _READER_PATIENCE
+    while time.monotonic() < deadline:
+        with suppress(PermissionError):
+            return action(*arguments)
+        time.sleep(0.02)
+    return action(*arguments)
+
+
+def beginning(path: Path) -> bytes:
+    """A file's first bytes. Nothing, unless it is a plain file that can be read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(1000)
+    return b""
+
+
+def check_ours(path: Path, kind: str) -> None:
+    """Refuse to replace anything but an empty file, or one whose beginning names this kind."""
+    is_empty = not path.exists() or (path.is_file() and not path.stat().st_size)
+    # An archive's header has four bytes for each character.
+    if not is_empty and kind.encode() not in beginning(path).replace(b"\0", b""):
+        raise FileExistsError(
+            f"{path} is not one of the files that this would write, so it is never replaced. "
+            "Move it away, or choose another path."
+        )
 
 
 def prepare_folder(folder: Path) -> None:
@@ -40,7 +73,8 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         reason = f"Cannot write {path}: {error.strerror or error}. What it held is intact."
-        raise OSError(error.errno, f"{reason} Make room, or choose another path") from error
+        remedy = "Close what has it open" if isinstance(error, PermissionError) else "Make room"
+        raise OSError(error.errno, f"{reason} {remedy}, or choose another path") from error
 
 
 def copy_permissions(source: Path, target: Path) -> None:
@@ -55,7 +89,7 @@ def copy_permissions(source: Path, target: Path) -> None:
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path`, or of what it links to, once it is whole."""
     real = path.resolve()
-    temporary = real.with_name(f".{real.name}.part")
+    temporary = real.with_name(f".{real.name}.jaxenopt-part")
     try:
         with writing(path):
             temporary.unlink(missing_ok=True)  # A killed writer may have left it.
@@ -65,7 +99,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
                 file.flush()
                 os.fsync(file.fileno())
             copy_permissions(real, temporary)
-            temporary.replace(real)
+            patiently(os.replace, temporary, real)
     finally:
         temporary.unlink(missing_ok=True)
     with suppress(OSError):  # So that the new name outlasts a power cut. Not all systems can.
@@ -151,7 +185,8 @@ def save(
 def load(path: Path, kind: str, version: int) -> tuple[dict[str, Json], dict[str, np.ndarray]]:
     """The header and the arrays. The archive's checksums catch damage."""
     try:
-        with ZipFile(path) as archive:  # Only a member that is read whole has its checksum tested.
+        # Only a member that is read whole has its checksum tested.
+        with patiently(ZipFile, path) as archive:
             arrays = {
                 name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
                 for name in archive.namelist()
@@ -190,7 +225,7 @@ def exclusively(path: Path, patience: float = 0.0) -> Iterator[None]:
     import filelock
 
     real = path.resolve()
-    marker = real.with_name(f".{real.name}.lock")
+    marker = real.with_name(f".{real.name}.jaxenopt-lock")
     lock = filelock.FileLock(marker)
     try:
         lock.acquire(patience)
@@ -204,6 +239,6 @@ def exclusively(path: Path, patience: float = 0.0) -> Iterator[None]:
     try:
         yield
     finally:
-        with suppress(OSError):
+        with suppress(OSError):  # Windows refuses, but there the release removes it.
             marker.unlink()
         lock.release()
