@@ -13,7 +13,8 @@ import os
 import re
 import uuid
 from collections.abc import Mapping, Sequence, Set
-from types import ModuleType, SimpleNamespace
+from contextlib import suppress
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 
 import jax
 import numpy as np
@@ -31,13 +32,23 @@ _PLUMBING = {"logging", "threading", "_thread", "concurrent", "multiprocessing",
 _BY_REPR = (datetime.date, datetime.time, datetime.timedelta, uuid.UUID, numbers.Number, re.Pattern)
 
 
+def _insides(value: PyTree) -> PyTree:
+    """What defines a function, or an object that has no attributes to show for it."""
+    if isinstance(value, FunctionType):
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        return value.__code__, value.__defaults__, value.__kwdefaults__, cells
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, value.co_consts
+    return np.asarray(value) if hasattr(value, "__array__") else value.__reduce_ex__(4)[1:3]
+
+
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, reads_code: bool = False) -> None:
+        self._reads_code = reads_code
         self.digest = hashlib.sha256()
         self.sums = np.zeros(3)
         self.variance = 0.0  # Of the sums, between machines.
         self.arrays = 0
-        self.opaque: set[str] = set()
         self.private: list[object] = []
         self._above: list[int] = []
         self._seen: dict[int, tuple[int, object]] = {}
@@ -78,9 +89,7 @@ class _Reader:
     def read(self, value: PyTree) -> None:
         if id(value) in self._above:
             self.note("above", self._above.index(id(value)))
-        elif len(self._above) > _DEEPEST:
-            self.opaque.add(type(value).__name__)
-        else:
+        elif len(self._above) <= _DEEPEST:
             self._above.append(id(value))
             self._read(value)
             self._above.pop()
@@ -132,8 +141,9 @@ class _Reader:
             self._seen[id(value)] = len(self._seen), value
         is_code = hasattr(value, "__qualname__") or isinstance(value, ModuleType)
         in_sight = isinstance(value, SimpleNamespace) or kind.__new__ is object.__new__
-        if is_code or not in_sight or kind is object:  # A class written in C keeps its own state.
-            self.opaque.add(kind.__name__)
+        if is_code or not in_sight:  # A class written in C keeps its own state.
+            with suppress(Exception):  # Not all will tell, and each fails in its own way.
+                (self.read if self._reads_code else self.private.append)(_insides(value))
         if is_code:
             return
         slots = [name for base in kind.__mro__ for name in getattr(base, "__slots__", ())]
@@ -148,10 +158,10 @@ class _Reader:
 
 
 def fingerprint(value: PyTree) -> dict[str, Json]:
-    """A value's digests, and the types that it cannot read. Private attributes go apart."""
+    """A value's digests. Private attributes and code go apart, since they may be mere caches."""
     reader = _Reader()
     reader.read(value)
-    private = _Reader()
+    private = _Reader(reads_code=True)
     private.read(reader.private)
     private.read(private.private[:])
     return {
@@ -159,7 +169,6 @@ def fingerprint(value: PyTree) -> dict[str, Json]:
         "sums": reader.sums.tolist(),
         "slack": 4 * reader.variance**0.5,
         "private": private.digest.hexdigest()[:32],
-        "opaque": sorted(reader.opaque | private.opaque),
     }
 
 

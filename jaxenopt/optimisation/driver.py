@@ -1,10 +1,13 @@
 """`Driver`: takes a method through a task, with values from a simulator or from the caller."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 
+import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -13,6 +16,7 @@ from jaxenopt._fingerprint import fingerprint, is_same
 from jaxenopt._parallel import progress_bar, uninterrupted
 from jaxenopt._storage import exclusively
 from jaxenopt._types import PyTree
+from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.optimisation.method import Method, Proposal
 from jaxenopt.optimisation.record import identity
 from jaxenopt.optimisation.record.checkpoint import Checkpoint
@@ -28,10 +32,11 @@ from jaxenopt.optimisation.record.record import (
     Step,
 )
 from jaxenopt.optimisation.record.result import Evaluation, Result, result_from
+from jaxenopt.optimisation.record.views import as_frame
 from jaxenopt.optimisation.request import THE_CALLER, Request
 from jaxenopt.optimisation.task.task import Limits
 from jaxenopt.optimisation.validation import Validation, report_failures
-from jaxenopt.simulators.evaluator import Batch, Finished
+from jaxenopt.simulators.evaluator import Batch, Finished, summary
 from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
 
@@ -39,6 +44,7 @@ Callback = Callable[[Result], PyTree]
 _SUSPECT = 2  # A job that was lost so often may be what breaks the executor, so it runs alone.
 _PATIENCE = 5.0  # Seconds to wait for another writer's `tell`.
 _SMALL = 2**14  # Up to so many numbers, a record is cheap to leave as one file after each round.
+_ROUND = 200  # Numbers, which cost about as much to write as one more round does.
 _SAME_POINT = 1e-4  # Of a control's scale: how far another machine's rounding may move a point.
 
 
@@ -70,7 +76,7 @@ class Driver:
             raise TypeError(f"callback must be a function of the result, not {callback!r:.60}.")
         self.request = request
         self.task = request.task
-        self.checkpoint = None if path is None else Checkpoint(path)
+        self.checkpoint = None if path is None else Checkpoint(path, overwrite)
         self._callback = callback
         self._is_held = False
         if self.checkpoint:
@@ -86,15 +92,21 @@ class Driver:
         self._make, about = self.request.plan(stored, bool(self.checkpoint))
         record = self.record = stored or Record(about)
         needed = record.needs if record.steps else None
+        self._doubt = ""
         if checkpoint and stored:
-            identity.check_same_run(checkpoint.path, stored, about, self.task, self.request.xs)
+            can_run = self.request.simulator is not THE_CALLER
+            self._doubt = identity.check_same_run(
+                checkpoint.path, stored, about, self.task, self.request.xs, can_run
+            )
+            self._is_edit = jax.__version__ in (stored.about["trace"] or ())
+            if self._doubt and about["trace"]:  # To run these again costs what checking would.
+                stored.validation_rounds.clear()
+                stored.validation = None
         intake = self.intake = Intake(self.task.needs, record, self.request.earlier)
         earlier = intake.earlier and (intake.earlier.proposed, intake.earlier_entry())
         if checkpoint and stored:
             identity.check_same_outputs(checkpoint.path, needed, intake.needs)
             identity.check_same_earlier(checkpoint.path, stored, earlier)
-            if stored.about["identity"].get(identity.REALISATIONS, {}).get("mutable"):
-                about["identity"][identity.REALISATIONS]["mutable"] = True
         else:
             for entry in earlier or ():
                 record.add(entry)
@@ -142,7 +154,7 @@ class Driver:
         """The method's rounds that lack values. Former limits hold only for the step under way."""
         record = self.record
         step = record.last_step
-        taken = step.rounds if step else 0
+        taken = record.taken
         method = self._make(limits)
         iterations = method.iterate(step, self._recall)
         made = next(iterations, None)
@@ -227,7 +239,8 @@ class Driver:
             self._advance()
             if len(record.history) <= 1 or not self.waiting:
                 self._note_mutation()
-            if not self.waiting or record.size * self.task.controls.size <= _SMALL:
+            work = record.size * self.task.controls.size + _ROUND * len(record.rounds)
+            if not self.waiting or work <= _SMALL:
                 self.save()
             elif self.checkpoint:
                 self.checkpoint.append(record)
@@ -241,12 +254,11 @@ class Driver:
                 self.save()
 
     def _note_mutation(self) -> None:
-        """Note if the simulator has changed its realisations, so the run can still resume."""
+        """Note what the simulator has made of its realisations, so that they are known again."""
         then = self.record.about["identity"].get(identity.REALISATIONS)
         xs = self.request.xs
-        is_watched = then and xs.are_shared and not then.get("mutable")
-        if is_watched and not is_same(then, fingerprint(xs.content())):
-            then["mutable"] = True
+        if then and xs.are_shared and not identity.is_known(then, now := fingerprint(xs.content())):
+            then |= {"left": now, "mutable": then.get("mutable") or not is_same(then, now)}
             self.record.mark_changed()
 
     def _halt(self, status: Status, remaining: Iterator[Round]) -> None:
@@ -274,23 +286,66 @@ class Driver:
         total = self._make(self.task.limits).expected_cost
         total += 2 * self._validation.task.count if self._validation else 0
         with progress_bar(progress, total=total, unit="sim") as bar, self.held():
+            if self._is_untouched and self.record.reopen(is_cautious=False):
+                self._go_on()
+            if self._doubt and self.checkpoint:
+                self._confirm(self.checkpoint.path)
             try:
-                if self._is_untouched and self.record.reopen(is_cautious=False):
-                    self._go_on()
                 self.save()
-                bar.update(self.record.counts()[0])
+                bar.update(self.record.tally()[0])
                 while self.waiting:
                     cause = self._simulate(self.waiting, simulator, bar)
+                self.save()
+                if cause:
+                    cause = f"The executor failed, and not the simulator: {cause}. "
+                    cause += self._whereabouts()
+                    if not self.record.steps:
+                        raise EvaluationError(cause)
             except BaseException as error:
                 self._leave(error)
                 raise
-            self.save()
         if cause:
-            message = f"The executor failed, and not the simulator: {cause}. {self._whereabouts()}"
-            if not self.record.steps:
-                raise EvaluationError(message)
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
+            warnings.warn(cause, RuntimeWarning, stacklevel=4)
         return self.result()
+
+    def _confirm(self, path: Path) -> None:
+        """Run stored pairs again, and refuse to go on unless they agree. Nothing is written.
+
+        A JAX loss runs them all, and a simulator runs each realisation's latest success.
+        """
+        record = self.record
+        rows = record.table()
+        groups = [round_.ids[round_.finished] for round_ in record.own_rounds]
+        names = record.names
+        if not record.about["trace"]:
+            latest = {rows.realisations[n]: n for ids in groups for n in ids if not rows.errors[n]}
+            groups = [np.array(list(latest.values()))]
+            names = self.intake.needs.names
+        then = record.outputs(rows).columns(names)
+        now = then.copy()
+        errors = rows.errors.copy()
+
+        def keep(ids: np.ndarray, finished: Finished) -> None:
+            ended = self.intake.simulated(ids[finished.rows], finished)
+            now[ended.ids] = Outputs(tuple(ended.names), ended.outputs).columns(names)
+            errors[ended.ids] = ended.errors
+            if record.about["trace"] and record.steps and not all(ended.errors):
+                needs = self.task.needs.settled(tuple(ended.names))
+                identity.check_same_outputs(path, self.intake.needs, needs)
+
+        for ids in filter(len, groups):
+            batch = self.batch(rows, ids)._replace(ids=None)
+            self.request.simulator.simulate(batch, functools.partial(keep, ids))
+        eps = max(np.finfo(each.dtype).eps for each in (rows.controls, self.task.controls))
+        differs = identity.disagree(then, now, eps, self._is_edit) | (
+            errors.astype(bool) != rows.errors.astype(bool)
+        )
+        for row in np.flatnonzero(differs)[:1]:
+            raise _storage.made_otherwise(
+                path,
+                f"{self._doubt} changed. Simulation {row} gave {then[row]}, and now gives "
+                f"{summary(errors[row] or str(now[row])):.200}",
+            )
 
     def _simulate(self, round_: Round, simulator: Simulator | None, bar: tqdm) -> str | None:
         """Run a round's open jobs. If the executor lost some, halt and return why."""
@@ -328,7 +383,9 @@ class Driver:
     def _leave(self, error: BaseException) -> None:
         """Save the work, and attach the result so far to the error."""
         with uninterrupted():
-            vars(error)["result"] = self._so_far() if self.record.steps else None
+            result = vars(error)["result"] = self._so_far()
+            if self.waiting and self.waiting.validation:  # No `Evaluation` holds these rows yet.
+                vars(result)["simulations"] = as_frame(self.record, with_validation=True)
             self._note_mutation()
             with suppress(OSError):  # Then the log still holds everything.
                 self.save()
@@ -336,16 +393,15 @@ class Driver:
             error.args = (f"The run was interrupted. {self._whereabouts()}",)
 
     def _whereabouts(self) -> str:
-        count = self.record.counts()[0]
         if self.checkpoint:
             return (
-                f"Its {count} simulations are in {self.checkpoint.path}. Make the same call again "
+                f"Its simulations are in {self.checkpoint.path}. Make the same call again "
                 "to resume, or read them with eo.load_run."
             )
         if self.record.halted:
             return "With checkpoint=, such a run can be resumed."
         return (
-            f"The best of its {count} simulations is in this exception's `result`, which is "
+            "Its simulations and their best point are in this exception's `result`, which is "
             "sys.last_value.result at a prompt. With checkpoint=, a run can be resumed."
         )
 
@@ -368,6 +424,6 @@ class Driver:
                 f"The first error: {result.first_error}"
             )
             vars(error)["result"] = result
-            error.add_note(self.record.first_error().removeprefix(f"{result.first_error}"))
+            error.add_note(self.record.tally()[2].removeprefix(f"{result.first_error}"))
             raise error
         return replace(result, validation=self._outcome or result.validation)

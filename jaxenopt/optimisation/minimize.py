@@ -106,7 +106,7 @@ def evaluate(
         constraints: Those that `feasible` is to judge.
         maximize: Whether the objective should be large, so that `risk` guards against low values.
         checkpoint: A file that keeps every simulation. The same call again runs only what it lacks.
-        overwrite: Start afresh, and replace the checkpoint.
+        overwrite: Start afresh, and replace the checkpoint. Any other file is refused.
         progress: Whether to show a progress bar.
 
     Raises:
@@ -180,13 +180,15 @@ def minimize(
         budget: The most simulations to run. Failed ones count, and retries do not.
         steps: The most steps to take. With no budget either, 100.
         objective: Which output to minimise: its name or index, or weights of either sign, such as
-            `{"cost": 1, "yield": -0.1}`. With constraints, it is by default the first output.
+            `{"cost": 1, "yield": -0.1}`. With constraints, it is by default a vector's first
+            entry, or the one named output that they leave free.
         constraints: `OutputConstraint`s and `LinearConstraint`s. SciPy's have a column for each
             control, in your own order. No simulation breaks a linear one, and nor may the start.
         integrality: Which controls take only whole numbers: True or False for each, as in SciPy,
             or like `start`. They must start at whole numbers, and keep the start's dtype.
         validation: Other realisations, of equal weight. The start and the result are run on them,
-            outside the budget, for `Result.validation`. They never steer the run.
+            outside the budget, for `Result.validation`. They never steer the run. Their columns or
+            fields are matched to those of `xs` by name.
         method: `"surrogate"` fits a model to all simulations so far, and needs the fewest.
             `"enopt"` follows ensemble gradients. A `Simulator` gets the surrogate method, unless
             you give an option marked "For EnOpt" or have over 1,000 controls or realisations. A
@@ -199,7 +201,8 @@ def minimize(
             is a share of each control's range, and shrinks.
         cov: In place of `std`, the covariance of the flattened controls. A dict's entries count in
             sorted order here, as in JAX, unless this is a DataFrame labelled with their names.
-        size: The perturbed simulations in a step. For a grouped estimator, the groups of two.
+        size: The perturbed simulations in a step. For a grouped estimator, the groups of two. By
+            default a round fills the executor's workers, as far as the budget allows.
         estimator: For EnOpt: an estimator, its name, or your own function. By default `stosag`, or
             `kernel_stosag` with no mean model if there are realisations enough.
         optimizer: For EnOpt: an optax optimiser, or a learning rate or schedule for `optax.sgd`. It
@@ -218,7 +221,7 @@ def minimize(
         min_success: Stop if a smaller share of the recent simulations succeeded.
         checkpoint: A file that keeps every simulation. If it exists, the run resumes, and a larger
             `budget` or more `steps` carry it on.
-        overwrite: Start afresh, and replace the checkpoint.
+        overwrite: Start afresh, and replace the checkpoint. Any other file is refused.
         callback: Called with the result so far after each round. Returning True ends the run.
         progress: Whether to show a progress bar. By default, for a `Simulator` on a terminal.
 
@@ -301,7 +304,7 @@ def _optimise(
     with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
         task = Task.of(loss, xs, start, of_task, maximize)
     if validation is not None:  # One JAX program has no record to hold these rounds.
-        request = validation_request(loss, validation, given, maximize, start)
+        request = validation_request(loss, validation, xs, given, maximize, start)
         first = _evaluated(request, "validation simulations at the start", True, progress)
     with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
         assert spec.in_jax
@@ -312,7 +315,7 @@ def _optimise(
     if validation is None:
         return result
     try:
-        request = validation_request(loss, validation, given, maximize, result.controls)
+        request = validation_request(loss, validation, xs, given, maximize, result.controls)
         last = _evaluated(request, "validation simulations at the result", False, progress)
     except BaseException as error:
         vars(error)["result"] = result

@@ -3,7 +3,7 @@
 import functools
 import json
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager
 from typing import cast
 
@@ -11,8 +11,11 @@ import jax
 import numpy as np
 
 from jaxenopt._checks import one_of, single_key
-from jaxenopt._jax.programs import compiled
+from jaxenopt._fingerprint import digest
+from jaxenopt._jax.programs import compiled, trace_digest
 from jaxenopt._types import Json, KeyLike, Keywords, Loss, PyTree
+from jaxenopt.controls.labels import labels_of
+from jaxenopt.evaluation.evaluator import in_one_order
 from jaxenopt.evaluation.jax_loss import precision_for
 from jaxenopt.evaluation.outputs import Name, Outputs
 from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs
@@ -21,6 +24,7 @@ from jaxenopt.optimisation.method import Method, MethodSpec, Prior
 from jaxenopt.optimisation.record.earlier import read_earlier
 from jaxenopt.optimisation.record.identity import identity_of, settings_of
 from jaxenopt.optimisation.record.record import Record
+from jaxenopt.optimisation.record.views import described_linear
 from jaxenopt.optimisation.task.task import Limits, Task, TaskOptions, given_spread, split_options
 from jaxenopt.simulators.evaluator import Batch, SimulatorEvaluator
 from jaxenopt.simulators.simulator import Call, Simulator
@@ -82,9 +86,15 @@ class _Traced(Simulator):
         self._names: tuple[Name, ...] = ()
         self._programs: dict[tuple[int, bool], Loss] = {}
         self._evaluator.select = self._all
-        shapes = jax.ShapeDtypeStruct((task.controls.size, 1), task.controls.dtype)
-        jax.eval_shape(lambda u: self._evaluator.listed(Pairs(u, indices=np.zeros(1, int))), shapes)
+        one = jax.ShapeDtypeStruct((task.controls.size, 1), task.controls.dtype)
+        self._pair = Pairs(one, indices=np.zeros(1, int))  # type: ignore[arg-type]
+        jax.eval_shape(self._evaluator.listed, self._pair)
         task.needs.settled(self._names)
+
+    def described(self) -> tuple[str, str]:
+        """JAX's version, and a digest of the loss's trace, its data and its outputs' names."""
+        trace = trace_digest(self._evaluator.listed, self._pair)
+        return jax.__version__, digest((trace, self._names))
 
     def _all(self, outputs: Outputs) -> PyTree:
         self._names = outputs.names
@@ -140,7 +150,7 @@ class Request:
             )
         self.validation = None
         if validation is not None:
-            self.validation = validation_request(loss, validation, options, maximize, start)
+            self.validation = validation_request(loss, validation, xs, options, maximize, start)
 
     def precision(self) -> AbstractContextManager[object]:
         """JAX's precision for these controls."""
@@ -149,6 +159,14 @@ class Request:
     def described(self) -> Json:
         """The realisations, for a record's heading."""
         return {"labels": self.xs.names(), "weights": np.asarray(self.task.weights).tolist()}
+
+    @functools.cached_property
+    def _identity(self) -> Json:
+        """Found once, before a simulator can have changed the realisations."""
+        std = self._options.get("std")
+        spread = None if callable(std) else given_spread(self.task, std, self._options.get("cov"))
+        trace = self.simulator.described() if isinstance(self.simulator, _Traced) else None
+        return {"identity": identity_of(self.task, self.xs, spread), "trace": trace}
 
     def plan(self, stored: Record | None, is_kept: bool) -> tuple[Callable[[Limits], Method], Json]:
         """What makes the method for some limits, and the record's heading."""
@@ -165,28 +183,63 @@ class Request:
             return spec.make(task.within(limits), self._key, self._start, **options)
 
         described = {"method": spec.name} | make(task.limits).described()
-        identity = {}
-        if is_kept:
-            std = options.get("std")
-            spread = None if callable(std) else given_spread(task, std, options.get("cov"))
-            identity = identity_of(task, self.xs, spread)
         about = {
             "run": stored.about["run"] if stored else uuid.uuid4().hex,
             "settings": settings_of(task, self._start, self._key) | described,
-            "identity": identity,
+            "validation_labels": stored.about["validation_labels"] if stored else {},
+            "linear": described_linear(task.linear, task.controls),
             "limits": task.limits,
             "controls": task.controls.to_json(),
         }
+        about |= self._identity if is_kept else {"identity": {}}
         return make, json.loads(json.dumps(about | self.described()))
 
 
+def _parts(x: PyTree, is_one: bool) -> dict[Hashable, PyTree]:
+    """The named parts of one realisation, or of a stack of them, in which a Series is a column."""
+    if type(x) is dict or len(labels_of(x)) >= 2 - is_one:
+        return dict(x.items())
+    return x._asdict() if hasattr(x, "_fields") else {}
+
+
+def _matched(x: PyTree, is_one: bool, like: PyTree, like_is_one: bool) -> PyTree:
+    """Realisations with their named parts in the form and the order of others."""
+    if type(x) is type(like) is tuple and len(x) == len(like):
+        return tuple(_matched(a, is_one, b, like_is_one) for a, b in zip(x, like, strict=True))
+    own = _parts(x, is_one)
+    wanted = _parts(like, like_is_one)
+    if not wanted or own.keys() != wanted.keys():
+        are_named = all(list(parts) != list(range(len(parts))) for parts in (own, wanted))
+        # A dict is read by name anyway, and each realisation's own table may differ.
+        if are_named and type(like) is not dict and not (like_is_one and labels_of(like)):
+            raise ValueError(
+                f"validation has the labels {list(own)!r:.120}, but xs has {list(wanted)!r:.120}. "
+                "Give both the same."
+            )
+        return x
+    if labels_of(x) and labels_of(like):
+        return x if list(own) == list(wanted) else x[list(wanted)]
+    parts = {name: _matched(own[name], is_one, part, like_is_one) for name, part in wanted.items()}
+    if labels_of(like):
+        import pandas
+
+        return pandas.Series(parts) if is_one else pandas.DataFrame(parts)
+    return parts if type(like) is dict else like._make(parts.values())
+
+
 def validation_request(
-    loss: Loss, xs: PyTree, options: Keywords, maximize: bool, controls: PyTree
+    loss: Loss, others: PyTree, xs: PyTree, options: Keywords, maximize: bool, controls: PyTree
 ) -> Request:
-    """The request to score some controls as a run with these options does, with equal weights."""
+    """The request to score some controls as a run on `xs` does, with equal weights."""
     score = {name: options.get(name) for name in _OF_THE_SCORE}
+    xs = in_one_order(xs)[0]
+    like = (xs[0], True) if isinstance(xs, list) else (xs, False)
     try:
-        return Request(loss, xs, controls, 0, score, maximize)
+        if isinstance(others, list):
+            others = [_matched(x, True, *like) for x in others]
+        else:
+            others = _matched(others, False, *like)
+        return Request(loss, others, controls, 0, score, maximize)
     except (TypeError, ValueError) as error:
         error.add_note("That concerns validation=, which takes realisations as xs does.")
         raise

@@ -1,6 +1,5 @@
 """What one point's simulations on every realisation show, for `evaluate` and for `validation=`."""
 
-import copy
 import hashlib
 import json
 import warnings
@@ -9,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxenopt._fingerprint import digest
+from jaxenopt._fingerprint import fingerprint
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import Proposed, Record, Round, Simulated, Step
 from jaxenopt.optimisation.record.result import Evaluation
-from jaxenopt.optimisation.request import Request
+from jaxenopt.optimisation.request import THE_CALLER, Request
 from jaxenopt.optimisation.task import risk
 from jaxenopt.optimisation.task.constraints import slack
 from jaxenopt.optimisation.task.task import Task, in_own_terms, measures_of, slacks_of
@@ -21,6 +20,7 @@ from jaxenopt.simulators.evaluator import summary
 from jaxenopt.status import EvaluationError, Status
 
 _Z = 1.96  # Standard deviations, for 95%.
+_MOST_GROUPS = 1000  # Beyond so many realisations, the jackknife leaves out several at a time.
 
 
 def _wilson(share: float, count: float) -> tuple[float, float]:
@@ -94,8 +94,9 @@ class Scorer:
             constraints=views.levels(limits),
             chances=self._chances(outputs, limits),
             failures=step.missing,
-            first_error=views.first_error(record),
+            first_error=summary(record.tally()[2]) or None,
             simulations=views.as_frame(record),
+            _linear=views.linear_levels(record, step.controls),
         )
 
     def with_gain(self, start: Evaluation, result: Evaluation) -> Evaluation:
@@ -128,8 +129,9 @@ class Scorer:
             rest = np.maximum(1 - shares, np.finfo(float).eps)
             without = shares * (whole - changes[known]) / rest
         else:
-            everyone = np.arange(len(known))
-            without = np.array([objective(known & (everyone != one)) for one in everyone[known]])
+            groups = np.full(len(known), -1)
+            groups[known] = np.random.default_rng(0).permutation(known.sum()) % _MOST_GROUPS
+            without = np.array([objective(known & (groups != g)) for g in range(groups.max() + 1)])
         return whole, float(np.sqrt((len(without) - 1) * without.var()))
 
     def _chances(
@@ -162,14 +164,26 @@ class Validation(Scorer):
     def __init__(self, request: Request, is_kept: bool) -> None:
         super().__init__(request.task)
         self._request = request
-        self._digest = digest(request.xs.content()) if is_kept else ""
+        self._labels = request.xs.names()
+        found = fingerprint(request.xs.content() if is_kept else None)
+        # Version 3 named a round by the public digest alone. So does ask and tell, which would
+        # never end if caches among the private attributes renamed it at each resume.
+        private = found["private"] * (request.simulator is not THE_CALLER)
+        self._digests = found["digest"] + private, found["digest"]
 
     def round_at(self, record: Record, point: np.ndarray) -> Round:
         """The record's round of these realisations at this point, which is added if it is new."""
-        name = hashlib.sha256(self._digest.encode() + point.tobytes()).hexdigest()[:12]
+        name, public = (
+            hashlib.sha256(each.encode() + point.tobytes()).hexdigest()[:12]
+            for each in self._digests
+        )
+        name = public if public in record.validation_rounds else name
         count = self.task.count
         if name not in record.validation_rounds:
             record.add(Proposed("score", np.arange(count), np.tile(point, (count, 1)), name))
+        if self._labels and record.about["validation_labels"].get(name) != self._labels:
+            record.about["validation_labels"][name] = self._labels
+            record.mark_changed()
         return record.validation_rounds[name]
 
     def conclude(
@@ -178,7 +192,7 @@ class Validation(Scorer):
         """The outcome of the start's round and the result's, which the record then keeps too."""
 
         def evaluation(round_: Round) -> Evaluation:
-            part = copy.copy(record)
+            part = record.snapshot()
             step = self.step(simulated(round_))
             part.about = record.about | self._request.described()
             part.rounds = [round_]

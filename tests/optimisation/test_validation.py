@@ -1,5 +1,6 @@
 """`evaluate`, `validation=` and chance constraints."""
 
+import collections
 import contextlib
 import shutil
 import warnings
@@ -16,6 +17,8 @@ from scipy import stats
 
 import jaxenopt as eo
 from jaxenopt.cli.main import main
+from jaxenopt.optimisation import validation
+from jaxenopt.optimisation.request import Request
 
 XS, OTHERS = np.array([1.0, 2.0, 3.0]), np.array([1.5, 2.5, 3.5, 4.5, 6.0])
 LIMITS = {"lower": 0, "upper": 5, "budget": 45}
@@ -113,6 +116,47 @@ def test_validation_is_outside_the_budget_and_never_steers(method, wrap):
     gains = OTHERS**2 - values
     assert_allclose(check.values, values)
     assert_allclose([check.gain, check.gain_se], [gains.mean(), gains.std(ddof=1) / 5**0.5])
+
+
+TABLE = pd.DataFrame({"depth": XS, "price": 50 + XS})
+Case = collections.namedtuple("Case", TABLE.columns)
+FORMS = [
+    lambda table: table,
+    lambda table: {name: column.to_numpy() for name, column in table.items()},
+    lambda table: table.to_dict("records"),
+    lambda table: [row for _, row in table.iterrows()],
+    lambda table: list(table.itertuples(index=False)),
+    lambda table: collections.namedtuple("Columns", table.columns)(*table.to_numpy().T),
+]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_validation_is_matched_to_the_ensemble_by_name(form):
+    simulator = eo.Simulator(lambda x, u: x["depth"] if isinstance(x, dict) else next(iter(x)))
+    for other in FORMS:
+        others = other(TABLE[["price", "depth"]])
+        request = Request(simulator, form(TABLE), [0.0], 0, {}, False, others).validation
+        assert [simulator(request.xs.one(n), [0.0]) for n in range(3)] == list(XS)
+
+
+def test_a_jax_loss_is_validated_by_name_and_other_names_are_refused():
+    def run(xs, others):
+        return eo.minimize(lambda x, u: bowl(x[0], u), xs, [0.0], validation=others, **LIMITS)
+
+    best = run(TABLE, TABLE[["price", "depth"]])
+    assert_allclose(best.validation.values, bowl(XS, np.asarray(best.controls)))
+    with pytest.raises(ValueError, match="validation has the labels"):
+        run(TABLE, TABLE.rename(columns={"depth": "height"}))
+    with pytest.raises(ValueError, match="validation has the labels"):
+        run(Case(XS, XS), {"price": XS})
+
+
+def test_the_jackknife_of_many_realisations_leaves_out_groups(monkeypatch):
+    monkeypatch.setattr(validation, "_MOST_GROUPS", 200)
+    xs = np.sort(np.random.default_rng(0).normal(size=1000))
+    simulator = eo.Simulator(lambda xs, us: xs, batched=True)
+    check = eo.evaluate(simulator, xs, [0.0], risk=lambda values, weights: weights @ values)
+    assert_allclose(check.standard_error, stats.sem(xs), rtol=0.15)
 
 
 def test_the_summary_and_the_report_show_a_constraint_that_breaks_in_validation(tmp_path, capsys):

@@ -33,7 +33,8 @@ from jaxenopt.optimisation.task.task import Task
 
 _FORMAT = "jaxenopt run checkpoint"
 _VERSION = 4
-_ABOUT = ("run", "settings", "identity", "limits", "controls", "labels", "weights")
+_ABOUT = ["run", "settings", "identity", "trace", "limits", "linear", "controls", "weights"]
+_ABOUT += ["labels", "validation_labels"]
 _ENTRIES = {"proposed": Proposed, "ended": Ended, "step": Step}
 
 
@@ -116,32 +117,30 @@ def _line(content: Json) -> bytes:
     return b"%08x %s\n" % (zlib.crc32(text), text)
 
 
-def _read_log(content: bytes, archive: str) -> tuple[list[Entry], bool]:
-    """The entries that continue this archive, and whether more can be added after them.
+def _is_sound(line: bytes) -> bool:
+    return line[:8] == b"%08x" % zlib.crc32(line[9:])
 
-    A last line that a kill cut short is passed over.
-    """
+
+def _read_log(content: bytes) -> tuple[list[Entry], bool]:
+    """A log's entries, and whether more can be added. A last line that a kill cut short is none."""
     *lines, rest = content.split(b"\n")
-    sound = [line[:8] == b"%08x" % zlib.crc32(line[9:]) for line in lines]
+    sound = list(map(_is_sound, lines))
     count = [*sound, False].index(False)
     if any(sound[count:]):
         raise ValueError(f"line {count + 1} of its log fails its checksum")
-    parsed = [json.loads(line[9:], object_hook=_unpacked) for line in lines[:count]]
-    if parsed[:1] != [{"continues": archive}]:
-        return [], not content
-    return [_ENTRIES[kind](**fields) for kind, fields in parsed[1:]], all(sound) and not rest
+    parsed = [json.loads(line[9:], object_hook=_unpacked) for line in lines[1:count]]
+    return [_ENTRIES[kind](**fields) for kind, fields in parsed], all(sound) and not rest
 
 
-def _append_to_log(path: Path, archive: str, entries: list[Entry]) -> None:
-    """Add the entries for good, or not at all. The caller holds the lock.
+def _append_to_log(path: Path, first_line: bytes, lines: bytes) -> None:
+    """Add the lines for good, or not at all. With a first line, it begins a log.
 
     It writes at a known offset and closes the file, which network file systems get right.
     """
     path.touch(0o600)
-    with path.open("rb+", buffering=0) as file:
+    with path.open("wb" if first_line else "rb+", buffering=0) as file:
         end = file.seek(0, os.SEEK_END)
-        left = b"" if end else _line({"continues": archive})
-        left += b"".join(_line([type(entry).__name__.lower(), vars(entry)]) for entry in entries)
+        left = first_line + lines
         try:
             while left:
                 left = left[file.write(left) :]
@@ -155,19 +154,30 @@ def _append_to_log(path: Path, archive: str, entries: list[Entry]) -> None:
 class Checkpoint:
     """The files at one path. Anyone may read them, and the holder of their lock may write."""
 
-    def __init__(self, path: _storage.PathLike) -> None:
+    def __init__(self, path: _storage.PathLike, overwrite: bool = False) -> None:
         self.path = Path(path).absolute()  # A simulator may change the working folder.
         if self.path.is_dir():
             raise IsADirectoryError(f"{path} is a folder. Name a file, such as run.npz.")
-        self._log = Path(f"{os.path.realpath(path)}.log")
-        self._archive = ""  # Its name.
+        if overwrite:
+            _storage.check_ours(self.path, _FORMAT)
+        self._usual_log = Path(f"{os.path.realpath(path)}.log")
+        self._spare_log = self._usual_log.with_suffix(".jaxenopt-log")  # If a user has that name.
+        self._log: Path | None = None  # The one that continues the archive.
+        self._first_line = b""  # Of that log.
         self._seen = self._stamps()
+
+    def _logs(self) -> list[Path]:
+        """The logs that a run may have written, for this archive or an earlier one."""
+        head = _storage.beginning(self._usual_log)
+        is_cut_short = bool(head) and self._first_line.startswith(head)
+        is_ours = is_cut_short or head[8:].startswith(b' {"continues": ')
+        return [self._usual_log] * is_ours + [self._spare_log]
 
     def _stamps(self) -> dict[Path, tuple[int, int, int]]:
         """A signature of each file that there is. Opening one refreshes a network's cache."""
         stamps = {}
-        for path in (self.path, self._log):
-            with suppress(FileNotFoundError), path.open("rb") as file:
+        for path in (self.path, *self._logs()):
+            with suppress(FileNotFoundError), _storage.patiently(path.open, "rb") as file:
                 found = os.fstat(file.fileno())
                 stamps[path] = found.st_ino, found.st_size, found.st_mtime_ns
         return stamps
@@ -179,15 +189,17 @@ class Checkpoint:
     def read(self, task: Task | None = None) -> Record:
         """The record, as far as it has been written. Whoever will carry it on gives its task."""
         self._seen = self._stamps()
-        log = b""
-        with suppress(FileNotFoundError):  # First, since a newer archive holds all that it does.
-            log = self._log.read_bytes()
+        logs = {}
+        for path in self._logs():  # First, since a newer archive holds all that they do.
+            with suppress(FileNotFoundError):
+                logs[path] = _storage.patiently(path.read_bytes)
         header, arrays = _storage.load(self.path, _FORMAT, _VERSION)
         try:
             migrations.upgrade_archive(header, arrays)
-            self._archive = header["name"]
+            self._first_line = _line({"continues": header["name"]})
+            self._log = next((p for p in logs if logs[p].startswith(self._first_line)), None)
             record = _record_of(header, arrays)
-            entries, is_appendable = _read_log(log, self._archive)
+            entries, is_appendable = _read_log(logs[self._log]) if self._log else ([], not logs)
             for entry in entries:
                 record.add(entry)
             if header["version"] < _VERSION:
@@ -200,29 +212,46 @@ class Checkpoint:
 
     def append(self, record: Record, *new: Entry) -> None:
         """Log what the record has gained. The `new` entries enter it only once they are kept."""
+        if self.has_changed():  # Despite the lock, as when a job's output goes to the log's name.
+            record.mark_changed()
         if record.unsaved is None:
             self.merge(record)
         entries = [*(record.unsaved or ()), *new]
-        try:
-            with _storage.writing(self.path):
-                if entries:
-                    _append_to_log(self._log, self._archive, entries)
-                    _storage.copy_permissions(self.path, self._log)
-        finally:
-            self._seen = self._stamps()
+        if lines := b"".join(_line([type(e).__name__.lower(), vars(e)]) for e in entries):
+            free = self._spare_log if os.path.lexists(self._usual_log) else self._usual_log
+            log = self._log or free
+            try:
+                with _storage.writing(self.path):
+                    _append_to_log(log, b"" if self._log else self._first_line, lines)
+                self._log = log
+                _storage.copy_permissions(self.path, log)
+            finally:
+                self._seen = self._stamps()
         for entry in new:
             record.add(entry)
         record.unsaved = []
 
     def merge(self, record: Record) -> None:
         """Leave one archive that holds the whole record."""
-        if record.unsaved == [] and self._log not in self._seen:
+        logs = self._logs()
+        if record.unsaved == [] and not any(map(Path.exists, logs)):
             return
         name = uuid.uuid4().hex
-        _write_archive(self.path, record, name)
-        self._archive = name
+        try:
+            _write_archive(self.path, record, name)
+        except PermissionError:  # A reader keeps it open, so the log must do if it can.
+            if record.unsaved is None:
+                raise
+            return self.append(record)
+        self._first_line = _line({"continues": name})
+        self._log = None
         record.unsaved = []
-        self._log.unlink(missing_ok=True)
+        for log in logs:
+            with suppress(OSError):  # If it stays, it names another archive and is ignored.
+                if log == self._spare_log or all(
+                    map(_is_sound, log.read_bytes().split(b"\n")[:-1])
+                ):
+                    _storage.patiently(log.unlink)
         self._seen = self._stamps()
 
 

@@ -10,7 +10,9 @@ from jax import Array
 from jaxenopt import _storage
 from jaxenopt._checks import on_device
 from jaxenopt._fingerprint import fingerprint, is_same, sketch
+from jaxenopt._jax.programs import trace_digest
 from jaxenopt._types import Json, PyTree
+from jaxenopt._version import __version__
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import Outputs, column_name
 from jaxenopt.optimisation.record.migrations import check_old_digests
@@ -22,7 +24,7 @@ from jaxenopt.simulators.evaluator import Realisations
 
 REALISATIONS = "realisations"
 _SPREADSHEET_DIGITS = 1e-13  # A table may have been through one since.
-# Shifts and factors. A risk measure is code, so it is known by what it makes of some fixed losses.
+# Shifts and factors. Between versions, a risk measure is known by what it makes of fixed losses.
 _PROBES = (0, 1), (3, 0.01), (0, 100), (-1e4, 1e4)
 
 
@@ -36,6 +38,9 @@ def _probed(task: Task, measure: risk.Risk | None) -> Json:
 
 def settings_of(task: Task, start: PyTree, key: Array) -> dict[str, Json]:
     """The settings that are stored in full."""
+    given = task.risk, *(constraint.risk for constraint in task.constraints)
+    risks = [each for each in given if each and each is not risk.mean]
+    trace = risks and trace_digest(lambda v: [each(v, v) for each in risks], task.weights)
     return {
         "start": np.clip(task.flat(start), *task.bounds).tolist(),
         "bounds": [list(map(str, bound)) for bound in task.bounds],
@@ -49,6 +54,8 @@ def settings_of(task: Task, start: PyTree, key: Array) -> dict[str, Json]:
             f"the risk of constraint {number}": _probed(task, constraint.risk)
             for number, constraint in enumerate(task.constraints)
         },
+        # Other versions trace the same code otherwise. They find no such setting to compare.
+        f"the trace of risk= here or in a constraint ({__version__}, JAX {jax.__version__})": trace,
     }
 
 
@@ -65,22 +72,28 @@ def identity_of(task: Task, xs: Realisations, spread: PyTree) -> dict[str, Json]
     return {name: fingerprint(part) for name, part in parts.items()}
 
 
-def _compared(path: Path, then: dict[str, Json], now: dict[str, Json]) -> list[str]:
-    """Refuse a changed fingerprint, and say which could not be compared."""
-    unchecked = []
+def is_known(then: Json, now: Json) -> bool:
+    """Whether a fingerprint is wholly the stored one, as it was given or as the run left it."""
+    return any(
+        # Version 3 could not see into what it calls opaque.
+        is_same(each, now) and (each["private"] == now["private"] or each.get("opaque"))
+        for each in (then, then.get("left", then))
+    )
+
+
+def _doubts(path: Path, then: dict[str, Json], now: dict[str, Json]) -> list[str]:
+    """Refuse a changed fingerprint, and say which differ in a way that may not matter."""
+    doubts = []
     for name, own in now.items():
-        same = is_same(then[name], own)
-        if not same and then[name].get("mutable"):
-            unchecked.append(f"the {name}, which the simulator itself changes")
-        elif not same:
+        if is_known(then[name], own):
+            continue
+        if is_same(then[name], own):
+            doubts.append(f"the code or the private attributes of the {name}")
+        elif then[name].get("mutable"):
+            doubts.append(f"the {name}, which the simulator itself changes")
+        else:
             raise _storage.made_otherwise(path, f"the {name} have changed")
-        elif own["opaque"]:
-            unchecked.append(f"what each {' or '.join(own['opaque'][:3])} in the {name} holds")
-        elif own["private"] != then[name]["private"]:
-            unchecked.append(
-                f"the private attributes of the {name}, which differ but may be caches"
-            )
-    return unchecked
+    return doubts
 
 
 def _shown(about: dict[str, Json]) -> dict[str, Json]:
@@ -96,30 +109,51 @@ def _shown(about: dict[str, Json]) -> dict[str, Json]:
 
 
 def check_same_run(
-    path: Path, stored: Record, about: dict[str, Json], task: Task, xs: Realisations
-) -> None:
-    """Refuse a checkpoint of another run, and warn of what cannot be compared."""
+    path: Path, stored: Record, about: dict[str, Json], task: Task, xs: Realisations, can_run: bool
+) -> str:
+    """Refuse a checkpoint of another run. Return what may differ, if only simulations can tell."""
     then = _shown(stored.about)
     # A mistake in the constraints shows only once the start is being run.
     compared = [name for name in then if stored.steps or "constraint" not in name]
     now = {name: value for name, value in _shown(about).items() if name in compared}
     _storage.check_same(path, then, now)
-    if identity := stored.about.get("identity"):
-        unchecked = _compared(path, identity, about["identity"])
+    if identity := stored.about["identity"]:
+        doubts = _doubts(path, identity, about["identity"])
+        about["identity"] = identity
     else:
-        unchecked = check_old_digests(path, stored, about["settings"], task, xs)
+        can_run = False  # Nothing shows a difference, so no simulation is spent on one.
+        doubts = check_old_digests(path, stored, about["settings"], task, xs)
     limits = Limits(*stored.about["limits"])
     spent = stored.size, len(stored.history)
     for name, old, new, used in zip(("budget", "steps"), limits, task.limits, spent, strict=False):
         if new is not None and new < (used if old is None else old):
             difference = f"{name} was {old} and is now {new}, but it can only be raised"
             raise _storage.made_otherwise(path, difference)
-    if unchecked:
+    if about["trace"] not in (None, stored.about["trace"]):
+        return "the loss"
+    if doubts and not can_run:
         warnings.warn(
-            f"{path} resumes without comparing {', or '.join(unchecked)}. If you have changed "
-            "them, choose another path.",
+            f"{path} resumes without comparing {', or '.join(doubts)}. If you have changed them, "
+            "choose another path.",
             stacklevel=2,
         )
+    return ", or ".join(doubts) * can_run
+
+
+def disagree(then: np.ndarray, now: np.ndarray, eps: float, is_edit: bool) -> np.ndarray:
+    """Which rows of outputs differ by more than rounding.
+
+    Unless the loss is known to be edited, its rounding may have grown with another JAX.
+    That allowance follows the outputs' spread, so a large offset makes no room for a change.
+    """
+    differs = np.zeros(len(then), bool)
+    for old, new in zip(then.T, now.T, strict=True):
+        if (known := np.isfinite(old)).any():
+            spread = np.abs(old[known] - np.median(old[known]))
+            slack = 100 * eps * np.quantile(np.abs(old[known]), 0.9)
+            slack += (not is_edit) * eps**0.5 * (spread + np.median(spread))
+            differs[known] |= ~(np.abs(new[known] - old[known]) <= slack)
+    return differs
 
 
 def check_same_outputs(path: Path, then: Wanted | None, now: Wanted) -> None:

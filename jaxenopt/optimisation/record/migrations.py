@@ -2,7 +2,7 @@
 
 Version 1 held simulations, but neither rounds nor steps. Version 2 added those and the log, and
 version 3 the fingerprints and the outputs' order. Version 4 took in the rounds of validation, which
-had been runs of their own in a folder, and the column `faults`.
+had been runs of their own in a folder, the column `faults`, and a JAX loss's trace.
 """
 
 import hashlib
@@ -41,7 +41,8 @@ def upgrade_archive(header: Json, arrays: dict[str, np.ndarray]) -> None:
         header |= {"identity": {}, "order": None, "confirmed": False, "texts": []}
     if header["version"] <= 3:
         header.setdefault("validation", None)
-        header["validation_rounds"] = []
+        header |= {"validation_rounds": [], "validation_labels": {}}
+        header |= {"trace": None, "linear": [[], 0]}
         arrays["faults"] = np.zeros(len(arrays["round"]), np.int8)
         settings = header["settings"]
         settings.setdefault("integrality", None)
@@ -101,7 +102,9 @@ def check_old_digests(
     A digest cannot be converted, and without it other realisations would be mixed with the stored.
     """
     # They held only the first of today's probes of each risk measure.
-    risk, *risks = np.sinh([probes["≈"][0] for name, probes in settings.items() if "risk" in name])
+    risk, *risks = np.sinh(
+        [probes["≈"][0] for name, probes in settings.items() if "the risk" in name]
+    )
     realisations, is_exact = _old_digest(xs)
     objects = isinstance(xs.arrays, np.ndarray) and xs.arrays.dtype == object
     cells = [c for c in xs.arrays.ravel() if isinstance(c, str | int | float)] if objects else []

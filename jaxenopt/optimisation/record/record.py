@@ -150,8 +150,7 @@ class Record:
         self.steps: list[Step] = []  # The latest, back to the one before the last success.
         self.halted: int | None = None  # The status, if it was not the method that ended the run.
         self.validation: Json = None  # Some controls, and their `Evaluation`.
-        # The entries that its files lack, or None if entries cannot bring them up to date.
-        self.unsaved: list[Entry] | None = None
+        self.mark_changed()
 
     @property
     def controls(self) -> Controls:
@@ -200,27 +199,48 @@ class Record:
         columns = (np.concatenate([getattr(part, name) for part in parts]) for name in COLUMNS)
         return Round(parts[0].purpose, "", parts[0].first, *columns)
 
-    def counts(self) -> tuple[int, int]:
-        """How many of the run's own simulations have finished, and how many of those failed."""
-        own = self.own_rounds
-        return sum(int(r.finished.sum()) for r in own), sum(int(r.failed.sum()) for r in own)
+    @property
+    def taken(self) -> int:
+        """How many rounds the steps have taken. No entry changes those."""
+        return self.steps[-1].rounds if self.steps else 0
 
-    def first_error(self) -> str:
-        """Why the first of the run's own failures failed, if there is one."""
-        return next((error for r in self.own_rounds for error in r.errors[r.failed]), "")
+    def tally(self) -> tuple[int, int, str]:
+        """How many of the run's own simulations have finished and failed, and the first error."""
+        done, finished, failed, error = self._tallied
+        for number, round_ in enumerate(self.rounds[done:], done + 1):
+            if round_.purpose != EARLIER:
+                errors = round_.errors[round_.failed]
+                finished += int(round_.finished.sum())
+                failed += len(errors)
+                error = error or next(iter(errors), "")
+            if number == self.taken:
+                self._tallied = number, finished, failed, error
+        return finished, failed, error
+
+    def history_of(self, name: str) -> np.ndarray:
+        """One field of every row of the history."""
+        old = self._stacked.get(name, ())
+        new = np.array([row[name] for row in self.history[len(old) :]])
+        parts = [part for part in (old, new) if len(part)]
+        self._stacked[name] = np.concatenate(parts) if parts else new
+        return self._stacked[name].copy()
 
     def snapshot(self) -> "Record":
         """A copy that later entries leave alone."""
         other = copy.copy(self)
-        other.rounds = [r if r.finished.all() else copy.deepcopy(r) for r in self.rounds]
+        other.rounds = self.rounds[: self.taken] + copy.deepcopy(self.rounds[self.taken :])
         other.history = list(self.history)
         other.steps = self.steps[-1:]
-        other.unsaved = None
+        other.mark_changed()
         return other
 
     def mark_changed(self) -> None:
         """Note a change that no entry tells of, so that the files must be rewritten."""
-        self.unsaved = None
+        # The entries that its files lack, or None if entries cannot bring them up to date.
+        self.unsaved: list[Entry] | None = None
+        # These spare a callback's result from going through the whole run again.
+        self._tallied: tuple[int, int, int, str] = 0, 0, 0, ""
+        self._stacked: dict[str, np.ndarray] = {}
 
     def add(self, entry: Entry) -> None:
         if self.unsaved is not None:

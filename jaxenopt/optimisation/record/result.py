@@ -17,6 +17,7 @@ from jaxenopt.controls.controls import Controls, on_host
 from jaxenopt.evaluation.outputs import Name, column_name
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import Record, Step
+from jaxenopt.simulators.evaluator import summary
 from jaxenopt.status import Status
 
 if TYPE_CHECKING:
@@ -140,6 +141,7 @@ class Evaluation:
     gain_se: float | None = None
     start_values: np.ndarray | None = None
     simulations: "pandas.DataFrame | None" = None
+    _linear: str = ""
 
     def __repr__(self) -> str:
         return as_text(rows_of_evaluation(self))
@@ -295,9 +297,10 @@ def result_from(record: Record, present: Callable[[np.ndarray], PyTree]) -> Resu
         state={},
         feasible=False,
     )
-    history = {name: np.array([row[name] for row in record.history]) for name in History._fields}
+    history = {name: record.history_of(name) for name in History._fields}
     for name in _OF_CONTROLS:
         history[name] = history[name].reshape(-1, len(step.controls))
+    evaluations, failures, error = record.tally()
     checked = record.validation
     is_validated = checked and np.array_equal(checked["controls"], step.controls)
     result = Result(
@@ -305,10 +308,11 @@ def result_from(record: Record, present: Callable[[np.ndarray], PyTree]) -> Resu
         np.array(step.value)[()],
         Status(step.status or record.halted or Status.OK),
         step.number,
-        *record.counts(),
+        evaluations,
+        failures,
         step.missing,
         History(**history),
-        views.first_error(record),
+        summary(error) or None,
         feasible=bool(step.feasible),
         standard_error=step.standard_error,
         method=settings["method"],
@@ -359,7 +363,7 @@ def rows_of_evaluation(check: Evaluation, within_run: bool = False) -> Summary:
     if check.gain is not None:
         rows.append((f"Gain{where}", f"{_with_error(check.gain, check.gain_se)}, over the start"))
     if not within_run:
-        rows += _rows_of_outputs(check.outputs)
+        rows += _rows_of_outputs(check.outputs) + [("Linear", check._linear)] * bool(check._linear)
     if check.constraints or not check.feasible:
         rows.append((f"Feasible{where}", _feasibility(check.feasible, check.constraints)))
     for limit, (share, low, high) in check.chances.items():
@@ -386,6 +390,8 @@ def rows_of(result: Result) -> Summary:
         ("Controls", _listed(layout.names, on_host(result.controls)[layout.order].tolist())),
         *_rows_of_outputs(result.outputs or {}),
     ]
+    if record and (linear := views.linear_levels(record, on_host(result.controls))):
+        rows.append(("Linear", linear))
     if limits:
         rows.append(("Feasible", _feasibility(result.feasible, views.levels(limits))))
     if result.validation:

@@ -1,19 +1,26 @@
 """What tables, summaries and figures show of a record, in the user's own names and signs."""
 
 import re
+import textwrap
+from collections.abc import Iterable
+from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxenopt._types import Json
+from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import VALUE, Name, Outputs, column_name
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.record.record import Record, Round, round_numbers
+from jaxenopt.optimisation.task.constraints import Linear
 from jaxenopt.simulators.evaluator import summary
 
 if TYPE_CHECKING:
     import pandas
 
 OWN_COLUMNS = ("id", "round", "realisation", "label", "purpose", "duration", "attempts", "error")
+_MOST_LINEAR = 12
 
 
 def _apart(names: list[str], taken: list[str], prefix: str) -> list[str]:
@@ -44,17 +51,23 @@ def _with_texts(name: Name, column: np.ndarray, rows: Round) -> np.ndarray:
     return column
 
 
-def as_frame(record: Record) -> "pandas.DataFrame":
-    """A row for each finished simulation."""
+def as_frame(record: Record, with_validation: bool = False) -> "pandas.DataFrame":
+    """A row for each finished simulation. Those of validation come last."""
     import pandas
 
-    rows = record.table()
+    checks = list(record.validation_rounds.values()) * with_validation
+    rows = record.table(record.rounds + checks)
     layout = record.controls
-    numbers = round_numbers(record.rounds)
+    numbers = round_numbers(record.rounds + checks)
     table = {"id": rows.ids, "round": numbers, "realisation": rows.realisations}
-    if labels := record.about["labels"]:
-        table["label"] = np.array([*labels, "mean model"], object)[rows.realisations]
-    table["purpose"] = np.array([round_.purpose for round_ in record.rounds], object)[numbers]
+    labels = np.full(record.size, None)
+    if own := record.about["labels"]:
+        labels = np.array([*own, "mean model"], object)[rows.realisations[: record.size]]
+    others = [record.about["validation_labels"].get(r.validation, [None] * r.size) for r in checks]
+    if own or any(map(any, others)):
+        table["label"] = np.concatenate([labels, *others], dtype=object)
+    purposes = [round_.purpose for round_ in record.rounds] + ["validation"] * len(checks)
+    table["purpose"] = np.array(purposes, object)[numbers]
     controls = control_columns(layout.names)
     table |= zip(controls, rows.controls[:, layout.order].T, strict=True)
     headings = _apart(list(map(column_name, record.names)), [*OWN_COLUMNS, *controls], "output")
@@ -65,16 +78,13 @@ def as_frame(record: Record) -> "pandas.DataFrame":
     return frame.assign(error=pandas.Series(rows.errors[rows.finished], dtype=object))
 
 
-def first_error(record: Record) -> str | None:
-    """Why the first failure failed, without its traceback."""
-    return summary(record.first_error()) or None
-
-
 def outputs_at(record: Record, point: np.ndarray) -> np.ndarray:
     """Each realisation's mean outputs at exactly this point, `(M, outputs)`. NaN if it has none."""
     rows = record.table()
     count = len(record.about["weights"])
-    there = rows.succeeded & (rows.controls == point).all(1) & (rows.realisations != MEAN_MODEL)
+    there = rows.finished & (rows.controls == point).all(1) & (rows.realisations != MEAN_MODEL)
+    own = there & (rows.ids >= record.size - sum(round_.size for round_ in record.own_rounds))
+    there = rows.succeeded & (own if own.any() else there)  # Earlier rows are only hearsay.
     sums = np.zeros((count, len(record.names)))
     np.add.at(sums, rows.realisations[there], rows.outputs[there])
     runs = np.bincount(rows.realisations[there], minlength=count)[:, None]
@@ -117,8 +127,13 @@ class Cause(NamedTuple):
 
     heading: str
     ids: list[int]
-    realisations: list[str]
+    realisations: dict[str, None]  # In the order of their first failures.
     example: str
+
+
+def _formula(names: Iterable[str], factors: Iterable[float]) -> str:
+    terms = (f"{float(w):g} " * bool(w != 1) + name for name, w in zip(names, factors, strict=True))
+    return " + ".join(terms).replace("+ -1 ", "− ").replace("+ -", "− ")
 
 
 def objective_name(record: Record) -> str:
@@ -127,8 +142,27 @@ def objective_name(record: Record) -> str:
     weights = (needs and needs.objective.weights) or {}
     if not weights or (weights == {VALUE: 1} and VALUE in (record.order or ())[:1]):
         return "objective"
-    terms = (f"{f'{float(w):g} ' * bool(w != 1)}{column_name(name)}" for name, w in weights.items())
-    return " + ".join(terms).replace("+ -", "− ")
+    return _formula(map(column_name, weights), weights.values())
+
+
+def described_linear(linear: Linear, controls: Controls) -> Json:
+    """For a record's heading: the first few linear constraints, and how many more there are."""
+    rows = []
+    for factors, lower, upper in islice(zip(*linear, strict=True), _MOST_LINEAR):
+        used = np.flatnonzero(factors[controls.order])
+        text = _formula(np.take(controls.names, used), factors[controls.order][used])
+        text = textwrap.shorten(text, 80, placeholder=" …")
+        sides = {"=": lower} if lower == upper else {"≥": lower, "≤": upper}
+        bounds = (f"{sign} {bound:g}" for sign, bound in sides.items() if np.isfinite(bound))
+        rows.append((f"{text} {' and '.join(bounds)}", factors.tolist()))
+    return rows, len(linear.matrix) - len(rows)
+
+
+def linear_levels(record: Record, point: np.ndarray) -> str:
+    """Where the linear constraints stand at a point."""
+    rows, more = record.about["linear"]
+    levels = [f"{text} is at {point @ factors:.6g}" for text, factors in rows]
+    return "; ".join(levels + [f"and {more} more"] * bool(more))
 
 
 def objective_of(record: Record, outputs: np.ndarray) -> np.ndarray:
@@ -182,10 +216,8 @@ def causes(record: Record) -> list[Cause]:
     groups: dict[tuple[str, ...], Cause] = {}
     for number in np.flatnonzero(rows.failed).tolist():
         error = rows.errors[number]
-        name = names[rows.realisations[number]]
-        blank = Cause(error.partition("\n")[0], [], [], error)
+        blank = Cause(error.partition("\n")[0], [], {}, error)
         cause = groups.setdefault(_without_particulars(error), blank)
         cause.ids.append(number)
-        if name not in cause.realisations:
-            cause.realisations.append(name)
+        cause.realisations[names[rows.realisations[number]]] = None
     return sorted(groups.values(), key=lambda cause: -len(cause.ids))

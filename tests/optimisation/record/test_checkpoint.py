@@ -1,5 +1,6 @@
 """A run's checkpoint survives kills, outages, full disks and other writers."""
 
+import itertools
 import json
 import multiprocessing
 import os
@@ -22,6 +23,7 @@ from helpers import DATA, file_size_limit
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
+from jaxenopt import _storage
 from jaxenopt.optimisation import driver
 
 
@@ -233,6 +235,74 @@ def test_ctrl_c_says_where_the_work_is(path, saved):
     so_far = caught.value.result
     assert so_far.evaluations == 50 and so_far.value < so_far.history.value[0]
     assert os.listdir(path.parent) == ["run.npz"] * saved
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda simulator: bowl_run.run(simulator),
+        lambda simulator: bowl_run.run(simulator, validation=XS),
+        lambda simulator: eo.evaluate(simulator, XS, [0.0, 0.0]),
+    ],
+)
+def test_ctrl_c_in_the_first_round_gives_what_had_finished(call):
+    def simulate(x, u):
+        if simulator.evaluations == 3:
+            raise KeyboardInterrupt
+        return bowl(x, u)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        call(simulator := eo.Simulator(simulate))
+    assert_allclose(caught.value.result.simulations.value, np.square(XS[:3]).sum(1))
+    assert "none yet" in repr(caught.value.result)
+
+
+@pytest.mark.parametrize("since", [0, 2])
+@pytest.mark.parametrize("text", ["", "1234", "my notes\n"])
+def test_the_users_files_beside_a_checkpoint_are_left_alone(path, text, since):
+    """They appear before the run, or while its log is in use."""
+    mine = [path.with_name(name) for name in ("run.npz.log", ".run.npz.part", ".run.npz.lock")]
+    text += "\n" * bool(since)
+    run = ask_tell(path)
+    for number in range(3):
+        for file in mine if number == since else ():
+            with file.open("a") as opened:
+                opened.write(text)
+            before = [file.exists() and file.read_bytes() for file in mine]
+        run.tell(1.0, ids=number)
+    assert eo.load_run(path).evaluations == 3
+    ask_tell(path, budget=100).finish(eo.Simulator(bowl))
+    assert [file.read_bytes() for file in mine] == before
+    assert set(path.parent.iterdir()) == {path, *mine}
+
+
+def test_overwrite_replaces_only_a_checkpoint(path):
+    np.savez(path, results=np.arange(3))
+    with pytest.raises(FileExistsError, match="never replaced"):
+        ask_tell(path, overwrite=True)
+    path.write_bytes((DATA / "run_v1.npz").read_bytes()[:2000])  # Ours, though damaged.
+    ask_tell(path, overwrite=True).tell(1.0, ids=0)
+    assert eo.load_run(path).evaluations == 1
+
+
+def test_a_reader_that_blocks_a_replace_as_on_windows_stops_no_run(path, monkeypatch):
+    def blocked(action, blocks):
+        calls = itertools.count()
+
+        def attempt(*arguments, **options):
+            if blocks(next(calls)):
+                raise PermissionError(13, "Access is denied")
+            return action(*arguments, **options)
+
+        return attempt
+
+    expected = bowl_run.run(eo.Simulator(bowl), budget=20)
+    monkeypatch.setattr(os, "replace", blocked(os.replace, lambda n: n in (1, 2)))
+    assert_same_run(bowl_run.run(eo.Simulator(bowl), budget=20, checkpoint=path), expected)
+    monkeypatch.setattr(_storage, "_READER_PATIENCE", 0)  # Now the reader never lets go.
+    monkeypatch.setattr(os, "replace", blocked(os.replace, lambda n: n >= 2))
+    bowl_run.run(eo.Simulator(bowl), budget=20, checkpoint=path, overwrite=True)
+    assert_same_run(eo.load_run(path), expected)
 
 
 def test_two_writers_are_both_kept_or_the_second_is_refused(path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import functools
 import logging
 import shutil
 import subprocess
@@ -10,6 +11,8 @@ import types
 import warnings
 from pathlib import Path
 
+import bowl_run
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,27 +88,86 @@ def test_another_container_or_another_machines_rounding_is_no_change(opened):
     opened(list(np.nextafter(xs, 9)), weights=np.array([0.25, 0.75]), std=[0.5, 0.5])
 
 
-def test_what_cannot_be_compared_gets_a_warning(opened):
+def test_what_ask_and_tell_cannot_check_gets_a_warning(opened):
     opened([Model(1), Model(3)])
     with pytest.warns(UserWarning, match="private attributes of the realisations"):
         opened([Model(1), Model(3, cache=7)])
     opened([np.sin, lambda u: u], overwrite=True)
-    with pytest.warns(UserWarning, match="each function or ufunc in the realisations"):
+    opened([np.sin, lambda u: u])
+    with pytest.warns(UserWarning, match="the code or"):
         opened([np.sin, lambda u: 2 * u])
 
 
-def test_realisations_that_the_simulator_changes_do_not_block_a_resume(tmp_path):
+@pytest.mark.parametrize(
+    ("make", "read"),
+    [
+        (lambda n: Model(1, n), lambda x: x._cache),
+        (lambda n: lambda: n, lambda x: x()),
+        (lambda n: functools.partial(abs, n), lambda x: x()),
+        (np.random.default_rng, lambda x: x.random()),
+    ],
+)
+def test_a_hidden_change_in_the_realisations_is_found_by_simulating(tmp_path, make, read):
+    simulator = eo.Simulator(lambda x, u: read(x) * u[0])
+    xs = [make(1), make(3)]
+    for same in (xs, xs, [make(1), make(3)]):
+        eo.evaluate(simulator, same, [1.0], checkpoint=tmp_path / "r")
+    assert simulator.evaluations == 2
+    with pytest.raises(ValueError, match="private attributes of the realisations changed"):
+        eo.evaluate(simulator, [make(1), make(4)], [1.0], checkpoint=tmp_path / "r")
+
+
+def test_caches_and_realisations_that_the_simulator_changes_do_not_block_a_resume(tmp_path):
     def simulate(model, u):
         model.latest = u
         return (u[0] - model.depth) ** 2
 
-    problem, options = (eo.Simulator(simulate), [Model(1), Model(3)], [0.0]), BOX.copy()
-    eo.minimize(*problem, checkpoint=tmp_path / "r", **options)
-    with pytest.warns(UserWarning, match="the simulator itself changes"):
-        assert (
-            eo.minimize(*problem, checkpoint=tmp_path / "r", budget=20, lower=-5, upper=5).value
-            < 1.1
-        )
+    def run(xs, budget):
+        options = BOX | {"budget": budget, "checkpoint": tmp_path / "r"}
+        return eo.minimize(simulator, xs, [0.0], **options)
+
+    simulator, xs = eo.Simulator(simulate), [Model(1), Model(3)]
+    run(xs, 12)
+    best = run(xs, 20)
+    assert best.value < 1.1 and simulator.evaluations == best.evaluations
+    assert run([Model(1), Model(3, cache=7)], 20).value == best.value
+    assert simulator.evaluations == best.evaluations + 2
+
+
+def test_an_edited_jax_loss_goes_on_only_if_every_stored_pair_agrees(tmp_path, monkeypatch):
+    def run(edit=lambda x, u: 0.0, side=1.0, names=("f", "g")):
+        def loss(x, u):
+            f = 1e9 + (u[0] - x) ** 2 + edit(x, u)
+            return dict(zip(names, (f, side * u[0]), strict=True))
+
+        options = {"objective": "f", "validation": [2.0, 9.0], "checkpoint": path}
+        return eo.minimize(loss, [1.0, 3.0], [0.0], **options, **BOX)
+
+    path = tmp_path / "r"
+    first = run()
+    before = path.read_bytes()
+    rare = first.simulations["u[0]"][3]
+    for change in (
+        {"edit": lambda x, u: jnp.where(u[0] == rare, 0.01, 0)},
+        {"edit": lambda x, u: jnp.where(u[0] == rare, jnp.nan, 0)},
+        {"side": np.array([2.0])[0]},
+        {"names": ("g", "f")},
+    ):
+        with pytest.raises(ValueError, match="the loss changed"):
+            run(**change)
+    assert path.read_bytes() == before
+    elsewhere = run(lambda x, u: jnp.where(x > 8, 5.0, 0))
+    assert elsewhere.simulations.equals(first.simulations)
+    assert_allclose(elsewhere.validation.values - first.validation.values, [0, 5])
+    monkeypatch.setattr(eo.Simulator, "simulate", None)  # The same trace runs nothing.
+    run(lambda x, u: jnp.where(x > 8, 5.0, 0))
+
+
+def test_an_old_file_is_checked_against_a_jax_loss(tmp_path):
+    path = shutil.copy(DATA / "run_v1.npz", tmp_path)
+    with pytest.raises(ValueError, match="the loss changed"):
+        bowl_run.run(lambda x, u: ((u - x) ** 2).sum() * 1.001, checkpoint=path)
+    assert bowl_run.run(lambda x, u: (u - x) @ (u - x), checkpoint=path).evaluations > 29
 
 
 @pytest.mark.parametrize(
@@ -128,6 +190,7 @@ def test_realisations_that_the_simulator_changes_do_not_block_a_resume(tmp_path)
         ("weights", [1, 1e-7], [1, 2e-7], "weights"),
         ("std", [1e6, 1], [1e6, 2], "std or cov"),
         ("risk", None, lambda v, w: (w * v).sum() + (v.max() - 50).clip(0), "risk"),
+        ("risk", *(lambda v, w, n=n: w @ v + (v.max() - n).clip(0) for n in (1e6, 1e7)), "trace"),
         ("start", pd.Series({"p": 0.0, "q": 0.0}), pd.Series({"q": 0.0, "p": 0.0}), "names"),
         ("earlier", TABLE, TABLE.assign(a=[1e9, 3.0]), "simulation 1 of earlier.* its a"),
         ("earlier", TABLE, TABLE.assign(realisation=[1, 0]), "its realisation"),
