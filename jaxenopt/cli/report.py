@@ -64,7 +64,7 @@ def _some(items: list[int] | list[str]) -> str:
 def _cause(cause: views.Cause) -> str:
     return (
         f"<h3>{len(cause.ids)} × {escape(cause.heading[:300])}</h3>"
-        f"<p>Realisations: {_some(cause.realisations)}<br>Simulations: {_some(cause.ids)}</p>"
+        f"<p>Realisations: {_some(list(cause.realisations))}<br>Simulations: {_some(cause.ids)}</p>"
         f"<details open><summary>The whole error of simulation {cause.ids[0]}</summary>"
         f"<pre>{escape(printable(cause.example))}</pre></details>"
     )
@@ -112,7 +112,7 @@ def page(result: Result, title: str) -> str:
 
 _TABLE_NAME = "simulations.csv"
 _MOST_CAUSES = 3
-_COSTS = "duration", "attempts"
+_MAY_CHANGE = "id", "round", "duration", "attempts"  # Validation comes last, so its ids move on.
 # How the files that an earlier report wrote begin.
 _MARKS = {".csv": b"id,round,realisation,", ".html": b'<meta name="generator" content="jaxenopt">'}
 
@@ -129,52 +129,56 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     parser.set_defaults(run=_run)
     parser.add_argument("checkpoint", type=Path, metavar="FILE", help="the run's checkpoint")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: the folder of FILE")
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace files of these names, whoever wrote them"
-    )
+    parser.add_argument("--overwrite", action="store_true", help="replace another run's report")
 
 
-def _successes(table: bytes) -> set[frozenset[tuple[str, str]]]:
-    """What each simulation that succeeded was given and gave."""
+def _facts(table: bytes) -> set[object]:
+    """The headings, and what each simulation that succeeded was given and gave."""
     headings, *rows = _storage.csv_rows(table.decode(errors="replace"))
     cells = (dict(zip(headings, row, strict=False)) for row in rows)
-    return {
-        frozenset(item for item in row.items() if item[1] and item[0] not in _COSTS)
+    return set(headings) | {
+        frozenset(item for item in row.items() if item[1] and item[0] not in _MAY_CHANGE)
         for row in cells
         if not row.get("error")
     }
 
 
-def _first_free(usual: Path, others: Iterable[str], is_ours: Callable[[bytes], bool]) -> Path:
-    """The first of these names that is unused, or holds an earlier report of this run."""
-    for path in chain([usual], map(usual.with_name, others)):
-        if not path.exists():
-            break
-        content = path.read_bytes()
-        if _MARKS[path.suffix] in content[:200]:
-            if is_ours(content):
-                break
-        elif path == usual:
-            raise FileExistsError(f"{usual} is not from a report. Pass --out or --overwrite.")
-    return path
+def _is_marked(path: Path) -> bool:
+    return _MARKS[path.suffix] in _storage.beginning(path)[:200]
+
+
+def _first_free(usual: Path, others: Iterable[str], may_go: Callable[[bytes], bool]) -> Path:
+    """The first of these names that is unused, or holds a report's file that may be replaced."""
+    if usual.exists() and not _is_marked(usual):
+        raise FileExistsError(
+            f"{usual} is not from a report, so not even --overwrite replaces it. Move it away, or "
+            "pass --out."
+        )
+    paths = chain([usual], map(usual.with_name, others))
+    return next(p for p in paths if not p.exists() or (_is_marked(p) and may_go(p.read_bytes())))
 
 
 def _run(options: argparse.Namespace) -> None:
     result = load_run(options.checkpoint)
     record = record_of(result)
-    frame = result.simulations.astype(object)  # type: ignore[union-attr]
+    frame = views.as_frame(record, with_validation=True).astype(object)
     cells = frame.where(frame.notna(), None).itertuples(index=False)
     content = _storage.csv_bytes([list(frame), *cells])
     folder = options.out or options.checkpoint.parent
     stem = options.checkpoint.stem
-    table = folder / _TABLE_NAME
-    html = folder / f"{stem}.html"
-    if not options.overwrite:  # No other run's simulations may be lost.
-        stems = chain([stem], (f"{stem}.{number}" for number in count(2)))
-        tables = (f"{name}.{_TABLE_NAME}" for name in stems)
-        table = _first_free(table, tables, lambda old: _successes(old) <= _successes(content))
-        pages = (f"{stem}.{number}.html" for number in count(2))
-        html = _first_free(html, pages, lambda old: record.about["run"].encode() in old)
+    stems = chain([stem], (f"{stem}.{number}" for number in count(2)))
+    # A table with no page beside it is the user's own export. Nor may another run's be lost.
+    has_report = any(map(_is_marked, folder.glob("*.html")))
+    table = _first_free(
+        folder / _TABLE_NAME,
+        (f"{name}.{_TABLE_NAME}" for name in stems),
+        lambda old: has_report and (options.overwrite or _facts(old) <= _facts(content)),
+    )
+    html = _first_free(
+        folder / f"{stem}.html",
+        (f"{stem}.{number}.html" for number in count(2)),
+        lambda old: options.overwrite or record.about["run"].encode() in old,
+    )
     _storage.prepare_folder(folder)
     rows = [row for row in rows_of(result) if row[0] != "First error"]
     causes = views.causes(record)[:_MOST_CAUSES]

@@ -16,6 +16,7 @@ from helpers import DATA
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
+from jaxenopt.cli import report
 from jaxenopt.cli.main import main
 
 MARKUP = "<img src=x onerror=\"document.title='owned'\">"
@@ -117,8 +118,37 @@ def test_a_report_replaces_only_a_reports_files(run, tmp_path, capsys):
     command = ["report", str(run[0]), "--out", str(tmp_path)]
     (tmp_path / "simulations.csv").write_text("precious")
     assert main(command) == 2 and "--overwrite" in capsys.readouterr().err
+    assert main([*command, "--overwrite"]) == 2
     assert (tmp_path / "simulations.csv").read_text() == "precious"
-    assert main([*command, "--overwrite"]) == main(command) == 0
+
+
+def test_a_table_has_the_validation_and_leaves_the_users_own_export(tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "page", lambda result, _: report._HEAD + str(result._record.about))
+    path, others = tmp_path / "run.npz", pd.Series({"wet": 5.0, "dry": 7.0})
+    problem, export = (eo.Simulator(lambda x, u: x + u[0]), [1.0], [0.0]), tmp_path / "own"
+    export.mkdir()
+    for budget in (4, 8):
+        best = eo.minimize(*problem, budget=budget, validation=others, checkpoint=path)
+        assert main(["report", str(path)]) == 0
+    table = pd.read_csv(tmp_path / "simulations.csv")
+    assert list(table.id) == list(range(len(table))) and len(list(tmp_path.glob("*.csv"))) == 1
+    rows = table[table.purpose == "validation"]
+    assert len(table) - len(rows) == best.evaluations and list(rows.label[-2:]) == ["wet", "dry"]
+    assert_allclose(rows.value, others[rows.label].to_numpy() + rows["u[0]"])
+    best.simulations.to_csv(export / "simulations.csv", index=False)
+    before = (export / "simulations.csv").read_bytes()
+    assert main(["report", str(path), "--out", str(export), "--overwrite"]) == 0
+    assert (export / "simulations.csv").read_bytes() == before
+
+
+def test_the_summary_lists_linear_constraints(tmp_path):
+    limits = [eo.LinearConstraint({"west": 1, "east": -2}, -1, 4)]
+    limits += [eo.LinearConstraint({"east": 1}, 1, 1)] * 13
+    call = eo.Simulator(lambda u: 0.0), None, {"west": 3.0, "east": 1.0}
+    check = eo.evaluate(*call, constraints=limits, checkpoint=tmp_path / "run.npz")
+    for summary in (check, eo.load_run(tmp_path / "run.npz")):
+        text = " ".join(repr(summary).split())
+        assert "west − 2 east ≥ -1 and ≤ 4 is at 1; east = 1 is at 1" in text and "2 more" in text
 
 
 def test_a_result_reads_well_in_a_terminal_and_in_a_notebook(run):
