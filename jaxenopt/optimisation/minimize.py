@@ -100,7 +100,7 @@ def evaluate(
         loss: JAX code or a `Simulator`.
         xs: The realisations.
         controls: The point, in the form of a start.
-        objective: Which output is the objective.
+        objective: Which output gives the `value`. With constraints, it is by default the first.
         weights: One for each realisation.
         risk: In place of the mean.
         constraints: Those that `feasible` is to judge.
@@ -117,6 +117,8 @@ def evaluate(
         >>> print(check.value, check.standard_error, check.values)
         4.0 2.0 [2. 6.]
     """
+    if objective is None and constraints:  # Checking limits needs no choice of what to optimise.
+        objective = 0
     score = {"objective": objective, "weights": weights, "risk": risk, "constraints": constraints}
     if is_tracing(xs, controls, score):
         raise TypeError("evaluate does not work under jit, vmap or grad. There, vmap the loss.")
