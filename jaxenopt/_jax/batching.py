@@ -24,6 +24,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, mapped_aval, unmapp
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxenopt._checks import has_64_bits, is_traced
 from jaxenopt._jax.jaxprs import all_equations, as_function, rewritten, with_inputs
 from jaxenopt._jax.programs import Frozen, evaluated, trace
 from jaxenopt._jax.sharding import replicated, types_of, varying, varying_axes
@@ -261,7 +262,9 @@ def _lowered(
         devices = getattr(context.module_context.axis_context, "num_devices", 1)
         target = Target(cpu and not AS_ON_A_GPU, devices)
         expand = functools.partial(batch.route.expand, batch, target)
-    return mlir.lower_fun(expand)(context, *operands)
+    # It may have been traced with 64 bits, inside a program that is compiled without them.
+    with jax.enable_x64(has_64_bits() or any(a.dtype == np.float64 for a in context.avals_in)):
+        return mlir.lower_fun(expand)(context, *operands)
 
 
 def _over_sharded_level(batch: Batch, *arguments: Array) -> Sequence[Array]:
@@ -365,11 +368,20 @@ def one_matrix_at_a_time(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """
 
     def guarded(*arguments: object, **options: object) -> Tree:
+        found: list[PyTree] = []
+
+        def traced_leaves() -> list[Array]:  # The others, such as counts, stay what they are.
+            leaves, structure = jax.tree.flatten(function(*arguments, **options))
+            found.extend([structure, [None if is_traced(leaf) else leaf for leaf in leaves]])
+            return list(filter(is_traced, leaves))
+
         try:
-            program, results, constants = trace(lambda: function(*arguments, **options))
+            program, results, constants = trace(traced_leaves)
         except (TypeError, IndexError):  # It may branch on values that only jit hides.
             return function(*arguments, **options)
         looped = rewritten(program, functools.partial(_looped, program))
-        return evaluated(looped, results, constants)
+        arrays = iter(evaluated(looped, results, constants))
+        structure, leaves = found
+        return structure.unflatten(next(arrays) if leaf is None else leaf for leaf in leaves)
 
     return guarded if CAN_HANG else function

@@ -42,6 +42,8 @@ class Pairs:
     )
     active: Array | None = None
     indices: Array | np.ndarray | None = field(default=None, kw_only=True)
+    # In a list, with 64 bits on: a black box's values stay float64, whatever the controls are.
+    wide: bool = field(default=False, kw_only=True, metadata={"static": True})
 
 
 Blocks = tuple[Pairs, ...]

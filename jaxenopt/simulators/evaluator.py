@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxenopt._checks import is_key, is_traced, on_device
 from jaxenopt._types import PyTree, Unflatten
@@ -26,8 +27,9 @@ from jaxenopt.evaluation.evaluator import (
     mean_model,
     one_like,
 )
-from jaxenopt.evaluation.outputs import VALUE, Needs, Outputs, column_name, every_output
+from jaxenopt.evaluation.outputs import VALUE, Name, Needs, Outputs, column_name, every_output
 from jaxenopt.evaluation.pairs import MEAN_MODEL, Pairs
+from jaxenopt.status import EvaluationError
 
 
 def _is_sequence(xs: PyTree) -> bool:
@@ -239,6 +241,7 @@ class SimulatorEvaluator(Evaluator):
         self.xs = np.zeros(1, np.float32) if xs.absent else xs.numbers
         self.scalar = objectives is None
         self.labels = xs.labels
+        self.first_names: list[tuple[Name, ...]] = []  # Those that share it order outputs alike.
 
     def mean_model(self) -> PyTree:
         return self.realisations.mean_model()
@@ -277,13 +280,14 @@ class SimulatorEvaluator(Evaluator):
         xs = realisations.mean_model() if pairs.meet == "mean" else realisations.arrays
         active = True if pairs.active is None else pairs.active
         count = pairs.controls.shape[1]
+        dtype = np.float64 if pairs.wide else pairs.controls.dtype
         if is_traced(pairs, xs):
-            return self._call_back(realisations, pairs, jnp.broadcast_to(active, count), xs)
+            return self._call_back(realisations, pairs, jnp.broadcast_to(active, count), xs, dtype)
         points = np.asarray(pairs.controls).T
         values = self._run(
             realisations, np.asarray(pairs.indices), points, np.broadcast_to(active, count)
         )
-        return on_device(values.astype(points.dtype))
+        return on_device(values.astype(dtype))
 
     def _run(
         self, xs: Realisations, indices: np.ndarray, points: np.ndarray, active: np.ndarray
@@ -293,6 +297,8 @@ class SimulatorEvaluator(Evaluator):
         batch = Batch(xs, indices[needed], points[needed], self._unflatten, needs=self.needs)
         self._simulate(batch, ended.append)
         found = []
+        if lost := next((each.errors[0] for each in ended if each.lost), None):
+            raise EvaluationError(f"The executor failed, and not the simulator: {lost}")
         for rows, outputs, errors, *_ in ended:
             if self.first_error is None and any(errors):
                 self.first_error = summary(next(filter(None, errors)))
@@ -315,7 +321,8 @@ class SimulatorEvaluator(Evaluator):
         if self._objectives is None:
             self._objectives = count
             self.scalar = outputs.names == (VALUE,)
-        self.names = self.names or outputs.names
+        self.first_names[:] = self.first_names or [outputs.names]
+        self.names = self.names or self.first_names[0]
         if count != self._objectives or (count > 1 and set(outputs.names) != set(self.names)):
             raise ValueError(
                 f"The simulator returned {count} objectives, where {self._objectives} were "
@@ -325,7 +332,7 @@ class SimulatorEvaluator(Evaluator):
         return outputs.columns(self.names) if count > 1 else outputs.values
 
     def _call_back(
-        self, realisations: Realisations, pairs: Pairs, active: Array, xs: PyTree
+        self, realisations: Realisations, pairs: Pairs, active: Array, xs: PyTree, dtype: DTypeLike
     ) -> Array:
         self._objectives = 1 if self.select else self._objectives or 1
         points = pairs.controls.T
@@ -336,7 +343,6 @@ class SimulatorEvaluator(Evaluator):
             met = jax.tree.map(lambda x: jnp.asarray(x)[pairs.indices], xs)
         operands = jnp.asarray(pairs.indices, jnp.int32), points, active, met
         dtypes = jax.tree.map(lambda array: array.dtype, operands)
-        dtype = points.dtype
         result = jax.eval_shape(_as_words, jnp.zeros((len(points), self._objectives), dtype))
 
         def on_host(words: PyTree) -> np.ndarray:
