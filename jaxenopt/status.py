@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
         OK: The estimate is sound, or the run can go on.
         SOME_FAILED: Failed evaluations were left out of the estimate.
         RANK_DEFICIENT: The members span fewer directions than their number allows.
-        NO_SPREAD: The perturbations are zero, or lost in rounding.
+        NO_SPREAD: The perturbations are zero, or rounding swallows them or their effect.
         FAILED: Too few evaluations succeeded to give any answer.
         INVALID_INPUT: A traced argument was negative, out of bounds or not finite.
         BUDGET_SPENT: The budget cannot pay for another step.

@@ -1,9 +1,11 @@
 """Checks the arguments of a direct call, and lays them out as plain arrays."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
@@ -11,11 +13,11 @@ from jax.typing import DTypeLike
 from jaxenopt._checks import finite_array, is_traced, one_of, real_array
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.controls.controls import Controls
-from jaxenopt.controls.labels import aligned, labels_along, labels_of
+from jaxenopt.controls.labels import Labels, aligned, labels_along, labels_of
 from jaxenopt.controls.trees import is_tree, library
 from jaxenopt.estimators.definition import Definition
-from jaxenopt.evaluation.evaluator import in_one_order, of_vectors, with_names
-from jaxenopt.sampling.gaussian import Gaussian, in_order
+from jaxenopt.evaluation.evaluator import BlackBox, in_one_order, of_vectors, with_names
+from jaxenopt.sampling.gaussian import Gaussian, for_controls, in_order
 
 Options = Mapping[str, PyTree]
 
@@ -29,17 +31,44 @@ class FlatCall(NamedTuple):
     structure: Controls | None  # None if the points were vectors already.
 
 
+def _pairing(rows: Labels, members: Labels) -> list[int] | None:
+    """The order in which member n has the label of realisation n mod M, if they are labelled so.
+
+    Members may have names of their own, which say nothing of the pairing.
+    """
+    places = defaultdict(list)
+    for place, label in enumerate(members):
+        places[label].append(place)
+    turns = len(members) // len(rows)
+    if len(places) == len(rows) and all(len(places.get(row, ())) == turns for row in rows):
+        return [places[row][turn] for turn in range(turns) for row in rows]
+    if rows * turns != members and any(isinstance(row, str) and row in places for row in rows):
+        raise ValueError(
+            f"us is labelled {list(members)!r:.120}, which only partly matches the realisations, "
+            f"{list(rows)!r:.120}. Give each as many members, or pass an array to go by position."
+        )
+    return None
+
+
 def flat_call(loss: Loss, xs: PyTree, us: PyTree, options: Options, grouped: bool) -> FlatCall:
     """An estimator's call with plain arrays in place of pytrees and pandas objects."""
+    if not (callable(loss) or isinstance(loss, BlackBox)) or isinstance(loss, Definition):
+        raise TypeError(
+            f"The loss must be a function, not {loss!r:.60}. The order is estimator(loss, xs, us), "
+            "or eo.estimate(estimator, loss, xs, us)."
+        )
+    if isinstance(xs, Gaussian) or isinstance(us, Gaussian):
+        raise TypeError("xs and us are ensembles, not distributions. Draw with .sample(key, N).")
     flat = dict(options)
     _, rows = in_one_order(xs)
     us, members = in_one_order(us)
-    # Members may have names of their own, which say nothing of the pairing.
-    if rows and members and len(rows) == len(members) and set(rows) == set(members):
-        us = jax.tree.map(lambda part: aligned("us", part, rows), us)
-    for name in ("baseline", "features"):
-        if labels_of(flat.get(name)):
-            flat[name] = np.asarray(aligned(name, flat[name], rows))
+    if rows and members and (order := _pairing(rows, members)):
+        us = jax.tree.map(lambda part: part.take(order) if labels_of(part) else part, us)
+    for name in ("baseline", "features", "mask"):
+        if own := labels_along(flat.get(name)):
+            wanted = rows or (members if members and set(members) == set(own) else None)
+            flat[name] = aligned(name, flat[name], wanted)
+            flat[name] = flat[name] if name == "baseline" else np.asarray(flat[name])
     mean = flat.get("mean")
     cov = flat.get("cov")
     leading = 2 if grouped else 1
@@ -48,13 +77,15 @@ def flat_call(loss: Loss, xs: PyTree, us: PyTree, options: Options, grouped: boo
         if mean is not None:
             flat["mean"] = structure.broadcast("mean", mean)
         if isinstance(cov, Gaussian):
-            if is_tree(cov.mean, 1):
-                structure.vectors("cov's mean", cov.mean)  # Refuses that of other controls.
-            flat["cov"] = in_order(cov, cov.labels and tuple(structure.paths))
+            flat["cov"] = for_controls(cov, structure)
         elif cov is not None:
             flat["cov"] = structure.covariance(cov)
         return FlatCall(of_vectors(loss, structure), structure.vectors("us", us), flat, structure)
     columns = labels_along(us, -1)
+    if columns:  # A dict of numbers is labelled too.
+        import pandas
+
+        mean, cov = (pandas.Series(a) if isinstance(a, Mapping) else a for a in (mean, cov))
     labels = columns or labels_along(mean)
     if mean is not None:
         flat["mean"] = aligned("mean", mean, labels)
@@ -94,8 +125,17 @@ def control_columns(
     used = _checked_mask(mask, us.shape)
     xp = library(us, used)
     # Padding may be anything, even NaN, so a real point of its group stands in for it.
-    first = us[xp.arange(len(us)), xp.argmax(used, 1)]
+    first = xp.asarray(us)[xp.arange(len(us)), xp.argmax(used, 1)]
     return _in_columns(xp.where(used[..., None], us, first[:, None])), used.T
+
+
+def coarse_origin(members: Numbers, controls: Array) -> Array | None:
+    """The size at which the controls would round as members of 16 bits have, if they are such."""
+    dtype = getattr(members, "dtype", None)
+    if dtype not in (jnp.float16, jnp.bfloat16):
+        return None
+    ratio = float(jnp.finfo(dtype).eps) / float(jnp.finfo(controls.dtype).eps)
+    return ratio * abs(controls).reshape(len(controls), -1).max(1)
 
 
 def _in_columns(us: Array) -> Array:
@@ -132,6 +172,7 @@ def checked_baseline(given: Numbers, realisations: int, dtype: DTypeLike) -> Arr
             f"baseline is ℓ(X, μ), so it must have shape ({realisations},) or "
             f"({realisations}, objectives), but has shape {baseline.shape}."
         )
+    dtype = jax.dtypes.canonicalize_dtype(dtype) if is_traced(baseline) else dtype
     return baseline.astype(dtype).reshape(realisations, -1).T
 
 

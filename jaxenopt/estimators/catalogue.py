@@ -24,7 +24,14 @@ from jaxenopt.estimators import kernel, members
 from jaxenopt.estimators.arguments import Options, flat_call
 from jaxenopt.estimators.definition import Ensemble
 from jaxenopt.estimators.estimator import Estimate, Estimator, no_answer
-from jaxenopt.evaluation.evaluator import BlackBox, columns_of, in_one_order, with_names
+from jaxenopt.evaluation.evaluator import (
+    BlackBox,
+    called,
+    columns_of,
+    in_one_order,
+    returned_array,
+    with_names,
+)
 from jaxenopt.status import Status, first_status, readable
 
 _MARK = "jaxenopt evaluation"
@@ -62,7 +69,14 @@ class PlainFunction:
         """Call it with those of the offered options that it takes."""
         options = {name: value for name, value in offered.items() if self.takes(name)}
         us = jnp.asarray(us)
-        gradient = jnp.asarray(one_matrix_at_a_time(self.function)(loss, xs, us, **options))
+        # The function's products get every digit on a GPU, and the loss's stay as they were.
+        if not isinstance(loss, BlackBox):
+            precision = jax.config.values["jax_default_matmul_precision"] or "default"
+            loss = functools.partial(_at_precision, precision, loss)
+        guarded = one_matrix_at_a_time(called)
+        with jax.default_matmul_precision("highest"):
+            gradient = guarded("estimator(loss, xs, us)", self.function, loss, xs, us, **options)
+        gradient = returned_array(f"The estimator {self.name}", gradient)
         d = us.shape[-1]
         if gradient.ndim not in (1, 2) or gradient.shape[-1] != d:
             raise ValueError(
@@ -75,6 +89,11 @@ class PlainFunction:
         """The `(objectives, d)` gradient, from what a study or a run has for any estimator."""
         offered = {"reg": e.reg, "mean": e.mean, "x_mean": x_mean, "key": e.given_key}
         return jnp.atleast_2d(self(loss, e.xs, e.controls.T, **offered | more))
+
+
+def _at_precision(precision: str, loss: Loss, *pair: PyTree, **options: PyTree) -> PyTree:
+    with jax.default_matmul_precision(precision):
+        return loss(*pair, **options)
 
 
 def count_calls(run: Callable[..., Array], loss: Loss, *arguments: PyTree) -> int:

@@ -1,9 +1,10 @@
 """An estimator as two halves: which pairs to evaluate, and how to combine their values."""
 
+import copy
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar
@@ -13,17 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import has_64_bits, non_negative, on_device, typed_key
+from jaxenopt._checks import has_64_bits, non_negative, on_device, one_of, typed_key
 from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.programs import call, once, run
 from jaxenopt._types import Numbers, PyTree
-from jaxenopt.evaluation.evaluator import Evaluator
+from jaxenopt.evaluation.evaluator import Evaluator, called, returned_array
 from jaxenopt.evaluation.pairs import Blocks, Pairs, count_pairs
 from jaxenopt.regression.fit import (
     Fit,
     anomalies_of,
     centered,
     cross_products,
+    root_or_zero,
     shifted,
     weighted_fit,
 )
@@ -31,6 +33,22 @@ from jaxenopt.regression.solver import solve
 from jaxenopt.status import Status, first_status
 
 _STREAM = 2**32 - 2  # Far from the indices that a user's sampler may fold into the same key.
+_CAST_UP = 2.0**30  # Twice float32's ε over float64's, since its arithmetic leaves some too.
+_MOST_BYTES = 2**31  # Of an array that grows as the square of a call's size.
+
+
+def fits_float32(array: Array) -> Array:
+    """Which numbers have no digits beyond those of float32."""
+    return jax.lax.reduce_precision(array, 8, 23) == array
+
+
+def check_memory(what: str, numbers: int, like: Array, remedy: str) -> None:
+    """Refuse so many numbers of this dtype, if they are too many."""
+    if (needed := numbers * like.dtype.itemsize) > _MOST_BYTES:
+        raise ValueError(
+            f"The limit is {_MOST_BYTES >> 30} GiB, but {what} would take "
+            f"{needed / 2**30:,.1f} GiB. {remedy}"
+        )
 
 
 def own_key(key: Array, index: Array | int) -> Array:
@@ -43,9 +61,9 @@ def own_key(key: Array, index: Array | int) -> Array:
 class Ensemble:
     """The inputs of one estimate. Members are columns, as in the paper.
 
-    In `minimize` and `ScipyAdapter`, the controls are measured from μ in units of their spreads,
-    and the values are of what is minimised. If `weights=` or `risk=` gives a realisation more say
-    than its share of the members, its values are stretched to match.
+    In an optimiser too, the controls and the values are the user's own. If `weights=` or `risk=`
+    gives a realisation more say than its share of the members, its values' changes from the
+    baseline are stretched to match.
 
     Attributes:
         controls: U, of shape `(d, N)`, or `(d, K, M)` for a grouped estimator.
@@ -75,6 +93,7 @@ class Ensemble:
     ranked: bool = field(default=False, metadata={"static": True})  # Does the status need the rank?
     cross_form: bool = field(default=False, metadata={"static": True})
     given_key: Array | None = None
+    origin: Array | None = None  # (d,): where the controls were rounded, if not at their own size.
 
     @property
     def key(self) -> Array:
@@ -104,7 +123,36 @@ class Ensemble:
 
     @cached_property
     def magnitudes(self) -> Array:
-        return jnp.abs(self.controls).reshape(len(self.controls), -1).max(1)
+        """The size of each control, which times ε is its rounding."""
+        points = jax.lax.stop_gradient(self.controls).reshape(len(self.controls), -1)
+        sizes = jnp.abs(points).max(1)
+        if self.origin is not None:
+            return sizes + jnp.abs(self.origin)
+        if points.dtype == np.float32:
+            return sizes
+        # Members that were cast up keep the rounding of float32. Two or three of them show it.
+        some = points[:, :: max(points.shape[1] // 2, 1)]
+        counts = (some == jnp.floor(some)).all() & (sizes < 2**24).all()  # These are exact.
+        return jnp.where(fits_float32(some).all() & ~counts, _CAST_UP * sizes, sizes)
+
+    @cached_property
+    def varies(self) -> Array:
+        """Which controls differ between the members by more than their rounding."""
+        reach = jnp.ptp(self.controls.reshape(len(self.controls), -1), 1)
+        return reach > 2 * float(jnp.finfo(reach.dtype).eps) * self.magnitudes
+
+    @cached_property
+    def spreads(self) -> Array:
+        """Each control's distance from μ, as a root mean square, or zero unless it `varies`."""
+        steps = self.controls.reshape(len(self.controls), -1) - self.mean[:, None]
+        return root_or_zero(jnp.where(self.varies, (steps**2).mean(1), 0))
+
+    @cached_property
+    def scales(self) -> Array:
+        """The `(d, 1)` factors that measure a step in units of `spreads`, and ignore rounding."""
+        return jnp.where(self.spreads > 0, 1 / jnp.where(self.spreads > 0, self.spreads, 1), 0)[
+            :, None
+        ]
 
     def usable(self, values: Array) -> Array | None:
         """Which points to regress on, or None for all of them."""
@@ -124,7 +172,16 @@ class Ensemble:
             center: False if both are differences already, so that there is no intercept.
             weights: Of each member's squared residual, of shape `(n,)`. Only their ratios matter.
         """
+        fits = values.ndim == 2 and controls.ndim in (2, 3) and len(controls) == len(self.controls)
+        if not fits or values.shape[-1] != controls.shape[-1]:
+            raise ValueError(
+                "regress needs values of shape (objectives, n), then controls of shape "
+                f"({len(self.controls)}, n), but got {values.shape} and {controls.shape}."
+            )
         kept = self.usable(values)
+        magnitudes = self.magnitudes
+        if not center:  # They all share the rounding of their origin, which may be a long sum's.
+            magnitudes *= 2 * min(controls.shape) ** 0.5 + controls.shape[-1] ** 0.5 / 4
         if weights is not None:
             given = jnp.asarray(non_negative("weights", weights), controls.dtype)
             if given.shape != values.shape[-1:]:
@@ -133,7 +190,7 @@ class Ensemble:
                     f"weights has shape {given.shape}."
                 )
             given = given if kept is None else jnp.where(kept, given, 0)
-            return weighted_fit(values, controls, given, center, self.magnitudes)
+            return weighted_fit(values, controls, given, center, magnitudes)
         count = values.shape[-1] if kept is None else kept.sum(dtype=jnp.int32)
         if center:
             shared = controls is self.controls and kept is None
@@ -143,11 +200,11 @@ class Ensemble:
                 design = self.anomalies if shared else centered(controls, kept)
             responses = shifted(values, kept)
             rank = count - 1
-            return Fit(design, responses, rank, rank, self.magnitudes, centred=True, kept=kept)
+            return Fit(design, responses, rank, rank, magnitudes, centred=True, kept=kept)
         if kept is not None:
             controls = jnp.where(kept, controls, 0)
             values = jnp.where(kept, values, 0)
-        return Fit(controls, values, count, count, self.magnitudes)
+        return Fit(controls, values, count, count, magnitudes)
 
     def solve(self, fit: Fit) -> Array:
         """A regression's `(objectives, d)` gradient at the caller's λ, to add, scale or taper."""
@@ -201,6 +258,7 @@ class Definition:
     groups: Literal["two", "any"] | None = None
     regularised: bool = True
     settings: PyTree = None  # A dataclass with the defaults of the estimator's own options.
+    order: int = 1  # Of the derivative. A second one has d² entries for each objective.
 
     def setting_names(self) -> list[str]:
         return [] if self.settings is None else [f.name for f in dataclasses.fields(self.settings)]
@@ -236,12 +294,39 @@ class Definition:
         """`piece(self, *static, ensemble, *rest)` as one program."""
         if self.is_ours(ensemble.settings):
             return call(piece, (self, *static), ensemble, *rest)
-        safe = one_matrix_at_a_time(functools.partial(piece, self, *static))
-        return run(safe, *on_device((ensemble, *rest)))
+        return run(functools.partial(piece, self, *static), *on_device((ensemble, *rest)))
+
+    def _guarded(self, half: Callable[..., Result], e: Ensemble, *rest: PyTree) -> Result:
+        """A half's result. A user's is kept from hanging, and from a GPU's shortened products."""
+        if self.is_ours(e.settings):
+            return half(e, *rest)
+        # It may be traced apart, so it caches on a copy, which shares the anomalies with others.
+        _ = e.anomalies
+        with jax.default_matmul_precision("highest"):
+            return one_matrix_at_a_time(lambda: half(copy.copy(e), *rest))()
+
+    def _blocks(self, ensemble: Ensemble) -> Blocks:
+        blocks = called("pairs(e)", self.pairs, ensemble)
+        return tuple(blocks) if isinstance(blocks, Iterator | list | tuple) else ()
 
     def first_half(self, ensemble: Ensemble) -> Blocks:
         """The pairs to evaluate. Every call, study and run comes here, and then to `combined`."""
-        return tuple(self.pairs(ensemble))
+        blocks = self._guarded(self._blocks, ensemble)
+        d = len(ensemble.controls)
+        if not blocks or not all(isinstance(block, Pairs) for block in blocks):
+            raise TypeError(
+                f"The first half of {self.name} must return a tuple of eo.Pairs, such as "
+                "(eo.Pairs(e.controls),)."
+            )
+        for block in blocks:
+            one_of("meet", block.meet, ("own", "mean", "all"))
+            one_of("wants", block.wants, ("values", "own_objective", "slopes"))
+            if len(shape := jnp.shape(block.controls)) < 2 or shape[0] != d:
+                raise ValueError(
+                    f"The Pairs of {self.name} must hold points in columns, of shape ({d}, n), "
+                    f"but have shape {shape}."
+                )
+        return blocks
 
     def planned_pairs(self, ensemble: Ensemble, evaluator: Evaluator) -> Blocks:
         """The shapes of the second round's pairs, checked without evaluating anything."""
@@ -280,9 +365,20 @@ class Definition:
 
     def combined(self, ensemble: Ensemble, blocks: Blocks, values: Values) -> Combined:
         """The second half, whose regression may be left to solve."""
-        result = self.combine(ensemble, blocks, values)
+        combine = functools.partial(called, "combine(e, pairs, values)", self.combine)
+        result = self._guarded(combine, ensemble, blocks, values)
         result = result if isinstance(result, Combined) else Combined(result)
-        shape = len(values[0]), len(ensemble.controls)
+        shape = len(values[0]), len(ensemble.controls) ** self.order
+        fit = result.gradient
+        if isinstance(fit, Fit):
+            found: tuple[int, ...] = len(fit.responses), len(fit.design)
+        else:
+            found = returned_array(f"The estimator {self.name}", fit).shape
+        if found != shape:
+            raise ValueError(
+                f"The estimator {self.name} must give a gradient for each objective, of "
+                f"shape {shape}, but gave {found}."
+            )
         error = result.standard_error
         if error is not None and jnp.shape(error) != shape:
             raise ValueError(

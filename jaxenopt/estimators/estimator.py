@@ -6,18 +6,21 @@ import inspect
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced, is_tracing, one_of, single_key
+from jaxenopt._checks import is_traced, is_tracing, on_device, one_of, single_key
 from jaxenopt._cpu import blockwise, stored
-from jaxenopt._jax.programs import Frozen, call
+from jaxenopt._jax.programs import Frozen, call, run
 from jaxenopt._jax.sharding import on_their_mesh, replicated
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.controls.controls import restored
+from jaxenopt.controls.labels import aligned, labels_of
+from jaxenopt.controls.trees import library
 from jaxenopt.estimators import arguments
 from jaxenopt.estimators.arguments import Options, flat_call
 from jaxenopt.estimators.definition import (
@@ -27,16 +30,20 @@ from jaxenopt.estimators.definition import (
     Ensemble,
     Values,
     baseline_pairs,
+    check_memory,
+    fits_float32,
 )
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.jax_loss import (
     FrozenEvaluator,
     JaxEvaluator,
+    NoDerivativeError,
     bind,
+    bits_for,
     for_caller,
     precision_for,
 )
-from jaxenopt.evaluation.pairs import Pairs, count_pairs
+from jaxenopt.evaluation.pairs import Pairs, as_list, count_pairs
 from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
 from jaxenopt.regression.solver import known_damping
@@ -71,6 +78,71 @@ class Estimate:
     first_error: str | None = field(default=None, metadata={"static": True})
 
 
+SWALLOWED = (
+    "Rounding swallows the differences between the members, or between their losses. Widen the "
+    "spread, take any large constant off the loss, or use float64, by "
+    "jax.config.update('jax_enable_x64', True)."
+)
+_RESOLVED = 8  # Roundings. Values that differ by fewer give slopes that are off by about a tenth.
+_PLAIN_SLOPE = 0.1  # Equal values count as flat if they would have shown a slope of this size.
+
+
+class Rounding(NamedTuple):
+    """How the differences between each objective's values compare with their rounding."""
+
+    least: Array  # The smallest difference that means something.
+    faint: Array  # Whether none reaches it: the loss is flat, or rounding has swallowed them.
+    doubtful: Array  # Whether it looks like the second, to one who has no derivative.
+
+
+def rounding_of(order: int, e: Ensemble, blocks: Blocks, values: Values) -> Rounding:
+    """Values are compared on their own realisation, if that has several."""
+    own = [v for b, v in zip(blocks, values, strict=True) if b.meet == "own" and b.indices is None]
+    own = [(own[0] + own[1]) / 2] if order == 2 else own
+    own += [e.baseline] if own and e.baseline is not None else []
+    parts = [v.reshape(len(v), -1, e.realisations) for v in own]
+    table = jnp.concatenate(parts or [values[0].reshape(len(values[0]), -1, 1)], 1)
+    table = jax.lax.stop_gradient(table if table.shape[1] > 1 else table.mT)
+    kept = jnp.isfinite(table)
+    span = (
+        table.max(1, where=kept, initial=-np.inf) - table.min(1, where=kept, initial=np.inf)
+    ).max(1)
+    table = jnp.where(kept, table, 0)
+    narrow = fits_float32(table).all((1, 2))  # A simulator's float64 may come from float32.
+    least = _RESOLVED * 2.0**-52 * jnp.abs(table).mean((1, 2))
+    least = jnp.where(narrow, 2.0**29 * least, least)
+    faint = span <= least
+    coarse = least > _PLAIN_SLOPE * jnp.linalg.norm(e.spreads) ** order
+    return Rounding(least, faint, faint & (coarse | (narrow & (span > 0))))
+
+
+def is_swallowed(
+    rounding: Rounding, order: int, evaluate: Evaluator, mean: Array, block: Pairs
+) -> Array | np.bool_:
+    """For each objective. Outside jit, a JAX loss's derivative tells whether it is truly flat."""
+    if is_traced(rounding, mean, block) or not isinstance(evaluate, JaxEvaluator):
+        return rounding.doubtful
+    least, faint, doubtful = jax.tree.map(np.asarray, rounding)
+    if not faint.any():
+        return faint
+    meet = "own" if block.meet == "all" else block.meet
+    pairs = as_list(dataclasses.replace(block, meet=meet, wants="slopes"), evaluate.count)
+    steps = np.asarray(pairs.controls).T - np.asarray(mean)
+    try:
+        slopes = np.asarray(run(evaluate.listed, pairs))
+    except NoDerivativeError:
+        return doubtful
+    if order == 2:
+        centre = baseline_pairs(mean, len(steps)).controls
+        slopes = slopes - np.asarray(
+            run(evaluate.listed, dataclasses.replace(pairs, controls=centre))
+        )
+    change = abs(np.einsum("nod,nd->no", slopes, steps)).max(0)
+    # A larger change may cancel by symmetry, but not if the members agree on their slope.
+    agreed = abs(steps @ slopes.mean(0).T).max(0) > change / 2
+    return faint & (change > 0) & ((change <= least) | agreed)
+
+
 def no_answer(estimate: Estimate, what: str = "gradient") -> EvaluationError:
     """The error for an estimate whose status is FAILED."""
     if estimate.failures == 0:
@@ -94,11 +166,7 @@ def gradient_or_raise(estimate: Estimate, what: str = "gradient") -> PyTree:
     if estimate.status == Status.INVALID_INPUT:
         raise ValueError("us must be finite, reg at least 0, and truncate from 0 to 1.")
     if estimate.status == Status.NO_SPREAD:
-        message = (
-            f"The members are equal up to rounding, so the {what} says nothing. "
-            "Widen the spread, or use float64."
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        raise EvaluationError(SWALLOWED)
     if estimate.status == Status.SOME_FAILED:
         message = (
             f"{estimate.failures} of {estimate.evaluations} simulations failed and were left out. "
@@ -112,8 +180,9 @@ class Estimator(Definition):
     """A gradient estimator, called as `estimator(loss, xs, us, **options)`.
 
     All take the same options, and ignore `reg`, `mean`, `baseline` or `x_mean` if their equation
-    has no use for it. Outside jit, a gradient that is not finite raises `EvaluationError`. Under
-    jit it is NaN, and `estimate` says why. Pandas arguments are matched by their labels.
+    has no use for it. Outside jit, a gradient that is not finite, or that rounding has swallowed,
+    raises `EvaluationError`. Under jit, use `estimate` for the status. Pandas arguments are matched
+    by their labels.
 
     Args:
         loss: `loss(x, u)`, giving a scalar or a vector of objectives: JAX code or a `Simulator`.
@@ -191,7 +260,8 @@ class Estimator(Definition):
         key: KeyLike | None = None,
         **settings: PyTree,
     ) -> Estimate:
-        skip_failures = diagnose or isinstance(loss, BlackBox)
+        black_box = isinstance(loss, BlackBox)
+        skip_failures = diagnose or black_box
         us, mean, baseline, mask = replicated((us, mean, baseline, mask))
         evaluate = bind(loss, xs, x_mean, skip_failures=skip_failures)
         count = evaluate.count
@@ -214,25 +284,52 @@ class Estimator(Definition):
             ranked=diagnose,
             cross_form=precondition == "cross",
             given_key=None if key is None else single_key(key),
+            origin=arguments.coarse_origin(us, controls),
         )
         planned = self.planned_pairs(ensemble, evaluate)
+        for block in planned:
+            if block.meet == "all" and skip_failures:
+                what = f"a list of the members on each of {count:,} realisations"
+                check_memory(what, count * block.controls.size, controls, "Use stosag.")
+        if black_box:  # JAX would remember the user's NumPy arrays as having had 64 bits.
+            ensemble, covariances = on_device((ensemble, covariances))
+        dtype = np.float64 if black_box else controls.dtype
         if self.baseline and baseline is not None:
-            known = arguments.checked_baseline(baseline, count, controls.dtype)
+            known = arguments.checked_baseline(baseline, count, dtype)
             ensemble = dataclasses.replace(ensemble, baseline=known)
         frozen = None
         if isinstance(evaluate, JaxEvaluator) and self.is_ours(ensemble.settings):
             inputs = evaluate.x_mean, ensemble
             frozen = None if is_tracing(inputs) else evaluate.frozen(planned[0])
         if frozen is None:
-            *found, cost = _evaluate(self, evaluate, ensemble)
+            outcome = _evaluate(self, evaluate, ensemble)
         else:
             program, constants = frozen
-            *found, cost = call(_evaluate_frozen, (self, program), constants, *inputs)
-        estimate = self.apply(_conclude, (evaluate.scalar,), *found, covariances)
+            outcome = call(_evaluate_frozen, (self, program), constants, *inputs)
+        ensemble, blocks, values, failed, cost = outcome
+        names = [name for name in evaluate.names if isinstance(name, str)]
+        if self.baseline and len(names) > 1 and labels_of(baseline):  # They are known only now.
+            known = arguments.checked_baseline(
+                aligned("baseline", baseline, None, names), count, dtype
+            )
+            ensemble = dataclasses.replace(ensemble, baseline=known)
+
+        # Under jit, a bare call has no use for a status.
+        judged = all(b.wants != "slopes" for b in planned) and (diagnose or not is_tracing())
+        given = (evaluate.scalar, judged), ensemble, blocks, values, failed, covariances
+        conclude = functools.partial(self.apply, _conclude, *given)
+        with bits_for(evaluate):
+            # In blocks, it is also batched and compiled with 64 bits.
+            estimate, rounding = blockwise(conclude) if black_box and is_tracing() else conclude()
+        status = readable(estimate.status)
+        if rounding:
+            lost = is_swallowed(rounding, self.order, evaluate, ensemble.mean, blocks[0]).any()
+            lost &= status < Status.NO_SPREAD.value
+            status = readable(library(lost).where(lost, np.int32(Status.NO_SPREAD), status))
         evaluations, failures = (n if is_traced(n) else int(n) for n in (cost, estimate.failures))
         return dataclasses.replace(
             estimate,
-            status=readable(estimate.status),
+            status=status,
             evaluations=evaluations,
             failures=failures,
             first_error=evaluate.first_error,
@@ -248,12 +345,16 @@ def _evaluate(estimator: Definition, evaluate: Evaluator, ensemble: Ensemble) ->
     cost = 0
     failures = []
     if estimator.baseline and baseline is None:
-        baseline, failed = evaluate(first_round)
+        with bits_for(evaluate):
+            baseline, failed = evaluate(first_round)
         cost = count
         failures.append(failed)
     ensemble = dataclasses.replace(ensemble, controls=controls, mean=mean, baseline=baseline)
-    blocks = estimator.apply(Definition.first_half, (), ensemble)
-    values, failed_in_blocks = zip(*map(evaluate, blocks), strict=True)
+    with bits_for(evaluate):
+        narrow = dataclasses.replace(ensemble, baseline=_in_dtype(baseline, controls.dtype))
+    blocks = estimator.apply(Definition.first_half, (), narrow)
+    with bits_for(evaluate):
+        values, failed_in_blocks = zip(*map(evaluate, blocks), strict=True)
     cost += sum(count_pairs(block, count) for block in blocks)
     if baseline is not None and len(baseline) != len(values[0]):
         raise ValueError(
@@ -279,16 +380,28 @@ def _centre(realisations: int, controls: Array, mean: Array | None) -> tuple[Arr
     return mean, baseline_pairs(mean, realisations)
 
 
+def _in_dtype(tree: PyTree, dtype: np.dtype) -> PyTree:
+    def cast(leaf: PyTree) -> PyTree:
+        is_float = jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+        return leaf.astype(dtype) if is_float else leaf
+
+    return jax.tree.map(cast, tree)
+
+
 def _conclude(
     estimator: Definition,
     scalar: bool,
+    judged: bool,
     ensemble: Ensemble,
     blocks: Blocks,
     values: Values,
     failed: list[Array],
     covariances: list[Gaussian],
-) -> Estimate:
+) -> tuple[Estimate, Rounding | None]:
     """The second half, preconditioned, with its status."""
+    dtype = ensemble.controls.dtype
+    if values[0].dtype != dtype:
+        ensemble, blocks = _in_dtype((ensemble, blocks), values[0].dtype)
     (gradient, error, baseline), status = estimator.finish(ensemble, blocks, values)
     for gaussian in covariances:
         gradient = times_covariance(gradient, gaussian)
@@ -299,8 +412,14 @@ def _conclude(
         gradient, error, baseline = jax.tree.map(lambda rows: rows[0], (gradient, error, baseline))
     failures = sum(failed)
     sound = (status == jnp.int32(Status.OK)) | (status == jnp.int32(Status.RANK_DEFICIENT))
-    status = first_status((sound & (failures > 0), Status.SOME_FAILED), default=status)
-    return Estimate(gradient, status, 0, failures, None if baseline is None else baseline.T, error)
+    status = first_status(
+        (sound & (judged and ~ensemble.varies.any()), Status.NO_SPREAD),
+        (sound & (failures > 0), Status.SOME_FAILED),
+        default=status,
+    )
+    baseline = None if baseline is None else baseline.T
+    estimate = _in_dtype(Estimate(gradient, status, 0, failures, baseline, error), dtype)
+    return estimate, rounding_of(estimator.order, ensemble, blocks, values) if judged else None
 
 
 def define_estimator(
@@ -332,6 +451,14 @@ def define_estimator(
         [3.]
     """
     one_of("groups", groups, (None, "two", "any"))
-    return lambda combine: Estimator(
-        combine.__name__, pairs, combine, baseline, groups, regularised, settings
-    )
+
+    def define(combine: Callable[..., PyTree], *call: PyTree) -> Estimator:
+        if call or not (callable(pairs) and callable(combine)):
+            raise TypeError(
+                "An estimator has two halves. Write @eo.define_estimator(pairs) above "
+                "combine(e, pairs, values), where pairs(e) returns a tuple of eo.Pairs."
+            )
+        name = getattr(combine, "__name__", "estimator")
+        return Estimator(name, pairs, combine, baseline, groups, regularised, settings)
+
+    return define

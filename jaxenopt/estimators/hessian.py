@@ -1,5 +1,7 @@
 """`ensemble_hessian`: a regression of second differences on the members' outer products."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,10 @@ from jax import Array
 from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.estimators.arguments import flat_call
-from jaxenopt.estimators.definition import Blocks, Ensemble, Values
-from jaxenopt.estimators.estimator import define_estimator, gradient_or_raise
+from jaxenopt.estimators.definition import Blocks, Ensemble, Values, check_memory
+from jaxenopt.estimators.estimator import Estimator, gradient_or_raise
 from jaxenopt.estimators.members import mirror_pairs
-from jaxenopt.regression.fit import Fit, centered, root_or_zero
+from jaxenopt.regression.fit import Fit, centered
 from jaxenopt.regression.pseudo_inverse import pinv
 from jaxenopt.regression.solver import solve
 
@@ -45,23 +47,37 @@ def _by_members(e: Ensemble, steps: Array, bends: Array, kept: Array | None) -> 
     return (hessians + hessians.swapaxes(1, 2)) / 2
 
 
-@define_estimator(mirror_pairs, baseline=True)
-def hessian(e: Ensemble, pairs: Blocks, values: Values) -> Array:
-    steps = pairs[0].controls - e.mean[:, None]
-    spreads = root_or_zero((steps**2).mean(1))
-    units = jnp.where(spreads > 0, spreads, 1)
+def _pairs(e: Ensemble) -> Blocks:
+    d, n = e.controls.shape
+    side = min(n, d * (d + 1) // 2)
+    what = f"the Hessian of {d:,} controls from {n:,} members"
+    check_memory(what, 4 * max(d * d, side * n), e.controls, "Use fewer controls or members.")
+    return mirror_pairs(e)
+
+
+def _combine(e: Ensemble, pairs: Blocks, values: Values) -> Array:
+    steps = (pairs[0].controls - e.mean[:, None]) * e.scales
+    # What is only the members' rounding is projected off, or its products would be inverted.
+    own = dataclasses.replace(
+        e, controls=steps, origin=e.magnitudes * e.scales[:, 0], skip_failures=False
+    )
+    projection = solve(own.regress(steps, steps, center=False), 0.0)[0]
+    steps = jnp.matmul(projection, steps, precision="highest")
     bends = (values[0] - e.paired_baseline) + (values[1] - e.paired_baseline)
     # The fit has an intercept, without which it would not tend to the mean Hessian. μ itself is
     # one more member, which settles the intercept if the others all lie on one ellipsoid.
-    steps, bends = (jnp.pad(a, ((0, 0), (1, 0))) for a in (steps / units[:, None], bends))
+    steps, bends = (jnp.pad(a, ((0, 0), (1, 0))) for a in (steps, bends))
     d, n = steps.shape
     kept = e.usable(bends)
     entries = d * (d + 1) // 2
     fit = _by_members if entries > n and entries * n > _MOST_FEATURES else _by_entries
     with jax.default_matmul_precision("highest"):
-        hessians = fit(e, steps, bends, kept) / jnp.outer(units, units)[None]
+        hessians = fit(e, steps, bends, kept) * (e.scales * e.scales.T)[None]
     hessians = hessians if kept is None else jnp.where(kept[1:].any(), hessians, jnp.nan)
     return hessians.reshape(len(hessians), -1)
+
+
+hessian = Estimator("ensemble_hessian", _pairs, _combine, baseline=True, order=2)
 
 
 def ensemble_hessian(

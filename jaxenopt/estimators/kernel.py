@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxenopt._checks import is_key
 from jaxenopt._types import Numbers, PyTree
-from jaxenopt.estimators.definition import Blocks, Combined, Ensemble, Values
+from jaxenopt.estimators.definition import Blocks, Combined, Ensemble, Values, check_memory
 from jaxenopt.estimators.estimator import define_estimator
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.regression.fit import root_or_zero, standardised
+from jaxenopt.regression.fit import standardised
 from jaxenopt.regression.gaussian_process import Process, by_features, by_kernels
 
 # The grid. Each number is a prior variance, relative to the noise's.
@@ -41,13 +41,18 @@ def _grid(has_prior: bool) -> np.ndarray:
     return np.array([(a * (1 + s), *(s * np.array(mix)), _CURVATURE) for a, s, mix in cases])
 
 
+def _weight_count(d: int, p: int) -> int:
+    """The features of the process's weight-space form, for d controls and p features of x."""
+    return d * (4 + p * (p + 3) // 2) + 1
+
+
 def _process(x: Array, level: Array, steps: Array, bends: Array, y: Array) -> Process:
     """The process with the kernel (ũ·ũ′)(a + b·k + c·k² + e·k_level), and one for the curvature."""
     p, n = x.shape
     d = len(steps)
     ones = jnp.ones((1, n), x.dtype)
     of_level = jnp.stack([level, _LEVEL_SQUARED**0.5 * level**2])
-    if d * (3 + p * (p + 3) // 2) + len(bends) < n:
+    if _weight_count(d, p) < n:
         first, second = np.triu_indices(p)
         eye = jnp.eye(d, dtype=x.dtype)
         twice = np.where(first == second, 1, 2**0.5).astype(x.dtype)[:, None]
@@ -124,9 +129,6 @@ def fit_field(
     return scale * jnp.where(count > 1, gradient, jnp.nan), scale * jnp.sqrt(total + tiny)
 
 
-_MOST_BYTES = 2**31  # Of the mean model's points, which grow as d².
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _KernelSettings:
@@ -167,22 +169,18 @@ def _features(e: Ensemble) -> Array:
     return jnp.concatenate(columns or [jnp.zeros((e.realisations, 1), e.controls.dtype)], 1).T
 
 
-def _spreads(e: Ensemble) -> Array:
-    return root_or_zero(((e.controls - e.mean[:, None]) ** 2).mean(1))
-
-
 def _pairs(e: Ensemble) -> Blocks:
-    _features(e)  # Refuses a wrong shape before anything is evaluated.
+    d, n = e.controls.shape
+    side = min(n, _weight_count(d, len(_features(e))))
+    remedy = "Use stosag, fewer members, or fewer features=."
+    check_memory(f"kernel_stosag's fit to {n:,} members", 5 * side * n, e.controls, remedy)
     if not e.settings.mean_model:
         return (Pairs(e.controls),)
-    d = len(e.controls)
-    if (needed := d * (2 * d + 1) * e.controls.dtype.itemsize) > _MOST_BYTES:
-        raise ValueError(
-            f"With {d:,} controls, kernel_stosag's {2 * d + 1:,} points for the mean model would "
-            f"take {needed / 2**30:,.1f} GiB. Pass mean_model=False, whose memory is linear in d."
-        )
+    what = f"kernel_stosag's {2 * d + 1:,} points for the mean model"
+    remedy = "Pass mean_model=False, whose memory is linear in d."
+    check_memory(what, d * (2 * d + 1), e.controls, remedy)
     # A central difference over ±√3 standard deviations blurs a cubic as the Gaussian does.
-    steps = jnp.diag(3**0.5 * _spreads(e))
+    steps = jnp.diag(3**0.5 * e.spreads)
     star = jnp.concatenate([steps, -steps, jnp.zeros_like(steps[:, :1])], 1)
     return Pairs(e.controls), Pairs(e.mean[:, None] + star, meet="mean")
 
@@ -221,10 +219,8 @@ def kernel_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
         >>> print(eo.kernel_stosag(loss, [1.0, 2.0, 4.0], us))
         [3.]
     """
-    spreads = _spreads(e)
     members = e.controls.shape[-1]
-    units = jnp.where(spreads > 0, spreads, 1)[:, None]
-    steps = (pairs[0].controls - e.mean[:, None]) / units
+    steps = (pairs[0].controls - e.mean[:, None]) * e.scales
     x, varies = standardised(_features(e))
     x = jnp.tile(
         x / jnp.sqrt(jnp.maximum(varies.sum(), 1).astype(x.dtype)), members // e.realisations
@@ -235,7 +231,7 @@ def kernel_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
         changes = own - baseline
         prior = None
         if star:
-            offsets = (pairs[1].controls - e.mean[:, None]) / units
+            offsets = (pairs[1].controls - e.mean[:, None]) * e.scales
             prior = _parabolas(offsets, star[0], e.skip_failures)
         level = standardised(baseline[None], e.usable(baseline[None]))[0][0]
         kept = jnp.isfinite(changes) if e.skip_failures else jnp.ones(members, bool)
@@ -243,4 +239,4 @@ def kernel_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
 
     with jax.default_matmul_precision("highest"):
         gradient, error = jax.lax.map(for_objective, (e.paired_baseline, *values))
-    return Combined(gradient / units.T, error / units.T)
+    return Combined(gradient * e.scales.T, error * jnp.where(e.scales > 0, e.scales, 1).T)

@@ -2,7 +2,9 @@
 
 import abc
 import functools
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,43 @@ from jaxenopt.controls.labels import Labels, aligned, entries, labelled, labels_
 from jaxenopt.controls.trees import Flat, as_arrays, library
 from jaxenopt.evaluation.outputs import Name, Needs, Selection, every_output
 from jaxenopt.evaluation.pairs import Pairs, as_list, from_list
+
+
+def called(
+    name: str, function: Callable[..., PyTree], /, *given: PyTree, **options: PyTree
+) -> PyTree:
+    """A user's function's result. The `name` shows the arguments that it must take."""
+    try:
+        return function(*given, **options)
+    except TypeError:
+        try:
+            inspect.signature(function).bind(*given, **options)
+        except TypeError as error:
+            raise TypeError(
+                f"The function is called as {name}, which does not suit it: {error}."
+            ) from None
+        except ValueError:  # A built-in function may have no signature.
+            pass
+        raise
+
+
+def at_pair(loss: Loss, *pair: PyTree) -> PyTree:
+    """The loss of `(x, u)`, or of `(u,)`."""
+    return called(
+        "loss(x, u)" if pair[1:] else "loss(u), as there are no realisations", loss, *pair
+    )
+
+
+def returned_array(name: str, value: PyTree) -> Array:
+    """What a user's function returned, if it is one array."""
+    try:
+        return jnp.asarray(value)
+    except (TypeError, ValueError):
+        kinds = jax.tree.map(lambda leaf: getattr(leaf, "shape", leaf), value)
+        raise TypeError(
+            f"{name} must return one array of numbers, but returned {kinds!r:.80}, with shapes "
+            "shown for arrays. Return the value alone, with no auxiliary output."
+        ) from None
 
 
 def in_one_order(xs: PyTree) -> tuple[PyTree, Labels | None]:
@@ -45,6 +84,8 @@ def aligned_mean(xs: PyTree, x_mean: PyTree) -> PyTree:
     """A labelled mean model, in the order of the realisations' own names."""
     if isinstance(xs, dict) and labels_of(x_mean):
         return dict(x_mean.items())
+    if isinstance(xs, dict | tuple) and len(set(map(jax.tree.structure, (xs, x_mean)))) == 1:
+        return jax.tree.map(aligned_mean, xs, x_mean)
     if columns_of(xs) and isinstance(x_mean, Mapping):
         import pandas
 
@@ -151,12 +192,12 @@ class Evaluator(abc.ABC):
             self.mean_model()
 
     def __call__(self, pairs: Pairs) -> tuple[Array, Array]:
-        """A block's values, and how many of its pairs failed."""
+        """A block's values, a black box's in float64, and how many of its pairs failed."""
         return call(from_list, (), pairs, self.listed(call(_as_list, (self.count,), pairs)))
 
 
 def _as_list(realisations: int, pairs: Pairs) -> Pairs:
-    return as_list(pairs, realisations)
+    return replace(as_list(pairs, realisations), wide=True)
 
 
 class BlackBox(abc.ABC):
@@ -198,7 +239,7 @@ class _FlatBlackBox(BlackBox):
 
 
 def _with_unflattened(unflatten: Unflatten, loss: Loss, *pair: PyTree) -> PyTree:
-    return loss(*pair[:-1], unflatten(pair[-1]))
+    return at_pair(loss, *pair[:-1], unflatten(pair[-1]))
 
 
 def of_vectors(loss: Loss, controls: Controls) -> Loss:
@@ -224,7 +265,7 @@ def with_names(loss: Loss, position: int, *labels: Labels | None) -> Loss:
 
     def either(*pair: PyTree) -> PyTree:
         try:
-            return loss(*pair)
+            return at_pair(loss, *pair)
         except (TypeError, IndexError, AttributeError) as error:
             by_position = error
         arrays, tree = jax.tree.flatten(pair[position])

@@ -29,12 +29,14 @@ from jaxenopt.evaluation.evaluator import (
     BlackBox,
     Evaluator,
     aligned_mean,
+    at_pair,
     check_has_mean,
     columns_of,
     count_realisations,
     in_one_order,
     is_numeric,
     one_like,
+    returned_array,
     with_names,
 )
 from jaxenopt.evaluation.outputs import traced_outputs
@@ -64,7 +66,7 @@ class JaxEvaluator(Evaluator):
         xs, self.labels = in_one_order(xs)
         x_mean = aligned_mean(xs, x_mean)
         loss = with_names(loss, 0, columns_of(xs))
-        self._loss = loss if xs is not None else lambda _, u: loss(u)
+        self._loss = lambda x, u, absent=xs is None: at_pair(loss, *(u,) if absent else (x, u))
         xs = as_arrays(xs) if xs is not None else np.zeros(1, np.float32)
         if not is_numeric(xs):
             raise TypeError(
@@ -100,7 +102,7 @@ class JaxEvaluator(Evaluator):
                 f"The loss returns a dict of {list(value)}, but a gradient needs a number or a "
                 "vector. Pick the outputs, as in lambda x, u: loss(x, u)[name]."
             )
-        value = jnp.asarray(value)
+        value = returned_array("The loss", value)
         if value.ndim > 1 and value.size == 1:
             value = value.reshape(())
         if value.ndim > 1 or value.size == 0 or jnp.iscomplexobj(value):
@@ -224,13 +226,21 @@ class FrozenEvaluator(JaxEvaluator):
 
 
 def _jacobian(function: Callable[[PyTree, Array], Array], x: PyTree, u: Array) -> Array:
-    """The derivative with respect to u: in reverse mode, or forward if that fails."""
+    """The derivative with respect to u: in reverse mode, or forward if that fails.
+
+    It is NaN where the value is not finite, though autodiff may give a number there.
+    """
+
+    def by(mode: Callable[..., Callable[..., tuple[Array, Array]]]) -> Array:
+        slopes, values = mode(lambda u: (function(x, u),) * 2, has_aux=True)(u)
+        return jnp.where(jnp.isfinite(values)[:, None], slopes, jnp.nan)
+
     try:
-        return jax.jacrev(function, 1)(x, u)
+        return by(jax.jacrev)
     except (ValueError, NotImplementedError):
         jax.eval_shape(lambda: function(x, u))  # A fault of the function's own comes out here.
     try:
-        return jax.jacfwd(function, 1)(x, u)
+        return by(jax.jacfwd)
     except (TypeError, ValueError, NotImplementedError) as error:
         raise NoDerivativeError(
             f"JAX cannot differentiate the loss ({str(error).splitlines()[0]:.200}), so "
@@ -265,6 +275,11 @@ def precision_for(
         return nullcontext()
     dtypes = [np.asarray(leaf).dtype for leaf in jax.tree.leaves(controls)]
     return in_64_bits() if any(dtype.itemsize == 8 for dtype in dtypes) else nullcontext()
+
+
+def bits_for(evaluator: Evaluator) -> AbstractContextManager[object]:
+    """A black box's values are differenced in float64, whatever the controls are."""
+    return nullcontext() if isinstance(evaluator, JaxEvaluator) else in_64_bits()
 
 
 def for_caller(tree: PyTree) -> PyTree:

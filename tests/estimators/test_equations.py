@@ -151,7 +151,7 @@ def test_trouble_comes_back_as_a_status():
     assert int(status(us, -0.1)) == eo.Status.INVALID_INPUT
     assert int(status(0 * us + 0.1, 0.0)) == eo.Status.NO_SPREAD
     assert int(status(us * [1, 1, 0], 0.0)) == eo.Status.RANK_DEFICIENT
-    with pytest.warns(RuntimeWarning, match="Widen the spread"):
+    with pytest.raises(eo.EvaluationError, match="Widen the spread"):
         eo.stosag(smooth_loss, xs, 0 * us + 0.1)
     with pytest.raises(ValueError, match="Unknown estimator 'stosog'"):
         eo.estimate("stosog", smooth_loss, xs, us)
