@@ -17,14 +17,23 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxenopt._checks import is_traced, non_negative, non_negative_scalar, single_key, whole_number
-from jaxenopt._jax.batching import one_matrix_at_a_time
+from jaxenopt._checks import (
+    finite_array,
+    is_traced,
+    non_negative,
+    non_negative_scalar,
+    single_key,
+    whole_number,
+)
+from jaxenopt._jax.programs import call
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.controls.controls import Controls
+from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators.definition import Ensemble
-from jaxenopt.evaluation.evaluator import BlackBox
-from jaxenopt.evaluation.jax_loss import bind, for_caller, precision_for
+from jaxenopt.estimators.estimator import SWALLOWED, is_swallowed, rounding_of
+from jaxenopt.evaluation.evaluator import BlackBox, called, returned_array
+from jaxenopt.evaluation.jax_loss import bind, bits_for, for_caller, precision_for
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.pseudo_inverse import pinv
 from jaxenopt.regression.solver import solve
@@ -82,12 +91,12 @@ def _weight_slopes(sampling: str, change: Array, z: Array, kept: Array) -> Array
     """The `(n, 2d)` slopes of the weights, which are linear in the change (a, b)."""
     varies = jnp.tile(z.any(0), 2).astype(z.dtype)  # A control with no spread shows nothing.
     change *= varies
-    n = len(z)
+    n, d = z.shape
     terms, exact = _polynomial(z, change)
     terms = terms * kept[:, None]
     inverse = pinv(terms).T
     fitted = inverse @ exact
-    gains = [_centring_gain(*z.shape, power) if sampling == "random" else 1 for power in (2, 3, 4)]
+    gains = [_centring_gain(n, d, power) if sampling == "random" else 1 for power in (2, 3, 4)]
     density = jax.vmap(jax.grad(_density, 1), (None, None, 0))(gains, change, z)
     rest = (density - fitted) * kept[:, None]
     # A point's own residual is too small. So it meets the fit without it and its mirror image.
@@ -176,33 +185,55 @@ batching.fancy_primitive_batchers[_constant_p] = _batched
 
 
 def _evaluate(
-    f: Loss, controls: Controls, points: Array, arguments: tuple[PyTree, ...]
-) -> tuple[Array, PyTree]:
-    """f at each row, with members on the first axis, and a simulator's first error."""
-    if not isinstance(f, BlackBox):
-        one = one_matrix_at_a_time(
-            lambda point: jnp.asarray(f(controls.unflatten(point), *arguments))
-        )
-        values = jax.vmap(one)(points)
-        return jnp.asarray(values, controls.dtype), None
-    if arguments:
+    f: Loss, controls: Controls, frame: Frame, draws: Array, arguments: PyTree, for_slopes: bool
+) -> tuple[Array, Array, Array]:
+    """f's mean, its `(entries, n)` values less that, and which of them count.
+
+    Failures and rounding are raised or warned of. Under jit they can only show as NaN.
+    """
+    black_box = isinstance(f, BlackBox)
+    if black_box and arguments:
         raise TypeError("A blurred Simulator takes the controls alone. Close over the rest.")
-    evaluator = bind(f, None, unflatten=controls.unflatten, skip_failures=True)
-    values = evaluator.listed(Pairs(points.T, indices=np.zeros(len(points), int)))
-    return values[:, 0] if evaluator.scalar else values, evaluator.first_error
+    shapes = []
+
+    def entries(u: PyTree) -> Array:
+        value = returned_array("f", called("f(u, *args)", f, u, *arguments))
+        shapes.append(value.shape)
+        return value.ravel()
+
+    size = draws.shape[1]
+    evaluator = bind(
+        f if black_box else entries, None, None, controls.unflatten, skip_failures=True
+    )
+    pairs = Pairs(frame.outward(draws.T).T, indices=np.zeros(size, np.int32), wide=True)
+    with bits_for(evaluator):
+        values = jnp.asarray(evaluator.listed(pairs)).T
+        finite = jnp.isfinite(values).all(0)
+        kept = finite | (not black_box)
+        mean = values.mean(1, where=kept[None])
+        anomalies = jnp.where(kept[None], values - mean[:, None], 0).astype(draws.dtype)
+        mean = mean.astype(draws.dtype)
+        if not is_traced(finite, frame.lost):
+            if frame.lost:
+                raise ValueError(SWALLOWED)
+            _report(size - int(finite.sum()), size, evaluator.first_error)
+        if for_slopes and not is_traced(values, frame):
+            ensemble = Ensemble(pairs.controls, frame.mean, 1)
+            rounding = call(rounding_of, (1,), ensemble, (pairs,), (values,))
+            if (
+                rounding.faint.all()
+                and is_swallowed(rounding, 1, evaluator, frame.mean, pairs).any()
+            ):
+                raise EvaluationError(SWALLOWED)
+    return mean.reshape(shapes[0] if shapes else () if evaluator.scalar else -1), anomalies, kept
 
 
-def _report(failures: Array, size: int, lost: Array, first_error: str | None) -> None:
-    """Raise or warn of failed evaluations. Under jit they can only show as NaN."""
-    if is_traced(failures, lost):
-        return
-    if lost:
-        raise ValueError("Rounding swallows the perturbations. Widen std, or use float64.")
+def _report(failures: int, size: int, first_error: str | None) -> None:
     message = f"{failures} of {size} evaluations failed. The first error: {first_error or 'NaN'}"
     if failures > (size - 2 if first_error else 0):
         raise EvaluationError(message)
     if failures:
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
 def blurred(
@@ -249,46 +280,39 @@ def blurred(
     for leaf in jax.tree.leaves(std):
         non_negative("std", leaf)
 
-    def estimate(key: KeyLike, u: PyTree, arguments: tuple[PyTree, ...]) -> Array:
+    def estimate(key: Array, u: PyTree, arguments: tuple[PyTree, ...]) -> Array:
+        for leaf in jax.tree.leaves(as_arrays(u)):
+            finite_array("u", leaf)
         controls = Controls.like(u)
         dtype = controls.dtype
         live = Frame(
             *(jnp.asarray(controls.broadcast(*a), dtype) for a in (("u", u), ("std", std)))
         )
         frame = jax.lax.stop_gradient(live)
-        draws = standard_normal(single_key(key), (controls.size, size), dtype, sampling, True)
+        draws = standard_normal(key, (controls.size, size), dtype, sampling, True)
         if sampling == "random":  # Centring took this much of each member's variance.
             draws *= (size / (size - 1)) ** 0.5
-        values, first_error = _evaluate(f, controls, frame.outward(draws.T), arguments)
-        columns = values.reshape(size, -1).T
+        mean, values, kept = _evaluate(f, controls, frame, draws, arguments, is_traced(live))
         draws = frame.applied(draws)
-        kept = jnp.isfinite(columns).all(0)
-        _report(size - kept.sum(), size, frame.lost, first_error)
-        if not isinstance(f, BlackBox):
-            kept = jnp.ones_like(kept)
-        ensemble = Ensemble(draws, frame.mean, 1, skip_failures=isinstance(f, BlackBox))
-        slopes = solve(ensemble.regress(columns, draws), reg, 0.0)[0]
-        count = kept.sum().astype(dtype)
-        mean = jnp.where(kept[None], columns, 0).sum(1) / count
-        curved = jnp.where(kept[None], columns - mean[:, None] - slopes @ draws, 0)
-        by_spread = curved @ (draws**2 - 1).T / (count - 1)
-        # These terms are zero, and carry the derivatives.
-        moved, widened = ((a - b) / frame.unit for a, b in zip(live, frame, strict=True))
-        weights = second_order_weights(
-            jnp.concatenate([moved, widened]), draws.T, kept.astype(dtype), sampling
-        )
-        second = jnp.where(kept[None], columns - mean[:, None], 0) @ weights
-        total = mean + slopes @ moved + by_spread @ widened + second
+        origin = jnp.where(frame.spread > 0, frame.mean / frame.unit, 0)
+        ensemble = Ensemble(draws, frame.mean, 1, origin=origin)
+        fit = ensemble.regress(values, draws, weights=kept if isinstance(f, BlackBox) else None)
+        with jax.default_matmul_precision("highest"):
+            slopes = solve(fit, reg, 0.0)[0]
+            curved = jnp.where(kept[None], values - slopes @ draws, 0)
+            by_spread = curved @ (draws**2 - 1).T / (kept.sum().astype(dtype) - 1)
+            # These terms are zero, and carry the derivatives.
+            moved, widened = ((a - b) / frame.unit for a, b in zip(live, frame, strict=True))
+            weights = second_order_weights(
+                jnp.concatenate([moved, widened]), draws.T, kept.astype(dtype), sampling
+            )
+            changes = slopes @ moved + by_spread @ widened + values @ weights
         sound = ~frame.lost & (frame.spread >= 0).all()
-        return (total * jnp.where(sound, 1, jnp.nan).astype(dtype)).reshape(values.shape[1:])
+        return (mean + changes.reshape(mean.shape)) * jnp.where(sound, 1, jnp.nan).astype(dtype)
 
     def smooth(key: KeyLike, u: PyTree, *args: PyTree) -> PyTree:
-        with (
-            precision_for(f, u, key, std),
-            on_their_mesh(key, u, args),
-            jax.default_matmul_precision("highest"),
-        ):
-            value = estimate(key, u, args)
+        with precision_for(f, u, key, std), on_their_mesh(key, u, args):
+            value = estimate(single_key(key), u, args)
         return for_caller(value)
 
     return smooth

@@ -24,6 +24,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxenopt as eo
 from jaxenopt._jax.batching import CAN_HANG
 from jaxenopt.estimators.catalogue import BUILT_IN
+from jaxenopt.estimators.definition import Ensemble
 from jaxenopt.regression.gram import Form, Regressions, fast_route
 
 seeds = st.integers(0, 2**32 - 1)
@@ -166,7 +167,24 @@ def factorising_loss(x, u):
     return jnp.linalg.solve(matrix, jnp.ones(5)).sum() + jnp.linalg.det(matrix)
 
 
+def turned(e):
+    return (eo.Pairs(jnp.linalg.solve(e.anomalies @ e.controls.T, e.controls)),)
+
+
+@eo.define_estimator(turned)
+def own_algebra(e, pairs, values):
+    return e.regress(values[0] * jnp.linalg.norm(e.anomalies, 2), pairs[0].controls)
+
+
+def halves_as_in_a_study(xs, us):
+    e = Ensemble(us.T, us[0], len(xs))
+    fit = own_algebra.combined(e, own_algebra.first_half(e), (xs.T[:1],)).gradient
+    assert fit.centred is True and type(fit.power) is int
+    return fit.design, fit.responses, e.anomalies
+
+
 BATCHED_CALLS = {
+    "halves": halves_as_in_a_study,
     "estimator": lambda xs, us: eo.kernel_stosag(factorising_loss, xs, us),
     "slopes": lambda xs, us: eo.average_gradient(factorising_loss, xs, us),
     "derivative": jax.grad(lambda xs, us: eo.plain(factorising_loss, xs, us).sum(), 1),
@@ -213,6 +231,23 @@ def test_every_product_asks_for_full_precision(adapt):
     module = jax.export.export(batched, platforms=["cuda"])(*np.ones((2, 9, 40, 3))).mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", module)
     assert products and all("HIGHEST" in product for product in products)
+
+
+def test_a_users_estimator_gets_full_precision_and_their_loss_does_not():
+    def loss(x, u):
+        return (jnp.ones((7, 3)) @ u).sum()
+
+    def function(loss, xs, us):
+        return jax.vmap(loss)(xs, us) @ us + eo.stosag(loss, xs, us)
+
+    def everything(xs, us):
+        found = [eo.estimate(own, loss, xs, us).gradient for own in (function, own_algebra)]
+        return found, eo.blurred(functools.partial(loss, 0), size=4)(0, us[0])
+
+    lowered = jax.jit(everything).trace(*np.ones((2, 6, 3))).lower(lowering_platforms=("cuda",))
+    products = re.findall(r"stablehlo\.dot_general.*", lowered.as_text())
+    kinds = {("7x3" in product, "HIGHEST" in product) for product in products}
+    assert kinds == {(True, False), (False, True)}
 
 
 def test_workers_on_one_node_claim_different_devices(tmp_path):
