@@ -123,15 +123,16 @@ class AskTell:
         Args:
             values: A number, a vector or a dict for each job, or a dict of columns, or a pandas
                 object. NaN, None, `pd.NA` or a masked value marks a failure.
-            ids: The jobs that the values are for, row by row. By default they are in a column
-                `id` or in a pandas index, or else they are all that were asked for, in order.
+            ids: The jobs that the values are for. By default they are in a column `id` or in a
+                pandas index, or else they are all that were asked for, in order. Values with no
+                `id` of their own go row by row, and an index that contradicts that is refused.
             error: Why the failed ones failed.
             duration: The seconds that each took, for the record.
         """
         run = self._run
         waiting, offset = self._open_ids()
         size = offset + run.waiting.size if run.waiting and offset else run.record.size
-        chosen, values = with_ids(values, ids, waiting, size)
+        chosen, values, duration = with_ids(values, duration, ids, waiting, size)
         with run.held():
             waiting, offset = self._open_ids()
             if not run.waiting or np.isin(waiting, chosen).sum() < len(chosen):

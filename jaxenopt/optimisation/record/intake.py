@@ -6,7 +6,6 @@ or the only one. From then on they go by name, so no later result and no table c
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxenopt._types import Numbers, PyTree
-from jaxenopt.controls.labels import aligned, is_pandas
+from jaxenopt.controls.labels import is_pandas
 from jaxenopt.evaluation.outputs import (
     VALUE,
     BadResult,
@@ -70,6 +69,9 @@ class Intake:
             record.is_confirmed = False
         named = asked.by_name if earlier else []
         if order is not None:
+            if record.steps:  # They were made for the first output, whatever else there is.
+                objective = dataclasses.replace(asked.objective, is_implied=False)
+                asked = Wanted(objective, asked.constrained)
             with suppress(ValueError):
                 self.needs = asked.settled(order, (*record.names, *named))
                 record.order = order
@@ -90,7 +92,7 @@ class Intake:
         """Take the outputs' order from the first successes, or raise if the task does not fit."""
         order = sound[0].numeric
         shared = tuple(name for name in order if all(name in part.numeric for part in sound))
-        if self._asked.objective.weights is None and len(shared) == 1:
+        if self._asked.objective.is_unnamed and shared:
             order = shared
         known = tuple(name for part in sound for name in part.names)
         known += self.needs.names if self.needs.is_settled else ()
@@ -147,13 +149,13 @@ class Intake:
                 sound.append(outputs)
             parts.append((outputs, errors))
         self.mistake = None
-        if self.needs.is_settled and self._record.is_confirmed:
-            self._warn_if_overtaken(sound)
-        elif sound:
-            try:
+        try:
+            if self.needs.is_settled and self._record.is_confirmed:
+                self._check_choice(sound)
+            elif sound:
                 self._settle(sound)
-            except ValueError as error:
-                self.mistake = error
+        except ValueError as error:
+            self.mistake = error
         # A bare NaN must not add a column to a record whose outputs have names.
         kept = [
             part
@@ -170,16 +172,17 @@ class Intake:
         first = outputs.numeric[0]
         return first != outputs.names[0] and first in self._asked.constrained
 
-    def _warn_if_overtaken(self, sound: Sequence[Outputs]) -> None:
-        """Warn of a new output ahead of the objective: the first success may have lacked it."""
-        objective = self._asked.objective
-        new = {part.numeric[0] for part in sound}.difference(self._record.order or ())
-        if new and (objective.weights is None or objective.is_implied):
-            warnings.warn(
-                f"The objective is {self.needs.names[0]!r}, as the first simulation had it. A "
-                f"later one put {new.pop()!r} first. Name the one that you mean, with objective=.",
-                stacklevel=2,
-            )
+    def _check_choice(self, sound: Sequence[Outputs]) -> None:
+        """Refuse a new output ahead of the objective: the first success may have lacked it."""
+        taken = self.needs.names[0]
+        for names in (part.numeric for part in sound if self._asked.objective.is_unnamed):
+            # Once the run is under way, a result without the objective is just a failure.
+            is_rival = taken in names or not self._record.steps
+            if is_rival and names[0] not in (self._record.order or ()):
+                raise ValueError(
+                    f"The first simulation made {taken!r} the objective, but a later one put "
+                    f"{names[0]!r} first. Name the one that you mean, with objective=."
+                )
 
     def simulated(self, ids: np.ndarray, finished: Finished) -> Ended:
         """The entry of a simulator's report. It is worth keeping even if there is a `mistake`."""
@@ -194,7 +197,7 @@ class Intake:
         seconds = np.asarray(np.nan if duration is None else duration, float)
         if seconds.shape not in ((), ids.shape):
             raise ValueError(f"duration must be one number or {len(ids)}, one for each job.")
-        if is_pandas(values) and values.ndim == 2:
+        if is_pandas(values) and values.ndim == 2 and self._asked.objective.is_unnamed:
             values = self._objective_first(values)
         try:
             each = _each(values, len(ids))
@@ -213,21 +216,10 @@ class Intake:
     def _objective_first(self, table: "pandas.DataFrame") -> "pandas.DataFrame":
         """Put the objective's column first, since a table's order need not be meant."""
         limited = self._asked.constrained
-        by_position = any(isinstance(name, int) for name in (*table, *limited))
-        if by_position or not self._asked.objective.is_implied:
+        if any(isinstance(name, int) for name in (*table, *limited)):
             return table
-        if self.needs.is_settled and self.needs.names[0] in table:
-            free = [self.needs.names[0]]
-        else:
-            numbers = table.infer_objects().select_dtypes(["number", "bool"])
-            free = [name for name in numbers.dropna(axis=1, how="all") if name not in limited]
-        if len(free) > 1:
-            warnings.warn(
-                f"Of the columns {free!r:.200}, the first is taken for the objective. Name the "
-                "one that you mean, with objective=.",
-                stacklevel=5,
-            )
-        return table[sorted(table, key=lambda name: name not in free[:1])]
+        taken = self.needs.names[:1]
+        return table[sorted(table, key=lambda name: (name not in taken, name in limited))]
 
 
 def _each(values: PyTree, count: int) -> list[Outputs | None]:
@@ -244,49 +236,64 @@ def _each(values: PyTree, count: int) -> list[Outputs | None]:
     return [outputs_of(values, count)]
 
 
-def _own_ids(values: PyTree, size: int) -> tuple[np.ndarray | None, PyTree]:
+def _own_ids(values: PyTree, size: int) -> tuple[PyTree, PyTree]:
     """The ids under the name `id` in a table or in each row, and the values without them."""
     is_list = isinstance(values, list)
     rows = values if is_list else [values]
     if not rows or not all(hasattr(row, "keys") and "id" in row for row in rows):
         return None, values
     rest = [dict(row) if isinstance(row, Mapping) else row.copy() for row in rows]
-    ids = np.ravel([row.pop("id") for row in rest])
-    if not all(number in range(size) for number in ids.tolist()):
+    ids = [row.pop("id") for row in rest]
+    if not all(number in range(size) for number in np.ravel(ids).tolist()):
         return None, values  # Other numbers, such as a queue's own, are just an output.
-    return ids, rest if is_list else rest[0]
+    return (ids, rest) if is_list else (ids[0], rest[0])
 
 
 def with_ids(
-    values: PyTree, ids: Numbers | None, waiting: np.ndarray, size: int
-) -> tuple[np.ndarray, PyTree]:
-    """The jobs that a user's values are for, and those values in the same order."""
+    values: PyTree, duration: PyTree, ids: PyTree, waiting: np.ndarray, size: int
+) -> tuple[np.ndarray, PyTree, PyTree]:
+    """The jobs that a user's values are for, and the values and durations in the same order."""
     own, values = _own_ids(values, size)
-    index = values.index if is_pandas(values) else None
-    if index is not None and index.name == "id":
-        own = index.to_numpy()
-    if ids is not None:
-        chosen = np.asarray(ids).ravel()
-        if own is not None and _is_shuffled(own.tolist(), chosen):
-            raise ValueError("ids= and the values' own 'id' are in different orders. Give one.")
-        labels = [] if index is None or is_pandas(ids) else index.tolist()
-        if labels != list(range(len(labels))) and _is_shuffled(labels, chosen):
-            warnings.warn(
-                "The values go to ids= row by row, though their index has the same numbers in "
-                "another order. If the index holds the ids, leave out ids=.",
-                stacklevel=3,
+    if own is not None and (ids is None or np.isin(own, waiting).all()):
+        if ids is not None and set(np.ravel(own)) != set(np.ravel(ids)):
+            raise ValueError("ids= and the values' own 'id' name different jobs. Give only one.")
+        ids = own
+    chosen = waiting if ids is None else np.asarray(ids).ravel()
+    is_indexed = is_pandas(values) and (
+        values.index.name == "id" or values.index.isin(waiting).all()
+    )
+    if ids is None and is_indexed:
+        chosen = values.index.to_numpy()
+    jobs = chosen.tolist()
+    columns = values.values() if isinstance(values, Mapping) else [values]
+    rows: list[object] = next(
+        (part.index.tolist() for part in (ids, *columns) if is_pandas(part)), []
+    )
+
+    def in_order(part: PyTree) -> PyTree:
+        if isinstance(part, Mapping):
+            return {name: in_order(column) for name, column in part.items()}
+        if not is_pandas(part) or len(jobs) == 1 or (labels := part.index.tolist()) == jobs:
+            return part
+        has_ids = part.index.name == "id"
+        if _is_shuffled(labels, jobs) and (ids is None or has_ids):
+            return part.loc[jobs]
+        is_numbered = labels == list(range(len(labels)))
+        # An index only counts rows if it is pandas' default, or that of the ids too.
+        is_idle = (is_numbered and hasattr(part.index, "step")) or (
+            is_pandas(ids) and labels == rows
+        )
+        is_at_odds = _is_shuffled(labels, rows) or (_is_shuffled(labels, jobs) and not is_idle)
+        if has_ids or (not is_numbered if ids is None else is_at_odds):
+            raise ValueError(
+                f"The values' index {labels!r:.120} does not go row by row with the jobs "
+                f"{jobs!r:.120}. If it holds their ids, leave out ids=. To go row by row, pass "
+                "arrays, from .to_numpy()."
             )
-        return chosen, values
-    if own is not None:
-        return own, values
-    if index is not None and index.isin(waiting).all():
-        return index.to_numpy(), values
-    if len(waiting) == 1:
-        return waiting, values
-    if isinstance(values, Mapping):
-        return waiting, {name: aligned(name, v, waiting.tolist()) for name, v in values.items()}
-    return waiting, aligned("values", values, waiting.tolist())
+        return part
+
+    return chosen, in_order(values), in_order(duration)
 
 
-def _is_shuffled(labels: list[object], ids: np.ndarray) -> bool:
-    return set(labels) == set(ids.tolist()) and labels != ids.tolist()
+def _is_shuffled(labels: list[object], others: list[object]) -> bool:
+    return set(labels) == set(others) and labels != others

@@ -62,6 +62,11 @@ class Objective:
             raise ValueError("objective gives no output a weight. Give one that is not zero.")
         return cls(weights, sign, length, is_implied)
 
+    @property
+    def is_unnamed(self) -> bool:
+        """Whether the user left it to the outputs to show which is meant."""
+        return self.weights is None or self.is_implied
+
     def by_name(self, names: tuple[Name, ...], others: tuple[Name, ...]) -> dict[Name, PyTree]:
         """The weights of the outputs that count, for a loss whose outputs have this order."""
         if self.weights is None:
@@ -122,6 +127,13 @@ class Wanted:
         """The same with positions turned into names, for a loss whose outputs have this order."""
         weights = self.objective.by_name(order, others)
         constrained = tuple(_find_output(name, order, others) for name in self.constrained)
+        # The order of named outputs may be an accident, or may be meant, so both must agree.
+        free = [name for name in order if name not in constrained]
+        if self.objective.is_implied and order[1:] and order[0] != 0 and free != [order[0]]:
+            raise ValueError(
+                f"The loss returns {list(order)!r:.200}, and the constraints leave {free!r:.200} "
+                "free. Say which output to optimise, with objective=."
+            )
         return Wanted(Objective(weights, self.objective.sign), constrained, True)
 
     def __call__(self, outputs: Outputs) -> tuple[Name, ...]:

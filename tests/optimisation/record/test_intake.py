@@ -81,7 +81,7 @@ def test_the_first_success_settles_the_objective():
     best = minimized(shuffled, **WATER)
     assert best.value == pytest.approx(best.outputs["npv"]) and best.failures == 1
     assert "'crashed' for npv" in best.first_error
-    with pytest.warns(UserWarning, match="put 'cost' first"):
+    with pytest.raises(ValueError, match="put 'cost' first"):
         minimized(lambda x, u: {"cpu": 1.0} if x == 1 else {"cost": cost(x, u), "cpu": 1.0})
 
 
@@ -90,8 +90,38 @@ def test_the_columns_of_a_told_table_do_not_pick_the_objective():
     run = eo.AskTell(XS, [0.0], **BOX, **WATER)
     run.tell(table)
     assert run.result().value == pytest.approx(2)
-    with pytest.warns(UserWarning, match="objective="):
-        eo.AskTell(XS, [0.0], **BOX, **WATER).tell(table.assign(cpu=1.0))
+    run = eo.AskTell(XS, [0.0], **BOX, **WATER)
+    for values in (table.assign(cpu=1.0), table.to_dict("list"), table.to_dict("records")):
+        with pytest.raises(ValueError, match="objective="):
+            run.tell(values)
+    run.tell(table)
+    assert run.result().value == pytest.approx(2)
+
+
+@pytest.mark.parametrize("names", [("cpu", "npv", "water"), ("water", "npv")])
+def test_nor_does_the_order_of_a_dict_and_the_refusal_loses_nothing(tmp_path, names):
+    def loss(x, u):
+        return {name: (u[0] - x) ** 2 if name == "npv" else 1.0 for name in names}
+
+    simulator = eo.Simulator(loss)
+    options = BOX | WATER | {"budget": 9, "checkpoint": tmp_path / "run.npz"}
+    for wrong in (loss, simulator, simulator):
+        with pytest.raises(ValueError, match="objective="):
+            eo.minimize(wrong, XS, [0.0], **options)
+    assert simulator.evaluations <= 2
+    best = eo.minimize(simulator, XS, [0.0], objective="npv", **options)
+    assert best.history.value[0] == pytest.approx(41 / 3)
+    assert best.evaluations == simulator.evaluations
+
+
+def test_a_run_that_was_begun_for_the_first_of_several_outputs_goes_on(tmp_path):
+    def loss(x, u):
+        return {"npv": cost(x, u), "water": 1.0, "cpu": 2.0}
+
+    options = WATER | {"checkpoint": tmp_path / "run.npz"}
+    minimized(loss, objective=0, budget=9, **options)
+    best = minimized(loss, budget=15, **options)
+    assert best.value == pytest.approx(best.outputs["npv"]) and best.evaluations > 9
 
 
 @pytest.mark.parametrize(
@@ -107,6 +137,9 @@ def test_the_columns_of_a_told_table_do_not_pick_the_objective():
         lambda run, t: run.tell(t.set_index("id")["loss"].rename_axis(None)),
         lambda run, t: run.tell(t.to_dict("list")),
         lambda run, t: run.tell(t.to_dict("records")),
+        lambda run, t: run.tell(t, ids=sorted(t["id"])),
+        lambda run, t: run.tell(t.set_index("id"), ids=sorted(t["id"])),
+        lambda run, t: run.tell({"loss": t.set_index("id")["loss"]}, ids=sorted(t["id"])),
     ],
 )
 def test_each_value_goes_to_its_own_job(tell):
@@ -119,11 +152,30 @@ def test_each_value_goes_to_its_own_job(tell):
     assert_allclose(table.iloc[:, 5], (table["u[0]"] - np.take(XS, table.realisation)) ** 2)
 
 
-def test_ids_beat_an_index_that_looks_like_them():
+@pytest.mark.parametrize(
+    ("values", "ids"),
+    [
+        (pd.Series([5.0, 6.0, 7.0], [2, 0, 1]), [0, 1, 2]),
+        (pd.Series([5.0, 6.0, 7.0], [0, 1, 2]), [2, 0, 1]),
+        ({"cost": pd.Series([5.0, 6.0, 7.0], [2, 0, 1])}, [0, 1, 2]),
+        (pd.Series([5.0, 6.0, 7.0], list("abc")), pd.Series([0, 1, 2], list("cab"))),
+        (pd.Series([5.0, 6.0, 7.0], list("abc")), None),
+        (pd.DataFrame({"id": [1, 2], "cost": 5.0}), [0, 1]),
+        (pd.DataFrame({"id": [1, 2], "cost": 5.0}).set_index("id"), [0, 1]),
+    ],
+)
+def test_labels_that_contradict_the_ids_are_refused(values, ids):
     run = eo.AskTell(XS, [0.0], **BOX)
-    with pytest.warns(UserWarning, match="row by row"):
-        run.tell(pd.Series([5.0, 6.0, 7.0], [2, 0, 1]), ids=[0, 1, 2])
-    assert list(run.result().simulations.value) == [5, 6, 7]
+    with pytest.raises(ValueError, match="ids="):
+        run.tell(values, ids=ids)
+    assert len(run.ask()) == 3
+
+
+def test_durations_go_by_label_too():
+    run = eo.AskTell(XS, [0.0], **BOX)
+    run.tell(pd.Series({2: 7.0, 0: 5.0, 1: 6.0}), duration=pd.Series({1: 60, 2: 70, 0: 50}))
+    table = run.result().simulations
+    assert list(table.value) == [5, 6, 7] and list(table.duration) == [50, 60, 70]
 
 
 def test_what_one_process_asks_for_after_overwriting_the_next_can_tell(tmp_path):
