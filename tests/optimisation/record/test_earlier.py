@@ -1,6 +1,8 @@
 """`earlier=`: each way of saving a table gives the clean one's result, or names the cell."""
 
+import io
 import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxenopt as eo
 from jaxenopt.cli.main import main
+from jaxenopt.optimisation.request import THE_CALLER, Request
 
 XS, START = ["Bjørn", "deep"], {"oil rate": 1.0, "gas": 2.0}
 OPTIONS = {
@@ -73,6 +76,8 @@ FILES = {
     "comments": CLEAN.assign(note=["", "1,234", *"abcd"], empty=None).to_csv(),
     "thousands": CLEAN.assign(npv=CLEAN.npv.map("{:,.2f}".format)).to_csv(),
     "a typeset minus": TEXT.replace("-", "−"),
+    "an accountant's minus": re.sub(r"-([\d.]+)", r"(\1)", TEXT),
+    "a row of units": TEXT.replace("\n", "\n,,m3/d,m3/d,$,-\n", 1),
     "exponents": CLEAN.to_csv(float_format="%.8E"),
     "Windows": TEXT.replace("\n", "\r\n").encode("cp1252"),
     "old Mac": TEXT.replace("\n", "\r"),
@@ -150,6 +155,12 @@ def test_so_does_a_workbook_with_a_title_and_another_sheet(tmp_path, expected):
         (TEXT.replace("water", "brine"), "no column for the output 'water'"),
         (TEXT.replace("realisation", "gas"), "2 columns for 'gas'"),
         ("", "is empty"),
+        (TEXT.splitlines()[0], "only a header"),
+        (f"# {TEXT.splitlines()[0]}\n", "only a header"),
+        (TEXT.replace("3.0625", "******"), "row 6 of the column 'oil rate' holds '\\*"),
+        (TEXT.replace("-2750.0", "=C4*2000"), "row 4 .* a formula that was never calculated"),
+        (TEXT.replace(",water", ""), "row 2 has 6 cells"),
+        (CLEAN.assign(water=None).to_csv(), "'water' of earlier has no numbers"),
     ],
 )
 def test_what_is_ambiguous_is_refused_before_any_simulation(tmp_path, content, message):
@@ -160,10 +171,145 @@ def test_what_is_ambiguous_is_refused_before_any_simulation(tmp_path, content, m
     assert simulator.evaluations == 0
 
 
-@pytest.mark.parametrize("blank", ["", "NaN", "#N/A", "#DIV/0!"])
+@pytest.mark.parametrize("blank", ["", "NaN", "#N/A", "#DIV/0!", "-nan(ind)", "*******"])
 def test_an_empty_output_is_a_failure(tmp_path, blank):
     (tmp_path / "t.csv").write_text(TEXT.replace("-2750.0", blank), "utf-8")
     assert list(run(tmp_path / "t.csv").simulations.error.dropna().index) == [2]
+
+
+ROWS = np.array([[0, 1.125, -2.5], [1, -0.25, 3e-120], [1, 4, 1500]])
+
+
+def read(earlier, xs=(1.0, 2.0), **options):
+    """The realisation, the control and the value of each row, and whether it failed."""
+    table = Request(THE_CALLER, xs, [0.0], 0, {"earlier": earlier} | options, False).earlier
+    values = table.outputs.columns(("value",))
+    rows = np.c_[table.proposed.realisations, table.proposed.controls, values]
+    return rows, [bool(error) for error in table.errors]
+
+
+def saved(header="realisation u[0] value", **options):
+    np.savetxt(file := io.StringIO(), ROWS, header=header, **options)
+    return file.getvalue()
+
+
+PROGRAMS = {
+    "savetxt": saved(),
+    "savetxt with commas": saved("realisation,u[0],value", delimiter=","),
+    "savetxt with commas in the header alone": saved("realisation, u[0], value"),
+    "savetxt with none in the header": saved(delimiter=";", fmt="%.3e"),
+    "savetxt with comments": saved("May, u[0]\nrealisation u[0] value\n- m $", footer="The end"),
+    "Fortran's D": saved("realisation,u[0],value", delimiter=",", comments="").replace("e+", "D+"),
+    "Fortran's list": " realisation u[0] value\n"
+    "           0   1.12500000      -2.50000000    \n"
+    "           1 -0.250000000       3.00000000E-120\n"
+    "           1   4.00000000       1500.00000    \n",
+    "Fortran's full fields": "realisation u[0] value\n"
+    " 0 0.1125D+01-0.2500D+01\n 1-0.2500D+00 0.3000-119\n 1 0.4000D+01 0.1500D+04\n",
+    "write.csv": '"","realisation","u.0.","value","error"\n'
+    '"1",0,1.125,-2.5,NA\n"2",1,-0.25,3e-120,NA\n"3",1,4,1500,NA\n',
+    "write.csv2": '"";"realisation";"u.0.";"value"\n'
+    '"1";0;1,125;-2,5\n"2";1;-0,25;3e-120\n"3";1;4;1500\n',
+    "write.table": '"realisation" "u[0]" "value" "error"\n'
+    '"1" 0 1.125 -2.5 ""\n"4" 1 -0.25 3e-120 ""\n"2" 1 4 1500 ""\n',
+    "write.table with tabs": "realisation\tu[0]\tvalue\n"
+    "a\t0\t1.125\t-2.5\nb\t1\t-0.25\t3e-120\nc\t1\t4\t1500\n",
+    "writetable": "Row,realisation,u_0_,value\r\na,0,1.125,-2.5\nb,1,-0.25,3e-120\nc,1,4,1500\n",
+    "save -ascii": saved(fmt="%16.7e", comments="% "),
+    "with validation": "realisation,purpose,u[0],value\n"
+    "0,start,1.125,-2.5\n1,start,-0.25,3e-120\n1,trial,4,1500\n0,validation,0,1\n7,validation,0,1",
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_other_programs_tables_are_read_exactly(tmp_path, name):
+    (tmp_path / "t.txt").write_text(PROGRAMS[name])
+    for xs in ([1.0, 2.0], XS):
+        rows, failed = read(tmp_path / "t.txt", xs)
+        assert rows.tolist() == ROWS.tolist() and not any(failed)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["FALSE", "TRUE", "FALSE"],
+        [False, True, False],
+        ["F", "T", ".false."],
+        ["no", "yes", "No"],
+        ["OK", "diverged", ""],
+        [0, 1, 0],
+        [0.0, -11.0, np.nan],
+        ["0.0D+00", "1.37D+02", "NA"],
+    ],
+)
+def test_flags_and_codes_mark_failures(tmp_path, flags):
+    table = pd.DataFrame(ROWS, columns=["realisation", "u[0]", "value"]).assign(error=flags)
+    table.to_csv(tmp_path / "t.csv")
+    table.to_excel(tmp_path / "t.xlsx", engine="openpyxl")
+    for earlier in (table, tmp_path / "t.csv", tmp_path / "t.xlsx"):
+        assert read(earlier)[1] == [False, True, False]
+    assert not any(read(table.assign(error=[0.0, 1.0, 0.03]))[1])  # A measured error is no code.
+
+
+def test_the_realisations_may_be_given_by_their_labels():
+    table = pd.DataFrame({"realisation": [2, 3], "u[0]": 0.0, "value": 1.0})
+    xs = pd.DataFrame({"depth": [1.0, 2.0, 3.0]}, [3, 2, 1])
+    assert list(read(table, xs)[0][:, 0]) == [1, 0]
+    assert list(read(table.assign(realisation=[2, 0]), xs)[0][:, 0]) == [2, 0]
+    with pytest.raises(ValueError, match="positions in xs or its labels"):
+        read(table.assign(realisation=[2, 1]), xs)
+    with pytest.raises(ValueError, match="only a header"):
+        read(table[:0], xs)
+
+
+@pytest.mark.parametrize(
+    ("stored", "is_stale", "value"),
+    [
+        ("><f>B2</f><v/>", False, None),
+        ("><f>B2</f><v>0</v>", True, None),  # As XlsxWriter leaves it.
+        ("><f>B2</f><v>0</v>", False, 0),
+        ("><f>B2</f><v>7</v>", True, 7),
+        (' t="str"><f>B2</f><v></v>', False, np.nan),
+    ],
+)
+def test_a_formula_counts_only_once_it_was_calculated(tmp_path, stored, is_stale, value):
+    book, file, path = openpyxl.Workbook(), io.BytesIO(), tmp_path / "t.xlsx"
+    for cells in (["=TODAY()"], ["realisation", "u[0]", "value"], [0, 1, 5], [1, 2, "=B2"]):
+        book.active.append(cells)
+    book.calculation.fullCalcOnLoad = is_stale or None
+    book.save(file)
+    with zipfile.ZipFile(file) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub("><f>B2.*?</c>", f"{stored}</c>", old.read(name).decode()))
+    if value is None:
+        with pytest.raises(ValueError, match="the formula in C4 was never calculated"):
+            read(path)
+    else:
+        assert_allclose(read(path)[0], [[0, 1, 5], [1, 2, value]])
+
+
+def test_a_table_beyond_a_limit_is_refused(tmp_path, monkeypatch):
+    text, book = tmp_path / "t.csv", tmp_path / "t.xlsx"
+    table = pd.DataFrame(ROWS.repeat(99, 0), columns=["realisation", "u[0]", "value"])
+    table.to_csv(text, sep=" ")
+    table.to_excel(book, engine="openpyxl")
+    for unit, most, tables in [
+        ("bytes", 999, [text]),
+        ("bytes", book.stat().st_size, [book]),
+        ("rows", 200, [text, book, table]),
+        ("cells", 800, [text, book, table]),
+    ]:
+        with monkeypatch.context() as patch:
+            patch.setitem(eo.optimisation.record.earlier._LIMITS, unit, most)
+            for earlier in tables:
+                with pytest.raises(ValueError, match=f"more than {most:,} {unit}"):
+                    read(earlier)
+
+
+def test_a_long_file_is_read_whole(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(20_000, 3)) * [0, 1, 1]
+    np.savetxt(tmp_path / "t.csv", rows, header="realisation u[0] value")
+    assert (read(tmp_path / "t.csv")[0] == rows).all()
 
 
 def test_an_extra_column_of_numbers_never_becomes_the_objective(tmp_path, expected):
