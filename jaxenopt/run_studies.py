@@ -37,6 +37,8 @@ from jaxenopt.optimisation.ask_tell import AskTell
 from jaxenopt.optimisation.minimize import maximize, minimize
 from jaxenopt.optimisation.record.result import Result
 from jaxenopt.optimisation.request import traceable_method
+from jaxenopt.optimisation.task.constraints import sort_constraints
+from jaxenopt.optimisation.task.risk import checked_risk
 from jaxenopt.optimisation.task.task import Task, TaskOptions
 from jaxenopt.problems.problem import Problem, as_given, checked_problem
 from jaxenopt.status import Status
@@ -57,7 +59,7 @@ class Path(NamedTuple):
     points: PyTree  # (budgets, d)
     spent: PyTree
     status: PyTree
-    feasible: PyTree
+    feasible: PyTree  # (budgets,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +122,7 @@ class Trials:
             AskTell(self._draw(words, False), self.start, **self._options(options, words))
         if self.in_jax:
             point = jax.ShapeDtypeStruct((self.controls.size,), self.controls.dtype)
-            jax.eval_shape(self.scores, words, point)
+            jax.eval_shape(self.losses, words, point)
 
     def traced(self, options: Options, words: Array) -> Path:
         """The run, for `vmap`."""
@@ -134,37 +136,50 @@ class Trials:
         latest = jnp.where(paid & changed[None], steps[None], 0).max(1)
         points = jax.vmap(self.controls.flatten)(history.controls)[latest]
         points = points.at[-1].set(self.controls.flatten(result.controls))
-        return Path(points, result.evaluations, result.status, jnp.asarray(result.feasible))
+        return Path(points, result.evaluations, result.status, jnp.ones(len(points), bool))
 
     def on_host(self, options: Options, words: Array) -> Path:
         """The run, one round after another."""
 
         flat = functools.partial(self.controls.broadcast, "controls")
         points = np.tile(flat(self.start), (len(self.budgets), 1)).astype(self.controls.dtype)
+        on_outputs, _ = sort_constraints(self._options(options, words).get("constraints"))
+        feasible = np.full(len(points), not on_outputs)
 
         def note(so_far: Result) -> None:
-            points[self.budgets >= so_far.evaluations] = flat(so_far.controls)
+            later = self.budgets >= so_far.evaluations
+            points[later] = flat(so_far.controls)
+            feasible[later] = so_far.feasible or not on_outputs
 
         result = self._run(options, words, callback=note, progress=False)
         note(result)
-        return Path(points, result.evaluations, int(result.status), result.feasible)
+        return Path(points, result.evaluations, int(result.status), feasible)
 
-    def scores(self, words: Array, point: Array) -> tuple[Array, Array]:
-        """The robust objective on the seed's ensemble and on the fresh one, and their failures."""
+    def losses(self, words: Array, point: Array) -> tuple[Array, Array]:
+        """Each realisation's loss, in the seed's ensemble and in the fresh one."""
         asked = TaskOptions(**{n: self.shared[n] for n in _OF_THE_SCORE if n in self.shared})
 
-        def score(fresh: bool) -> tuple[Array, Array]:
+        def of(fresh: bool) -> Array:
             task = Task.of(self.loss, self._draw(words, fresh), self.start, asked, self.maximize)
-            pairs = pairs_at(point, jnp.arange(task.count))
-            losses = task.evaluator.listed(pairs)[:, 0]
-            kept = jnp.isfinite(losses)
-            weights = kept.astype(losses.dtype)
-            value = task.risk(jnp.where(kept, losses, 0), weights / weights.sum())
-            return task.objective.sign * value, (~kept).sum()
+            return task.evaluator.listed(pairs_at(point, jnp.arange(task.count)))[:, 0]
 
-        own = score(False)
-        other = own if self.problem.uncertain is None else score(True)
-        return jnp.stack([own[0], other[0]]), own[1] + other[1]
+        own = of(False)
+        return own, own if self.problem.uncertain is None else of(True)
+
+    def score(self, losses: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """The robust objective of each row of losses. `seeds` has the rows' own, in rising order.
+
+        Leaving failures out would reward a point for failing on the hard realisations.
+        """
+        losses = np.where(np.isfinite(losses), losses, np.nan)
+        firsts = np.unique(seeds, return_index=True)[1]
+        worst = np.fmax.reduceat(losses, firsts)
+        margin = np.fmax.reduce(worst - np.fmin.reduceat(losses, firsts), 1, keepdims=True)
+        losses = np.where(np.isnan(losses), (worst + margin)[seeds], losses)
+        kept = jnp.isfinite(losses).astype(losses.dtype)
+        risk = jax.vmap(checked_risk(self.shared.get("risk")))
+        scores = np.asarray(risk(np.nan_to_num(losses), kept / kept.sum(1, keepdims=True)))
+        return -scores if self.maximize else scores
 
 
 _FRESH = 100
@@ -224,8 +239,13 @@ def study_runs(
         An `xarray.Dataset`. Over (method, seed, evaluations), `controls` is the best point that the
         run had found within so many evaluations, `value` its robust objective on the seed's
         ensemble, and `fresh_value` that on the fresh realisations. Over (method, seed), `spent`,
-        `status` and `feasible` tell how the run ended. `compare` takes it. Select a method with a
-        dict, as in `runs.sel({"method": "stosag"})`, since `sel` has a `method=` of its own.
+        `status` and `feasible` tell how the run ended. `compare` and `save_study` take it. Select a
+        method with a dict, as in `runs.sel({"method": "stosag"})`, since `sel` has a `method=`.
+
+        A point that the run has not shown to be feasible scores infinity, with the worse sign.
+        `failures` counts the realisations that fail at a point. Each is scored as the worst that it
+        gave at any of its seed's points, plus the most that any realisation varied between them.
+        One that fails at them all is left out for every method.
 
     Examples:
         >>> problem, methods = eo.problems.rosenbrock(2), {"model": {"method": "surrogate"}}
@@ -265,6 +285,11 @@ def _check_methods(methods: Mapping[str, Options], shared: Options) -> None:
     for name in _OF_ONE_RUN:
         if any(name in options for options in (shared, *methods.values())):
             raise TypeError(f"A method cannot have a {name}= of its own in a study. Leave it out.")
+    if shared.get("constraints") and any("constraints" in own for own in methods.values()):
+        raise TypeError(
+            "A method's constraints= would replace those that the others must meet. Give "
+            "constraints= to study_runs alone, or to each method."
+        )
 
 
 def _ensemble_sizes(problem: Problem, realisations: int, fresh: int | None) -> tuple[int, int]:
@@ -328,14 +353,17 @@ def _paths(
 def _scores(
     trials: Trials, words: np.ndarray, points: np.ndarray, bar: Bar
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's two scores, and the failures. A point that stays is scored once."""
+    """Each point's two scores, and its failures. A point that stays is scored once."""
+    points = points.swapaxes(0, 1)
     moved = np.diff(points, axis=2, prepend=np.nan).any(-1)
-    pairs = words[np.nonzero(moved)[1]], points[moved]
+    seeds = np.nonzero(moved)[0]
     if trials.in_jax:
-        values, failures = _mapped(trials.scores, bar, *pairs)
+        both = _mapped(trials.losses, bar, words[seeds], points[moved])
     else:
-        values, failures = _stacked(map(trials.scores, bar(iterable=pairs[0]), pairs[1]))
-    return values[np.cumsum(moved).reshape(moved.shape) - 1], failures
+        both = _stacked(map(trials.losses, bar(iterable=words[seeds]), points[moved]))
+    values = np.stack([trials.score(losses, seeds) for losses in both], -1)
+    rows = np.cumsum(moved).reshape(moved.shape).swapaxes(0, 1) - 1
+    return values[rows], (~np.isfinite(np.hstack(both))).sum(1)[rows]
 
 
 def _dataset(
@@ -343,6 +371,8 @@ def _dataset(
 ) -> "xarray.Dataset":
     import xarray
 
+    worst = -np.inf if trials.maximize else np.inf
+    values = np.where(paths.feasible[..., None] & np.isfinite(values), values, worst)
     axes = "method", "seed", "evaluations"
     layout = trials.controls
     statuses = np.vectorize(lambda code: Status(code).name)(paths.status)
@@ -350,9 +380,10 @@ def _dataset(
         "value": (axes, values[..., 0]),
         "fresh_value": (axes, values[..., 1]),
         "controls": ((*axes, "control"), paths.points[..., layout.order]),
+        "failures": (axes, failures),
         "spent": (axes[:2], paths.spent),
         "status": (axes[:2], statuses),
-        "feasible": (axes[:2], paths.feasible),
+        "feasible": (axes[:2], paths.feasible[..., -1]),
     }
     labels = {"method": names, "seed": np.arange(values.shape[1]), "evaluations": trials.budgets}
     labels |= {"control": layout.names} if layout.is_named else {}
@@ -369,10 +400,8 @@ def _dataset(
         for status, count in zip(*np.unique(each, return_counts=True), strict=True)
         if Status[status] not in _SOUND
     ]
-    if not paths.feasible.all():
-        troubles.append(f"{(~paths.feasible).sum()} runs ended infeasible")
     if failures.any():
-        troubles.append(f"the scores leave out {failures.sum()} evaluations that failed")
+        troubles.append("the scores are charged for evaluations that failed: see `failures`")
     if troubles:
         warnings.warn(f"In this study, {', and '.join(troubles)}.", RuntimeWarning, stacklevel=3)
     return xarray.Dataset(variables, labels, attributes)

@@ -21,6 +21,7 @@ from jaxenopt.studies.results import (
     best_reg,
     checked_study,
     paired_difference,
+    run_scores,
     shown_objectives,
     truth_size,
     with_axes,
@@ -163,7 +164,7 @@ def study_errors(
     height = 4.6 if count == columns or len(cases) == 1 else 3.4
     figure, all_axes = panels(count, 3.4 if count > 1 else 6, height, columns)
     first = dict(zip(chosen, all_axes, strict=False))
-    entries = {}
+    entries: dict[str, Line2D] = {}
     for axes, (case, objective) in zip(all_axes, itertools.product(cases, chosen), strict=True):
         if axes is not first[objective]:
             axes.sharey(first[objective])
@@ -199,27 +200,28 @@ def compared_runs(
     """Each method's mean score against the evaluations, and its difference from one method's.
 
     The seeds' ensembles move all methods' scores together. So only the differences, which are
-    taken seed by seed, have bands: their 95% intervals.
+    taken seed by seed, have bands: their 95% intervals. Infeasible points count as in `compare`.
 
     Args:
         runs: The result of `study_runs`.
         score: `"fresh_value"` or `"value"`.
         reference: The method to subtract. By default, the first.
     """
-    runs = with_axes(
-        checked_study(runs, one_of("score", score, _RUN_SCORES)), "method", "evaluations"
-    )
-    names = runs["method"].values.tolist()
-    spent = runs["evaluations"].values
+    checked_study(runs, one_of("score", score, _RUN_SCORES))
+    scores = run_scores(runs, score)
+    for axis in set(scores.dims) - {"method", "seed", "evaluations"}:
+        raise ValueError(f"The runs have an axis {axis!r}. Draw one part, as runs.isel({axis}=0).")
+    names = scores["method"].values.tolist()
+    spent = scores["evaluations"].values
     reference = names[0] if reference is None else one_of("reference", reference, names)
     figure, (means, differences) = panels(2, 4.6, 4.2)
     colours = itertools.cycle(PALETTE[1:] if "stosag" in names else PALETTE)
     for name in names:
         style: Keywords = estimator_style(str(name)) | {"markersize": 4}
         style |= {} if name in STYLES else {"color": next(colours), "linestyle": "-", "marker": "d"}
-        means.plot(spent, runs[score].sel({"method": name}).mean("seed"), label=name, **style)
+        means.plot(spent, scores.sel({"method": name}).mean("seed", skipna=False), **style)
         if name != reference:
-            found = paired_difference(runs, name, reference, score)
+            found = paired_difference(scores, name, reference)
             middle = found["difference"]
             half = 1.96 * found["difference_se"]
             differences.plot(spent, middle, **style)
@@ -234,5 +236,8 @@ def compared_runs(
         axes.grid(alpha=0.25)
     better = "Higher" if runs.attrs.get("maximize") else "Lower"
     title = f"Means of {runs.sizes['seed']:,} seeds. {better} is better. Bands are 95% intervals."
-    figure.legend(ncols=min(len(names), 6), title=title, **_BELOW)
+    title += "\nAn infeasible point counts as worse than all others." * bool(
+        np.isinf(runs[score]).any()
+    )
+    figure.legend(means.lines, map(str, names), ncols=min(len(names), 6), title=title, **_BELOW)
     return figure

@@ -177,14 +177,14 @@ def _migrated(errors: "xarray.Dataset") -> "xarray.Dataset":
 Side: TypeAlias = EstimatorLike | Mapping[str, str | float]
 
 
-def _label(errors: "xarray.Dataset", axis: str, wanted: str | float) -> int:
+def _label(errors: "xarray.Dataset | xarray.DataArray", axis: str, wanted: object) -> int:
     """The place of a label on its axis."""
     known = errors[axis].values.tolist()
     for place, label in enumerate(known):
-        numbers = not isinstance(label, str) and not isinstance(wanted, str)
-        if np.isclose(label, wanted, rtol=1e-6, atol=0) if numbers else label == wanted:
+        numbers = isinstance(label, float) and np.asarray(wanted).dtype.kind in "fiu"
+        if np.allclose(label, wanted, 1e-6, 0) if numbers else np.array_equal(label, wanted):  # type: ignore[arg-type]
             return place
-    raise ValueError(f"The study has no {axis} {wanted!r}. Choose from {known}.")
+    raise ValueError(f"The study has no {axis} {wanted!r:.60}. Choose from {known}.")
 
 
 def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
@@ -219,16 +219,26 @@ def _side(errors: "xarray.Dataset", side: Side, reg: float | None) -> "xarray.Da
     return scored(errors.isel({axis: _label(errors, axis, chosen[axis]) for axis in chosen}))
 
 
-def paired_difference(
-    runs: "xarray.Dataset", first: str, second: str, score: str = "fresh_value"
-) -> "xarray.Dataset":
-    """Two methods' mean difference over a study of runs, and its standard error."""
+def run_scores(runs: "xarray.Dataset", score: str = "fresh_value") -> "xarray.DataArray":
+    """Scores that have a mean: an infinite one is put beyond the finite ones, by their range."""
     if runs.sizes.get("seed", 1) < 2:
         raise ValueError("A standard error takes at least two seeds. Select more of them.")
-    runs = with_axes(runs, "method")
-    one, other = (runs[score].isel(method=_label(runs, "method", name)) for name in (first, second))
+    scores = with_axes(checked_study(runs, score)[[score]], "method", "evaluations")[score]
+    finite = scores.values[np.isfinite(scores.values)]
+    if not finite.size:
+        raise ValueError(
+            "None of these runs has a feasible point with a score, so there is nothing to rank. "
+            "Raise the budget, relax the constraints, or mend what makes the loss fail."
+        )
+    margin = np.ptp(finite) or abs(finite[0]) or 1
+    return scores.clip(finite.min() - margin, finite.max() + margin)
+
+
+def paired_difference(scores: "xarray.DataArray", first: Side, second: Side) -> "xarray.Dataset":
+    """Two methods' mean difference in `run_scores`, and its standard error."""
+    one, other = (scores.isel(method=_label(scores, "method", name)) for name in (first, second))
     change = one - other
-    error = change.std("seed", ddof=1, skipna=False) / runs.sizes["seed"] ** 0.5
+    error = change.std("seed", ddof=1, skipna=False) / scores.sizes["seed"] ** 0.5
     return (
         change.mean("seed", skipna=False).to_dataset(name="difference").assign(difference_se=error)
     )
@@ -247,7 +257,8 @@ def compare(
     either `rmse_se` suggests. The RMS errors are averaged over the controls, as in `best_reg`.
 
     For the result of `study_runs`, it is the first method's final `fresh_value` less the second's,
-    as a mean over the seeds. Select fewer `evaluations` to compare them earlier.
+    as a mean over the seeds. Select fewer `evaluations` to compare them earlier. An infeasible
+    point counts as the worst finite score in `errors`, made worse by the range of those scores.
 
     Args:
         errors: The result of `study`, a selection of it, or the folder of a saved one.
@@ -269,9 +280,9 @@ def compare(
     """
     study = load_study(errors) if isinstance(errors, str | os.PathLike) else errors
     if "fresh_value" in checked_study(study):
-        if reg is not None or not isinstance(first, str) or not isinstance(second, str):
+        if reg is not None or isinstance(first, Mapping) or isinstance(second, Mapping):
             raise TypeError("Runs are compared by their methods' names alone, with no reg=.")
-        return paired_difference(study.isel(evaluations=-1, missing_dims="ignore"), first, second)
+        return paired_difference(run_scores(study).isel(evaluations=-1), first, second)
     study = checked_study(study, "rmse", "bias", "truth_se")
     if "rmse_by_batch" not in study:
         raise ValueError(
