@@ -1,6 +1,6 @@
 """The paper's explanatory figures."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import jax
 import numpy as np
@@ -9,12 +9,12 @@ import scipy  # It imports its parts only when they are used.
 from jax.typing import ArrayLike
 from matplotlib.figure import Figure
 
-from jaxenopt._checks import single_key
+from jaxenopt._checks import single_key, whole_number
 from jaxenopt._types import KeyLike, Keywords, Loss
 from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, estimate, resolve
 from jaxenopt.estimators.members import decorrelated
 from jaxenopt.optimisation.minimize import minimize
-from jaxenopt.plots.style import BLUE, GREY, ORANGE, estimator_style, panels
+from jaxenopt.plots.style import BLUE, GREY, ORANGE, as_typed, estimator_style, panels
 from jaxenopt.problems.hermite import hermite
 from jaxenopt.problems.rastrigin import blurred_rastrigin, rastrigin
 from jaxenopt.sampling.gaussian import Gaussian
@@ -55,7 +55,10 @@ def sample_points(
         size: The number of realisations.
         key: An integer or a JAX key.
     """
+    if not isinstance(estimators, Collection) or isinstance(estimators, str) or not len(estimators):
+        raise TypeError(f"estimators must list some, as in ['stosag'], not {estimators!r:.60}.")
     found = [resolve(estimator) for estimator in estimators]
+    size = whole_number("size", size, 2)
     xs = scipy.special.ndtri((np.arange(size) + 0.5) / size)
     figure, all_axes = panels(len(found), 3.1, 2.7, sharex=True, sharey=True)
     for axes, estimator in zip(all_axes, found, strict=True):
@@ -71,7 +74,7 @@ def sample_points(
         axes.tick_params(labelbottom=True)
     figure.supxlabel("Control u − μ", fontsize=10)
     figure.supylabel("Uncertain parameter x", fontsize=10)
-    return figure
+    return as_typed(figure)
 
 
 def experiment_elements() -> Figure:

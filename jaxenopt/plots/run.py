@@ -3,10 +3,8 @@
 import re
 import textwrap
 from collections.abc import Mapping
-from contextlib import ContextDecorator
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -17,7 +15,7 @@ from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import EARLIER, Record
 from jaxenopt.optimisation.record.result import Result, printable, record_of
-from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, RED, estimator_style, panels
+from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, RED, as_typed, estimator_style, panels
 
 # Rows that a page has room for.
 _MOST_NAMED = 60
@@ -28,10 +26,6 @@ _STEPS_SHOWN = 2
 _DOTS_SHOWN = 0.5
 _LIMIT: Keywords = {"color": "black", "linestyle": "--", "linewidth": 1}
 _RUNS = ("-", "o"), ("--", "s"), ("-.", "^"), (":", "D")  # Told apart without their colours.
-# Users' names may hold dollar signs.
-_plain_text = cast(
-    ContextDecorator, plt.rc_context({"text.parse_math": False, "text.usetex": False})
-)
 
 
 def _best_so_far(result: Result) -> np.ndarray:
@@ -56,8 +50,14 @@ def convergence(results: Result | Mapping[str, Result]) -> Figure:
         results: A result of `minimize` or `maximize`, or a dict of them by label. A batch from
             `vmap` is drawn as its median, with a band from the 10th to the 90th percentile.
     """
-    figure, (axes,) = panels(1, 5.5, 3.8)
     labelled = results if isinstance(results, Mapping) else {"best so far": results}
+    if not labelled or not all(isinstance(result, Result) for result in labelled.values()):
+        raise TypeError(
+            "convergence takes a result of minimize, or a dict of them by label, not "
+            f"{results!r:.60}. For the result of study_runs, use compared_runs."
+        )
+    figure, (axes,) = panels(1, 5.5, 3.8)
+    handles = []
     for index, (label, result) in enumerate(labelled.items()):
         history = result.history
         colour = PALETTE[index % len(PALETTE)]
@@ -67,27 +67,19 @@ def convergence(results: Result | Mapping[str, Result]) -> Figure:
         cost = np.median(np.reshape(history.evaluations, best.shape), 0)
         low, middle, high = np.percentile(best, [10, 50, 90], 0)
         line, marker = _RUNS[index % len(_RUNS)]
-        axes.step(cost, middle, line, where="post", color=colour, label=label)
+        handles += axes.step(cost, middle, line, where="post", color=colour, label=label)
         if len(best) > 1:
             axes.fill_between(cost, low, high, step="post", color=colour, alpha=0.2, linewidth=0)
         else:
-            own = "each step" if len(labelled) == 1 else None
-            axes.plot(
-                cost,
-                np.ravel(history.value),
-                marker,
-                label=own,
-                color=colour,
-                alpha=0.5,
-                markersize=3.5,
-            )
+            dots: Keywords = {"color": colour, "alpha": 0.5, "markersize": 3.5}
+            axes.plot(cost, np.ravel(history.value), marker, label="each step", **dots)
     low, high = axes.dataLim.intervaly
     if low > 0 and high > 100 * low:
         axes.set_yscale("log")
     axes.set(xlabel="Evaluations of the loss", ylabel="Robust objective")
     axes.grid(alpha=0.25)
-    axes.legend(frameon=False)
-    return figure
+    axes.legend(handles=handles if handles[1:] else [*axes.lines], frameon=False)
+    return as_typed(figure)
 
 
 def _short(name: str, most: int = 30) -> str:
@@ -113,7 +105,7 @@ def _row_panels(count: int, names: list[str], kind: str) -> tuple[Figure, list[A
     figure, all_axes = panels(count, 5.0 if count > 1 else 7.0, height)
     for axes in all_axes:
         if len(names) <= _MOST_NAMED:
-            axes.set_yticks(range(len(names)), _told_apart(names), parse_math=False)
+            axes.set_yticks(range(len(names)), _told_apart(names))
         axes.set(ylabel=kind, ylim=(len(names) - 0.5, -0.5))
         axes.grid(axis="x", alpha=0.25)
     return figure, all_axes
@@ -136,7 +128,7 @@ def _with_legend(figure: Figure) -> Figure:
     """The figure, with its first panel's legend above all."""
     entries = figure.axes[0].get_legend_handles_labels()
     figure.legend(*entries, frameon=False, loc="outside upper center", ncols=5)
-    return figure
+    return as_typed(figure)
 
 
 def _start_and_best(record: Record) -> tuple[np.ndarray, np.ndarray]:
@@ -199,7 +191,6 @@ def _keep_in_view(axes: Axes, best: np.ndarray, steps: np.ndarray, dots: np.ndar
         axes.set_title(f"{hidden} off the scale", fontsize=9, color=GREY, loc="right")
 
 
-@_plain_text
 def run_progress(result: Result) -> Figure:
     """The objective, and each output that is constrained, against the simulations so far.
 
@@ -251,7 +242,6 @@ def run_progress(result: Result) -> Figure:
     return _with_legend(figure)
 
 
-@_plain_text
 def run_outcomes(result: Result) -> Figure:
     """Each realisation's objective and constrained outputs, at the start and at the best point."""
     record = record_of(result)
@@ -267,7 +257,6 @@ def run_outcomes(result: Result) -> Figure:
     return _with_legend(figure)
 
 
-@_plain_text
 def run_validation(result: Result) -> Figure:
     """Each validation realisation's objective, at the start and at the best point."""
     check = result.validation
@@ -280,7 +269,6 @@ def run_validation(result: Result) -> Figure:
     return _with_legend(figure)
 
 
-@_plain_text
 def run_controls(result: Result) -> Figure:
     """Each control at the start and at the best point, between its bounds."""
     record = record_of(result)
@@ -293,13 +281,15 @@ def run_controls(result: Result) -> Figure:
         label = "Share of the way from lower to upper bound"
     figure, (axes,) = _row_panels(1, record.controls.names, "Control")
     rows = np.flatnonzero(bounded & (widths < 50 * np.abs([start, best]).max()))
-    axes.barh(rows, upper[rows] - lower[rows], 0.6, lower[rows], color="#EEEEEE", label="bounds")
+    if len(rows):
+        axes.barh(
+            rows, upper[rows] - lower[rows], 0.6, lower[rows], color="#EEEEEE", label="bounds"
+        )
     axes.use_sticky_edges = False
     _before_and_after(axes, start, best, label)
     return _with_legend(figure)
 
 
-@_plain_text
 def run_failures(result: Result) -> Figure:
     """When simulations failed, with a row for each cause."""
     record = record_of(result)
@@ -309,9 +299,9 @@ def run_failures(result: Result) -> Figure:
     for row, cause in enumerate(causes):
         axes.plot(cause.ids, [row] * len(cause.ids), "|", color=RED, markersize=12)
     names = [textwrap.fill(f"{len(c.ids)} × {_short(c.heading, 64)}", 38) for c in causes]
-    axes.set_yticks(range(len(causes)), names, fontsize=9, parse_math=False)
+    axes.set_yticks(range(len(causes)), names, fontsize=9)
     axes.set(xlabel="Simulation's id", xlim=(-1, max(record.size, 1)), ylim=(rows - 0.5, -0.5))
     axes.locator_params("x", integer=True)
     if not causes:
         axes.set_title("No simulation failed")
-    return figure
+    return as_typed(figure)

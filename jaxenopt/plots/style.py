@@ -1,5 +1,6 @@
 """One look for all figures, one style for each estimator, and how figures are saved."""
 
+import functools
 import io
 import math
 import warnings
@@ -10,6 +11,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager, get_font
+from matplotlib.text import Text
 
 from jaxenopt import _storage
 from jaxenopt._types import Keywords
@@ -36,6 +39,7 @@ PALETTE = ("#0077BB", "#CC3311", "#009988", "#EE3377", "#33BBEE")  # For all els
 BLUE, RED = PALETTE[:2]
 ORANGE = "#EE7733"
 GREY = "#888888"
+_FONT = "DejaVu Sans"
 _DPI = 300  # What journals ask for, unless the user has set `savefig.dpi`.
 _QUICK_PNG: Keywords = {"pil_kwargs": {"compress_level": 3}}  # Higher levels mostly cost time.
 
@@ -45,6 +49,8 @@ def estimator_style(name: str) -> Keywords:
 
     Your own estimators get theirs from their names, so they too look the same everywhere.
     """
+    if not isinstance(name, str):
+        raise TypeError(f"estimator_style takes an estimator's name, not {name!r:.60}.")
     code = zlib.crc32(name.encode())
     other = _OWN_COLOURS[code % 5], "d+12"[code % 4], (0, (3, 1))
     colour, marker, line = STYLES.get(name, other)
@@ -68,10 +74,34 @@ def panels(
     return figure, figure.axes
 
 
+@functools.cache
+def _font_with(letter: str) -> str:
+    """An installed font that has this letter, if there is one. matplotlib's own comes first."""
+    for font in sorted(fontManager.ttflist, key=lambda font: (font.name != _FONT, font.name)):
+        is_real = Path(font.fname).exists() and not font.name.startswith("Last Resort")
+        if is_real and get_font(font.fname).get_char_index(ord(letter)):
+            return font.name
+    return _FONT
+
+
+def as_typed(figure: Figure) -> Figure:
+    """The figure, in which users' names are no formulas, and have fonts for their scripts."""
+    for text in figure.findobj(Text):
+        words = text.get_text()
+        fonts = [*text.get_fontfamily(), *(_font_with(c) for c in words if not c.isascii())]
+        text.set(parse_math="$" not in words, usetex=False, fontfamily=list(dict.fromkeys(fonts)))
+    return figure
+
+
 def _drawn(figure: Figure, kind: str, dpi: float) -> bytes:
     plt.close(figure)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=dpi, **(_QUICK_PNG if kind == "png" else {}))
+    figure.savefig(
+        buffer,
+        format=kind,
+        dpi=dpi,
+        **(_QUICK_PNG if kind == "png" else {}),
+    )
     return buffer.getvalue()
 
 
