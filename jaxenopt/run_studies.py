@@ -43,6 +43,7 @@ from jaxenopt.optimisation.task.task import Task, TaskOptions
 from jaxenopt.problems.problem import Problem, as_given, checked_problem
 from jaxenopt.status import Status
 from jaxenopt.studies.estimates import seed_keys
+from jaxenopt.studies.results import RUN_AXES
 
 if TYPE_CHECKING:
     import xarray
@@ -373,7 +374,7 @@ def _dataset(
 
     worst = -np.inf if trials.maximize else np.inf
     values = np.where(paths.feasible[..., None] & np.isfinite(values), values, worst)
-    axes = "method", "seed", "evaluations"
+    axes = RUN_AXES
     layout = trials.controls
     statuses = np.vectorize(lambda code: Status(code).name)(paths.status)
     variables = {

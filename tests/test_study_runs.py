@@ -4,12 +4,15 @@ import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray
+from helpers import DATA
 from numpy.testing import assert_allclose
 
 import jaxenopt as eo
+from jaxenopt.cli.main import main
 
 
 def bowl(x, u):
@@ -20,6 +23,12 @@ UNCERTAIN = eo.Gaussian([1.0, -1.0], std=0.5)
 PROBLEM = eo.Problem(bowl, uncertain=UNCERTAIN, controls=UNCERTAIN)
 METHODS = {"stosag": {"estimator": "stosag"}, "model": {"method": "surrogate"}}
 SETTING = {"realisations": 4, "budget": 62, "lower": -3, "upper": 3}
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +102,78 @@ def test_a_fixed_ensemble_is_split_and_scores_follow_the_objective(wrap):
     assert found["control"] == "a" and (abs(found["controls"][:, -1]) < 1).all()
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_infeasible_point_ranks_behind_every_feasible_one(sign):
+    loss = eo.Simulator(lambda x, u: {"cost": sign * (x + u[0]), "size": u[0]})
+    found = eo.study_runs(
+        eo.Problem(loss, uncertain=np.arange(4.0), controls=UNCERTAIN),
+        [0.5],
+        methods={"small": {"upper": 1}, "large": {"upper": 10}},
+        objective="cost",
+        constraints=eo.OutputConstraint("size", lower=5),
+        maximize=sign < 0,
+        **{"realisations": 2, "budget": 24, "seeds": 2, "lower": 0},
+    )
+    assert found["feasible"].values.tolist() == [[False] * 2, [True] * 2]
+    infeasible = found["controls"].squeeze() < 5 - 1e-5
+    for score in ("value", "fresh_value"):
+        assert ((found[score] == sign * np.inf) == infeasible).all()
+    means, differences = eo.plots.compared_runs(found, reference="large").axes
+    small, large = (sign * line.get_ydata() for line in means.lines)
+    assert ((small > large) == ~infeasible[1].all("seed")).all() and (small >= large).all()
+    assert eo.compare(found, "small", "large")["difference"] == differences.lines[0].get_ydata()[-1]
+    with pytest.raises(ValueError, match="nothing to rank"):
+        eo.compare(found.isel(evaluations=0), "small", "large")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_failing_on_the_hard_realisations_does_not_help(sign):
+    def loss(x, u):  # 100 is the hard one, and NaN fails everywhere.
+        return np.nan if x == 100 and u[0] > 1 else sign * (x - u[0])
+
+    xs = np.array([0.0, 1.0, 2.0, 100.0, np.nan])
+    with pytest.warns(RuntimeWarning, match="evaluations that failed"):
+        found = eo.study_runs(
+            eo.Problem(eo.Simulator(loss), uncertain=xs.tolist(), controls=UNCERTAIN),
+            [0.0],
+            methods={"safe": {"upper": 1}, "bold": {"upper": 1.2}},
+            maximize=sign < 0,
+            **{"realisations": 2, "budget": 16, "seeds": 3, "lower": 0, "min_success": 0},
+        )
+    u = found["controls"].squeeze()
+    assert (u > 1).any() and (found["failures"] == 1 + (u > 1)).all()
+    for seed, key in enumerate(eo.seed_keys(0, 3)):
+        fresh = xs[np.asarray(jax.random.permutation(jax.random.fold_in(key, 0), 5))[2:]]
+        at = u.values[:, seed, :, None]
+        losses = np.where((fresh == 100) & (at > 1), 100 + at.max(), fresh - at)
+        assert_allclose(sign * found["fresh_value"][:, seed], np.nanmean(losses, -1))
+
+
+def test_runs_are_saved_loaded_and_drawn_like_a_study(runs, tmp_path, capsys):
+    eo.save_study(eo.load_study(DATA / "study_v1"), tmp_path)
+    eo.save_study(runs, tmp_path, overwrite=True)
+    assert eo.load_study(tmp_path).equals(runs)
+    assert eo.compare(tmp_path, *METHODS).equals(eo.compare(runs, *METHODS))
+    table = np.loadtxt(tmp_path / "runs.csv", delimiter=",", skiprows=1, usecols=4)
+    assert_allclose(table, runs["fresh_value"].values.ravel())
+    assert main(["plot", str(tmp_path)]) == 0
+    assert f"{runs['fresh_value'][0, :, -1].mean():.6f}" in capsys.readouterr().out
+    names = {path.name for path in tmp_path.iterdir()}
+    assert names == {"study.nc", "runs.csv", "runs.pdf", "runs.png"}
+
+
+def test_the_sample_of_runs_opens_whole():
+    """The methods minimise u + x where u ≥ 5, and `small` is bounded by 1."""
+    saved = eo.load_study(DATA / "runs_v4")
+    assert set(saved) == {"value", "fresh_value", "controls", "failures"} | {
+        "spent",
+        "status",
+        "feasible",
+    }
+    assert saved["feasible"].dtype == bool and np.isinf(saved["value"][0]).all()
+    assert eo.compare(saved, "small", "large")["difference"] > 0
+
+
 def test_trouble_is_reported():
     problem = dataclasses.replace(PROBLEM, loss=lambda x, u: bowl(x, u) + jax.numpy.log(x[0] - 1.5))
     with pytest.warns(RuntimeWarning, match=r"runs of enopt ended with .* evaluations that failed"):
@@ -105,6 +186,10 @@ def test_trouble_is_reported():
         ({"methods": ["stosag"]}, "give each name its options"),
         ({"methods": METHODS | {"third": {"estimator": "stosog"}}}, "Unknown estimator"),
         ({"methods": {"own": {"budget": 9}}}, "budget= of its own"),
+        (
+            {"constraints": eo.OutputConstraint(0, upper=1), "methods": {"a": {"constraints": []}}},
+            "would replace those",
+        ),
         ({"realisations": 5}, "too few for 5"),
     ],
 )

@@ -4,7 +4,7 @@ import argparse
 import inspect
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -41,6 +41,7 @@ _STUDY_FIGURES = {
     "within_by_evaluations": ("within", "evaluations"),
     "rmse_by_spread": ("rmse", "spread"),
     "bias_by_spread": ("bias", "spread"),
+    "runs": ("fresh_value", "evaluations"),
 }
 
 
@@ -52,7 +53,9 @@ def add_drawing_commands(commands: "argparse._SubParsersAction[argparse.Argument
         description="Redraw the figures of a saved study.",
     )
     plot.set_defaults(run=_plot)
-    plot.add_argument("folder", type=Path, metavar="DIR", help="the --out of `jaxenopt study`")
+    plot.add_argument(
+        "folder", type=Path, metavar="DIR", help="as from `jaxenopt study` or eo.save_study"
+    )
     plot.add_argument("--objectives", **separated(str), metavar="NAME", help="one for each panel")
 
     draw = commands.add_parser(
@@ -71,20 +74,38 @@ def add_drawing_commands(commands: "argparse._SubParsersAction[argparse.Argument
     draw.add_argument("--key", type=int, default=0, help="the seed of the ensemble (default: 0)")
 
 
+def _files(folder: Path, name: str) -> list[Path]:
+    return [folder / f"{name}.pdf", folder / f"{name}.png"]
+
+
+def _figures(folder: Path, scores: Container[str], spreads: int) -> list[str]:
+    """The names of a study's figures, if no file of the user's is in their way."""
+    names = [
+        name
+        for name, (score, against) in _STUDY_FIGURES.items()
+        if score in scores and (against != "spread" or spreads > 1)
+    ]
+    results.refuse_foreign(*(path for name in names for path in _files(folder, name)))
+    return names
+
+
 def draw_study(
     errors: "xarray.Dataset", folder: Path, objectives: Sequence[str] | None = None
 ) -> None:
     """Write a study's figures as PDF and PNG."""
-    from jaxenopt.plots.study import study_errors
+    from jaxenopt.plots.study import compared_runs, study_errors
     from jaxenopt.plots.style import save_figure
 
+    wanted = _figures(folder, errors, errors.sizes.get("spread", 1))
     for name, (score, against) in _STUDY_FIGURES.items():
-        paths = folder / f"{name}.pdf", folder / f"{name}.png"
-        if score in errors and (against != "spread" or errors.sizes.get("spread", 1) > 1):
-            save_figure(study_errors(errors, score, against=against, objectives=objectives), *paths)
-        else:
-            for path in paths:
+        paths = _files(folder, name)
+        if name not in wanted:
+            for path in list(filter(results.is_ours, paths)):
                 path.unlink(missing_ok=True)  # It is of a study that is gone.
+        elif name == "runs":
+            save_figure(compared_runs(errors), *paths)
+        else:
+            save_figure(study_errors(errors, score, against=against, objectives=objectives), *paths)
 
 
 def _plot(options: argparse.Namespace) -> None:
@@ -101,7 +122,8 @@ def _rastrigin(options: argparse.Namespace) -> None:
 
     paths = [options.out]
     if options.out.suffix.lower() not in (".pdf", ".png", ".svg"):
-        paths = [options.out / "rastrigin.pdf", options.out / "rastrigin.png"]
+        paths = _files(options.out, "rastrigin")
+    results.refuse_foreign(*paths)
     _storage.prepare_folder(paths[0].parent)
     save_figure(rastrigin_descent(options.key), *paths)
     print("Wrote", " and ".join(map(str, paths)))
@@ -212,8 +234,8 @@ def _run(options: argparse.Namespace) -> None:
     defaults = {**PAPER_STUDY, **(problem.study_defaults or {})}
     options.problem = altered(problem, study_defaults=defaults)
     given = {name: value for name, value in vars(options).items() if name in _OF_STUDY}
-    if not options.overwrite and not checkpoint.exists():
-        results.refuse_existing(options.out)
+    results.refuse_existing(options.out, options.overwrite or checkpoint.exists())
+    _figures(options.out, ("rmse", "bias", "within"), len(options.spreads or ()))
     with _cluster(options.scheduler) as executor:
         errors = study(
             executor=executor, checkpoint=checkpoint, progress=not options.quiet, **given

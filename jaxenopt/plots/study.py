@@ -15,15 +15,17 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from jaxenopt._checks import one_of
 from jaxenopt._types import Keywords
-from jaxenopt.plots.style import GREY, PALETTE, STYLES, estimator_style, panels
+from jaxenopt.plots.style import GREY, PALETTE, STYLES, as_typed, estimator_style, panels
 from jaxenopt.studies.results import (
-    VARIANTS,
+    RUN_AXES,
     best_reg,
+    charge_note,
     checked_study,
     paired_difference,
     run_scores,
     shown_objectives,
     truth_size,
+    variants,
     with_axes,
 )
 
@@ -54,9 +56,13 @@ _BELOW: Keywords = {
 
 def _label(sizes: np.ndarray, name: str, evaluations: np.ndarray) -> str:
     """The name, with its cost if that is a simple function of N."""
-    multiple = evaluations[-1] // sizes[-1]
-    for formula, costs in {"N²": sizes**2, "N": sizes, f"{multiple}N": multiple * sizes}.items():
-        if len(sizes) > 1 and all(evaluations == costs):
+    multiple = evaluations.flat[-1] // sizes[-1]
+    for formula, costs in {
+        "N²": sizes**2,
+        "N": sizes,
+        f"{multiple:.0f}N": multiple * sizes,
+    }.items():
+        if len(sizes) > 1 and (evaluations == costs).all():
             return f"{name} ({formula})"
     return name
 
@@ -69,11 +75,13 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
         curve = panel.sel(estimator=name)
         style = estimator_style(str(name))
         x, y, error = (curve[variable].values for variable in (against, score, f"{score}_se"))
-        lost = (y < 3 * error) & (score == "bias")
+        lost = y < 3 * np.asarray(curve.get("noise", 0))
         resolved = np.where(lost, np.nan, y)
         axes.errorbar(x, resolved, np.nan_to_num(error), linewidth=1.3, elinewidth=0.8, **style)
         if lost.any():
-            bounds.append((x, np.where(lost, y + 2 * error, y), lost, style["color"]))
+            bounds.append(
+                (x, np.where(lost, y + 2 * curve["noise"].values, y), lost, style["color"])
+            )
     # The score of always answering zero, which is where a large λ takes an estimator.
     size = curve["truth"].values
     zero = 90.0 * (size > 0) if score == "angle" else size * (score in ("rmse", "bias"))
@@ -131,9 +139,10 @@ def study_errors(
 ) -> Figure:
     """Each estimator's score at its best λ, with bars of one standard error.
 
-    A bias within three standard errors of zero is drawn as an upper bound, two above its value. A
-    grey line shows the score of always guessing zero. Every objective has a panel for each scheme
-    and each spread. Against the spread, it has one for each of at most three sizes instead.
+    A bias within three of a single control's standard errors of zero is drawn as an upper bound,
+    two above its value. A grey line shows the score of always guessing zero. Every objective has a
+    panel for each scheme, each spread, and each study that `xarray.concat` joined. Against the
+    spread, it has one for each of at most three sizes instead.
 
     Args:
         errors: The result of `study`, or a selection of it, such as `errors.sel(reg=0.1)`.
@@ -144,18 +153,24 @@ def study_errors(
     """
     one_of("score", score, _SCORES)
     one_of("abscissa", against, _ABSCISSAE)
-    variants = [axis for axis in VARIANTS if axis in checked_study(errors, "truth").coords]
-    if against == "spread" and "spread" not in variants:
+    others = variants(checked_study(errors, "rmse", "truth"))
+    if against == "spread" and "spread" not in others:
         raise ValueError("This study has only one spread. Run it with spreads=[...].")
     if score == "within":
         errors = _at_limit(errors, degrees)
         degrees = float(errors["degrees"])
     best = best_reg(errors).assign(truth=truth_size(errors))
-    best = with_axes(best, "objective", "estimator", "size", *variants)
+    if score == "bias":  # Noise alone gives a mean magnitude of about the controls' own errors.
+        floor = with_axes(errors[["bias", "bias_se"]], "reg", "control")
+        floor = abs(floor).mean("control", skipna=False)
+        best["noise"] = floor["bias_se"].isel(
+            reg=floor["bias"].fillna(np.inf).argmin("reg"), drop=True
+        )
+    best = with_axes(best, "objective", "estimator", "size", *others)
     chosen = shown_objectives(best, objectives)
     best = best.sortby([axis for axis in ("size", "spread") if axis in best.dims])
     sizes = best["size"].values
-    apart = {axis: best[axis].values for axis in variants if axis != against}
+    apart = {axis: best[axis].values for axis in others if axis != against}
     if against == "spread":
         apart["size"] = sizes[:: -math.ceil(len(sizes) / _MOST_SIZES)][::-1]
     cases = [dict(zip(apart, case, strict=True)) for case in itertools.product(*apart.values())]
@@ -169,9 +184,10 @@ def study_errors(
         if axes is not first[objective]:
             axes.sharey(first[objective])
         entries |= _draw_panel(axes, best.sel(case | {"objective": objective}), score, against)
-        title = ", ".join([objective, *(_CASES[axis].format(at) for axis, at in case.items())])
+        parts = (_CASES.get(axis, "{1} {0}").format(at, axis) for axis, at in case.items())
+        title = ", ".join([objective, *parts])
         # Left to itself, a title measures every tick at every drawing.
-        axes.set_title(title, y=1, fontsize=10 if case else None, parse_math=False)
+        axes.set_title(title, y=1, fontsize=10 if case else None)
     for axes in all_axes:
         _thin_ticks(axes)
     regs = with_axes(errors, "reg")["reg"].values
@@ -179,7 +195,7 @@ def study_errors(
     for axes in all_axes[::columns]:
         axes.set_ylabel(f"{_SCORES[score].format(degrees)} {at_reg}")
     names = list(map(str, best["estimator"].values))
-    costs = best["evaluations"].transpose("estimator", ...).values.reshape(len(names), -1)
+    costs = best["evaluations"].transpose("estimator", ..., "size").values
     labels = names if against == "evaluations" else list(map(partial(_label, sizes), names, costs))
     handles = [Line2D([], [], **estimator_style(name)) for name in names] + [*entries.values()]
     notes = [f"{errors.attrs['seeds']:,} seeds."] if "seeds" in errors.attrs else []
@@ -191,7 +207,7 @@ def study_errors(
     figure.legend(
         handles, [*labels, *entries], ncols=math.ceil(len(handles) / rows), title=title, **_BELOW
     )
-    return figure
+    return as_typed(figure)
 
 
 def compared_runs(
@@ -209,7 +225,7 @@ def compared_runs(
     """
     checked_study(runs, one_of("score", score, _RUN_SCORES))
     scores = run_scores(runs, score)
-    for axis in set(scores.dims) - {"method", "seed", "evaluations"}:
+    for axis in set(scores.dims) - set(RUN_AXES):
         raise ValueError(f"The runs have an axis {axis!r}. Draw one part, as runs.isel({axis}=0).")
     names = scores["method"].values.tolist()
     spent = scores["evaluations"].values
@@ -236,8 +252,6 @@ def compared_runs(
         axes.grid(alpha=0.25)
     better = "Higher" if runs.attrs.get("maximize") else "Lower"
     title = f"Means of {runs.sizes['seed']:,} seeds. {better} is better. Bands are 95% intervals."
-    title += "\nAn infeasible point counts as worse than all others." * bool(
-        np.isinf(runs[score]).any()
-    )
+    title += charge_note(runs, score)
     figure.legend(means.lines, map(str, names), ncols=min(len(names), 6), title=title, **_BELOW)
-    return figure
+    return as_typed(figure)

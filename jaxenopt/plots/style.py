@@ -16,6 +16,7 @@ from matplotlib.text import Text
 
 from jaxenopt import _storage
 from jaxenopt._types import Keywords
+from jaxenopt.studies.results import FIGURE_MARK
 
 # The colours that the paper's text names, so that it can be read beside these figures: StoSAG's
 # variants blue, decorrelation orange, fragile gold, hybrid purple and average LLS red. Every
@@ -100,6 +101,7 @@ def _drawn(figure: Figure, kind: str, dpi: float) -> bytes:
         buffer,
         format=kind,
         dpi=dpi,
+        metadata={"Creator": FIGURE_MARK},
         **(_QUICK_PNG if kind == "png" else {}),
     )
     return buffer.getvalue()

@@ -15,6 +15,7 @@ import numpy as np
 from jaxenopt import _storage
 from jaxenopt._checks import one_of
 from jaxenopt._storage import PathLike, exclusively
+from jaxenopt._version import __version__
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.studies.dataset import FORMAT_VERSION
 
@@ -22,11 +23,22 @@ if TYPE_CHECKING:
     import xarray
 
 
-DATASET_NAME, TABLE_NAME = "study.nc", "errors.csv"
+DATASET_NAME, TABLE_NAME, _RUNS_TABLE = "study.nc", "errors.csv", "runs.csv"
+RUN_AXES = ("method", "seed", "evaluations")
 _KEYS = ("objective", "estimator", "size", "reg")
-_COLUMNS = ["rmse", "rmse_se", "bias", "bias_se"]
+_COLUMNS = {
+    TABLE_NAME: ["rmse", "rmse_se", "bias", "bias_se"],
+    _RUNS_TABLE: ["value", "fresh_value"],
+}
+FIGURE_MARK = "Drawn by jaxenopt"
+# What only our own files of these names hold.
+_MARKS = {
+    DATASET_NAME: "jaxenopt_version",
+    TABLE_NAME: "objective,estimator,size,reg,rmse,rmse_se,bias,bias_se\n",
+    _RUNS_TABLE: "method,seed,evaluations,value,fresh_value\n",
+}
 _SCORES = ("rmse", "bias", "std", "angle", "within")
-VARIANTS = ("sampling", "spread")  # The axes that a study has only if it was asked for them.
+_VARIANTS = ("sampling", "spread")
 _PAPER_OBJECTIVES = ["hermite2", "hermite3", "hermite5"]
 _MOST_OBJECTIVES = 9  # Three rows of panels.
 _UNNAMED = {"objective": "objective", "estimator": "estimator", "reg": np.nan, "control": 0}
@@ -38,12 +50,20 @@ def checked_study(errors: object, *needed: str) -> "xarray.Dataset":
 
     if not isinstance(errors, xarray.Dataset):
         raise TypeError(
-            f"Expected the Dataset from eo.study or eo.load_study, not a {type(errors).__name__}."
+            "Expected one Dataset from eo.study, eo.study_runs or eo.load_study, "
+            f"not a {type(errors).__name__}."
         )
     if missing := [name for name in needed if name not in errors.variables]:
         raise ValueError(
-            f"The dataset lacks {missing[0]!r}. Pass a study, or a part of one from .sel(...)."
+            f"The dataset lacks {missing[0]!r}. Pass a study, or a part of one from .sel(...). "
+            "best_reg and study_errors are for eo.study, and compared_runs for eo.study_runs."
         )
+    for axis, labels in errors.indexes.items():
+        if labels.empty or (labels.has_duplicates and axis not in ("seed", "control")):
+            raise ValueError(
+                f"The axis {axis!r} has no labels, or has one twice: {labels.tolist()!r:.100}. "
+                "Select some, or rename them with .assign_coords(...)."
+            )
     return errors
 
 
@@ -53,8 +73,17 @@ def with_axes(errors: "xarray.Dataset", *axes: str) -> "xarray.Dataset":
         if axis not in errors.dims:
             if axis not in errors.coords and axis in _UNNAMED:
                 errors = errors.assign_coords({axis: _UNNAMED[axis]})
-            errors = checked_study(errors, axis).expand_dims(axis)
+            if checked_study(errors, axis)[axis].ndim:
+                raise ValueError(f"{axis!r} is not among the study's axes, {list(errors.dims)}.")
+            errors = errors.expand_dims(axis)
     return errors
+
+
+def variants(errors: "xarray.Dataset") -> list[str]:
+    """The axes that only some studies have: those asked for, and those that join several."""
+    axes = errors["rmse" if "rmse" in errors else "fresh_value"].dims
+    joined = [str(axis) for axis in axes if axis not in (*_KEYS, *RUN_AXES, "control")]
+    return list(dict.fromkeys([*filter(errors.coords.__contains__, _VARIANTS), *joined]))
 
 
 def truth_size(errors: "xarray.Dataset") -> "xarray.DataArray":
@@ -65,19 +94,64 @@ def truth_size(errors: "xarray.Dataset") -> "xarray.DataArray":
 def shown_objectives(errors: "xarray.Dataset", asked: Sequence[str] | None) -> list[str]:
     """The objectives asked for, or the paper's orders 2, 3 and 5, or the first nine."""
     known = [str(name) for name in np.atleast_1d(errors["objective"].values)]
-    if asked is None:
+    if asked is None or not np.size(asked):
         whole = set(_PAPER_OBJECTIVES) <= set(known) and "hermite0" in known
         return _PAPER_OBJECTIVES if whole else known[:_MOST_OBJECTIVES]
     listed = [asked] if isinstance(asked, str) else asked
     return list(dict.fromkeys(one_of("objective", name, known) for name in listed))
 
 
+def _batches(terms: "xarray.DataArray") -> list[str]:
+    return [axis for axis in ("batch", "truth_batch") if axis in terms.dims]
+
+
+def _error_of_mean(*sources: "xarray.DataArray") -> "xarray.DataArray":
+    """The standard error of a mean over the controls, from independent sources of terms by batch.
+
+    Standard errors with no batches give a bound, as if the controls all erred together.
+    """
+    means = ((s if _batches(s) else abs(s)).mean("control", skipna=False) for s in sources)
+    return sum((mean**2).sum(_batches(mean), skipna=False) for mean in means) ** 0.5  # type: ignore[return-value]
+
+
+def _truths_terms(errors: "xarray.Dataset") -> "xarray.DataArray":
+    """The truth's error, which no batch of seeds shows unless each seed has its own truth."""
+    if "truth_by_batch" in errors:
+        return errors["truth_by_batch"].fillna(0)  # Joining leaves NaN for an exact truth.
+    return errors["truth_se"] * (errors.attrs.get("truth_over") != "ensemble")
+
+
+def _truths_part(errors: "xarray.Dataset") -> "xarray.DataArray":
+    """The terms that the truth's error adds to the RMS error's."""
+    return errors["bias"] / errors["rmse"].where(errors["rmse"] != 0, 1) * _truths_terms(errors)
+
+
+def _folded(bias: "xarray.DataArray", terms: "xarray.DataArray") -> "xarray.DataArray":
+    """The terms of |bias|. Near zero it varies less than the bias, and by no one sign."""
+    for axis in _batches(terms):
+        signed = np.sign(bias) * terms
+        fold = abs(bias / terms.sizes[axis] ** 0.5 + terms) - signed
+        terms = signed + fold - fold.mean(axis)
+    return terms
+
+
 def _over_controls(errors: "xarray.Dataset") -> "xarray.Dataset":
-    """The mean over the controls. That of standard errors bounds the mean's own."""
+    """The means over the controls, each with its own standard error.
+
+    Where an older file has no batches, the mean of the controls' standard errors bounds that.
+    """
     held = _SCORES if "within_se" in checked_study(errors) else _SCORES[:-1]
     names = [*held, *(f"{score}_se" for score in held)]
-    scores = with_axes(checked_study(errors, *names)[names], "reg", "control")
-    return abs(scores).mean("control", skipna=False)
+    errors = with_axes(checked_study(errors, *names, "truth_se"), "reg", "control")
+    mean = abs(errors[names]).mean("control", skipna=False)
+    if "rmse_by_batch" in errors:
+        mean["rmse_se"] = _error_of_mean(errors["rmse_by_batch"], _truths_part(errors))
+    if "bias_by_batch" in errors:
+        sources = errors["bias_by_batch"], _truths_terms(errors)
+        mean["bias_se"] = _error_of_mean(*(_folded(errors["bias"], terms) for terms in sources))
+    if "std_by_batch" in errors:
+        mean["std_se"] = _error_of_mean(errors["std_by_batch"])
+    return mean
 
 
 def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
@@ -109,26 +183,38 @@ def used_reg(errors: "xarray.Dataset", picked: "xarray.Dataset") -> "xarray.Data
     return regs.where(~unused.reset_coords(drop=True))
 
 
-def save_study(
-    errors: "xarray.Dataset", folder: _storage.PathLike, *, overwrite: bool = False
-) -> None:
-    """Write `study.nc`, the whole dataset, and `errors.csv`, its means over the controls."""
-    folder = Path(folder)
-    _storage.prepare_folder(folder)
-    keys = [*(axis for axis in VARIANTS if axis in checked_study(errors).coords), *_KEYS]
-    table = with_axes(_over_controls(errors), *keys)[_COLUMNS].to_dataframe(keys)[_COLUMNS]
+def save_study(errors: "xarray.Dataset", folder: PathLike, *, overwrite: bool = False) -> None:
+    """Write `study.nc`, the whole dataset, and a table.
+
+    The table is `errors.csv`, with the means over the controls, or `runs.csv` for the result of
+    `study_runs`. `overwrite` replaces another study, but never a file that jaxenopt did not write.
+    """
+    if "fresh_value" in checked_study(errors):
+        name, stale = _RUNS_TABLE, TABLE_NAME
+        scores = checked_study(errors, "value")
+        keys = [*variants(errors), *RUN_AXES]
+    else:
+        name, stale = TABLE_NAME, _RUNS_TABLE
+        scores = _over_controls(errors)
+        keys = [*variants(errors), *_KEYS]
+    columns = _COLUMNS[name]
+    table = with_axes(scores[columns], *keys).to_dataframe(keys)[columns]
     rows = [
         [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in row]
         for row in table.reset_index().itertuples(index=False)
     ]
+    versions = {"format_version": FORMAT_VERSION, "jaxenopt_version": __version__}
+    folder = Path(folder)
+    _storage.prepare_folder(folder)
     contents = {
-        folder / DATASET_NAME: _netcdf(errors),
-        folder / TABLE_NAME: _storage.csv_bytes([keys + _COLUMNS, *rows]),
+        folder / DATASET_NAME: _netcdf(errors.assign_attrs(versions | errors.attrs)),
+        folder / name: _storage.csv_bytes([keys + columns, *rows]),
     }
     with exclusively(folder / DATASET_NAME, patience=10):
-        if not overwrite:
-            refuse_existing(folder)
+        refuse_existing(folder, overwrite, name)
         _storage.write_together(contents)
+        if overwrite and is_ours(folder / stale):
+            (folder / stale).unlink(missing_ok=True)
 
 
 def _netcdf(errors: "xarray.Dataset") -> bytes:
@@ -139,18 +225,44 @@ def _netcdf(errors: "xarray.Dataset") -> bytes:
         return bytes(errors.to_netcdf(engine="h5netcdf"))
 
 
-def refuse_existing(folder: Path) -> None:
-    """Refuse a folder that holds a study's results."""
-    for name in (DATASET_NAME, TABLE_NAME):
-        if (folder / name).exists():
+def _content(path: Path) -> bytes:
+    return path.read_bytes() if path.exists() else b""
+
+
+def is_ours(path: Path) -> bool:
+    """Whether this file of results or this figure is absent, is empty, or was written by us."""
+    content = _content(path)
+    if not content or _MARKS.get(path.name, FIGURE_MARK).encode() in content:
+        return True
+    # Earlier releases left no mark, but drew each figure twice, with options that few others use.
+    pdf, png = (_content(path.with_suffix(kind)) for kind in (".pdf", ".png"))
+    is_pair = all(b"Matplotlib" in each for each in (pdf, png)) and content in (pdf, png)
+    return is_pair and b"/FontFile2" in pdf and b"IDATx^" in png  # TrueType, and light compression.
+
+
+def refuse_foreign(*paths: Path) -> None:
+    """Refuse to replace files that are not ours."""
+    if foreign := [str(path) for path in paths if not is_ours(path)]:
+        raise FileExistsError(
+            f"jaxenopt did not write {', '.join(foreign)}, and replaces only its own files. "
+            "Move what is in the way, or choose another folder."
+        )
+
+
+def refuse_existing(folder: Path, overwrite: bool, table: str = TABLE_NAME) -> None:
+    """Refuse a folder in which a study's results would replace what they may not."""
+    paths = folder / DATASET_NAME, folder / table
+    refuse_foreign(*paths)
+    for path in paths:
+        if path.exists() and not overwrite:
             raise FileExistsError(
-                f"{folder / name} holds another study's results. "
+                f"{path} holds another study's results. "
                 "Choose another folder, or pass overwrite=True (--overwrite in the command)."
             )
 
 
-def load_study(path: _storage.PathLike) -> "xarray.Dataset":
-    """Read a saved study, from its folder or its netCDF file."""
+def load_study(path: PathLike) -> "xarray.Dataset":
+    """Read what `save_study` wrote, from its folder or its netCDF file."""
     import xarray
 
     path = Path(path) / DATASET_NAME if Path(path).is_dir() else Path(path)
@@ -188,25 +300,20 @@ def _label(errors: "xarray.Dataset | xarray.DataArray", axis: str, wanted: objec
 
 
 def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
-    """The mean RMS error at the best λ, with the sources of its uncertainty."""
-    scores = with_axes(errors[["rmse", "bias", "rmse_by_batch"]], "reg", "control")
-    best = scores["rmse"].mean("control", skipna=False).fillna(np.inf).argmin("reg")
-    picked = scores.isel(reg=best)
-    # A truth from autodiff is the same for every seed, so no batch shows its error.
-    shared = errors.attrs.get("truth_over") != "ensemble"
-    slope = picked["bias"] / picked["rmse"].where(picked["rmse"] != 0, 1)
-    found = picked.mean("control", skipna=False).assign(
-        best_reg=used_reg(errors, picked), by_truth=slope * errors["truth_se"] * shared
-    )
-    return found[["rmse", "rmse_by_batch", "best_reg", "by_truth"]].reset_coords(drop=True)
+    """Each control's RMS error at the best λ, with the sources of its uncertainty."""
+    errors = with_axes(errors, "reg", "control")
+    best = errors["rmse"].mean("control", skipna=False).fillna(np.inf).argmin("reg")
+    picked = errors[["rmse", "rmse_by_batch"]].assign(by_truth=_truths_part(errors)).isel(reg=best)
+    picked["best_reg"] = used_reg(errors, picked)
+    # Without their labels, two different controls can be compared too.
+    return picked.drop_vars("control", errors="ignore").reset_coords(drop=True)
 
 
 def difference(first: "xarray.Dataset", second: "xarray.Dataset") -> "xarray.Dataset":
     """The difference of two results of `scored`, with its standard error."""
     change = first - second
-    variance = (change["rmse_by_batch"] ** 2).sum("batch", skipna=False)
-    variance = variance + abs(change["by_truth"]).mean("control", skipna=False) ** 2
-    return change["rmse"].to_dataset(name="difference").assign(difference_se=variance**0.5)
+    found = change["rmse"].mean("control", skipna=False).to_dataset(name="difference")
+    return found.assign(difference_se=_error_of_mean(change["rmse_by_batch"], change["by_truth"]))
 
 
 def _side(errors: "xarray.Dataset", side: Side, reg: float | None) -> "xarray.Dataset":
@@ -232,6 +339,13 @@ def run_scores(runs: "xarray.Dataset", score: str = "fresh_value") -> "xarray.Da
         )
     margin = np.ptp(finite) or abs(finite[0]) or 1
     return scores.clip(finite.min() - margin, finite.max() + margin)
+
+
+def charge_note(runs: "xarray.Dataset", score: str = "fresh_value") -> str:
+    """A line to go with means of `run_scores`, if they are not the plain ones."""
+    return "\nAn infeasible point counts as worse than all others." * bool(
+        np.isinf(runs[score]).any()
+    )
 
 
 def paired_difference(scores: "xarray.DataArray", first: Side, second: Side) -> "xarray.Dataset":
@@ -278,6 +392,11 @@ def compare(
         >>> print((found.difference + 1.96 * found.difference_se).item() < 0)
         True
     """
+    if any(hasattr(side, "data_vars") for side in (first, second)):
+        raise TypeError(
+            "compare takes one study and two labels in it. Join two studies first: "
+            "compare(xarray.concat([a, b], 'study'), {'study': 0}, {'study': 1})."
+        )
     study = load_study(errors) if isinstance(errors, str | os.PathLike) else errors
     if "fresh_value" in checked_study(study):
         if reg is not None or isinstance(first, Mapping) or isinstance(second, Mapping):
@@ -323,8 +442,8 @@ def _block(title: str, scores: "xarray.Dataset", axes: list[str], with_se: bool)
             f"{value:{form}}" + f"±{error:{form}}" * with_se + ("*" if mark else " ")
             for value, error, mark in zip(rmse, errors, marks, strict=True)
         ]
-        headings = (_HEADINGS[axis].format(label) for axis, label in zip(axes, case, strict=True))
-        columns.append([*(f"{heading} " for heading in headings), *cells])
+        headings = (_HEADINGS.get(a, "{1}={0}").format(at[a].item(), a) + " " for a in axes)
+        columns.append([*headings, *cells])
     widths = [max(map(len, column)) for column in columns]
     return [
         " ".join([name.ljust(widths[0] + 1), *map(str.rjust, cells, widths[1:])]).rstrip()
@@ -333,20 +452,25 @@ def _block(title: str, scores: "xarray.Dataset", axes: list[str], with_se: bool)
 
 
 def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = None) -> str:
-    """The RMS errors at the best λ, for the objectives that the figures show."""
+    """The RMS errors at the best λ, for the objectives that the figures show. Or runs' scores."""
+    if "fresh_value" in errors:
+        last = run_scores(errors).isel(evaluations=-1, drop=True)
+        means = last.mean("seed", skipna=False).to_series().to_string(header=False)
+        title = f"Mean final score on fresh realisations, from {last['seed'].size:,} seeds."
+        return f"{title}{charge_note(errors)}\n\n{means}\n"
     errors = with_axes(errors, "objective", "estimator", "size")
-    axes = [*(axis for axis in VARIANTS if axis in errors.dims), "size"]
+    axes = [*(axis for axis in variants(errors) if axis in errors.dims), "size"]
     room = max(1, _MOST_COLUMNS // math.prod(errors.sizes[axis] for axis in axes[:-1]))
     sizes = np.sort(errors["size"].values)[-room:]
     errors = errors.sel(objective=shown_objectives(errors, objectives), size=sizes)
-    scores = best_reg(errors)
+    scores = best_reg(errors).assign_coords({axis: errors[axis].values for axis in axes})
     eps = float(np.finfo(errors.attrs.get("dtype", "float64")).eps)
     scores["rounding"] = rounding = eps**0.75 * truth_size(errors)
     paired = "rmse_by_batch" in errors
     scores["marked"] = scores["rmse"] < 0
     if paired:
         each = scored(errors)
-        least = each.isel(estimator=each["rmse"].fillna(np.inf).argmin("estimator"))
+        least = each.isel(estimator=scores["rmse"].fillna(np.inf).argmin("estimator"))
         gap = difference(each, least.drop_vars("estimator"))
         scores["marked"] = gap["difference"] <= 1.96 * gap["difference_se"] + rounding
 

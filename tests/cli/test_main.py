@@ -29,14 +29,58 @@ def test_a_study_of_the_users_problem_and_estimator(tmp_path, capsys):
 
 
 def test_other_results_are_replaced_only_when_asked(tmp_path, capsys):
-    (tmp_path / "errors.csv").write_text("precious")
+    eo.save_study(eo.load_study(DATA / "study_v1"), tmp_path)
+    precious = (tmp_path / "errors.csv").read_text()
     command = ["study", "rosenbrock:3", "--seeds", "9", "--out", str(tmp_path), *small_study.FLAGS]
     assert main(command) == 2
     assert main([*command, "--overwrite", "--sizes", "1"]) == 2
-    assert (tmp_path / "errors.csv").read_text() == "precious"
+    assert (tmp_path / "errors.csv").read_text() == precious
     assert main([*command, "--overwrite"]) == 0
     assert main([*command, "--key", "1"]) == 2
     assert "key was" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        *(("study --overwrite --out .", name) for name in ("errors.csv", "study.nc", "bias.pdf")),
+        ("study --spreads 1 2 --out .", "rmse_by_spread.png"),
+        ("plot .", "rmse.png"),
+        ("rastrigin", "rastrigin.pdf"),
+        ("rastrigin --out mine.svg", "mine.svg"),
+    ],
+)
+def test_a_users_file_is_refused_before_any_work(command, name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxenopt.cli.study.study", None)
+    if command == "plot .":
+        shutil.copy(DATA / "study_v1" / "study.nc", tmp_path)
+    (tmp_path / name).write_text("precious")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert main(command.split()) == 2
+    assert f"did not write {name}" in capsys.readouterr().err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_only_our_own_figures_are_replaced_or_removed(tmp_path, monkeypatch):
+    def blank(*_, **__):
+        return plt.figure(figsize=(0.1, 0.1)).text(0, 0, "λ").figure
+
+    def draw(name, **png):
+        with plt.rc_context({"pdf.fonttype": 42}):
+            blank().savefig(tmp_path / f"{name}.pdf")
+            blank().savefig(tmp_path / f"{name}.png", **png)
+
+    monkeypatch.setattr("jaxenopt.plots.study.study_errors", blank)
+    shutil.copy(DATA / "study_v1" / "study.nc", tmp_path)
+    draw("rmse_by_spread")
+    for name in ("rmse", "bias_by_spread"):  # As earlier releases drew them.
+        draw(name, pil_kwargs={"compress_level": 3})
+    assert main(["plot", str(tmp_path)]) == main(["plot", str(tmp_path)]) == 0
+    assert {path.stem for path in tmp_path.glob("*spread*")} == {"rmse_by_spread"}
+    blank().savefig(tmp_path / "rmse.png")
+    assert main(["plot", str(tmp_path)]) == 2
+    plt.close("all")
 
 
 def test_plot_redraws_a_saved_study(tmp_path, capsys):

@@ -1,9 +1,11 @@
 import dataclasses
+import io
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray
 from helpers import DATA
 from matplotlib.colors import rgb_to_hsv, to_rgb
 from numpy.testing import assert_allclose
@@ -12,6 +14,7 @@ import jaxenopt as eo
 from jaxenopt.cli.main import main
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.plots.style import save_figure
+from jaxenopt.studies.results import summary_table
 
 
 @pytest.fixture(autouse=True)
@@ -178,3 +181,69 @@ def test_a_narrow_range_of_errors_has_ticks_throughout(low):
     figure.canvas.draw()
     ticks = figure.axes[0].get_yticks() / low
     assert np.histogram(ticks, [1, 1.65, 2.4])[0].all()
+
+
+NAMES = ["_mine", r"$\nope$ \$", "Ωμέγα ⌖"]  # Of matplotlib's fonts, only STIX has the last sign.
+
+
+def named_figures():
+    errors = eo.load_study(DATA / "study_v1").isel(estimator=[0, 1, 0])
+    yield eo.plots.study_errors(errors.assign_coords(estimator=NAMES))
+    errors = errors.isel(objective=[0] * 3, estimator=0)
+    yield eo.plots.study_errors(errors.assign_coords(objective=NAMES))
+    runs = eo.load_study(DATA / "runs_v4").isel(method=[0, 1, 1])
+    yield eo.plots.compared_runs(runs.assign_coords(method=NAMES), reference=NAMES[1])
+    simulator = eo.Simulator(lambda x, u: dict.fromkeys(NAMES, u["_mine"]))
+    limits = [eo.OutputConstraint(name, upper=2) for name in NAMES[1:]]
+    start = dict.fromkeys(NAMES, 1.0)
+    best = eo.minimize(simulator, NAMES, start, objective="_mine", constraints=limits, budget=8)
+    yield eo.plots.convergence(dict.fromkeys(NAMES, best))
+    for draw in (eo.plots.run_progress, eo.plots.run_outcomes, eo.plots.run_controls):
+        yield draw(best)
+
+
+def test_names_appear_as_typed():
+    for figure in named_figures():
+        figure.set_layout_engine(None)
+        with plt.rc_context({"svg.fonttype": "none"}):  # A missing letter would warn.
+            figure.savefig(drawing := io.StringIO(), format="svg")
+        assert all(f">{name}" in drawing.getvalue() for name in NAMES)
+
+
+def test_joined_studies_get_a_panel_and_a_column_each(tmp_path):
+    errors = eo.load_study(DATA / "study_v3").sel(spread=1, drop=True)
+    doubled = errors.assign(rmse=2 * errors["rmse"])
+    joined = xarray.concat([errors, doubled], "step", data_vars="all")
+    first, second = eo.plots.study_errors(joined).axes
+    assert second.get_title() == "rosenbrock, step 1"
+    assert_allclose(
+        *(k * a.lines[0].get_ydata().astype(float) for k, a in ((2, first), (1, second)))
+    )
+    assert "step=1" in summary_table(joined)
+    eo.save_study(joined, tmp_path)
+    assert (tmp_path / "errors.csv").read_text().startswith("step,objective,")
+    found = eo.compare(joined, {"step": 1}, {"step": 0})
+    assert_allclose(found["difference"], eo.best_reg(errors)["rmse"])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda errors, runs: eo.compare(errors, errors, "stosag"), "one study and two labels"),
+        (lambda errors, runs: eo.compare(errors, {"size": None}, "stosag"), "no size None"),
+        (lambda errors, runs: eo.compare(errors, {"rmse": 1}, "stosag"), "not among the study's"),
+        (lambda errors, runs: eo.best_reg(runs), "compared_runs for eo.study_runs"),
+        (lambda errors, runs: eo.best_reg(errors.isel(reg=[])), "'reg' has no labels"),
+        (lambda errors, runs: eo.save_study("folder", errors), "not a str"),
+        (lambda errors, runs: eo.plots.study_errors(errors.isel(estimator=[0, 0])), "one twice"),
+        (lambda errors, runs: eo.plots.compared_runs(errors), "lacks 'fresh_value'"),
+        (lambda errors, runs: eo.plots.compared_runs(runs.expand_dims(case=2)), "axis 'case'"),
+        (lambda errors, runs: eo.plots.compared_runs(runs.sel(seed=0)), "two seeds"),
+        (lambda errors, runs: eo.plots.convergence(runs), "use compared_runs"),
+        (lambda errors, runs: eo.plots.sample_points("stosag"), "must list"),
+        (lambda errors, runs: eo.plots.estimator_style(eo.stosag), "estimator's name"),
+    ],
+)
+def test_a_misused_call_names_the_mistake(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(eo.load_study(DATA / "study_v3"), eo.load_study(DATA / "runs_v4"))
