@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import has_64_bits, typed_key, whole_number
+from jaxenopt._checks import typed_key, whole_number
 from jaxenopt._jax.batching import has_cpu_shape, prompt_effort
 from jaxenopt._jax.jaxprs import effort
 from jaxenopt._jax.programs import callers_settings, compiled, default_platform
@@ -40,7 +40,7 @@ from jaxenopt.optimisation.request import traceable_method
 from jaxenopt.optimisation.task.constraints import sort_constraints
 from jaxenopt.optimisation.task.risk import checked_risk
 from jaxenopt.optimisation.task.task import Task, TaskOptions
-from jaxenopt.problems.problem import Problem, as_given, checked_problem
+from jaxenopt.problems.problem import Problem, as_given, check_sampler, checked_problem
 from jaxenopt.status import Status
 from jaxenopt.studies.estimates import seed_keys
 from jaxenopt.studies.results import RUN_AXES
@@ -263,6 +263,7 @@ def study_runs(
         np.arange(count, budget, count * -(-budget // (count * _MOST_BUDGETS))), budget
     )
     with precision_for(problem.loss, start):
+        check_sampler(problem)
         loss = with_names(problem.loss, 0, problem._columns)
         trials = Trials(problem, loss, start, options, bool(maximize), count, fresh, budgets)
         for own in methods.values():
@@ -307,8 +308,8 @@ def _ensemble_sizes(problem: Problem, realisations: int, fresh: int | None) -> t
     return count, fresh or min(fixed - count, _FRESH)
 
 
-def _pickled_run(function: bytes, wide: bool, words: np.ndarray) -> Path:
-    with jax.enable_x64(wide):
+def _pickled_run(function: bytes, settings: Callable[[], ExitStack], words: np.ndarray) -> Path:
+    with settings():
         return cloudpickle.loads(function)(words)
 
 
@@ -325,11 +326,10 @@ def _mapped(function: Callable[..., PyTree], bar: Bar, *arrays: np.ndarray) -> P
     length = math.ceil(size / max(math.ceil(size / most), core_count() if cpu else 1))
     rows = np.resize(np.arange(size), (math.ceil(size / length), length))
     program = compiled(jax.vmap(function), *(array[rows[0]] for array in arrays), calls=len(rows))
-    wide = has_64_bits()
-    settings = callers_settings()
+    settings = callers_settings(x64=True)
 
     def run(chosen: np.ndarray) -> PyTree:
-        with jax.enable_x64(wide), settings():
+        with settings():
             return jax.device_get(program(*(array[chosen] for array in arrays)))
 
     with ThreadPoolExecutor(core_count()) as pool:
@@ -346,7 +346,7 @@ def _paths(
     run = functools.partial(trials.on_host, options)
     if executor is None:  # Threads would wait for Python's lock, and a simulator may not be safe.
         return _stacked(map(run, bar(iterable=words)))
-    remote = functools.partial(_pickled_run, cloudpickle.dumps(run), has_64_bits())
+    remote = functools.partial(_pickled_run, cloudpickle.dumps(run), callers_settings(x64=True))
     with closing(in_order(executor, remote, iter(words), slot_count(executor) or 64)) as ended:
         return _stacked(path for _, path in bar(iterable=ended, total=len(words)))
 

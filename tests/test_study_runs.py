@@ -86,6 +86,22 @@ def test_a_simulator_on_an_executor_gives_the_same(runs):
     xarray.testing.assert_allclose(found["value"], runs["value"].isel(seed=[0, 1]), rtol=1e-6)
 
 
+def test_workers_get_the_settings_that_change_the_draws():
+    def sampler(key, size):
+        return jax.random.normal(key, (size, 2))
+
+    problem = eo.Problem(eo.Simulator(bowl), uncertain=sampler, controls=UNCERTAIN)
+    options = {"methods": {"model": {}}, "seeds": 2, "fresh": 4, **SETTING, "budget": 16}
+    with jax.threefry_partitionable(False), ThreadPoolExecutor(1) as pool:
+        here, there = (
+            eo.study_runs(problem, np.zeros(2), executor=e, **options) for e in (None, pool)
+        )
+    xarray.testing.assert_allclose(here["controls"], there["controls"])
+    unkeyed = dataclasses.replace(problem, uncertain=lambda key, size: np.ones((size, 2)))
+    with pytest.raises(ValueError, match="from its key"):
+        eo.study_runs(unkeyed, np.zeros(2), **options)
+
+
 @pytest.mark.parametrize("wrap", [lambda f: f, eo.Simulator])
 def test_a_fixed_ensemble_is_split_and_scores_follow_the_objective(wrap):
     loss, xs = wrap(lambda x, u: {"gain": x - u["a"] ** 2, "other": x}), 2.0 ** np.arange(5)
