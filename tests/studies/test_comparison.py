@@ -1,5 +1,6 @@
 """Differences between estimators, and the table that marks them."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import small_study
@@ -55,6 +56,39 @@ def test_the_best_reg_a_saved_study_and_a_selection(errors, tmp_path):
     )
     same = eo.compare(errors, "stosag", {"estimator": "stosag"})
     assert same["difference"] == 0 and same["difference_se"] == 0
+
+
+@pytest.mark.parametrize("controls", [[0, 1, 2], [1]])
+def test_a_mean_over_the_controls_has_its_own_standard_error(errors, controls):
+    keys, problem = eo.seed_keys(0, 1001), small_study.problem
+    each = np.asarray(eo.estimates(keys, problem, "stosag", size=50, reg=1.0)) - problem.truth
+    each = each[:, controls]
+    effects = {  # Of each seed, by the delta method.
+        "rmse": each**2 / (2 * np.sqrt((each**2).mean(0))),
+        "bias": each * np.sign(each.mean(0)),
+        "std": (each - each.mean(0)) ** 2 / (2 * each.std(0)),
+    }
+    best = eo.best_reg(errors.sel(estimator="stosag", reg=1.0, control=controls))
+    for score, effect in effects.items():
+        assert_allclose(best[f"{score}_se"], stats.sem(effect.mean(1)), rtol=0.25)
+
+
+def test_many_controls_and_the_truth_average_out_and_noise_stays_a_bound(errors):
+    many = errors.isel(estimator=[0], reg=0, control=[0] * 400).copy(deep=True)
+    rng = np.random.default_rng(0)
+    for score, value in {"rmse": 5, "std": 5, "bias": rng.normal(size=400)}.items():
+        many[score][:], many[f"{score}_se"][:] = value, 1
+        many[f"{score}_by_batch"][:] = rng.normal(size=(400, 64)) / 8
+    best = eo.best_reg(many)
+    assert_allclose([best["rmse_se"], best["std_se"]], 1 / 20, rtol=0.25)
+    assert_allclose(best["bias_se"], stats.halfnorm.std() / 20, rtol=0.45)
+    assert eo.plots.study_errors(many, "bias").axes[0].lines[-1].get_marker() == "v"
+    plt.close("all")
+    many["bias"][:] = 4
+    many["truth_by_batch"] = ("control", "truth_batch"), np.tile([0.3, -0.3], (400, 1)) / 2**0.5
+    rough = eo.best_reg(many)
+    assert_allclose(rough["rmse_se"] ** 2, best["rmse_se"] ** 2 + (0.3 * 4 / 5) ** 2)
+    assert_allclose(rough["bias_se"], np.hypot(0.3, 1 / 20), rtol=0.02)
 
 
 def test_the_truths_own_error_counts(errors):
