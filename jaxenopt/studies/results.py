@@ -470,7 +470,8 @@ def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = N
     scores["marked"] = scores["rmse"] < 0
     if paired:
         each = scored(errors)
-        least = each.isel(estimator=scores["rmse"].fillna(np.inf).argmin("estimator"))
+        rmse = scores["rmse"].reset_coords(drop=True)
+        least = each.isel(estimator=rmse.fillna(np.inf).argmin("estimator"))
         gap = difference(each, least.drop_vars("estimator"))
         scores["marked"] = gap["difference"] <= 1.96 * gap["difference_se"] + rounding
 
