@@ -129,9 +129,11 @@ def _truths_part(errors: "xarray.Dataset") -> "xarray.DataArray":
 def _folded(bias: "xarray.DataArray", terms: "xarray.DataArray") -> "xarray.DataArray":
     """The terms of |bias|. Near zero it varies less than the bias, and by no one sign."""
     for axis in _batches(terms):
-        signed = np.sign(bias) * terms
-        fold = abs(bias / terms.sizes[axis] ** 0.5 + terms) - signed
-        terms = signed + fold - fold.mean(axis)
+        filled = terms != 0
+        count = filled.sum(axis).clip(1)
+        folded = abs(bias / count**0.5 + terms)  # Each batch stands for the whole error.
+        centre = ((folded - np.sign(bias) * terms) * filled).sum(axis) / count
+        terms = (folded - centre) * filled
     return terms
 
 

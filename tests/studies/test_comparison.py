@@ -79,7 +79,7 @@ def test_many_controls_and_the_truth_average_out_and_noise_stays_a_bound(errors)
     for score, value in {"rmse": 5, "std": 5, "bias": rng.normal(size=400)}.items():
         many[score][:], many[f"{score}_se"][:] = value, 1
         many[f"{score}_by_batch"][:] = rng.normal(size=(400, 64)) / 8
-    best = eo.best_reg(many)
+    best = eo.best_reg(many.pad(batch=(0, 500), constant_values=0))  # Batches may be empty.
     assert_allclose([best["rmse_se"], best["std_se"]], 1 / 20, rtol=0.25)
     assert_allclose(best["bias_se"], stats.halfnorm.std() / 20, rtol=0.45)
     assert eo.plots.study_errors(many, "bias").axes[0].lines[-1].get_marker() == "v"
