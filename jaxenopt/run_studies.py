@@ -175,8 +175,9 @@ class Trials:
         losses = np.where(np.isfinite(losses), losses, np.nan)
         firsts = np.unique(seeds, return_index=True)[1]
         worst = np.fmax.reduceat(losses, firsts)
-        margin = np.fmax.reduce(worst - np.fmin.reduceat(losses, firsts), 1, keepdims=True)
-        losses = np.where(np.isnan(losses), (worst + margin)[seeds], losses)
+        varied = worst - np.fmin.reduceat(losses, firsts)
+        charge = np.fmax.reduce([worst, varied], 2, keepdims=True).sum(0)
+        losses = np.where(np.isnan(losses) & ~np.isnan(worst)[seeds], charge[seeds], losses)
         kept = jnp.isfinite(losses).astype(losses.dtype)
         risk = jax.vmap(checked_risk(self.shared.get("risk")))
         scores = np.asarray(risk(np.nan_to_num(losses), kept / kept.sum(1, keepdims=True)))
@@ -244,9 +245,9 @@ def study_runs(
         method with a dict, as in `runs.sel({"method": "stosag"})`, since `sel` has a `method=`.
 
         A point that the run has not shown to be feasible scores infinity, with the worse sign.
-        `failures` counts the realisations that fail at a point. Each is scored as the worst that it
-        gave at any of its seed's points, plus the most that any realisation varied between them.
-        One that fails at them all is left out for every method.
+        `failures` counts the realisations that fail at a point. Each is scored as the worst value
+        in its ensemble at any of the seed's points, plus the most that a realisation varied
+        between them. One that fails at all those points is left out for every method.
 
     Examples:
         >>> problem, methods = eo.problems.rosenbrock(2), {"model": {"method": "surrogate"}}

@@ -144,10 +144,10 @@ def test_an_infeasible_point_ranks_behind_every_feasible_one(sign):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_failing_on_the_hard_realisations_does_not_help(sign):
-    def loss(x, u):  # 100 is the hard one, and NaN fails everywhere.
-        return np.nan if x == 100 and u[0] > 1 else sign * (x - u[0])
+    def loss(x, u):  # 50 and 100 are hard, and NaN fails everywhere.
+        return np.nan if x == 50 and u[0] > 1 else sign * (x - u[0])
 
-    xs = np.array([0.0, 1.0, 2.0, 100.0, np.nan])
+    xs = np.array([0.0, 1.0, 50.0, 100.0, np.nan])
     with pytest.warns(RuntimeWarning, match="evaluations that failed"):
         found = eo.study_runs(
             eo.Problem(eo.Simulator(loss), uncertain=xs.tolist(), controls=UNCERTAIN),
@@ -161,7 +161,7 @@ def test_failing_on_the_hard_realisations_does_not_help(sign):
     for seed, key in enumerate(eo.seed_keys(0, 3)):
         fresh = xs[np.asarray(jax.random.permutation(jax.random.fold_in(key, 0), 5))[2:]]
         at = u.values[:, seed, :, None]
-        losses = np.where((fresh == 100) & (at > 1), 100 + at.max(), fresh - at)
+        losses = np.where((fresh == 50) & (at > 1), np.nanmax(fresh) + at.max(), fresh - at)
         assert_allclose(sign * found["fresh_value"][:, seed], np.nanmean(losses, -1))
 
 
