@@ -41,7 +41,13 @@ _SCORES = ("rmse", "bias", "std", "angle", "within")
 _VARIANTS = ("sampling", "spread")
 _PAPER_OBJECTIVES = ["hermite2", "hermite3", "hermite5"]
 _MOST_OBJECTIVES = 9  # Three rows of panels.
-_UNNAMED = {"objective": "objective", "estimator": "estimator", "reg": np.nan, "control": 0}
+_UNNAMED = {
+    "objective": "objective",
+    "estimator": "estimator",
+    "reg": np.nan,
+    "control": 0,
+    "evaluations": np.nan,
+}
 
 
 def checked_study(errors: object, *needed: str) -> "xarray.Dataset":
@@ -167,7 +173,7 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
         best λ for each limit. The λ is NaN for an estimator that does not take the study's.
     """
     mean = _over_controls(errors)
-    best = errors[["evaluations"]]
+    best = checked_study(errors, "evaluations")[["evaluations"]]
     for score in filter(mean.__contains__, _SCORES):
         loss = -mean[score] if score == "within" else mean[score]
         picked = mean[[score, f"{score}_se"]].isel(reg=loss.fillna(np.inf).argmin("reg"))
