@@ -187,6 +187,8 @@ class Trials:
 _FRESH = 100
 _MOST_BUDGETS = 20  # At which the runs are scored.
 _MOST_AT_ONCE = 2**12
+_MOST_LOSSES = 2**24  # Held at once for scoring, unless one seed has more.
+_MOST_DRAWN = 10**6  # Seeds, or fresh realisations.
 _OF_ONE_RUN = (
     "key",
     "budget",
@@ -257,7 +259,9 @@ def study_runs(
     """
     _check_methods(methods, options)
     executor = None if executor is None else checked_executor(executor)
-    words = np.asarray(jax.random.key_data(seed_keys(key, whole_number("seeds", seeds, 2))))
+    words = np.asarray(
+        jax.random.key_data(seed_keys(key, whole_number("seeds", seeds, 2, _MOST_DRAWN)))
+    )
     count, fresh = _ensemble_sizes(checked_problem(problem), realisations, fresh)
     budget = whole_number("budget", budget, count)
     budgets = np.append(
@@ -274,8 +278,13 @@ def study_runs(
             _paths(trials, own, words, executor, functools.partial(bar, desc=str(name)))
             for name, own in methods.items()
         )
-        scores = _scores(trials, words, paths.points, functools.partial(bar, desc="scores"))
-    return _dataset(trials, list(methods), paths, *scores)
+        scoring = functools.partial(bar, desc="scores")
+        group = max(1, _MOST_LOSSES // (len(methods) * len(budgets) * (count + fresh)))
+        parts = [
+            _scores(trials, words[i : i + group], paths.points[:, i : i + group], scoring)
+            for i in range(0, len(words), group)
+        ]
+    return _dataset(trials, list(methods), paths, *map(np.hstack, zip(*parts, strict=True)))
 
 
 def _check_methods(methods: Mapping[str, Options], shared: Options) -> None:
@@ -298,7 +307,7 @@ def _check_methods(methods: Mapping[str, Options], shared: Options) -> None:
 def _ensemble_sizes(problem: Problem, realisations: int, fresh: int | None) -> tuple[int, int]:
     """The sizes of a seed's own ensemble, and of its fresh one."""
     count = problem.realisation_count(1, realisations)
-    fresh = None if fresh is None else whole_number("fresh", fresh)
+    fresh = None if fresh is None else whole_number("fresh", fresh, 1, _MOST_DRAWN)
     if (fixed := problem.fixed_size) is None:
         return count, fresh or _FRESH
     if count + (fresh or 1) > fixed:

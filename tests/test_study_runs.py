@@ -143,7 +143,9 @@ def test_an_infeasible_point_ranks_behind_every_feasible_one(sign):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_failing_on_the_hard_realisations_does_not_help(sign):
+def test_failing_on_the_hard_realisations_does_not_help(sign, monkeypatch):
+    monkeypatch.setattr("jaxenopt.run_studies._MOST_LOSSES", 200)  # Two seeds at a time.
+
     def loss(x, u):  # 50 and 100 are hard, and NaN fails everywhere.
         return np.nan if x == 50 and u[0] > 1 else sign * (x - u[0])
 
@@ -206,6 +208,7 @@ def test_trouble_is_reported():
             {"constraints": eo.OutputConstraint(0, upper=1), "methods": {"a": {"constraints": []}}},
             "would replace those",
         ),
+        ({"seeds": 10**7}, "at most 1,000,000"),
         ({"realisations": 5}, "too few for 5"),
     ],
 )

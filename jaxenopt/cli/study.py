@@ -78,7 +78,7 @@ def _files(folder: Path, name: str) -> list[Path]:
     return [folder / f"{name}.pdf", folder / f"{name}.png"]
 
 
-def _figures(folder: Path, scores: Container[str], spreads: int) -> list[str]:
+def _figures(folder: Path, scores: Container[object], spreads: int) -> list[str]:
     """The names of a study's figures, if no file of the user's is in their way."""
     names = [
         name
