@@ -142,12 +142,11 @@ def csv_bytes(rows: Iterable[Iterable[object]]) -> bytes:
     return text.getvalue().encode(errors="backslashreplace")
 
 
-def csv_rows(text: str, separator: str = ",", skip_spaces: bool = False) -> list[list[str]]:
+def csv_rows(text: str) -> list[list[str]]:
     """The cells of a table, however long. An error's text can pass the reader's own limit."""
     limit = csv.field_size_limit(max(len(text), csv.field_size_limit()))
     try:
-        lines = io.StringIO(text, newline="")
-        return list(csv.reader(lines, delimiter=separator, skipinitialspace=skip_spaces))
+        return list(csv.reader(io.StringIO(text, newline="")))
     finally:
         csv.field_size_limit(limit)
 

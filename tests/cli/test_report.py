@@ -135,6 +135,8 @@ def test_a_table_has_the_validation_and_leaves_the_users_own_export(tmp_path, mo
     rows = table[table.purpose == "validation"]
     assert len(table) - len(rows) == best.evaluations and list(rows.label[-2:]) == ["wet", "dry"]
     assert_allclose(rows.value, others[rows.label].to_numpy() + rows["u[0]"])
+    again = eo.minimize(*problem, budget=4, earlier=tmp_path / "simulations.csv").simulations
+    assert (again.purpose == "earlier").sum() == best.evaluations
     best.simulations.to_csv(export / "simulations.csv", index=False)
     before = (export / "simulations.csv").read_bytes()
     assert main(["report", str(path), "--out", str(export), "--overwrite"]) == 0
