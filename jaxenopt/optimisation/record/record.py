@@ -139,6 +139,12 @@ COLUMNS = [column.name for column in fields(Round)[3:]]
 class Record:
     """It changes by entries, each of which costs the same however long the run is."""
 
+    # The entries that its files lack, or None if entries cannot bring them up to date.
+    unsaved: list[Entry] | None
+    # These spare a callback's result from going through the whole run again.
+    _tallied: tuple[int, int, int, str]
+    _stacked: dict[str, np.ndarray]
+
     def __init__(self, about: dict[str, Json]) -> None:
         self.about = about  # The settings, and the names of things.
         self.names: tuple[Name, ...] = ()  # Of the outputs.
@@ -236,11 +242,9 @@ class Record:
 
     def mark_changed(self) -> None:
         """Note a change that no entry tells of, so that the files must be rewritten."""
-        # The entries that its files lack, or None if entries cannot bring them up to date.
-        self.unsaved: list[Entry] | None = None
-        # These spare a callback's result from going through the whole run again.
-        self._tallied: tuple[int, int, int, str] = 0, 0, 0, ""
-        self._stacked: dict[str, np.ndarray] = {}
+        self.unsaved = None
+        self._tallied = 0, 0, 0, ""
+        self._stacked = {}
 
     def add(self, entry: Entry) -> None:
         if self.unsaved is not None:

@@ -38,7 +38,9 @@ _MESSAGES = {
     Status.OK: "The run has not ended.",
     Status.BUDGET_SPENT: "The budget is spent. A larger one may gain more.",
     Status.STEPS_DONE: "All steps are taken.",
-    Status.CONVERGED: "The gain still expected is below the tolerance.",
+    Status.CONVERGED: (
+        "The gain still expected is below the tolerance, or no whole point nearby is left to try."
+    ),
     Status.STOPPED: "The callback stopped the run.",
     Status.EXECUTOR_FAILED: "The executor failed. The simulations that it lost are still open.",
     Status.FAILED: f"Too few simulations succeeded to go on. {_RESUME}",
