@@ -1,5 +1,6 @@
 """Long work: checks on users' executors, a way to keep one fed, progress bars and Ctrl-C."""
 
+import asyncio
 import itertools
 import os
 import signal
@@ -7,7 +8,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import ExitStack, contextmanager
 from types import FrameType
 from typing import TypeAlias, TypeVar
@@ -26,27 +27,50 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def is_closed_client(executor: Executor) -> bool:
-    """Whether this is the executor of a Dask client that has been closed."""
-    return getattr(getattr(executor, "_client", None), "status", None) in ("closing", "closed")
+class OnDask(Executor):
+    """A Dask client as an executor.
+
+    A future of Dask's own executor never ends if its result is lost with a worker, and then fails.
+    """
+
+    def __init__(self, client: PyTree, options: dict[str, PyTree]) -> None:
+        self._client = client
+        # Dask runs equal calls only once, unless it is told that they are not pure.
+        self._kwargs = options | {"pure": False}
+
+    def submit(
+        self, fn: Callable[..., Result], /, *args: PyTree, **kwargs: PyTree
+    ) -> Future[Result]:
+        job = self._client.submit(fn, *args, **kwargs, **self._kwargs)
+        waiting = asyncio.wait_for(job, None)
+        return asyncio.run_coroutine_threadsafe(waiting, self._client.loop.asyncio_loop)
+
+
+def outage(executor: Executor) -> Exception | None:
+    """Why the executor will end no more jobs, if so. Their futures may then never say it."""
+    if isinstance(executor, OnDask) and executor._client.status in ("closing", "closed"):
+        return ConnectionError("The Dask client was closed.")
+    broken = getattr(executor, "_broken", None)
+    return BrokenExecutor(broken) if isinstance(broken, str) else None
 
 
 def checked_executor(executor: ExecutorLike) -> Executor:
-    """A `concurrent.futures` executor that is safe beside JAX. A Dask client gives its own."""
+    """A `concurrent.futures` executor that is safe beside JAX, also for a Dask client."""
     client = getattr(executor, "_client", executor)
     if hasattr(client, "get_executor") and not isinstance(client, type):
-        if getattr(client, "asynchronous", False):
+        if client.asynchronous:
             raise TypeError("An asynchronous Dask client cannot be waited for. Use a plain one.")
-        # Dask runs equal calls only once, unless it is told that they are not pure.
-        executor = client.get_executor(**getattr(executor, "_kwargs", {}) | {"pure": False})
-    ended = (getattr(executor, name, None) for name in ("_shutdown", "_shutdown_thread", "_broken"))
-    if is_closed_client(executor) or any(flag and not callable(flag) for flag in ended):
-        raise ValueError("This executor is shut down or broken. Make a new one.")
+        executor = OnDask(client, getattr(executor, "_kwargs", {}))
     if not isinstance(executor, Executor):
         raise TypeError(
             "executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4), or a "
             f"Dask client, not {executor!r:.60}. With any other scheduler, use eo.AskTell."
         )
+    is_shut = any(
+        getattr(executor, name, None) is True for name in ("_shutdown", "_shutdown_thread")
+    )
+    if is_shut or outage(executor):
+        raise ValueError("This executor is shut down or broken. Make a new one.")
     context = getattr(executor, "_mp_context", None)
     if context is not None and context.get_start_method() == "fork":
         raise ValueError(
@@ -58,8 +82,8 @@ def checked_executor(executor: ExecutorLike) -> Executor:
 
 def slot_count(executor: Executor) -> int | None:
     """How many tasks the executor runs at once, if it tells."""
-    if client := getattr(executor, "_client", None):
-        return sum(client.nthreads().values()) or None
+    if isinstance(executor, OnDask) and not outage(executor):
+        return sum(executor._client.nthreads().values()) or None
     return getattr(executor, "_max_workers", None)
 
 

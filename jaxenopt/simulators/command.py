@@ -18,18 +18,19 @@ from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import psutil
 
 from jaxenopt._checks import one_of
 from jaxenopt._fingerprint import digest
-from jaxenopt._parallel import ExecutorLike
+from jaxenopt._parallel import ExecutorLike, OnDask
 from jaxenopt._storage import PathLike, prepare_folder
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.outputs import BadResult, Needs, every_output, outputs_of
 from jaxenopt.simulators import tree
-from jaxenopt.simulators.evaluator import Batch, Finished, faults
+from jaxenopt.simulators.evaluator import Batch, faults
 from jaxenopt.simulators.simulator import Call, Explained, Simulator, describe, traceback_of
 
 _UNFINISHED = ".jaxenopt-unfinished"  # In a folder of ours. It names the simulation and its lease.
@@ -42,8 +43,12 @@ _TAIL_LINES = 15  # Of each log, in a failure's message.
 _TAIL_BYTES = 4000
 
 
-def _attempts(root: Path, number: int) -> Iterator[Path]:
-    return (root / (f"{number}.{n}" if n > 1 else str(number)) for n in itertools.count(1))
+def _attempts(root: Path, stem: int | str) -> Iterator[Path]:
+    return (root / (f"{stem}.{n}" if n > 1 else str(stem)) for n in itertools.count(1))
+
+
+def _free(root: Path, stem: int | str) -> Iterator[Path]:
+    return itertools.filterfalse(os.path.lexists, _attempts(root, stem))
 
 
 def _transient(root: Path) -> Path:
@@ -72,7 +77,7 @@ def _fresh_folder(root: Path, number: int, label: str) -> Path:
     new = _transient(root)
     new.mkdir(parents=True)
     (new / _UNFINISHED).write_text(label)
-    free = itertools.filterfalse(os.path.lexists, _attempts(root, number))
+    free = _free(root, number)
     while True:
         try:
             return new.rename(next(free))
@@ -82,12 +87,17 @@ def _fresh_folder(root: Path, number: int, label: str) -> Path:
 
 
 def _remove_unfinished(root: Path, number: int, simulation: str) -> None:
-    """Remove the folders in which this very simulation was cut off by a kill."""
+    """Remove the folders in which this very simulation was cut off by a kill.
+
+    One that has changed since its label was last touched holds someone else's work, and stays.
+    """
     for folder in itertools.takewhile(os.path.lexists, _attempts(root, number)):
         with suppress(OSError, ValueError):
             name, lease = (folder / _UNFINISHED).read_text().split("\n")
             if name == simulation and not (root / lease).exists():
-                _remove(folder)
+                changed = max(path.lstat().st_mtime for path in (folder, *folder.rglob("*")))
+                if changed < (folder / _UNFINISHED).stat().st_mtime + _PATIENCE:
+                    _remove(folder)
 
 
 @contextmanager
@@ -108,6 +118,13 @@ def _leasing(root: Path) -> Iterator[Path]:
         wait(_local_jobs.pop(lease), _PATIENCE)
 
 
+def _new_log(folder: Path, name: str) -> BinaryIO:
+    """An empty log. If `write` has made one, it steps aside, as it may be a link to a user's."""
+    if os.path.lexists(folder / name):
+        (folder / name).rename(next(_free(folder, name)))
+    return (folder / name).open("xb")
+
+
 def _run_program(
     arguments: Sequence[str],
     folder: Path,
@@ -116,7 +133,8 @@ def _run_program(
     wanted: Callable[[], bool],
 ) -> int | None:
     """Run it in a session of its own, with no shell. Give its exit code, or None if cut off."""
-    mark = f"JAXENOPT_JOB_{uuid.uuid4().hex}"  # It shows in a child that has left the session.
+    # It shows in a child that has left the session. On Windows, psutil gives names in capitals.
+    mark = f"JAXENOPT_JOB_{uuid.uuid4().hex.upper()}"
     packages = Path(psutil.__file__).parent.parent
     with ExitStack() as stack:
         # It starts ahead of the program, which is then never unwatched.
@@ -130,7 +148,7 @@ def _run_program(
         )
         stack.enter_context(watchdog)
         stack.callback(watchdog.kill)
-        stdout, stderr = (stack.enter_context((folder / name).open("wb")) for name in _LOGS)
+        stdout, stderr = (stack.enter_context(_new_log(folder, name)) for name in _LOGS)
         process = subprocess.Popen(
             arguments,
             cwd=folder,
@@ -212,8 +230,13 @@ class _Program:
         """One simulation. Its name tells it from any other with its number."""
         # Another machine may not share the folder.
         is_visible = socket.gethostname() in lease.name.split() or lease.exists()
-        wanted = lease.exists if is_visible else lambda: True
         folder = _fresh_folder(self.root, number, f"{name}\n{lease.name}")
+
+        def wanted() -> bool:
+            with suppress(OSError):
+                os.utime(folder / _UNFINISHED)
+            return not is_visible or lease.exists()
+
         keep = self.keep == "all"
         ended: Future[None] = Future()
         _local_jobs.get(lease, []).append(ended)
@@ -332,7 +355,8 @@ class Command(Simulator):
             raise TypeError("write must be a function of (folder, x, u).")
         if not _takes(read, 1):
             raise TypeError("read must be a function of the folder alone.")
-        variables = {name: None if v is None else str(v) for name, v in (env or {}).items()}
+        spelt = str.upper if sys.platform == "win32" else str  # As in `os.environ`.
+        variables = {spelt(name): None if v is None else str(v) for name, v in (env or {}).items()}
         program, *rest = _checked_arguments(arguments)
         found = self._find(program, variables.get("PATH"))
         root = Path(folder).absolute()
@@ -344,12 +368,13 @@ class Command(Simulator):
 
     def _find(self, program: str, path: str | None) -> str:
         """The program as the jobs should name it. They run in other folders, or elsewhere."""
-        remote = hasattr(self._executor, "_client")
+        remote = isinstance(self._executor, OnDask)
         if found := shutil.which(program, path=path):
             if not remote:
                 _check_script(found)
             on_path = not os.path.dirname(program) and os.path.isabs(found)
-            return program if on_path else os.path.abspath(found)
+            # Windows would look on our own PATH, and only for an .exe.
+            return program if on_path and sys.platform != "win32" else os.path.abspath(found)
         if remote and self._executor.submit(shutil.which, program, os.X_OK, path).result():  # type: ignore[union-attr]
             return program
         if os.path.dirname(program) and os.path.exists(program):
@@ -363,7 +388,8 @@ class Command(Simulator):
         with _leasing(self._program.root) as lease:
             return self._program.run(lease, next(self._numbers), "", every_output, *pair)
 
-    def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None:
+    @contextmanager
+    def _calling(self, batch: Batch) -> Iterator[Callable[[np.ndarray], Call]]:
         ids = [next(self._numbers) for _ in batch.indices] if batch.ids is None else batch.ids
 
         def call(rows: np.ndarray) -> Call:
@@ -372,4 +398,4 @@ class Command(Simulator):
             return Call(self._program.run, job + self._arguments(batch, rows))
 
         with _leasing(self._program.root) as lease:
-            self._dispatch(batch, call, report)
+            yield call

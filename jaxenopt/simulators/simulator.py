@@ -9,10 +9,10 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, wait
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import NamedTuple
+from concurrent.futures import BrokenExecutor, Executor, Future, wait
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 import cloudpickle
 import jax
@@ -20,12 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxenopt._checks import is_traced, non_negative_scalar, whole_number
+from jaxenopt._jax.programs import callers_settings
 from jaxenopt._jax.widths import in_the_callers_bits
 from jaxenopt._parallel import (
     ExecutorLike,
+    OnDask,
     checked_executor,
     core_count,
-    is_closed_client,
+    outage,
     slot_count,
 )
 from jaxenopt._types import Loss, PyTree, Unflatten
@@ -43,6 +45,9 @@ from jaxenopt.simulators.evaluator import (
 
 # SIGHUP, SIGINT, SIGKILL and SIGTERM, as Python and as a shell report them.
 _KILLS = -1, -2, -9, -15, 129, 130, 137, 143
+_GROUPS = 8  # Into which the suspects of a worker's death are split.
+
+Settings: TypeAlias = Callable[[], AbstractContextManager[object]]  # Enters JAX's settings.
 
 
 class Outcome(NamedTuple):
@@ -101,6 +106,16 @@ def _in_thread(call: Callable[[], PyTree], seconds: float) -> PyTree:
     return future.result()
 
 
+def _limited(call: Callable[[], PyTree], seconds: float) -> PyTree:
+    main = threading.current_thread() is threading.main_thread()
+    return (_with_alarm if main and hasattr(signal, "setitimer") else _in_thread)(call, seconds)
+
+
+def _callers_settings() -> Settings:
+    with in_the_callers_bits():
+        return callers_settings(x64=True)
+
+
 def describe(error: BaseException) -> str:
     """An error in one line."""
     return f"{type(error).__name__}: {error}"
@@ -125,8 +140,7 @@ class Call:
     arguments: tuple[PyTree, ...]
     rows: int | None = None  # Of a batched call.
     timeout: float | None = None
-
-    __name__ = "simulation"  # For Dask's dashboard.
+    settings: Settings = nullcontext
 
     def __reduce__(self) -> tuple[PyTree, ...]:
         return functools.partial, (_run_pickled, cloudpickle.dumps(vars(self)))
@@ -134,8 +148,9 @@ class Call:
     def __call__(self) -> Outcome:
         started = time.perf_counter()
         try:
-            with in_the_callers_bits():
-                result = self._result()
+            result = (
+                self._result() if self.timeout is None else _limited(self._result, self.timeout)
+            )
             return Outcome(outputs_of(result, self.rows), None, time.perf_counter() - started)
         except (Exception, SystemExit, _TimeIsUp) as error:
             if isinstance(error, _TimeIsUp):
@@ -148,11 +163,8 @@ class Call:
             return Outcome(None, message, time.perf_counter() - started, killed)
 
     def _result(self) -> PyTree:
-        if self.timeout is None:
+        with self.settings():
             return self.function(*self.arguments)
-        main = threading.current_thread() is threading.main_thread()
-        limited = _with_alarm if main and hasattr(signal, "setitimer") else _in_thread
-        return limited(lambda: self.function(*self.arguments), self.timeout)
 
 
 def _run_pickled(pickled: bytes) -> Outcome:
@@ -166,13 +178,28 @@ class _Attempt(NamedTuple):
     seconds: float = 0.0  # Those of the attempts before it.
 
 
-def _outcome(future: Future[Outcome]) -> Outcome:
+_WORKER_DIED = Outcome(None, "KilledWorker: its Dask worker died as it ran.", killed=True)
+
+
+def _simulation(job: Callable[[], Outcome]) -> Outcome:
+    """Run a job on a Dask worker, unless it has already begun on one that died.
+
+    Dask would let it kill three more, and a cluster drops a worker that is down too often.
+    """
+    from distributed import Event, get_worker
+
+    begun = Event(get_worker().get_current_task())
     try:
-        return future.result()
-    except (Exception, CancelledError) as error:
-        if type(error).__name__ == "KilledWorker":  # Dask has blamed it, after several tries.
-            return Outcome(None, describe(error), killed=True)
-        return Outcome(None, describe(error), lost=True, crashed=isinstance(error, BrokenExecutor))
+        if begun.is_set():
+            return _WORKER_DIED
+        begun.set()
+        return job()
+    finally:
+        begun.clear()
+
+
+def _lost(error: BaseException) -> Outcome:
+    return Outcome(None, describe(error), lost=True, crashed=isinstance(error, BrokenExecutor))
 
 
 def _run_on(
@@ -180,23 +207,39 @@ def _run_on(
     pending: deque[_Attempt],
     call: Callable[[np.ndarray], Call],
     receive: Callable[..., None],
-) -> None:
+    is_guilty: bool,
+) -> list[_Attempt]:
     """Run the attempts. `receive` gets each as it ends, and may add more.
 
     If Ctrl-C or an error ends this early, it still gets the results that had come back.
+
+    Returns:
+        Those that were on a Dask worker when it died, unless the only attempt `is_guilty` then.
     """
     ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
     running: dict[Future[Outcome], _Attempt] = {}
+    suspects = []
 
     def submit(attempt: _Attempt) -> None:
         job = call(attempt.rows)
         try:
-            future = executor.submit(job)
+            is_dask = isinstance(executor, OnDask)
+            future = executor.submit(_simulation, job) if is_dask else executor.submit(job)
         except Exception as error:  # Each executor has its own for being shut down.
             receive(attempt, Outcome(None, describe(error), lost=True))
         else:
             running[future] = attempt
             future.add_done_callback(ended.put)
+
+    def collect(future: Future[Outcome]) -> None:
+        try:
+            outcome = future.result()
+        except Exception as error:
+            outcome = _WORKER_DIED if type(error).__name__ == "KilledWorker" else _lost(error)
+        if outcome.error == _WORKER_DIED.error and not is_guilty:
+            suspects.append(running.pop(future))
+        else:
+            receive(running.pop(future), outcome)
 
     try:
         while pending or running:
@@ -206,19 +249,20 @@ def _run_on(
             try:
                 future = ended.get(timeout=0.5)
             except queue.Empty:
-                while running and is_closed_client(executor):  # Its futures may never end.
-                    closed = Outcome(None, "The Dask client was closed.", lost=True)
-                    receive(running.popitem()[1], closed)
+                while running and (cause := outage(executor)):
+                    receive(running.popitem()[1], _lost(cause))
             else:
-                receive(running.pop(future), _outcome(future))
+                collect(future)
     finally:
         for future in running:
             with suppress(Exception):
                 future.cancel()
         for future, attempt in running.items():
-            with suppress(Exception, CancelledError):
-                if future.done():
+            # In a process pool, the jobs that Ctrl-C reached hold it as their exception.
+            with suppress(Exception):
+                if future.done() and not future.exception():
                     receive(attempt, future.result(), salvaged=True)
+    return suspects
 
 
 class Simulator(BlackBox):
@@ -277,9 +321,9 @@ class Simulator(BlackBox):
     def bind(
         self, xs: PyTree, x_mean: PyTree = None, unflatten: Unflatten | None = None
     ) -> Evaluator:
-        return SimulatorEvaluator(
-            self.simulate, self.objectives, Realisations(xs, x_mean), unflatten
-        )
+        # Under jit, the pairs come on a thread that lacks this one's settings.
+        simulate = functools.partial(self.simulate, settings=_callers_settings())
+        return SimulatorEvaluator(simulate, self.objectives, Realisations(xs, x_mean), unflatten)
 
     def __call__(self, *pair: PyTree) -> PyTree:
         """The value of one pair, `(x, u)` or `(u,)`. Under jit or vmap, a failure gives NaN."""
@@ -293,12 +337,23 @@ class Simulator(BlackBox):
                 return self.fn(*pair[:-1], u if hasattr(u, "items") else np.array(u))
             return self.fn(*(Realisations([item]).many(np.zeros(1, int)) for item in pair))[0]
 
-    def simulate(self, batch: Batch, report: Callable[[Finished], object]) -> None:
+    def simulate(
+        self, batch: Batch, report: Callable[[Finished], object], settings: Settings | None = None
+    ) -> None:
         """Run the pairs, and `report` each as soon as it has ended."""
-        self._dispatch(batch, functools.partial(self._call, batch), report)
+        with self._calling(batch) as call:
+            self._dispatch(batch, call, report, settings or _callers_settings())
+
+    def _calling(self, batch: Batch) -> AbstractContextManager[Callable[[np.ndarray], Call]]:
+        """What makes the call for some rows, for as long as the batch runs."""
+        return nullcontext(functools.partial(self._call, batch))
 
     def _dispatch(
-        self, batch: Batch, call: Callable[[np.ndarray], Call], report: Callable[[Finished], object]
+        self,
+        batch: Batch,
+        call: Callable[[np.ndarray], Call],
+        report: Callable[[Finished], object],
+        settings: Settings,
     ) -> None:
         pending = deque(map(_Attempt, self._calls(batch.indices)))
 
@@ -314,15 +369,24 @@ class Simulator(BlackBox):
                 pending.appendleft(_Attempt(rows[again], number + 1, seconds))
             if not again.all():
                 errors = list(itertools.compress(errors, ~again))
-                self._count(errors)
+                self._count([] if lost else errors)
                 kept = outputs and outputs.rows(~again)
                 report(Finished(rows[~again], kept, errors, seconds, number, lost, crashed, killed))
 
+        def job(rows: np.ndarray) -> Call:
+            return replace(call(rows), settings=settings)
+
         if self._executor is not None:
-            _run_on(self._executor, pending, call, receive)
+            # A worker may die for no fault of its jobs, so they first run again together. Then they
+            # run in ever smaller groups, and one that dies on its own has failed.
+            groups = [_run_on(self._executor, pending, job, receive, False)]
+            while groups:
+                pending.extend(groups.pop())
+                suspects = _run_on(self._executor, pending, job, receive, len(pending) == 1)
+                groups += filter(None, (suspects[i::_GROUPS] for i in range(_GROUPS)))
         while pending:
             attempt = pending.popleft()
-            receive(attempt, call(attempt.rows)())
+            receive(attempt, job(attempt.rows)())
 
     def _count(self, errors: list[str | None]) -> None:
         failed = list(filter(None, errors))

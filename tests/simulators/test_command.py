@@ -9,6 +9,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -95,6 +96,32 @@ def test_arguments_and_folders_stay_text_and_a_launcher_is_only_a_prefix():
         )
         assert command(0.0, [0.0])
     assert not list(Path().rglob("owned"))
+
+
+def test_a_log_that_write_made_is_not_written_over():
+    Path("notes").write_text("mine")
+
+    def link(folder, x, u):
+        (folder / "stdout.log").symlink_to(Path("notes").absolute())
+        (folder / "stderr.log").write_text("from a template")
+
+    command = shell(
+        "echo 7", write=link, read=lambda f: float((f / "stdout.log").read_text()), keep="all"
+    )
+    assert command(0.0, [0.0]) == 7 and Path("notes").read_text() == "mine"
+    assert Path("runs/0/stderr.log.2").read_text() == "from a template"
+
+
+def test_on_windows_variables_are_in_capitals(monkeypatch, tmp_path):
+    monkeypatch.setattr("psutil._common.WINDOWS", True)  # Only its reading of variables sees this.
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxenopt.simulators.command.sys", mock.Mock(platform="win32"))
+        script = '[ -z "$HOME" ] && (setsid sleep 99 & echo $! > ../../pids.0); exit 1'
+        command = shell(script, env={"Home": None})
+    with pytest.raises(RuntimeError, match="exit code 1"):
+        command(0.0, [0.0])
+    (orphan,) = started(tmp_path)
+    assert not is_running(orphan)
 
 
 def test_a_retry_starts_in_an_empty_folder():

@@ -36,3 +36,11 @@ def test_resuming_tidies_up_after_a_kill_at_any_moment(tmp_path, monkeypatch):
     for left in states.values():
         simulate(left)
         assert os.listdir(left) == ["8"] and not os.listdir(left / "8")
+
+
+def test_a_killed_folder_stays_if_someone_has_worked_in_it_since(tmp_path):
+    folder = command._fresh_folder(tmp_path, 8, "name\nan old lease")
+    os.utime(folder / command._UNFINISHED, (0, 0))
+    (folder / "notes").write_text("mine")
+    simulate(tmp_path)
+    assert os.listdir(tmp_path) == ["8"] and (folder / "notes").exists()

@@ -3,16 +3,18 @@
 import functools
 import multiprocessing
 import os
+import queue
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 from helpers import ensemble, smooth_loss
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -153,6 +155,78 @@ def test_a_time_limit_in_a_thread_pool_counts_from_the_start_of_the_run():
     assert result.failures == 1
 
 
+def slope_of_settings(executor, transform=lambda f: f, **options):
+    """It is 1 + 2⁻⁴⁰ if the worker has x64 on, and the other generator of random numbers."""
+
+    def loss(u):
+        return u[0] * float(jnp.ones(()) * int(not jax.config.jax_threefry_partitionable) + 2**-40)
+
+    simulator = eo.Simulator(loss, executor=executor, **options)
+    with jax.enable_x64(True), jax.threefry_partitionable(False):
+        return transform(lambda us: eo.ensemble_gradient(simulator, us))(np.array([[-1.0], [1.0]]))
+
+
+def test_threads_get_the_callers_settings():
+    jax.config.update("jax_enable_x64", False)
+    with ThreadPoolExecutor(1) as pool:
+        found = slope_of_settings(pool, timeout=60), slope_of_settings(pool, jax.jit)
+    assert_allclose(found, 2**-40 + 1, rtol=1e-14)
+
+
+class Together(Executor):
+    """Ends its jobs only once they are waited for, all as `end` says."""
+
+    def __init__(self, end):
+        self.end, self.jobs = end, {}
+
+    def submit(self, job):
+        self.jobs[future := Future()] = job
+        return future
+
+    def __enter__(self):
+        executor = self
+
+        class Waited(queue.SimpleQueue):
+            def get(self, timeout):
+                jobs, executor.jobs = executor.jobs, {}
+                executor.end(jobs)
+                return super().get()
+
+        self.patch = mock.patch("queue.SimpleQueue", Waited)
+        self.patch.start()
+        return self
+
+    def __exit__(self, *_):
+        self.patch.stop()
+
+
+def test_only_the_job_that_kills_a_dask_worker_fails():
+    def end(jobs):
+        dies = any(job.arguments[0] in (3, 11) for job in jobs.values())
+        for future, job in jobs.items():
+            if dies:
+                future.set_exception(KilledWorker("job", mock.Mock(), 3))
+            else:
+                future.set_result(job())
+
+    with Together(end) as worker:
+        simulator = eo.Simulator(lambda x, u: u @ SLOPES, executor=worker)
+        result = eo.estimate(eo.paired, simulator, range(20), US)
+    assert (simulator.failures, simulator.evaluations, result.failures) == (2, 20, 2)
+    assert_allclose(result.gradient, SLOPES)
+
+
+def test_ctrl_c_in_some_workers_loses_no_finished_job():
+    def end(jobs):
+        for number, (future, job) in enumerate(jobs.items()):
+            future.set_exception(KeyboardInterrupt()) if number < 2 else future.set_result(job())
+
+    with Together(end) as pool, pytest.raises(KeyboardInterrupt):
+        simulator = eo.Simulator(lambda x, u: u @ SLOPES, executor=pool)
+        eo.paired(simulator, range(20), US)
+    assert simulator.evaluations == 18
+
+
 def test_a_spawned_pool_works_after_jax_and_a_crash_is_reported():
     expected = eo.stosag(smooth_loss, XS, US)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
@@ -160,8 +234,11 @@ def test_a_spawned_pool_works_after_jax_and_a_crash_is_reported():
             lambda x, u: np.sin(x.sum() + u).sum() + x[0] * (u @ u), executor=pool
         )
         assert_allclose(eo.stosag(simulator, XS, US), expected)
+        assert_allclose(slope_of_settings(pool), 2**-40 + 1, rtol=1e-14)
+        crashing = eo.Simulator(lambda x, u: os._exit(1), executor=pool)
         with pytest.raises(eo.EvaluationError, match="BrokenProcessPool"):
-            eo.stosag(eo.Simulator(lambda x, u: os._exit(1), executor=pool), XS, US)
+            eo.stosag(crashing, XS, US)
+        assert crashing.failures == 0
     with (
         ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
         pytest.raises(ValueError, match="spawn"),
