@@ -56,7 +56,7 @@ def outage(executor: Executor) -> Exception | None:
 
 def checked_executor(executor: ExecutorLike) -> Executor:
     """A `concurrent.futures` executor that is safe beside JAX, also for a Dask client."""
-    client = getattr(executor, "_client", executor)
+    client: PyTree = getattr(executor, "_client", executor)
     if hasattr(client, "get_executor") and not isinstance(client, type):
         if client.asynchronous:
             raise TypeError("An asynchronous Dask client cannot be waited for. Use a plain one.")

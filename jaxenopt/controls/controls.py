@@ -172,7 +172,7 @@ class InFlatOrder(np.ndarray):
 def _has_no_order(array: np.ndarray) -> bool:
     """Whether a number, a vector or a matrix is the same in any order of the controls."""
     like = (
-        np.where(np.eye(*array.shape, dtype=bool), *array[0, [0, -1]])
+        np.where(np.eye(*array.shape), *array[0, [0, -1]])
         if array.ndim == 2
         else array.max()
     )

@@ -1,6 +1,7 @@
 """The Gaussian distribution of controls or parameters, and coordinates that standardise it."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -63,7 +64,7 @@ def _rounding(cov: Array) -> Array:
 
 def _roots_and_vectors(matrix: Array, noise: Array | float) -> tuple[Array, Array]:
     """Of its eigenvalues, those that are no more than rounding count as zero."""
-    xp = np if isinstance(matrix, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(matrix, np.ndarray) else jnp
     eigh = np.linalg.eigh if xp is np else one_matrix_at_a_time(jnp.linalg.eigh)
     _, vectors = eigh(matrix)
     # Rayleigh quotients, since the error of eigh's own small values grows with the largest.

@@ -28,3 +28,10 @@ def test_columns_in_another_order_change_nothing(form, read):
 def test_a_table_and_a_dict_are_matched():
     losses = [eo.Simulator(lambda u, k=k: k * (u["a"] + 2 * u["b"])) for k in (1, 3)]
     assert eo.multilevel(losses, None, [US, dict(US)]) == pytest.approx({"a": 3, "b": 6})
+
+
+def test_objectives_are_matched_by_name():
+    cheap = eo.Simulator(lambda u: {"oil": u[0], "gas": u[1]})
+    costly = eo.Simulator(lambda u: {"gas": 5 * u[1], "oil": 3 * u[0]})
+    found = eo.multilevel([cheap, costly, costly], None, [US.to_numpy()] * 3)
+    assert_allclose(found, np.diag([3, 5]), atol=1e-12)
