@@ -162,21 +162,17 @@ class InFlatOrder(np.ndarray):
         return np.asarray(self)[key]
 
     def __array_wrap__(self, array: np.ndarray, context: PyTree = None, *_: object) -> PyTree:
-        others = (
-            (np.asarray(a) for a in context[1] if not isinstance(a, InFlatOrder)) if context else ()
-        )
+        operands = context[1] if context else ()
+        others = (np.asarray(a) for a in operands if not isinstance(a, InFlatOrder))
         known = array.shape == self.shape and all(map(_has_no_order, others))
         return array.view(InFlatOrder) if known else np.asarray(array)[()]
 
 
 def _has_no_order(array: np.ndarray) -> bool:
     """Whether a number, a vector or a matrix is the same in any order of the controls."""
-    like = (
-        np.where(np.eye(*array.shape), *array[0, [0, -1]])
-        if array.ndim == 2
-        else array.max()
-    )
-    return bool((array == like).all())
+    if array.ndim != 2:
+        return array.min() == array.max()
+    return np.array_equal(array, np.where(np.eye(*array.shape), array[0, 0], array[0, -1]))
 
 
 # The structures that the library has made a covariance for. A traced matrix carries no mark, so

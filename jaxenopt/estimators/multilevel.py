@@ -3,12 +3,14 @@
 import functools
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
+from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import is_traced, single_key
+from jaxenopt._jax.widths import in_the_callers_bits
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree, Unflatten
 from jaxenopt.controls.controls import restored
 from jaxenopt.controls.labels import aligned, is_pandas, labels_of
@@ -16,7 +18,7 @@ from jaxenopt.estimators.arguments import FlatCall, flat_call
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.members import stosag
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
-from jaxenopt.evaluation.jax_loss import bind
+from jaxenopt.evaluation.jax_loss import JaxEvaluator, bind
 from jaxenopt.evaluation.outputs import Name
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.regression.pseudo_inverse import checked_regularisation
@@ -31,6 +33,14 @@ def _less(finer: PyTree, coarser: PyTree) -> PyTree:
     return finer - coarser
 
 
+def _listed(level: Evaluator, pairs: Pairs) -> Array:
+    """A JAX loss keeps its own precision beside a black box, whose values are wider."""
+    is_narrow = isinstance(level, JaxEvaluator) and pairs.controls.dtype == jnp.float32
+    with in_the_callers_bits() if is_narrow else nullcontext():
+        values = level.listed(pairs)
+    return values.astype(float) if pairs.wide else values
+
+
 class _Differences(Evaluator):
     """Runs every pair on two levels."""
 
@@ -41,8 +51,8 @@ class _Differences(Evaluator):
 
     def listed(self, pairs: Pairs) -> Array:
         finer, coarser = self._levels
-        values = coarser.listed(pairs)  # Its mistakes then show before the costly one runs.
-        values = _less(finer.listed(pairs), values)
+        values = _listed(coarser, pairs)  # Its mistakes then show before the costly one runs.
+        values = _less(_listed(finer, pairs), values)
         self.scalar = finer.scalar
         self.first_error = finer.first_error or coarser.first_error
         return values

@@ -300,6 +300,8 @@ def in_order(gaussian: Gaussian, labels: Labels | None) -> Gaussian:
         return _permuted(gaussian, structure.spelling(labels), labels)
     if labels and gaussian.labels:
         return _permuted(gaussian, gaussian.labels, labels)
+    if structure:
+        structure.unambiguous("us", gaussian.root, gaussian.root.ndim)
     return flattened(gaussian)
 
 

@@ -48,6 +48,10 @@ def test_any_other_bare_array_is_refused():
         lambda: eo.AskTell(None, START, constraints=LinearConstraint([1, 2], ub=9)),
         lambda: eo.ScipyAdapter(GREEDY, None, START).minimize(LinearConstraint([1, 2], ub=9)),
         lambda: eo.ensemble_gradient(GREEDY, us, precondition="once", cov=BARE),
+        lambda: eo.ensemble_gradient(GREEDY, us, precondition="once", cov=eo.Gaussian(0, cov=BARE)),
+        lambda: eo.ensemble_gradient(
+            sum, BARE, precondition="once", cov=eo.Gaussian(START, cov=SMOOTH)
+        ),
         lambda: jax.eval_shape(lambda cov: eo.Gaussian(START, cov=cov), np.ones(2)),
     ):
         with pytest.raises(ValueError, match=TWO_ORDERS):

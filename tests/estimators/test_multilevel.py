@@ -1,5 +1,7 @@
 """`multilevel` matches its levels' tables by label."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,3 +37,14 @@ def test_objectives_are_matched_by_name():
     costly = eo.Simulator(lambda u: {"gas": 5 * u[1], "oil": 3 * u[0]})
     found = eo.multilevel([cheap, costly, costly], None, [US.to_numpy()] * 3)
     assert_allclose(found, np.diag([3, 5]), atol=1e-12)
+
+
+def test_a_jax_level_keeps_float32_beside_a_simulator():
+    def cheap(x, u):
+        assert jnp.ones(()).dtype == u.dtype == np.float32
+        return x @ u
+
+    costly = eo.Simulator(lambda x, u: 1e8 + 3 * float(x @ u))
+    with jax.enable_x64(False):
+        found = eo.multilevel([cheap, costly], [np.float32(XS)] * 2, [np.float32(US)] * 2)
+    assert_allclose(found, [3, 15], rtol=1e-5)
