@@ -311,7 +311,7 @@ class Controls:
     def _mismatch(self, name: str, value: PyTree) -> ValueError:
         return ValueError(
             f"{name} must match the controls, which are {self.tree!s:.200} with the shapes "
-            f"{self.shapes!s:.200}, but it is {value!r:.200}."
+            f"{self.shapes!s:.200}, but it is {value!r:.200}. Give it their form and names."
         )
 
     def flatten(self, point: PyTree) -> Array:
@@ -390,7 +390,8 @@ class Controls:
                 f"{self.names!r:.120}, which JAX sorts to {self.flat_labels!r:.120}. Give it "
                 "the controls' names, as a dict, a Series or a DataFrame (for a constraint, in "
                 "eo.LinearConstraint). Or put the controls in an OrderedDict, which JAX leaves in "
-                "your order."
+                "your order. A covariance that jaxenopt made needs no names, also after NumPy "
+                "arithmetic with numbers, the identity or its like."
             )
         return array
 

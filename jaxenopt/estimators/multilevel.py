@@ -3,14 +3,13 @@
 import functools
 import itertools
 from collections.abc import Hashable, Iterator, Sequence
-from contextlib import nullcontext
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt._checks import is_traced, single_key
-from jaxenopt._jax.widths import in_the_callers_bits
+from jaxenopt._jax.widths import in_32_bits, is_widened
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree, Unflatten
 from jaxenopt.controls.controls import restored
 from jaxenopt.controls.labels import aligned, is_pandas, labels_of
@@ -36,8 +35,7 @@ def _less(finer: PyTree, coarser: PyTree) -> PyTree:
 def _listed(level: Evaluator, pairs: Pairs) -> Array:
     """A JAX loss keeps its own precision beside a black box, whose values are wider."""
     is_narrow = isinstance(level, JaxEvaluator) and pairs.controls.dtype == jnp.float32
-    with in_the_callers_bits() if is_narrow else nullcontext():
-        values = level.listed(pairs)
+    values = in_32_bits(level.listed, pairs) if is_narrow and is_widened() else level.listed(pairs)
     return values.astype(float) if pairs.wide else values
 
 

@@ -102,7 +102,7 @@ def covariance_root(cov: Array) -> Array:
     """R with R Rᵀ = cov, and of its rank. It goes through the correlations, to be free of units."""
     xp = library(cov)
     tolerance = _tolerance(cov)
-    with np.errstate(over="ignore"):
+    with np.errstate(all="ignore"):
         errors = _rounding(cov if xp is np else jax.lax.stop_gradient(cov))
     cov = cov.astype(np.float64) if xp is np else cov
     variances = xp.abs(xp.diag(cov))

@@ -46,5 +46,5 @@ def test_a_jax_level_keeps_float32_beside_a_simulator():
 
     costly = eo.Simulator(lambda x, u: 1e8 + 3 * float(x @ u))
     with jax.enable_x64(False):
-        found = eo.multilevel([cheap, costly], [np.float32(XS)] * 2, [np.float32(US)] * 2)
+        found = eo.multilevel([cheap, costly], [XS.to_numpy()] * 2, [np.float32(US)] * 2)
     assert_allclose(found, [3, 15], rtol=1e-5)
