@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,8 @@ def _roots_and_vectors(matrix: Array, noise: Array | float) -> tuple[Array, Arra
     # Independent errors give eigenvalues of about the norm of a row of them.
     floor = 1.5 * xp.sqrt((noise * vectors**2).sum(0))
     valid = (values >= -floor - _tolerance(matrix) * values[-1]).all()
-    return xp.where(valid, xp.sqrt(xp.where(values > floor, values, 0)), np.nan), vectors
+    roots = xp.where(valid, xp.sqrt(xp.where(values > floor, values, 0)), np.nan)
+    return roots, cast(Array, vectors)
 
 
 @jax.custom_jvp

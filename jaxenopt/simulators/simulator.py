@@ -378,12 +378,15 @@ class Simulator(BlackBox):
 
         if self._executor is not None:
             # A worker may die for no fault of its jobs, so they first run again together. Then they
-            # run in ever smaller groups, and one that dies on its own has failed.
-            groups = [_run_on(self._executor, pending, job, receive, False)]
-            while groups:
-                pending.extend(groups.pop())
-                suspects = _run_on(self._executor, pending, job, receive, len(pending) == 1)
+            # run in ever smaller groups, and one that still dies on its own has failed.
+            pending.extend(_run_on(self._executor, pending, job, receive, False))
+            groups: list[list[_Attempt]] = []
+            is_guilty = False
+            while pending:
+                suspects = _run_on(self._executor, pending, job, receive, is_guilty)
                 groups += filter(None, (suspects[i::_GROUPS] for i in range(_GROUPS)))
+                pending.extend(groups.pop() if groups else ())
+                is_guilty = len(pending) == 1
         while pending:
             attempt = pending.popleft()
             receive(attempt, job(attempt.rows)())

@@ -1,5 +1,7 @@
 """Constraints on the controls and on the outputs."""
 
+from collections import OrderedDict
+
 import numpy as np
 import pytest
 from bowl_run import XS, bowl, with_sum
@@ -60,10 +62,8 @@ def test_inequalities_hold_to_the_last_digit_and_can_add_up_to_an_equality():
 
 def test_linear_constraints_go_by_the_controls_own_order():
     simulator, limit = eo.Simulator(lambda u: -u["z"] - u["a"]), LinearConstraint([1, 0], ub=0.25)
-    with pytest.warns(UserWarning, match=r"read in your order: \['z', 'a'\]"):
-        best = eo.minimize(
-            simulator, None, {"z": 0.0, "a": 0.0}, constraints=[limit], budget=40, **BOX
-        )
+    start = OrderedDict(z=0.0, a=0.0)  # JAX would sort a plain dict, which is then refused.
+    best = eo.minimize(simulator, None, start, constraints=[limit], budget=40, **BOX)
     assert_allclose([best.controls["z"], best.controls["a"]], [0.25, 1], atol=1e-6)
 
 
