@@ -201,8 +201,9 @@ def minimize(
         std: The spread of the perturbations: one number, or like `start`. EnOpt keeps to it, and
             also takes a schedule of the step. The surrogate method begins near it. By default it
             is a share of each control's range, and shrinks.
-        cov: In place of `std`, the covariance of the flattened controls. A dict's entries count in
-            sorted order here, as in JAX, unless this is a DataFrame labelled with their names.
+        cov: In place of `std`, the covariance of the flattened controls. For a dict whose keys
+            are not in sorted order, it must be a DataFrame with their names, or come from
+            `smooth_covariance`.
         size: The perturbed simulations in a step. For a grouped estimator, the groups of two. By
             default a round fills the executor's workers, as far as the budget allows.
         estimator: For EnOpt: an estimator, its name, or your own function. By default `stosag`, or
