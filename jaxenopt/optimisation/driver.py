@@ -23,6 +23,7 @@ from jaxenopt.optimisation.record.checkpoint import Checkpoint
 from jaxenopt.optimisation.record.intake import Intake
 from jaxenopt.optimisation.record.record import (
     CRASHED,
+    EARLIER,
     KILLED,
     Ended,
     Proposed,
@@ -180,7 +181,9 @@ class Driver:
         proposed = Proposed(purpose, np.asarray(pairs.indices), np.asarray(pairs.controls).T)
         rounds = self.record.rounds
         for number in range(taken, len(rounds)):
-            if _is_same(rounds[number], proposed, method.scales):
+            if rounds[number].purpose != EARLIER and _is_same(
+                rounds[number], proposed, method.scales
+            ):
                 return number
         for round_ in rounds[taken : taken + 1]:  # Another machine may have planned it otherwise.
             if method.takes_any_pairs and round_.purpose == purpose and round_.succeeded.any():
