@@ -106,22 +106,20 @@ mlir.register_lowering(stored_p, mlir.lower_fun(_on_cpu, multiple_results=False)
 
 _thread_pools = functools.cache(ThreadpoolController)  # Finding them takes milliseconds.
 _blas_lock = threading.Lock()
-_blas_limits: list[ExitStack] = []  # One for each caller within. The first holds the limit.
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For many small factorisations. The limit is the process's, so the last to leave lifts it."""
+    """For many small factorisations. Only the thread that sets the process's limit can lift it.
+
+    So a caller that finds it set leaves it alone.
+    """
     importlib.import_module("scipy.linalg")  # JAX's LAPACK, which is limited only if it is loaded.
-    with _blas_lock:
-        _blas_limits.append(ExitStack())
-        if len(_blas_limits) == 1:
-            _blas_limits[0].enter_context(_thread_pools().limit(limits=1))
-    try:
+    with ExitStack() as stack:
+        if _blas_lock.acquire(blocking=False):
+            stack.callback(_blas_lock.release)
+            stack.enter_context(_thread_pools().limit(limits=1))
         yield
-    finally:
-        with _blas_lock:
-            _blas_limits.pop().close()
 
 
 def block_size(numbers: int) -> int:

@@ -154,7 +154,7 @@ def test_studies_in_threads_leave_blas_as_it_was():
         first, second = one_blas_thread(), one_blas_thread()
         for limit in (first, second):
             limit.__enter__()
-        first.__exit__(None, None, None)
         assert {pool["num_threads"] for pool in threadpool_info()} == {1}
-        second.__exit__(None, None, None)
+        for limit in (first, second):
+            limit.__exit__(None, None, None)
         assert {pool["num_threads"] for pool in threadpool_info()} == {2}
