@@ -156,6 +156,8 @@ def checkpointed(
 ) -> Iterator[Callable[[], None]]:
     """Resume from the file and hold it. It is saved however this ends, and on a call if due."""
     _storage.prepare_folder(path.parent)
+    if overwrite:
+        _storage.check_ours(path, _KIND)
     identity: dict[str, Json] = {
         "settings": runtime.settings.described(),
         "fingerprint": _fingerprint(runtime),
