@@ -1,5 +1,7 @@
 """Estimates over a batch of seeds, through the public estimators."""
 
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +12,12 @@ from jaxenopt._checks import single_key, typed_key, whole_number
 from jaxenopt._cpu import blockwise
 from jaxenopt._jax.programs import call, run
 from jaxenopt._jax.sharding import on_their_mesh
-from jaxenopt._jax.widths import in_either_width
+from jaxenopt._jax.widths import in_64_bits, in_either_width
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.controls.controls import restored
 from jaxenopt.estimators.catalogue import EstimatorLike, is_ours, resolve
 from jaxenopt.estimators.definition import own_key
+from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.problems.flat import flat_problem
 from jaxenopt.problems.problem import Problem, checked_problem
 from jaxenopt.sampling.gaussian import structure_of
@@ -98,7 +101,9 @@ def estimates(
     if keys.ndim > 1:
         raise ValueError(f"keys must be a flat batch, but has shape {keys.shape}.")
     structure = structure_of(checked_problem(problem).controls)
+    is_box = isinstance(problem.loss, BlackBox)  # Then its values are differenced in float64.
     problem = flat_problem(problem)
+    shown = jax.dtypes.canonicalize_dtype(dtype or problem.controls.mean.dtype)
 
     def one(key: Array) -> Array:
         xs, us = problem.draw(
@@ -108,7 +113,7 @@ def estimates(
             realisations=realisations,
             sampling=sampling,
             center=center,
-            dtype=dtype,
+            dtype=np.float64 if is_box else dtype,
             group_size=group_size if found.groups == "any" else 2,
         )
         loss, xs = loss_and_realisations(problem, xs)
@@ -118,12 +123,13 @@ def estimates(
         offered = {"reg": reg, "mean": mean, "x_mean": problem.x_mean}
         if not is_ours(found):
             offered["key"] = own_key(key, size)
-        return found.with_options(options)(loss, xs, us, **offered)
+        gradient = found.with_options(options)(loss, xs, us, **offered)
+        return gradient.astype(shown) if is_box else gradient
 
     # The draws belong inside the blocks, or all seeds' ensembles would be in memory at once.
-    if not keys.ndim:
-        return restored(structure, one(keys))
-    with on_their_mesh(keys):
+    with on_their_mesh(keys), in_64_bits() if is_box else nullcontext():
+        if not keys.ndim:
+            return restored(structure, one(keys))
         try:
             gradients = run(jax.vmap(lambda key: blockwise(lambda: one(key))), keys)
         except (TypeError, IndexError):  # The loss may branch on values that only jit hides.

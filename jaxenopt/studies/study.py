@@ -20,6 +20,7 @@ from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike
 from jaxenopt.estimators.catalogue import AnyEstimator, resolve
 from jaxenopt.estimators.members import plain
+from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.problems.hermite import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SEEDS, hermite
 from jaxenopt.problems.problem import Problem, checked_problem
 from jaxenopt.studies import dataset, inspection, schedule
@@ -168,6 +169,7 @@ def study(
             seeds need. For a given truth, it is the most draws to check that with.
         dtype: The estimators' precision, whatever JAX's default. Sums are always float64. A loss
             is given 32 bits if it fails with 64, or if they change it and `jax_enable_x64` is off.
+            A `Simulator`'s study is in float64.
         memory: The bytes that the arrays may take in each process. By default 1 GiB, or up to
             90% of what each GPU has free. If an allocation fails, the study goes on with less.
         chunk_size: Seeds in one compiled call. By default it follows from `memory`.
@@ -204,6 +206,8 @@ def study(
     seeds = None if seeds is None else whole_number("seeds", seeds, 2, _MOST_SEEDS)
     chunk = chunk and min(chunk, seeds or PAPER_SEEDS)
     begun = {} if checkpoint is None or overwrite else stored_settings(Path(checkpoint))
+    if isinstance(problem.loss, BlackBox):  # Fewer digits would save nothing, and lose its values'.
+        dtype = begun.get("dtype", "float64")
     chosen = []
     if sizes is None:
         sizes = own.get("sizes", begun.get("sizes"))

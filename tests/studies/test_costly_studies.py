@@ -255,3 +255,15 @@ def test_a_black_box_resumes_even_if_it_is_noisy_or_uses_jax(tmp_path):
         assert errors.attrs["seeds"] == 22 and simulator.evaluations == 1 + 3 * (2 + 2)
     with pytest.raises(ValueError, match="the loss changed"):
         run(lambda u: u[1], 22, "jax")
+
+
+def test_a_black_boxs_values_are_differenced_in_float64():
+    simulator = eo.Simulator(lambda u: 2e8 + 3 * float(u[0]))
+    problem = eo.Problem(simulator, controls=CONTROLS, truth=[3, 0])
+    with jax.enable_x64(False):
+        errors = eo.study(problem, estimators="paired", sizes=4, regs=0, seeds=2, dtype="float32")
+        found = jax.jit(lambda keys: eo.estimates(keys, problem, "paired", size=4))(
+            eo.seed_keys(0, 2)
+        )
+    assert errors["rmse"].max() < 1e-4 and found.dtype == np.float32
+    assert_allclose(found, [[3, 0]] * 2, atol=1e-4)
