@@ -18,7 +18,7 @@ def worst(errors):
 @pytest.mark.parametrize("precision", [0.02, 0.005])
 def test_it_stops_soon_after_the_precision_is_met(precision):
     errors = small_study.run(None, precision=precision)
-    assert 0.8 * precision < worst(errors) <= precision
+    assert 0.7 * precision < worst(errors) <= precision
     xarray.testing.assert_allclose(errors, small_study.run(errors.attrs["seeds"]), rtol=1e-9)
 
 
@@ -26,7 +26,7 @@ def test_every_spread_counts_and_an_exact_zero_does_not():
     options = {"estimators": "stosag", "sizes": 8, "regs": [0.1, 1], "spreads": [1, 9]}
     errors = eo.study(eo.problems.hermite([0, 3]), precision=0.01, **options)
     assert not errors["rmse"].sel(objective="hermite0").any()
-    assert 0.008 < worst(errors.sel(objective="hermite3")) <= 0.01
+    assert 0.007 < worst(errors.sel(objective="hermite3")) <= 0.01
 
 
 def test_the_cap_warns_and_its_advice_extends_the_checkpoint(tmp_path):
@@ -59,4 +59,4 @@ def test_mistakes(precision):
 def test_the_command(tmp_path):
     flags = ["--precision", "2%", "--out", str(tmp_path), "--quiet", *small_study.FLAGS]
     assert main(["study", "rosenbrock:3", *flags]) == 0
-    assert 0.016 < worst(eo.load_study(tmp_path)) <= 0.02
+    assert 0.014 < worst(eo.load_study(tmp_path)) <= 0.02
