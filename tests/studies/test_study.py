@@ -196,8 +196,9 @@ def test_a_loss_that_factorises_matrices_runs_on_all_cores():
     def loss(x, u):
         return jnp.linalg.solve((2 + x[0] ** 2) * jnp.eye(40) + u[0] / 100, jnp.ones(40)).sum()
 
-    problem = dataclasses.replace(SINES, loss=loss, truth=np.array([-0.085, 0, 0]))
-    errors = eo.study(problem, estimators="paired", sizes=20, regs=0.1, seeds=200, chunk_size=4)
+    problem = dataclasses.replace(SINES, loss=loss)
+    options = {"estimators": "paired", "sizes": 20, "regs": 0.1, "truth_draws": 2000}
+    errors = eo.study(problem, seeds=200, chunk_size=4, **options)
     # Its blocks are short, and some processors round a float32 radius otherwise in a short loop.
     assert_matches_public(errors, problem, ["paired"], rtol=1e-6)
 

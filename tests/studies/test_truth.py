@@ -92,7 +92,7 @@ def test_a_bare_truth_is_refused_where_the_controls_have_two_orders():
 def test_an_old_checkpoints_truth_that_missed_a_jump_is_refused(tmp_path, monkeypatch):
     path = shutil.copyfile(DATA / "study_v3" / "checkpoint.npz", tmp_path / "file")
     header, arrays = _storage.load(path, "jaxenopt study checkpoint", 3)
-    header |= {"truth_draws": 2**20, "fingerprint": {"the controls": [[0, 0, 0]]}}
+    header["truth_draws"] = 2**20
     _storage.save(path, header["format"], 3, header, arrays)
     monkeypatch.setattr("jaxenopt.studies.checkpoint._fingerprint", lambda _: header["fingerprint"])
     known = small_study.problem
