@@ -125,7 +125,7 @@ def difference_steps(problem: Problem, factor: float) -> np.ndarray | None:
     return problem.loss.step * factor * units
 
 
-def with_a_step(problem: Problem, factor: float) -> Problem:
+def with_a_step(problem: Problem, factor: float, is_blurred: bool) -> Problem:
     """A tried black box's problem, with the least difference step that rounding and noise allow.
 
     They are what a cubic leaves of eight values along a line, as in Moré and Wild's ECnoise.
@@ -136,7 +136,9 @@ def with_a_step(problem: Problem, factor: float) -> Problem:
     line = np.outer(places, rng.choice([-1, 1], len(u)))
     xs = jax.tree.map(lambda a: a[None][np.zeros(8, int)], x[0] if x else None)
     found = {}
-    for step in _STEPS:
+    # A wide step suits a jump. It is free if a blurred truth's correction acts on every control.
+    is_free = is_blurred and problem.controls.root.ndim == 1
+    for step in _STEPS[2 * is_free :]:
         box = replace(cast(CallOut, problem.loss), step=step)
         steps = cast(np.ndarray, difference_steps(altered(problem, loss=box), factor))
         values = box.each(xs, u + line * steps)

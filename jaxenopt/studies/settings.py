@@ -123,7 +123,7 @@ class Settings(NamedTuple):
             del functions["loss"]
             known = (known_truth(flat, factor) is not None for factor in self.truth_factors)
             if flat.gradient is None and (self.truth_over == "ensemble" or not all(known)):
-                flat = with_a_step(flat, min(self.factors))
+                flat = with_a_step(flat, min(self.factors), self.blurred_truth)
         traced = {n: TracedOnce(in_either_width(f)) for n, f in functions.items() if f is not None}
         return self._replace(problem=altered(flat, **traced))
 
