@@ -2,7 +2,7 @@ import jax
 import pytest
 
 from jaxenopt import _cpu
-from jaxenopt.studies import layout
+from jaxenopt.studies import layout, truth
 
 _UNOPTIMISED = "jax_disable_most_optimizations"
 
@@ -32,6 +32,12 @@ def _forget_programs():
     """Thousands of compiled programs would take gigabytes."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def _any_truth(monkeypatch):
+    """A truth of zero is not refused, so that a study's errors are the estimates themselves."""
+    monkeypatch.setattr(truth.TruthFinder, "check", lambda *_: None)
 
 
 @pytest.fixture(params=["enopt", "surrogate"])

@@ -93,8 +93,8 @@ CELLS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The loss has a slope")  # `rule` falsifies its derivative.
 @pytest.mark.parametrize("cell", CELLS)
+@pytest.mark.usefixtures("_any_truth")
 def test_a_sequence_of_calls_equals_each_with_no_cache(cell):
     def run(notebook):
         with jax.threefry_partitionable(notebook.partitionable):
@@ -129,6 +129,7 @@ def test_a_kept_program_does_not_read_an_array_that_was_overwritten():
 
 
 @pytest.mark.parametrize("field", ["gradient", "ensemble_mean", "x_mean", "controls"])
+@pytest.mark.usefixtures("_any_truth")
 def test_every_part_of_a_problem_is_part_of_its_program(field):
     base = eo.Problem(
         lambda x, u: x[0] * u[0] ** 2,

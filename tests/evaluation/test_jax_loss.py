@@ -119,6 +119,7 @@ def random_loss(seed):
 
 
 @pytest.mark.parametrize("seed", range(len(PIECES)))
+@pytest.mark.usefixtures("_any_truth")
 def test_a_random_loss_is_what_plain_vmap_makes_of_it(seed):
     loss, pieces = random_loss(seed)
     problem = eo.Problem(loss, uncertain=UNCERTAIN, controls=CONTROLS, truth=[0, 0])
@@ -194,6 +195,7 @@ def test_nor_a_samplers_constants_or_a_truths():
             assert eo.study(problem, **SMALL)["rmse"].max() < 1e-3
 
 
+@pytest.mark.usefixtures("_any_truth")
 def test_a_samplers_own_draws_keep_their_64_bits_and_a_checkpoint_notices_other_bits(tmp_path):
     def run(loss, x64, **options):
         def sampler(key, size):

@@ -66,6 +66,7 @@ def problem_of(loss):
 
 
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.usefixtures("_any_truth")
 def test_every_way_in_equals_a_plain_loop(name):
     loss, problem = LOSSES[name], problem_of(LOSSES[name])
     one_pair, mean = jax.jit(jax.value_and_grad(loss, 1)), problem.controls.mean
@@ -97,6 +98,7 @@ def test_every_way_in_equals_a_plain_loop(name):
     close(ours.value, pair_by_pair.value)
 
 
+@pytest.mark.usefixtures("_any_truth")
 def test_an_alarm_that_is_due_still_sounds():
     problem = eo.Problem(
         network, uncertain=np.zeros((2, 2)), controls=eo.Gaussian([99.0, 0], std=1), truth=[0, 0]

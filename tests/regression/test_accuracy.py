@@ -93,6 +93,7 @@ def test_failed_members_cost_no_accuracy():
 
 @pytest.mark.parametrize(("dtype", "decades"), [("float32", 3), ("float64", 7)])
 @pytest.mark.parametrize("regs", [[0.0, 1e-5], [0.01]], ids=["any λ", "firm λ"])
+@pytest.mark.usefixtures("_any_truth")
 def test_a_study_of_correlated_controls(regs, dtype, decades):
     """From its moments alone, a study loses the digits of 1/λ², and no more."""
     rng = np.random.default_rng(0)
