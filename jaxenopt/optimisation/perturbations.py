@@ -17,6 +17,7 @@ from jaxenopt.estimators.definition import Ensemble, Values, own_key
 from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
 from jaxenopt.optimisation.task.risk import Scores
 from jaxenopt.optimisation.task.task import Task
+from jaxenopt.regression.fit import Fit
 from jaxenopt.regression.solver import known_damping
 from jaxenopt.sampling.gaussian import Frame
 from jaxenopt.sampling.schemes import check_scheme, shuffled, side_by_side, standard_normal
@@ -33,20 +34,39 @@ def default_size(d: int, realisations: int, budget: float = np.inf, rich: bool =
     return max(realisations * max(1, round(min(wanted, affordable) / realisations)), 2)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Ensemble(Ensemble):
+    """It regresses in units of the spreads, or λ would damp a control for having small numbers."""
+
+    units: Array | None = None  # None if the controls are in those already.
+
+    def solved(self, fit: Fit) -> tuple[Array, Array | None]:
+        units = self.units
+        if units is None or self.cross_form or len(fit.design) != len(units):
+            return super().solved(fit)
+        design = fit.design / units.reshape(-1, *[1] * (fit.design.ndim - 1))
+        scaled = fit._replace(design=design, magnitudes=fit.magnitudes / units)
+        gradient, rank = super().solved(scaled)
+        return gradient / units[None], rank
+
+
 class Perturbations(NamedTuple):
     """An estimator's first half, waiting for its values."""
 
-    frame: Frame
-    ensemble: Ensemble
+    frame: Frame  # The coordinates that the estimator sees.
+    ensemble: _Ensemble
     blocks: Blocks
     factors: list[Array]  # For each block, a column with the factor on each pair's loss.
-    level: Array | float  # The factors scale the losses' deviations from it.
+    levels: list[Array]  # The factors scale the losses' deviations from these.
 
 
 class Design:
     """How a task's gradient is estimated, with a sample of so many realisations at a time.
 
-    The estimator sees `slots` realisations, which the caller deals out, with repeats.
+    The estimator sees `slots` realisations, which the caller deals out, with repeats. A user's
+    sees the user's own controls and values. Ours are blind to the origin of both, so they are given
+    the differences from μ and from the level, which saves digits.
     """
 
     def __init__(
@@ -63,6 +83,10 @@ class Design:
         self._task = task
         self._cross_form = cross_form
         self.estimator = estimator
+        self._is_ours = is_ours(estimator)
+        if isinstance(estimator, PlainFunction):  # It may be one of ours, with an option fixed.
+            self._is_ours = is_ours(getattr(estimator.function, "func", None))
+        self.sign = 1 if self._is_ours else task.objective.sign  # Turns a loss into what it sees.
         self.size = size
         self.sampling = sampling
         self.reg = non_negative_scalar("reg (λ)", reg)
@@ -87,8 +111,8 @@ class Design:
             return members(key)
         return shuffled(side_by_side(members, jax.random.split(key)), key, self.sampling)
 
-    def _ensemble(self, members: Array, slots: Array, baseline: Array) -> Ensemble:
-        return Ensemble(
+    def _ensemble(self, members: Array, slots: Array, baseline: Array) -> _Ensemble:
+        return _Ensemble(
             members,
             jnp.zeros(len(members), members.dtype),
             len(slots),
@@ -111,14 +135,11 @@ class Design:
         baseline = np.zeros((1, slots), controls.dtype)
         return jax.eval_shape(self._ensemble, members, np.zeros(slots, np.int32), baseline)
 
-    def _weighted(self, losses: Array, factors: Array, level: Array | float) -> Array:
-        """The losses, with their deviations from the level scaled by the factors.
-
-        Our own estimators are blind to the level, so for them it is left off, which saves digits.
-        """
-        if is_ours(self.estimator):
-            return (losses - level) * factors
-        return losses + (losses - level) * (factors - 1)
+    def _weighted(self, losses: Array, factors: Array, levels: Array) -> Array:
+        """The losses, with their deviations from the levels scaled by the factors."""
+        if self._is_ours:
+            return (losses - levels) * factors
+        return self.sign * (losses + (losses - levels) * (factors - 1))
 
     def perturb(
         self,
@@ -136,30 +157,44 @@ class Design:
         `slots` are the realisations that were dealt, and `factors` scale their losses. `scores`
         are those at μ, and lead with the objectives if there are several.
         """
-        bounds = self._task.bounds
-        members = stored(frame.applied(members, bounds.project))
+        project = self._task.bounds.project
+        known = jnp.atleast_2d(scores.values)[:, slots]
+        levels = jnp.full_like(known, level) if self._is_ours else known
+        mean = jnp.zeros_like(frame.mean)
+        units = None
+        if self._is_ours:
+            members = frame.applied(members, project)
+        else:
+            members = frame.outward(members.T, project).T
+            mean = frame.mean
+            units = frame.unit
+            frame = Frame(jnp.zeros_like(mean), jnp.ones_like(mean))
         ensemble = dataclasses.replace(
-            self._ensemble(members, slots, jnp.atleast_2d(scores.values)[:, slots]),
+            self._ensemble(stored(members), slots, self.sign * known),
+            mean=mean,
+            units=units,
             projected=True,
             given_key=None if is_ours(self.estimator) else own_key(key, step),
         )
         if isinstance(self.estimator, PlainFunction):
-            return Perturbations(frame, ensemble, (), [], level), ()
-        baseline = self._weighted(jnp.atleast_2d(scores.baseline)[:, slots], factors[None], level)
+            return Perturbations(frame, ensemble, (), [], []), ()
+        baseline = self._weighted(jnp.atleast_2d(scores.baseline)[:, slots], factors[None], levels)
         ensemble = dataclasses.replace(ensemble, baseline=baseline)
         blocks = []
         lists = []
         columns = []
+        rows = []
         for block in self.estimator.first_half(ensemble):
             listed = as_list(block, len(slots))
-            points = stored(frame.outward(listed.controls.T, bounds.project).T)
+            points = stored(frame.outward(listed.controls.T, project).T)
             # The mean model's index is −1, so what is appended here stands for it.
             indices = jnp.append(slots, -1)[listed.indices]
             columns.append(jnp.append(factors, 1)[listed.indices, None])
+            rows.append(levels.T[listed.indices])
             lists.append(Pairs(points, listed.meet, listed.wants, indices=indices))
-            applied = stored(frame.applied(block.controls, bounds.project))
+            applied = stored(frame.applied(block.controls, project))
             blocks.append(dataclasses.replace(block, controls=applied))
-        return Perturbations(frame, ensemble, tuple(blocks), columns, level), tuple(lists)
+        return Perturbations(frame, ensemble, tuple(blocks), columns, rows), tuple(lists)
 
     def _called(self, loss: Loss, ensemble: Ensemble) -> Array:
         """What a plain function returns. It evaluates the loss by itself."""
@@ -170,20 +205,25 @@ class Design:
     def gradient(
         self, perturbations: Perturbations, results: Values
     ) -> tuple[Array, Array, Values]:
-        """The `(objectives, d)` gradient in the frame, its status, and the blocks' values."""
-        frame, ensemble, blocks, columns, level = perturbations
+        """The `(objectives, d)` gradient in units of the spreads, its status, and the values."""
+        frame, ensemble, blocks, columns, rows = perturbations
+        task = self._task
 
         def loss(x: Array, member: Array) -> Array:
-            return self._task.evaluator.value(x, frame.outward(member, self._task.bounds.project))
+            return self.sign * task.evaluator.value(x, frame.outward(member, task.bounds.project))
 
-        def of_block(block: Pairs, factors: Array, result: Array) -> Array:
+        def of_block(block: Pairs, factors: Array, levels: Array, result: Array) -> Array:
             if block.wants == "slopes":
-                return jnp.moveaxis(result * frame.spread[None, None] * factors[..., None], 0, -1)
-            return from_list(block, self._weighted(result, factors, level))[0]
+                slopes = self.sign * result * frame.spread[None, None] * factors[..., None]
+                return jnp.moveaxis(slopes, 0, -1)
+            return from_list(block, self._weighted(result, factors, levels))[0]
 
+        values = tuple(map(of_block, blocks, columns, rows, results))
         if isinstance(self.estimator, PlainFunction):
             gradient = self._called(loss, ensemble)
-            return gradient, first_status((~jnp.isfinite(gradient).all(), Status.FAILED)), ()
-        values = tuple(map(of_block, blocks, columns, results))
-        result, status = self.estimator.finish(ensemble, blocks, values)
-        return result.gradient, status, values
+            status = first_status((~jnp.isfinite(gradient).all(), Status.FAILED))
+        else:
+            (gradient, *_), status = self.estimator.finish(ensemble, blocks, values)
+        if ensemble.units is not None:  # A cross-covariance grows with a unit, and a slope shrinks.
+            gradient *= self.sign * ensemble.units[None] ** (-1 if self._cross_form else 1)
+        return gradient, status, values

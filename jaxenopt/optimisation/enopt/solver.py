@@ -283,7 +283,9 @@ def _begin_search(
         if perturbations.blocks[0].meet == "own":
             responses -= jnp.broadcast_to(ensemble.paired_baseline[0], responses.shape)
         draws = draws.reshape(len(draws), -1)
-        root = adaptation.adapted(inner.root, setup.adapt, draws, responses.ravel())
+        root = adaptation.adapted(
+            inner.root, setup.adapt, draws, setup.design.sign * responses.ravel()
+        )
         new = new.with_inner(root=root)
 
     # A lost gradient ends the run only if no failed simulation explains it.
