@@ -79,6 +79,7 @@ class Design:
         sample: int,
         cross_form: bool = False,
     ) -> None:
+        task.check_memory(size)
         check_scheme(sampling, task.controls.size, size, True)
         self._task = task
         self._cross_form = cross_form
@@ -98,6 +99,7 @@ class Design:
             # Each member has a realisation of its own, unless it is to meet them all.
             self.slots = sample if any(block.meet == "all" for block in self.blocks) else size
             self.cost = estimator.cost(self._blank(self.slots), task.evaluator)
+        task.check_memory(self.cost)
 
     def draw(self, key: Array) -> Array:
         """Standard normal members, in columns."""

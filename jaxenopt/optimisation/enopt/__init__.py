@@ -30,11 +30,13 @@ from jaxenopt.optimisation.enopt.setup import Setup, State
 from jaxenopt.optimisation.method import Iterations, MethodSpec, Proposal, Recall, may_go_on
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.record.result import History, Result
-from jaxenopt.optimisation.task.task import Task, split_options
+from jaxenopt.optimisation.task.task import DEFAULT_STEPS, MOST_COUNT, Task, split_options
 from jaxenopt.status import Status, readable
 
 _DEFAULTS = Setup.__init__.__kwdefaults__ or {}
 _FEW_STEPS = 500  # Each takes the host about a millisecond.
+_STRETCH = 2**16  # A longer run returns to the host once it has so many controls in its history.
+_VECTORS = 3  # In a row of the history.
 
 
 class EnOpt(NamedTuple):
@@ -142,8 +144,17 @@ def _listed(setup: Setup, pairs: Pairs) -> Array:
     return setup.task.evaluator.listed(pairs)
 
 
-def _in_pieces(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
-    """A run whose loss is compiled apart, so that an edit of it compiles nothing else."""
+def _steps(setup: Setup, length: int, key: Array, state: State) -> tuple[State, History]:
+    """So many steps in one loop."""
+    step = functools.partial(_step, setup, replicated(key))
+    return jax.lax.scan(lambda state, _: step(state), typed_as_after(step, state), length=length)
+
+
+def _from_host(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
+    """A run that takes time and memory only for the steps that it comes to.
+
+    A short one has its loss compiled apart, so that an edit of it compiles nothing else.
+    """
     apply = _compiling(setup)
     apply_loss = _compiling(setup, scalars=True)
 
@@ -152,49 +163,62 @@ def _in_pieces(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]
             return apply_loss(_listed, pairs)
         return np.zeros((pairs.controls.shape[1], 1), pairs.controls.dtype)
 
-    state, row = _completed(solver.init(setup, apply, start), evaluate)
+    def advance(key: Array, state: State) -> tuple[State, History]:
+        return _completed(solver.step(setup, apply, key, state), evaluate)
+
+    if _is_short(setup, key, start):
+        state, row = _completed(solver.init(setup, apply, start), evaluate)
+    else:
+        state, row = run(lambda start: _traced(setup, solver.init, replicated(start)), start)
+        most = setup.most_steps or 1
+        length = min(_STRETCH // setup.task.controls.size + 1, most)
+        steps = functools.partial(_steps, setup, length)
+        advance = compiled(steps, key, state, calls=most / length)  # type: ignore[assignment]
     rows = [row]
     while int(state.status) == Status.OK:
-        state, row = _completed(solver.step(setup, apply, key, state), evaluate)
+        state, row = advance(key, state)
         rows.append(row)
-    return state, on_device(jax.tree.map(lambda *each: np.stack(each), *rows))
+
+    def joined(*parts: Array) -> np.ndarray:  # On the host, since JAX would compile each length.
+        stacked = [np.asarray(part).reshape(-1, *parts[0].shape) for part in parts]
+        return np.concatenate(stacked)[: int(state.steps) + 1]
+
+    return state, on_device(jax.tree.map(joined, *rows))
 
 
 def _run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: PyTree) -> Result:
-    """A whole run, as one program unless it is short."""
+    """A whole run, with no record."""
     setup = Setup(task, **options)
     task.checked_start(start)
     start = as_arrays(start)
     in_jax = isinstance(task.evaluator, JaxEvaluator)
+    most = setup.most_steps or 1
+    is_one_program = traced or is_transformed()
+    if is_one_program or task.tolerance is None:  # Then every step is to be kept.
+        task.check_memory(setup.design.cost, _VECTORS * most)
+        whole_number("The number of evaluations", most * setup.least_step_cost, 0, 2 * MOST_COUNT)
 
     def all_steps(key: Array, start: PyTree) -> tuple[State, History, History]:
-        state, first = _traced(setup, solver.init, start)
-        step = functools.partial(_step, setup, key)
-        state, later = jax.lax.scan(
-            lambda state, _: step(state), typed_as_after(step, state), length=setup.most_steps
-        )
+        state, first = _traced(setup, solver.init, replicated(start))
+        state, later = _steps(setup, most, key, state)
         return state, first, later
 
     def whole_run(key: Array, start: PyTree) -> tuple[State, History]:
-        steps = functools.partial(all_steps, *replicated((key, start)))
+        steps = functools.partial(all_steps, key, start)
         # A simulator wants its pairs in as few batches as can be.
         state, first, later = blockwise(steps) if traced and in_jax else steps()
         return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
-    if traced:
+    if is_one_program:
         state, history = jax.jit(whole_run)(key, start)
-    elif in_jax and _is_short(setup, key, start):
-        state, history = _in_pieces(setup, key, start)
     else:
-        state, history = compiled(whole_run, key, start)(key, start)
+        state, history = _from_host(setup, key, start)
 
     measured = state.inner.best_scores.measured
     missing = (~(measured if is_traced(measured) else np.asarray(measured))).sum(dtype=np.int32)
     counts: PyTree = state.steps, state.evaluations, state.failures, missing
     if not is_traced(state):
         counts = tuple(map(int, counts))
-        if counts[0] + 1 < len(history.value):  # Cut on the host, since JAX compiles each length.
-            history = on_device(jax.tree.map(lambda a: np.asarray(a)[: counts[0] + 1], history))
     best = state.best_controls, state.best_value
     error = 0.0 if in_jax else None
     return Result(*best, readable(state.status), *counts, history=history, standard_error=error)  # type: ignore[misc]
@@ -203,12 +227,13 @@ def _run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: 
 def _is_short(setup: Setup, *arguments: PyTree) -> bool:
     """Whether it is a run on one CPU, whose steps take the host less than compiling them again."""
     # `debug_nans` is off between the pieces, where it would miss the user's own NaN.
-    if is_transformed() or jax.config.values["jax_debug_nans"] or default_platform() != "cpu":
+    if jax.config.values["jax_debug_nans"] or default_platform() != "cpu":
         return False
     leaves = jax.tree.leaves((arguments, setup.task.evaluator.xs))
     sharded = any(isinstance(leaf, Array) and len(leaf.devices()) > 1 for leaf in leaves)
     few = (setup.most_steps or np.inf) <= _FEW_STEPS
-    return few and not sharded and isinstance(setup.design.estimator, Estimator)
+    in_jax = isinstance(setup.task.evaluator, JaxEvaluator)
+    return few and in_jax and not sharded and isinstance(setup.design.estimator, Estimator)
 
 
 def _first_steps(setup: Setup, state: State) -> Array:
@@ -232,6 +257,9 @@ class EnOptMethod:
                 f"{setup.design.estimator.name} is a plain function, which cannot name its pairs "
                 "in advance. Write it with eo.define_estimator."
             )
+        # Whatever ends it early, a run must be able to keep the simulations of its first steps.
+        first_steps = min(setup.most_steps or 0, DEFAULT_STEPS)
+        task.check_memory(setup.design.cost, first_steps * setup.least_step_cost)
         task.checked_start(start)
         self._key = key
         self._start = as_arrays(start)

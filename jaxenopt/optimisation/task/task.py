@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar, cast
@@ -46,7 +47,11 @@ Counts = TypeVar("Counts", Array, np.ndarray)
 DEFAULT_STEPS = 100
 ENOUGH_STEPS = 5  # A shorter run that gains nothing is not reported as `NO_PROGRESS`.
 _RECENCY = 0.9  # Each simulation fades those before it by this, so `min_success` sees the last few.
-_MOST = 2**30  # Counts are 32-bit integers.
+MOST_COUNT = 2**30  # Of simulations or steps, whose counts are 32-bit integers.
+_MOST_SIZE = 10**7  # Of the controls, or the realisations.
+_MOST_BYTES = 2**34
+_COPIES = 4  # Of a round's points, while they are drawn, projected and regressed on.
+_BESIDES = 12  # The numbers that a pair or a step takes, besides its vectors.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -144,12 +149,20 @@ class Task:
     steps: int | None
     tolerance: float | None
     min_success: float
+    slots: int = 1  # How many simulations run at once.
 
     @classmethod
     def of(
         cls, loss: Loss, xs: PyTree, start: PyTree, options: TaskOptions, maximize: bool = False
     ) -> "Task":
         """The task for controls like `start`. Mistakes are refused here, before any evaluation."""
+        d = sum(map(np.size, jax.tree.leaves(start)))
+        for what, size in ("controls", d), ("realisations", operator.length_hint(xs)):
+            if size > _MOST_SIZE:
+                raise ValueError(
+                    f"A run takes up to {_MOST_SIZE:,} {what}, but here are {size:,}. Each of its "
+                    f"many arrays over them would take {8 * size / 2**30:,.1f} GiB of memory."
+                )
         controls = Controls.like(replicated(start))
         bounds = Bounds.of(controls, options.lower, options.upper)
         integer = integer_mask(controls, options.integrality)
@@ -179,11 +192,14 @@ class Task:
             on_device(weights),
             checked_risk(options.risk),
             options.x_mean,
-            None if options.budget is None else whole_number("budget", options.budget, 0, _MOST),
-            None if options.steps is None else whole_number("steps", options.steps, 1, _MOST),
+            None
+            if options.budget is None
+            else whole_number("budget", options.budget, 0, MOST_COUNT),
+            None if options.steps is None else whole_number("steps", options.steps, 1, MOST_COUNT),
             None if tolerance is None else float(non_negative_scalar("tolerance", tolerance)),
             options.min_success,
         )
+        task.check_memory(task.count)
         evaluator.select = objective
         evaluator.needs = task.needs
         return task
@@ -210,6 +226,18 @@ class Task:
     def count(self) -> int:
         """M, the number of realisations."""
         return self.evaluator.count
+
+    def check_memory(self, pairs: int, kept: float = 0) -> None:
+        """Refuse rounds of so many pairs, beside so many `kept` points, if they are too large."""
+        d = self.controls.size
+        needed = (_COPIES * pairs + kept) * (d + _BESIDES) * self.controls.dtype.itemsize
+        if needed > _MOST_BYTES:
+            keeps = f", and the {kept:,.0f} points that it keeps," if kept else ""
+            raise ValueError(
+                f"With {d:,} controls, this run's rounds of {pairs:,} simulations{keeps} need "
+                f"{needed / 2**30:,.0f} GiB of memory, and the limit is {_MOST_BYTES >> 30} GiB. "
+                "Lower size=, budget= or steps=, or use fewer controls or realisations."
+            )
 
     def too_few(self, runs: Flat | int, successes: Flat | int) -> Array:
         """Whether so many successes fall short. Every method, and SciPy's, gives up by this."""
