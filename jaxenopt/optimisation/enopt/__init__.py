@@ -196,7 +196,10 @@ def _run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: 
     is_one_program = traced or is_transformed()
     if is_one_program or task.tolerance is None:  # Then every step is to be kept.
         task.check_memory(setup.design.cost, _VECTORS * most)
-        whole_number("The number of evaluations", most * setup.least_step_cost, 0, 2 * MOST_COUNT)
+        if task.budget is None and most * setup.least_step_cost > MOST_COUNT:
+            raise ValueError(
+                f"A run takes up to {MOST_COUNT:,} evaluations. Lower steps= or size=."
+            )
 
     def all_steps(key: Array, start: PyTree) -> tuple[State, History, History]:
         state, first = _traced(setup, solver.init, replicated(start))
@@ -297,8 +300,10 @@ class EnOptMethod:
         )
         has_room = self._setup.affords(state, self._setup.reserve)
         has_room &= state.steps < (task.steps or np.inf)
-        goes_on = has_room and may_go_on(last, task)
-        return state._replace(status=self._blank.status) if goes_on else state
+        if int(state.status) == Status.OK or not (has_room and may_go_on(last, task)):
+            return state
+        settling = self._blank.inner.settling._replace(means=state.inner.settling.means)
+        return state._replace(status=self._blank.status).with_inner(settling=settling)
 
     def _served(self, rounds: solver.Rounds) -> Generator[Proposal | Step, Simulated, State]:
         """Propose those of the rounds that are needed, and then yield their step."""

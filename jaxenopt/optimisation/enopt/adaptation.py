@@ -16,7 +16,6 @@ from jaxenopt.sampling.gaussian import symmetric_root
 _FIRST_STEP = 0.08  # A share of a control's range.
 _MOMENTUM = 0.2  # It averages out some of the gradient's noise, and still turns quickly.
 _STEP_DECAY = 0.6  # The step ends at zero, as this power of the share of the run that is left.
-_SPREAD_DECAY = 0.99  # The share of the spread that is gone by the end, so that no blur remains.
 _MOST_RATE = 0.25  # Of the covariance's natural gradient, whose estimate is noisy.
 # A short first step that grows keeps the first, noisiest gradient from choosing the basin.
 _GROWTH = 1.3
@@ -42,11 +41,6 @@ def _normalised(vector: Array) -> Array:
 def start_descent(controls: Array) -> Descent:
     """The state before the first step."""
     return Descent(jnp.zeros_like(controls), jnp.asarray(1 / _GROWTH, controls.dtype))
-
-
-def spread_factor(progress: Array) -> Array:
-    """What the default spread has shrunk to, when this share of the run is over."""
-    return 1 - _SPREAD_DECAY * progress
 
 
 def descend(

@@ -7,7 +7,7 @@ from jaxenopt.estimators.definition import Values
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Blocks
 from jaxenopt.optimisation.enopt import adaptation
-from jaxenopt.optimisation.enopt.setup import Setup, State, select
+from jaxenopt.optimisation.enopt.setup import Settling, Setup, State, select
 from jaxenopt.optimisation.task.bounds import BOLD_WIDENING, NARROWING, WIDENING
 from jaxenopt.optimisation.task.risk import masked_mean, or_one
 from jaxenopt.optimisation.task.task import ENOUGH_STEPS
@@ -22,6 +22,10 @@ _NOISE_FACTOR = 3.5  # Late squared changes must be so many times a smooth loss'
 _MOSTLY_UNCHANGED = 0.9  # Above this share of unchanged values, the perturbations are widened.
 _LEAST_WIDENING = 1.5  # With less room than this, the loss is taken never to respond.
 _OVERSHOOT = 20  # A rise of so many times the predicted fall shows that the step was far too long.
+# A run that gains more than its tolerance goes on for this share of its steps, and so many more.
+_PATIENCE = 0.3, 15
+_MEMORIES = 12, 4  # The means that show a trend are over about one such part of the steps.
+_LONGEST_WAIT = 4, 50  # As `_PATIENCE`, for a falling mean to bring a better point.
 
 
 def _changes(state: State, lists: Blocks, results: Values) -> list[Array]:
@@ -56,7 +60,7 @@ def note_response(
     responded = inner.responded | (finite & (changes != 0)).any()
     state = state.with_inner(responded=responded)
     if setup.default_spread and not setup.adapt:
-        factor = adaptation.spread_factor(setup.progress(state))
+        factor = setup.spread_factor(state)
         bands = jnp.stack([(factor > _MID_RUN[0]) & (factor < _MID_RUN[1]), factor < _LATE])
         square = masked_mean(jnp.where(finite, changes, 0) ** 2, finite)
         entry = jnp.array([[square, factor**2, 1]])
@@ -120,9 +124,32 @@ def standard_error(setup: Setup, state: State) -> Array:
     return jnp.where((spreads > 0) & (steps > 0), error, jnp.nan)
 
 
+def _settling(state: State, tolerance: float) -> Settling:
+    """The best point may be luck, so a fall in the values' mean counts as a gain too."""
+    means, mark, marked, end = state.inner.settling
+    steps = state.steps.astype(means.dtype)
+    memories = jnp.array(_MEMORIES, means.dtype)
+    means += (state.value - means) * memories / (steps - 1 + memories)
+    small = tolerance * (state.inner.first_value - state.best_value)
+    gained = mark - state.best_value > small
+    hopeful = (state.steps - marked - _LONGEST_WAIT[1]) // _LONGEST_WAIT[0] < marked
+    later = state.steps + (_PATIENCE[0] * steps).astype(end.dtype) + _PATIENCE[1]
+    return Settling(
+        means,
+        jnp.where(gained, state.best_value, mark),
+        jnp.where(gained, state.steps, marked),
+        jnp.where(gained | (hopeful & (means[1] - means[0] > small)), later, end),
+    )
+
+
 def judged(setup: Setup, state: State, last: Array) -> State:
     """The state after a step, stopped if it has converged, or has learnt nothing by its last."""
     inner = state.inner
+    settled = jnp.array(False)
+    if setup.task.tolerance is not None:
+        state = state.with_inner(settling=_settling(state, setup.task.tolerance))
+        settled = state.steps >= state.inner.settling.end
+    last |= settled
     margin: Array | float = 0
     if not isinstance(setup.task.evaluator, JaxEvaluator):
         # Of many noisy values the least is luck, so the last point stands, with its fresh value.
@@ -131,11 +158,8 @@ def judged(setup: Setup, state: State, last: Array) -> State:
         state = select(noisy, state.as_best(), state)
         margin = jnp.where(noisy, 3 * error, 0)
     gain = inner.first_value - state.best_value
-    if setup.task.tolerance is not None:
-        values = jnp.append(inner.latest[1:], state.value)
-        settled = (jnp.ptp(values) <= setup.task.tolerance * gain) & (gain > 0)
-        state = state.with_inner(latest=values).stopped_if((settled, Status.CONVERGED))
     return state.stopped_if(
         (last & ~inner.responded & (state.failures == 0), Status.NO_RESPONSE),
         (last & (gain <= margin) & (state.steps >= ENOUGH_STEPS), Status.NO_PROGRESS),
+        (settled, Status.CONVERGED),
     )

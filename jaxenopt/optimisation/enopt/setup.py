@@ -19,7 +19,7 @@ from jaxenopt.optimisation.perturbations import Design, default_size
 from jaxenopt.optimisation.record.result import History
 from jaxenopt.optimisation.task.bounds import SPREAD, Scales
 from jaxenopt.optimisation.task.risk import Scores, mean
-from jaxenopt.optimisation.task.task import DEFAULT_STEPS, Task, given_root
+from jaxenopt.optimisation.task.task import DEFAULT_STEPS, MOST_COUNT, Task, given_root
 from jaxenopt.sampling.gaussian import Frame
 from jaxenopt.status import Status, first_status
 
@@ -40,6 +40,15 @@ class Reliability(NamedTuple):
         )
 
 
+class Settling(NamedTuple):
+    """What `tolerance` is held against."""
+
+    means: Array  # Of the steps' values, over a short and a long share of the run.
+    mark: Array  # The best value, when it last fell by more than the tolerance.
+    marked: Array  # The steps by then.
+    end: Array  # The steps at which the run stops, unless it gains again.
+
+
 class Inner(NamedTuple):
     """The private part of the state."""
 
@@ -53,7 +62,7 @@ class Inner(NamedTuple):
     improved: Array
     scales: Scales
     first_value: Array  # At the start.
-    latest: Array  # The values of the last few steps, and huge ones until there are enough.
+    settling: Settling
     responded: Array  # Whether any perturbation has changed the loss.
     responses: Array  # Mid-run and late: sums of squared changes, of squared spreads, and of ones.
 
@@ -105,7 +114,11 @@ def select(condition: PyTree, chosen: State, other: State) -> State:
 
 
 _REG = 0.1  # The default λ. It damps the directions that few members hardly span.
-_REMEMBERED = 6  # The values whose range `tolerance` is held against.
+# With a tolerance, the share of a run that counts as left falls as this power of its steps, in
+# tens. The steps then shrink about as 1/n, so that they average out the gradient's noise.
+_SETTLING = 0.3
+_CLOSING = 3, 0.95  # So many last steps have the spread of this share, which shows any noise.
+_SPREAD_DECAY = 0.99  # The share of the spread that is gone by the end, so that no blur remains.
 _KERNEL_ALONE = functools.partial(kernel_stosag, mean_model=False)
 _KERNEL_REALISATIONS = 10  # It needs so many to learn from.
 _KERNEL_MEMBERS = 300  # With more it is slow.
@@ -236,12 +249,20 @@ class Setup:
         """The share of the run that is over. With no end in sight, it is half after 100 steps."""
         task = self.task
         steps = state.steps.astype(task.controls.dtype)
-        if self.most_steps is None:
-            return steps / (steps + DEFAULT_STEPS)
-        if task.budget is None:
-            return steps / self.most_steps
-        spent = (state.evaluations - task.count).astype(steps.dtype) / (task.budget - task.count)
-        return jnp.minimum(jnp.maximum(steps / self.most_steps, spent), 1)
+        over = steps / (self.most_steps or steps + DEFAULT_STEPS)
+        if task.budget is not None:
+            spent = (state.evaluations - task.count).astype(steps.dtype)
+            over = jnp.minimum(jnp.maximum(over, spent / (task.budget - task.count)), 1)
+        settling = 1 - (1 + steps / 10) ** -_SETTLING
+        return over if task.tolerance is None else jnp.maximum(over, settling)
+
+    def spread_factor(self, state: State) -> Array:
+        """What the default spread has shrunk to."""
+        progress = self.progress(state)
+        if self.task.tolerance is not None:
+            closing = state.steps + _CLOSING[0] >= state.inner.settling.end
+            progress = jnp.maximum(progress, jnp.where(closing, _CLOSING[1], 0.0))
+        return 1 - _SPREAD_DECAY * progress
 
     def root(self, state: State) -> Array:
         """The root of C_u at this step."""
@@ -251,7 +272,7 @@ class Setup:
                 std = self.std(state.steps)
             return adaptation.scaled_rows(root, self.task.controls.broadcast("std", std))
         if self.default_spread and not self.adapt:
-            return root * adaptation.spread_factor(self.progress(state))
+            return root * self.spread_factor(state)
         return root
 
     def point(self, state: State) -> Array:
@@ -315,7 +336,9 @@ class Setup:
             improved=jnp.array(True),
             scales=scales,
             first_value=unknown,
-            latest=jnp.full(_REMEMBERED, jnp.finfo(dtype).max / 2, dtype),
+            settling=Settling(
+                jnp.zeros(2, dtype), jnp.asarray(jnp.inf, dtype), zero, zero + MOST_COUNT
+            ),
             responded=jnp.array(False),
             responses=jnp.zeros((2, 3), dtype),
         )

@@ -369,7 +369,8 @@ def _full_score(setup: Setup, state: State) -> Pairs:
     """Run all realisations at μ, once the subsamples total M, and at the end."""
     period = math.ceil(setup.task.count / setup.sample)
     periodic = ((state.steps + 1) % period == 0) & setup.affords(state, setup.task.count)
-    return _everyone_at_mean(setup, state, state.running & (periodic | _is_last(setup, state)))
+    last = _is_last(setup, state) | (state.steps + 1 >= state.inner.settling.end)
+    return _everyone_at_mean(setup, state, state.running & (periodic | last))
 
 
 def _end_step(
