@@ -4,6 +4,8 @@ The spread follows the trust region's radius. Both are shares of the controls' r
 corrected here too.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -46,6 +48,10 @@ _AFTER_CRASHES = 0.4  # A factor on all lengths.
 _LATER_NARROWING = 30  # If narrowing the ranges once was not enough.
 _ROOMY = 100  # Ranges of so many times the distance travelled are not what cramps a run.
 
+# A whole point that has been tried is drawn again, each time so much farther, up to so often.
+_FARTHER = 1.2
+_MOST_DRAWS = 25
+
 _SHORT_OF_A_POLE = 0.75  # The share of the way to a bound, if a model has a pole near the bounds.
 _PROBES = 0.3  # The share of the points beyond a hidden constraint that stay there.
 # What is left of a point's distance beyond a hidden constraint, if it stays and if it is reflected.
@@ -65,6 +71,14 @@ _CRASHED_SHARE = 0.6  # A round with a smaller share of failures still shows whe
 # rounds and then one with no success.
 _POOR_RUNS = 8
 _POOR_ROUNDS = 6
+
+
+class Plan(NamedTuple):
+    """The pairs of a round."""
+
+    indices: np.ndarray
+    points: np.ndarray
+    twin: int | None  # The pair that tests for noise, by running another with next to no change.
 
 
 def space_at(state: State, length: float) -> Space:
@@ -162,14 +176,18 @@ def _perturbed(
     return points
 
 
-def _test_noise(state: State, new: Simulated, twin: int, nudge: float) -> None:
+def _nudge(state: State) -> float:
+    return max(_LEAST_NUDGE, _NUDGE_ROUNDINGS * state.setup.eps)
+
+
+def _test_noise(state: State, new: Simulated, twin: int) -> None:
     """Compare the change in the pair that was only nudged with that in the others."""
     changes = abs(new.values - state.best_values[new.indices])
     others = succeeded(changes)
     if others[twin] and others.sum() > 1:
         others[twin] = False
         state.noise_tested = True
-        state.noisy = any(changes[twin] > _NOISE_FACTOR * nudge * changes[others].max(0))
+        state.noisy = any(changes[twin] > _NOISE_FACTOR * _nudge(state) * changes[others].max(0))
 
 
 def _unnoticed(state: State, new: Simulated) -> float:
@@ -203,40 +221,60 @@ def _count_failures(state: State, new: Simulated, hidden: HiddenConstraints) -> 
     return all(bad) or (surprise and lost > _CRASHED_SHARE * tried)
 
 
-def explore(
-    state: State, random: np.random.Generator, count: int, spread: float
-) -> Rounds[tuple[Simulated, HiddenConstraints] | None]:
-    """Run realisations in turn, each at a point of its own. Those with least in memory go first.
+def plan(state: State, random: np.random.Generator, count: int, spread: float) -> Plan | None:
+    """Realisations in turn, each at a point of its own. Those with least in memory go first.
 
-    It returns the successes and where the simulator fails, unless they are too poor to step by.
+    Unless there is noise, no whole point meets a realisation twice, so none may be left.
     """
     setup = state.setup
     space = space_at(state, spread)
     order = random.permutation(np.flatnonzero(setup.active))
     runs = np.bincount(state.memory.indices, minlength=setup.count)
-    indices = np.resize(order[np.argsort(runs[order], kind="stable")], count)
+    order = order[np.argsort(runs[order], kind="stable")]
+    indices = np.resize(order, count)
     points = _perturbed(state, space, random, count, spread)
 
-    # The twin tests for noise, by running a pair again with next to no change.
     repeatable = succeeded(state.best_values[indices])
-    twin = int(repeatable.argmax())
-    has_twin = not state.noise_tested and repeatable.any() and count > 2
-    nudge = max(_LEAST_NUDGE, _NUDGE_ROUNDINGS * setup.eps)
-    if has_twin:
+    twin = None
+    if not state.noise_tested and repeatable.any() and count > 2:
+        twin = int(repeatable.argmax())
         move = np.linalg.lstsq(space.basis, points[twin] - state.best)[0]
-        near = space.moved(state.best, nudge * move[None])[0]
-        points[twin] = state.best if setup.task.integer.any() else near
+        near = space.moved(state.best, _nudge(state) * move[None])[0]
+        points[twin] = state.best if state.tried else near
+    if state.noisy or not state.tried:
+        return Plan(indices, points, twin)
 
+    taken = set()
+    stale = np.arange(count) != twin
+    for draws in range(_MOST_DRAWS):
+        if draws and stale.any():
+            points[stale] = _perturbed(state, space, random, stale.sum(), spread * _FARTHER**draws)
+        for row in np.flatnonzero(stale):
+            for pair in ((index, *points[row]) for index in (indices[row], *order)):
+                if pair not in state.tried and pair not in taken:
+                    taken.add(pair)
+                    indices[row] = pair[0]
+                    stale[row] = False
+                    break
+    return Plan(indices[~stale], points[~stale], twin and sum(~stale[:twin])) if taken else None
+
+
+def explore(
+    state: State, planned: Plan, spread: float
+) -> Rounds[tuple[Simulated, HiddenConstraints] | None]:
+    """The round's successes and where the simulator fails, unless they are too poor to step by."""
+    indices, points, twin = planned
+    units = space_at(state, spread).units
     new = yield from state.simulate("explore", indices, points)
     state.unscored += len(new.ids)
     hidden = state.hidden_constraints()
     crashed = _count_failures(state, new, hidden)
     sound = succeeded(new.values)
     # A resumed round may have other pairs, and so no twin.
-    has_twin = has_twin and len(sound) == count
-    has_twin = has_twin and np.allclose(points, new.points, 0, 1e-3 * space.units)
-    if has_twin:
-        _test_noise(state, new, twin, nudge)
+    if len(sound) != len(points) or not np.allclose(points, new.points, 0, 1e-3 * units):
+        twin = None
+    if twin is not None:
+        _test_noise(state, new, twin)
         sound[twin] = False
     successes = rows_of(new, sound)
     informative = sound.any() and not crashed
@@ -248,7 +286,7 @@ def explore(
             state.least_spread *= _FLOOR_DECAY
     else:
         _retreat(state)
-    if has_twin and not state.noisy:
+    if twin is not None and not state.noisy:
         # It repeats another, so it would tell the model nothing but to prefer a nugget of zero.
         state.memory = rows_of(state.memory, state.memory.ids != new.ids[twin])
     if informative and state.responded and state.status == Status.OK:

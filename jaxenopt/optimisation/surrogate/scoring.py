@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxenopt.optimisation.surrogate.posterior import Posterior
 from jaxenopt.optimisation.surrogate.state import Rounds, State, succeeded
+from jaxenopt.optimisation.task.task import slacks_of
 
 _MOSTLY = 0.7  # If a round has more failures than this by chance, a point with gaps may be best.
 _MOST_REPEATS = 2
@@ -34,7 +35,7 @@ def first_measures(state: State, posterior: Posterior | None) -> np.ndarray:
     return measures_at(state, posterior, state.setup.start, state.first_values)
 
 
-def _rank(state: State, values: np.ndarray, measures: np.ndarray) -> tuple[bool, float, float]:
+def rank(state: State, values: np.ndarray, measures: np.ndarray) -> tuple[bool, float, float]:
     """A sort key for points: by feasibility, then by constraint violation, then by objective.
 
     Only simulations of every realisation that has a weight show the constraints to hold.
@@ -49,7 +50,19 @@ def _rank(state: State, values: np.ndarray, measures: np.ndarray) -> tuple[bool,
 
 def is_feasible(state: State) -> bool:
     """Whether the best point has been shown to meet the constraints."""
-    return not _rank(state, state.best_values, state.best_measures)[0]
+    return not rank(state, state.best_values, state.best_measures)[0]
+
+
+def begin_with(state: State, values: np.ndarray) -> bool:
+    """Take these as the start's values, and say whether any that counts is known."""
+    state.first_values = values
+    state.best_values = values.copy()
+    state.known = succeeded(values)
+    if not state.known[state.setup.active].any():
+        return False
+    state.best_measures = first_measures(state, None)
+    state.slacks = slacks_of(state.setup.task, values[state.known])
+    return True
 
 
 def consider(
@@ -61,10 +74,10 @@ def consider(
     """
     measures = measures_at(state, posterior, point, values)
     margin = _CLEARLY * posterior.noise_stds(point)[0] if posterior and state.noisy else 0.0
-    *standing, value = _rank(state, values, measures)
-    if (*standing, value - margin) >= _rank(state, state.best_values, state.best_measures):
+    *standing, value = rank(state, values, measures)
+    if (*standing, value - margin) >= rank(state, state.best_values, state.best_measures):
         return False
-    first = _rank(state, state.first_values, first_measures(state, posterior))
+    first = rank(state, state.first_values, first_measures(state, posterior))
     state.gained = (*standing, value + margin) < first
     state.best = point
     state.best_values = values
@@ -89,8 +102,11 @@ def score(state: State, posterior: Posterior, runs: int, spare: float) -> Rounds
     the point. One that nothing explains, and that cannot be repeated, is put down to chance.
     """
     setup = state.setup
-    new = yield from state.simulate("score", np.tile(np.arange(setup.count), runs), state.centre)
-    point = state.centre = new.points[-1]  # A resumed round may differ by rounding.
+    point = state.centre
+    indices = np.tile(np.arange(setup.count), runs) if state.noisy else state.lacking_at(point)
+    if indices.size:
+        new = yield from state.simulate("score", indices, point)
+        point = state.centre = new.points[-1]  # A resumed round may differ by rounding.
     state.unscored = 0
     most_gaps = max((1 - setup.task.min_success) * setup.count, 1)
     usual = state.failure_rate * setup.active.sum() > _MOSTLY
@@ -99,10 +115,13 @@ def score(state: State, posterior: Posterior, runs: int, spare: float) -> Rounds
         gaps = np.flatnonzero(_gaps(state, values))
         if not gaps.size:
             break
-        barred = state.hidden_constraints().explained[state.rows_at(point)].any()
+        there = state.rows_at(point)
+        barred = state.hidden_constraints().explained[there].any()
         if barred or not succeeded(values)[setup.active].any() or gaps.size > most_gaps:
             return False
-        if repeats == _MOST_REPEATS or gaps.size > spare or (usual and not setup.task.constraints):
+        if state.tried:  # A whole point may have been scored before.
+            repeats = np.isin(state.memory.indices[there], gaps).sum() // gaps.size - 1
+        if repeats >= _MOST_REPEATS or gaps.size > spare or (usual and not setup.task.constraints):
             if repeats and not usual:
                 return False
             break

@@ -14,24 +14,28 @@ from threadpoolctl import ThreadpoolController
 
 from jaxenopt._fingerprint import sketch
 from jaxenopt._types import Json, PyTree
+from jaxenopt.evaluation.pairs import host_pairs
 from jaxenopt.optimisation.method import Iterations, Recall, may_go_on
 from jaxenopt.optimisation.record.record import Simulated, Step
-from jaxenopt.optimisation.surrogate import exploration, scoring
+from jaxenopt.optimisation.surrogate import earlier, exploration, scoring
 from jaxenopt.optimisation.surrogate.posterior import Posterior
 from jaxenopt.optimisation.surrogate.state import Rounds, Setup, State, succeeded
 from jaxenopt.optimisation.surrogate.trust_region import CAUTIOUS, LAST_CHANCE, TrustRegion
-from jaxenopt.optimisation.task.task import ENOUGH_STEPS, Task, in_own_terms, slacks_of
+from jaxenopt.optimisation.task.task import ENOUGH_STEPS, Task, in_own_terms
 from jaxenopt.status import Status
 
 _SCORE_EVERY = 4  # Perturbed simulations of each realisation, between two scores.
 _NOISY_RUNS = 8  # A noisy last score averages so many simulations, if a tenth of the budget pays.
 _REPEAT_MARGIN = 1.5  # On the failures that are expected, in the reserve for running them again.
 _LAST_ROUND = 1.5  # With under so many rounds left, one round takes all, so that none is tiny.
-_MOST_EARLIER = 2000  # Fully simulated points that are tried as a start, to bound the time.
 _AT_START = 1e-5  # A point within this share of the ranges is the test for noise.
 # Noise hides the controls' effect at this share of the values' scatter, among so many simulations.
 _DROWNED = 0.8
 _ENOUGH_FOR_NOISE = 15
+_STALLED = (
+    2,
+    60,
+)  # With a tolerance, a run ends at so many times the steps of its last gain, and more.
 _ALL_ROSE = 4  # So many perturbations, all worse than the start, suggest that they go too far.
 _libraries = functools.cache(ThreadpoolController)
 
@@ -76,48 +80,25 @@ def _can_go_on(state: State) -> bool:
 
 
 def init(setup: Setup, recall: Recall) -> Rounds[State]:
-    """Score the start, as far as earlier simulations have not."""
-    ids = np.arange(setup.earlier.size)
-    state = State(setup, recall(ids))
-    there = state.rows_at(setup.start) & succeeded(state.memory.values)
-    there &= not setup.earlier.ambiguous
-    lacking = np.setdiff1d(np.arange(setup.count), state.memory.indices[there])
-    new = yield from state.request("start", lacking, setup.start)
-    state.memory = state.memory._replace(values=recall(ids).values)  # They may be known only now.
-    state.remember(new)
-    state.evaluations = len(lacking)
-    successes = setup.count - state.failures
+    """Score the start, or the best point of the earlier simulations."""
+    state = State(setup, recall, np.arange(setup.earlier.size))
+    if setup.earlier.size:
+        yield from earlier.take_up(state)
+    else:
+        yield from state.request("start", np.arange(setup.count), setup.start)
+        scoring.begin_with(state, state.values_at(setup.start))
+    successes = max(setup.count - state.failures, state.known.sum())
     state.recent = np.array([setup.count, successes], float)
     state.chance = np.array([successes, 0])
-    state.first_values = state.values_at(setup.start)
-    state.best_values = state.first_values.copy()
-    state.known = succeeded(state.first_values)
     if not state.known[setup.active].any():
         state.status = Status.FAILED
-        return state
-    state.best_measures = scoring.first_measures(state, None)
-    state.slacks = slacks_of(setup.task, state.first_values[state.known])
-    if setup.task.too_few(setup.count, successes):
+    elif setup.task.too_few(setup.count, successes):
         state.status = Status.TOO_MANY_FAILURES
     elif not setup.space.size:
         state.status = Status.NO_SPREAD
-    elif ids.size:
-        _take_up(state)
+    elif setup.budget - state.evaluations < setup.count + 2:
+        state.status = Status.BUDGET_SPENT
     return state
-
-
-def _take_up(state: State) -> None:
-    """Begin at the best feasible point that earlier simulations have run on every realisation."""
-    points, runs = np.unique(state.memory.points, axis=0, return_counts=True)
-    for point in filter(
-        state.setup.space.holds, points[runs >= state.setup.count][-_MOST_EARLIER:]
-    ):
-        values = state.values_at(point)
-        if succeeded(values).all():
-            scoring.consider(state, None, point, values)
-    state.centre = state.origin = state.best
-    state.trim(0)
-    state.known[state.memory.indices[succeeded(state.memory.values)]] = True
 
 
 def step(state: State, random: np.random.Generator) -> Rounds[Posterior | None]:
@@ -125,9 +106,12 @@ def step(state: State, random: np.random.Generator) -> Rounds[Posterior | None]:
     count = state.setup.count
     size, spread, closing, runs, spare = _allowance(state)
     explored = None
-    if size:
-        explored = yield from exploration.explore(state, random, size, spread)
-    if not (explored if size else state.responded):
+    planned = exploration.plan(state, random, size, spread) if size else None
+    if planned:
+        explored = yield from exploration.explore(state, planned, spread)
+    elif size:  # Every whole point within reach has been tried.
+        closing = 1
+    if not (explored if planned else state.responded):
         return None
     posterior = Posterior(state)
     region = TrustRegion(state, posterior, random)
@@ -169,9 +153,12 @@ def step(state: State, random: np.random.Generator) -> Rounds[Posterior | None]:
 def _learn_from(state: State, posterior: Posterior, new: Simulated, spread: float) -> bool:
     """Update the state from a round's successes, and say whether the ranges may be far too wide."""
     setup = state.setup
-    if setup.count == 1 and state.noise_tested and not state.noisy:
-        for point, values in zip(new.points, new.values, strict=True):
-            scoring.consider(state, posterior, point, values[None])
+    if (setup.count == 1 or state.tried) and state.noise_tested and not state.noisy:
+        for point, values in zip(new.points, new.values[:, None], strict=True):
+            if setup.count > 1:  # The round may have completed a whole point.
+                values = state.values_at(point)
+            if succeeded(values).all():
+                scoring.consider(state, posterior, point, values)
     _, indices, points, _ = state.memory
     rises = state.screened() - state.first_values[indices]
     apart = (abs(points - setup.start) > _AT_START * state.ranges).any(1)
@@ -189,15 +176,32 @@ def _learn_from(state: State, posterior: Posterior, new: Simulated, spread: floa
     return roomy and len(rises) >= _ALL_ROSE and rises.min() > 3 * noise
 
 
+def _has_stalled(state: State) -> bool:
+    """Whether it has long gained less than the tolerance, whatever the models promise."""
+    tolerance = state.setup.task.tolerance
+    if tolerance is None or not scoring.is_feasible(state):
+        return False
+    best = state.best_measures[0]
+    if state.mark - best > tolerance * abs(scoring.first_measures(state, None)[0] - best):
+        state.mark = best
+        state.marked = state.steps
+    return state.steps > _STALLED[0] * state.marked + _STALLED[1]
+
+
 def terminate(state: State, idle: bool) -> None:
     """Count the step, and end the run if it was the last. An `idle` step ran nothing."""
     state.steps += 1
-    if state.status != Status.OK or (_can_go_on(state) and not idle):
+    if state.status != Status.OK:
+        return
+    settled = (idle and _allowance(state).explored) or _has_stalled(state)
+    if _can_go_on(state) and not (idle or settled):
         return
     if not state.responded and state.recent[1] >= 0.5 * state.recent[0]:
         state.status = Status.NO_RESPONSE
     elif not state.gained and scoring.is_feasible(state) and state.steps >= ENOUGH_STEPS:
         state.status = Status.NO_PROGRESS
+    elif settled:
+        state.status = Status.CONVERGED
     else:
         state.status = (
             Status.STEPS_DONE if state.steps == state.setup.steps else Status.BUDGET_SPENT
@@ -206,10 +210,11 @@ def terminate(state: State, idle: bool) -> None:
 
 def _resumed(setup: Setup, last: Step, recall: Recall) -> State:
     """The step's state, running again if the limits that ended it are now wider."""
-    state = State(setup, recall(last.state["memory"]))
+    state = State(setup, recall, last.state["memory"])
     state.restore(last.state)
     if state.status != Status.OK and may_go_on(last, setup.task) and _can_go_on(state):
         state.status = Status.OK
+        state.mark = np.inf
         state.radius = max(state.radius, exploration.sampling_radius(state, 0.5))
     return state
 
@@ -288,7 +293,8 @@ class Surrogate:
             posterior = yield from step(state, np.random.default_rng([*self._seed, state.steps]))
             idle = state.evaluations == spent
             if idle:  # A step ends with a round, even an empty one.
-                yield from state.request("score", np.zeros(0, int), state.centre)
+                nothing = np.zeros((len(state.centre), 0), self._setup.dtype)
+                yield "score", host_pairs(nothing, np.zeros(0, int))
             terminate(state, idle)
             yield _described(state, posterior)
 

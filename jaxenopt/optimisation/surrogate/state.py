@@ -12,7 +12,7 @@ import numpy as np
 from jaxenopt._checks import whole_number
 from jaxenopt._types import Numbers, PyTree
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
-from jaxenopt.optimisation.method import Prior
+from jaxenopt.optimisation.method import Prior, Recall
 from jaxenopt.optimisation.record.record import Simulated
 from jaxenopt.optimisation.surrogate.gaussian_process import realisation_correlations
 from jaxenopt.optimisation.surrogate.hidden_constraints import (
@@ -141,6 +141,15 @@ def rows_of(simulated: Simulated, chosen: np.ndarray | slice) -> Simulated:
     return Simulated(*(column[chosen] for column in simulated))
 
 
+def means_by(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The mean of the successes among `(n, outputs)` values in each of so many groups, or NaN."""
+    sound = succeeded(values)
+    sums = np.zeros((count, values.shape[1]))
+    np.add.at(sums, groups[sound], values[sound])
+    runs = np.bincount(groups[sound], minlength=count)[:, None]
+    return sums / np.where(runs, runs, np.nan)
+
+
 def _penalties(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Which values are outliers so far out that they must be penalties for a failure.
 
@@ -174,10 +183,15 @@ def _penalties(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
 class State:
     """A run between two steps. Lengths are shares of `ranges`, as a root mean square."""
 
-    def __init__(self, setup: Setup, memory: Simulated) -> None:
-        """The state before the start is scored."""
+    def __init__(self, setup: Setup, recall: Recall, ids: np.ndarray) -> None:
+        """The state before the start is scored, with these simulations in memory."""
         self.setup = setup
+        self.recall = recall
+        memory = recall(ids)
         self.memory = memory._replace(points=memory.points.astype(float))
+        # With integers, the latest id of each (realisation, *controls), so that none is run twice.
+        self.tried: dict[tuple[float, ...], int] = {}
+        self.first_trusted = 0  # An id. It is past the earlier simulations if they proved wrong.
         nothing: np.ndarray = np.zeros(0)
 
         # Of each output's model, once it has been fitted.
@@ -221,6 +235,8 @@ class State:
         self.status = Status.OK
         self.steps = 0
         self.quiet_steps = 0  # In a row, that expected less gain than the tolerance.
+        self.mark = np.inf  # The best value, when it last fell by more than the tolerance.
+        self.marked = 0  # The steps by then.
         self.evaluations = 0
         self.failures = 0
         self.unscored = 0  # Simulations since the last round on every realisation.
@@ -228,7 +244,7 @@ class State:
     def stored(self) -> dict[str, np.ndarray]:
         """The state as arrays. Of the memory, only the ids are needed."""
         fields = vars(self) | {"memory": self.memory.ids}
-        del fields["setup"]
+        del fields["setup"], fields["recall"], fields["tried"]
         return {name: np.array(value) for name, value in fields.items()}
 
     def restore(self, stored: dict[str, np.ndarray]) -> None:
@@ -236,6 +252,27 @@ class State:
         for name in stored.keys() & vars(self).keys() - {"memory"}:
             array = stored[name]
             setattr(self, name, array.copy() if array.ndim else array.item())
+        self.note_trusted()
+
+    def note_trusted(self) -> None:
+        """Find which pairs have been tried."""
+        self.tried = {}
+        if self.setup.task.integer.any():
+            end = self.setup.earlier.size + self.evaluations
+            self._note(self.recall(np.arange(self.first_trusted, end)))
+
+    def _note(self, new: Simulated) -> None:
+        pairs = map(tuple, np.column_stack([new.indices, new.points]).tolist())
+        self.tried.update(zip(pairs, new.ids.tolist(), strict=True))
+
+    def lacking_at(self, point: np.ndarray) -> np.ndarray:
+        """The realisations that this run has yet to try here. The others are put in memory."""
+        ids = np.array([self.tried.get((m, *point), -1) for m in range(self.setup.count)])
+        own = ids >= self.setup.earlier.size
+        forgotten = np.setdiff1d(ids[own], self.memory.ids)
+        if forgotten.size:
+            self.remember(self.recall(forgotten))
+        return np.flatnonzero(~own)
 
     @property
     def failure_rate(self) -> float:
@@ -254,9 +291,10 @@ class State:
         self.predicted_reduction = 0.0
         self.radius *= factor
 
-    def rows_at(self, point: np.ndarray) -> np.ndarray:
-        """Which simulations in memory were at exactly this point."""
-        return (self.memory.points == point).all(1)
+    def rows_at(self, point: np.ndarray, earlier: bool = False) -> np.ndarray:
+        """Which of the run's own simulations in memory, or of the earlier, were exactly here."""
+        chosen = (self.memory.ids < self.setup.earlier.size) == earlier
+        return chosen & (self.memory.points == point).all(1)
 
     def screened(self) -> np.ndarray:
         """The values in memory, with NaN for the simulations that returned a penalty."""
@@ -265,13 +303,10 @@ class State:
         penalised = np.any([_penalties(indices, column) for column in columns], axis=0)
         return np.where(penalised[:, None], np.nan, values)
 
-    def values_at(self, point: np.ndarray) -> np.ndarray:
+    def values_at(self, point: np.ndarray, earlier: bool = False) -> np.ndarray:
         """Each realisation's mean values at exactly this point, `(M, outputs)`, or NaN."""
-        values = self.screened()
-        there = self.rows_at(point) & succeeded(values)
-        members = np.eye(self.setup.count)[self.memory.indices[there]].T
-        runs = members.sum(1, keepdims=True)
-        return members @ values[there] / np.where(runs, runs, np.nan)
+        there = self.rows_at(point, earlier)
+        return means_by(self.memory.indices[there], self.screened()[there], self.setup.count)
 
     def hidden_constraints(self) -> HiddenConstraints:
         """Where the simulations in memory fail."""
@@ -280,10 +315,14 @@ class State:
         return fit_hidden_constraints(indices, points, failed, self.centre, self.units)
 
     def request(self, purpose: str, indices: np.ndarray, points: np.ndarray) -> Rounds[Simulated]:
-        """Have these realisations run, at one point or each at its own."""
+        """Have these realisations run, at one point or each at its own, and remember them."""
         rows = np.broadcast_to(points, (len(indices), len(self.centre)))
         new = yield purpose, host_pairs(rows.T.astype(self.setup.dtype), indices)
         self.failures += sum(~succeeded(new.values))
+        self.evaluations = int(new.ids[-1]) + 1 - self.setup.earlier.size
+        self.remember(new)
+        if self.setup.task.integer.any():
+            self._note(new)
         return new
 
     def remember(self, new: Simulated) -> None:
@@ -307,13 +346,11 @@ class State:
         """
         new = yield from self.request(purpose, indices, points)
         count = len(new.ids)
-        self.evaluations = int(new.ids[-1]) + 1 - self.setup.earlier.size
-        self.remember(new)
         self.trim(count)
-        _, indices, _, raw = self.memory
+        ids, indices, _, raw = self.memory
         values = self.screened()
         sound = succeeded(values)
-        self.known[indices[sound]] = True
+        self.known[indices[sound & (ids >= self.setup.earlier.size)]] = True
         # A penalty may be known for one only once there are other values to compare it with.
         for point, scores in (self.best, self.best_values), (self.setup.start, self.first_values):
             same = self.rows_at(point) & (raw[:, 0] == scores[indices, 0])
