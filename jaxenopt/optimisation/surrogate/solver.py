@@ -4,14 +4,13 @@ A step explores around the centre, fits the models to all that is in memory, and
 point that they predict within the trust region. Now and then it scores that point.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from jaxenopt._cpu import one_blas_thread
 from jaxenopt._fingerprint import sketch
 from jaxenopt._types import Json, PyTree
 from jaxenopt.evaluation.pairs import host_pairs
@@ -37,7 +36,6 @@ _STALLED = (
     60,
 )  # With a tolerance, a run ends at so many times the steps of its last gain, and more.
 _ALL_ROSE = 4  # So many perturbations, all worse than the start, suggest that they go too far.
-_libraries = functools.cache(ThreadpoolController)
 
 
 class _Allowance(NamedTuple):
@@ -275,7 +273,7 @@ class Surrogate:
         steps = self._steps(last, recall)
         sent: PyTree = None
         while True:
-            with _libraries().limit(limits=1):
+            with one_blas_thread():
                 try:
                     made = steps.send(sent)
                 except StopIteration:
