@@ -27,11 +27,14 @@ _MOST_ENTRIES = 2**22  # In the default ensemble, which could otherwise be d × 
 _LEAST_STEPS = 10  # That the budget should pay for. Many rough steps gain more than a few precise.
 
 
-def default_size(d: int, realisations: int, budget: float = np.inf, rich: bool = False) -> int:
-    """A multiple of M that spans the controls, if that leaves some ten steps."""
+def default_size(task: Task, realisations: int, rich: bool = False) -> int:
+    """A multiple of M that spans the controls and fills the workers, if that leaves ten steps."""
+    d = task.controls.size
     wanted = min(max(4 * d + 8 if rich else d + 1, 4), max(_MOST_ENTRIES // d, 100))
-    affordable = max(budget / _LEAST_STEPS - realisations, 2)
-    return max(realisations * max(1, round(min(wanted, affordable) / realisations)), 2)
+    affordable = max((task.budget or np.inf) / _LEAST_STEPS - realisations, 2)
+    each = max(1, round(min(wanted, affordable) / realisations))
+    each = max(each, int(min(task.filled(each * realisations), affordable) / realisations))
+    return max(each * realisations, 2)
 
 
 @jax.tree_util.register_dataclass

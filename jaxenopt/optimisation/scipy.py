@@ -75,7 +75,7 @@ def _design(
     """How Jacobians are estimated."""
     d = task.controls.size
     if size is None:
-        size = d + 1 if estimator is None else default_size(d, task.count)
+        size = d + 1 if estimator is None else default_size(task, task.count)
     estimator = resolve("plain" if estimator is None else estimator)
     if isinstance(estimator, Estimator):
         design = Design(task, estimator, whole_number("size", size, 2), sampling, reg, task.count)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
@@ -193,7 +192,7 @@ class Setup:
 
         d = task.controls.size
         if size is None:
-            size = default_size(d, self.sample, task.budget or np.inf, bool(adapt))
+            size = default_size(task, self.sample, bool(adapt))
         size = whole_number("size", size, 2)
         cross_form = precondition == "cross"
         if estimator is None:

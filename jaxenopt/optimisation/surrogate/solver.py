@@ -124,7 +124,8 @@ def step(state: State, random: np.random.Generator) -> Rounds[Posterior | None]:
         state.radius /= 2
 
     space = exploration.space_at(state, state.radius)
-    due = state.unscored >= _SCORE_EVERY * count and spare >= (_SCORE_EVERY - 1) * count
+    waited = state.unscored >= _SCORE_EVERY * max(count, min(size, state.setup.task.slots))
+    due = waited and spare >= (_SCORE_EVERY - 1) * count
     converged = region.has_converged(space)
     if not (closing or ((due or too_wide or converged) and spare >= count)):
         region.move(space, hidden, 0)

@@ -29,12 +29,13 @@ FIRST_SPREAD = 0.09  # A share of each control's range.
 # At each of these budgets, in simulations a realisation, constraints get one more closing round.
 _FURTHER_TRIES = 8, 16
 _ROUNDS = 20  # That a budget should pay for. More gained nothing.
+_LEAST_ROUNDS = 8  # A pool's workers are filled only as far as that leaves so many.
 # The memory has so many simulations for each control and for each realisation, within these limits.
 # A fit's time grows as the cube of that.
 _FOR_A_CONTROL = 20
 _FOR_A_REALISATION = 6
 _LEAST_MEMORY = 60
-_MOST_MEMORY = 600
+MOST_MEMORY = 600
 # A penalty lies so far above the other values, in units of their range.
 _GULF = 100
 _GULF_IF_REPEATED = 4
@@ -101,7 +102,9 @@ class Setup:
 
         wanted = _FOR_A_CONTROL * task.controls.size + _FOR_A_REALISATION * count
         # How many simulations the models are fitted to.
-        self.memory_size = max(min(wanted, _MOST_MEMORY), _LEAST_MEMORY, 3 * count)
+        self.memory_size = max(
+            min(max(wanted, 3 * task.slots), MOST_MEMORY), _LEAST_MEMORY, 3 * count
+        )
         # How often all realisations are run at the end. A constraint may take several tries.
         tries = sum(self.budget >= rounds * count for rounds in _FURTHER_TRIES)
         self.closing_rounds = 1 + tries if task.constraints else 1
@@ -113,13 +116,19 @@ class Setup:
         return self._latest
 
     def round_size(self, spent: int) -> int:
-        """The perturbed simulations of the round after so many.
-
-        The first finds a slope. After it, a small budget is cut into enough steps, even if a round
-        then misses some realisations. A long run has larger rounds, to keep the fits few.
-        """
+        """The perturbed simulations of the round after so many. Idle workers get some too."""
         if self.size:
             return self.size
+        least = self._least_size(spent)
+        most = min(self.budget / _LEAST_ROUNDS, self.memory_size)
+        return int(max(least, min(self.task.filled(least), most)))
+
+    def _least_size(self, spent: int) -> int:
+        """The first round finds a slope.
+
+        After it, a small budget is cut into enough steps, even if a round then misses some
+        realisations. A long run has larger rounds, to keep the fits few.
+        """
         d = len(self.start)
         active = int(self.active.sum())
         most = min(self.memory_size / 3, self.budget / 4)

@@ -227,6 +227,10 @@ class Task:
         """M, the number of realisations."""
         return self.evaluator.count
 
+    def filled(self, pairs: int) -> int:
+        """The most simulations that take no longer than so many."""
+        return math.ceil(pairs / self.slots) * self.slots
+
     def check_memory(self, pairs: int, kept: float = 0) -> None:
         """Refuse rounds of so many pairs, beside so many `kept` points, if they are too large."""
         d = self.controls.size
