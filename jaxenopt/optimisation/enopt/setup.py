@@ -19,7 +19,7 @@ from jaxenopt.optimisation.record.result import History
 from jaxenopt.optimisation.task.bounds import SPREAD, Scales
 from jaxenopt.optimisation.task.risk import Scores, mean
 from jaxenopt.optimisation.task.task import DEFAULT_STEPS, MOST_COUNT, Task, given_root
-from jaxenopt.sampling.gaussian import Frame
+from jaxenopt.sampling.gaussian import Frame, check_dense
 from jaxenopt.status import Status, first_status
 
 
@@ -191,6 +191,8 @@ class Setup:
         self.subsampled = self.sample < task.count
 
         d = task.controls.size
+        if adapt:
+            check_dense(d)
         if size is None:
             size = default_size(task, self.sample, bool(adapt))
         size = whole_number("size", size, 2)

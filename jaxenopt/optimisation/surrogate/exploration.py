@@ -192,12 +192,13 @@ def _test_noise(state: State, new: Simulated, twin: int) -> None:
 
 def _unnoticed(state: State, new: Simulated) -> float:
     """The share of these simulations whose realisation gave the very same values elsewhere."""
-    _, indices, points, values = state.memory
-    own = new.indices[:, None] == indices
-    same = own & (new.values[:, None] == values).all(2)
-    state.responded |= (own & ~same & succeeded(values)).any()
-    pairs = zip(new.points, same, strict=True)
-    return np.mean([(points[rows] != point).any() for point, rows in pairs])
+    places: dict[tuple[float, ...], set[bytes]] = {}  # Of each (realisation, *values).
+    _, indices, points, values = rows_of(state.memory, succeeded(state.memory.values))
+    for index, point, row in zip(indices, points, values, strict=True):
+        places.setdefault((index, *row), set()).add(point.tobytes())
+    state.responded |= len(places) > len(set(indices))
+    pairs = zip(new.indices, new.values, strict=True)
+    return np.mean([len(places[index, *row]) > 1 for index, row in pairs])
 
 
 def _count_failures(state: State, new: Simulated, hidden: HiddenConstraints) -> bool:

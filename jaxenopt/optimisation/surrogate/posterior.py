@@ -11,7 +11,7 @@ from jaxenopt.optimisation.surrogate.gaussian_process import (
     Prediction,
     learnt_metric,
 )
-from jaxenopt.optimisation.surrogate.state import State, succeeded
+from jaxenopt.optimisation.surrogate.state import MOST_MEMORY, State, succeeded
 from jaxenopt.optimisation.surrogate.warps import GAPS, WARP_COST
 
 _ITERATIONS = 3  # Of a fit that begins where the last one ended. The first has twice as many.
@@ -39,7 +39,8 @@ class Posterior:
         self._weights = setup.weights * state.known / (setup.weights @ state.known)
         _, indices, points, _ = state.memory
         values = state.screened()
-        rows = np.flatnonzero(succeeded(values))
+        # A fit's time is cubic, and one large round can overfill the memory.
+        rows = np.flatnonzero(succeeded(values))[-max(setup.memory_size, MOST_MEMORY) :]
         if state.least_spread:
             # Points that the simulator cannot tell apart would make the loss seem flat.
             firsts = np.unique(np.column_stack([indices, values])[rows], True, axis=0)[1]

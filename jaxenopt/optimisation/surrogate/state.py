@@ -75,6 +75,7 @@ class Setup:
         self.budget = task.budget or math.inf
         self.steps = task.steps or math.inf
         self.size = None if size is None else whole_number("size", size, 2)
+        task.check_memory(int(min(self.size or 0, self.budget)))
         self.earlier = earlier or Prior()
 
         self.start = np.clip(task.checked_start(start)[0], *task.bounds).astype(float)

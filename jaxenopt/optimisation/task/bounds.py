@@ -46,7 +46,7 @@ def integer_mask(controls: Controls, given: PyTree) -> np.ndarray:
                 "integrality must be one number or match start, or hold a flag for each of the "
                 f"{controls.size} controls, but it is {given!r:.80}."
             ) from None
-        flags = np.asarray(given)[np.argsort(controls.order)]
+        flags = controls.unambiguous("integrality", np.asarray(given))
     if not np.isin(flags, (0, 1)).all():
         raise ValueError(f"integrality takes True or False for each control, not {given!r:.80}.")
     return flags.astype(bool)

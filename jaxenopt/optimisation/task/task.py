@@ -24,7 +24,7 @@ from jaxenopt._checks import (
 )
 from jaxenopt._jax.sharding import replicated
 from jaxenopt._types import Loss, Numbers, PyTree
-from jaxenopt.controls.controls import Controls, InFlatOrder
+from jaxenopt.controls.controls import Controls
 from jaxenopt.controls.labels import aligned, entries
 from jaxenopt.controls.trees import Flat, library
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, columns_of, with_names
@@ -40,7 +40,7 @@ from jaxenopt.optimisation.task.constraints import (
 )
 from jaxenopt.optimisation.task.objective import Objective, ObjectiveLike, Wanted
 from jaxenopt.optimisation.task.risk import Risk, Scores, checked_risk
-from jaxenopt.sampling.gaussian import Gaussian
+from jaxenopt.sampling.gaussian import Gaussian, check_dense
 
 Counts = TypeVar("Counts", Array, np.ndarray)
 
@@ -298,6 +298,7 @@ def smooth_covariance(
          [ 52.  83. 100.]]
     """
     controls = Controls.like(start)
+    check_dense(controls.size)
     spreads = non_negative("std", controls.broadcast("std", std)).astype(float)
     scale = non_negative_scalar("length", length)
     xp = library(spreads, scale, times)  # type: ignore[arg-type]
@@ -324,7 +325,7 @@ def smooth_covariance(
 
     linalg = scipy.linalg if xp is np else jax.scipy.linalg
     cov = linalg.block_diag(*map(correlations, controls.shapes)) * xp.outer(spreads, spreads)
-    return cov.view(InFlatOrder) if xp is np and controls.is_reordered else cov
+    return controls.marked(cov)
 
 
 def given_spread(task: Task, std: PyTree, cov: Numbers | None) -> dict[str, PyTree]:
