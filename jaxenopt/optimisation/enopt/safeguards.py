@@ -61,7 +61,9 @@ def note_response(
     state = state.with_inner(responded=responded)
     if setup.default_spread and not setup.adapt:
         factor = setup.spread_factor(state)
-        bands = jnp.stack([(factor > _MID_RUN[0]) & (factor < _MID_RUN[1]), factor < _LATE])
+        # A run with a tolerance may end before it has had many steps in the middle.
+        begun = (factor < _MID_RUN[1]) | (setup.task.tolerance is not None)
+        bands = jnp.stack([begun & (factor > _MID_RUN[0]), factor < _LATE])
         square = masked_mean(jnp.where(finite, changes, 0) ** 2, finite)
         entry = jnp.array([[square, factor**2, 1]])
         state = state.with_inner(responses=inner.responses + jnp.where(bands[:, None], entry, 0))

@@ -49,8 +49,8 @@ _LATER_NARROWING = 30  # If narrowing the ranges once was not enough.
 _ROOMY = 100  # Ranges of so many times the distance travelled are not what cramps a run.
 
 # A whole point that has been tried is drawn again, each time so much farther, up to so often.
-_FARTHER = 1.2
-_MOST_DRAWS = 25
+_FARTHER = 1.35
+_MOST_DRAWS = 10
 
 _SHORT_OF_A_POLE = 0.75  # The share of the way to a bound, if a model has a pole near the bounds.
 _PROBES = 0.3  # The share of the points beyond a hidden constraint that stay there.

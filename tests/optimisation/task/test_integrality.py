@@ -81,7 +81,7 @@ def test_no_simulation_has_a_fraction_or_breaks_a_limit(seed, dtype, equal):
     ("start", "integrality"),
     [
         ({"wells": 1, "rate": 0.5}, {"wells": True}),
-        ({"wells": 1, "rate": 0.5}, [True, False]),
+        ({"rigs": 1, "speed": 0.5}, [True, False]),
         (pd.Series({"wells": 1, "rate": 0.5}), pd.Series({"rate": False, "wells": True})),
         (pd.DataFrame({"wells": [1], "rate": [0.5]}), {"rate": False, "wells": True}),
         (np.array([[1], [0.5]]), np.array([1, 0])),
@@ -102,6 +102,7 @@ def test_the_flags_go_by_name_or_in_the_users_order(start, integrality):
         ({"lower": 0.2, "upper": 0.8}, "there is none from 0.2 to 0.8"),
         ({"integrality": [True, False]}, "integrality must be one number or match start"),
         ({"integrality": [2, 0, 0]}, "True or False"),
+        ({"start": {"b": 0, "a": 0}, "integrality": [True, False]}, "two orders"),
         ({"method": "enopt"}, "takes only bounds"),
         ({"constraints": eo.LinearConstraint([[2, 2, 2]], lb=1)}, r"such as \[.*1\.0"),
     ],
