@@ -166,9 +166,10 @@ class Design:
         known = jnp.atleast_2d(scores.values)[:, slots]
         levels = jnp.full_like(known, level) if self._is_ours else known
         mean = jnp.zeros_like(frame.mean)
-        units = None
+        units = origin = None
         if self._is_ours:
             members = frame.applied(members, project)
+            origin = frame.mean / frame.unit
         else:
             members = frame.outward(members.T, project).T
             mean = frame.mean
@@ -178,6 +179,7 @@ class Design:
             self._ensemble(stored(members), slots, self.sign * known),
             mean=mean,
             units=units,
+            origin=origin,
             projected=True,
             given_key=None if is_ours(self.estimator) else own_key(key, step),
         )

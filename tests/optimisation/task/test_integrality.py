@@ -53,7 +53,8 @@ def test_a_choice_of_items_under_a_constraint(kind):
     }[kind]
     simulator = eo.Simulator(lambda x, u: {"worth": x @ u, "size": sizes @ u})
     options = {"lower": 0, "upper": 1, "budget": 200, "integrality": 1, "constraints": limit}
-    best = eo.maximize(simulator, worth, np.isin(range(8), np.argsort(sizes)[:3]) * 1, **options)
+    start = np.isin(range(8), np.argsort(sizes)[:3]) * 1
+    best = eo.maximize(simulator, worth, start, objective="worth", **options)
     every = np.array(list(itertools.product((0, 1), repeat=8)))
     assert best.feasible and (kind == "output" or fits(points_of(best)[:, :8]).all())
     assert_allclose(best.value, (every[fits(every)] @ worth.mean(0)).max())
