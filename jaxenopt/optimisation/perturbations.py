@@ -87,10 +87,10 @@ class Design:
         self._task = task
         self._cross_form = cross_form
         self.estimator = estimator
-        self._is_ours = is_ours(estimator)
+        self.is_ours = is_ours(estimator)
         if isinstance(estimator, PlainFunction):  # It may be one of ours, with an option fixed.
-            self._is_ours = is_ours(getattr(estimator.function, "func", None))
-        self.sign = 1 if self._is_ours else task.objective.sign  # Turns a loss into what it sees.
+            self.is_ours = is_ours(getattr(estimator.function, "func", None))
+        self.sign = 1 if self.is_ours else task.objective.sign  # Turns a loss into what it sees.
         self.size = size
         self.sampling = sampling
         self.reg = non_negative_scalar("reg (λ)", reg)
@@ -142,7 +142,7 @@ class Design:
 
     def _weighted(self, losses: Array, factors: Array, levels: Array) -> Array:
         """The losses, with their deviations from the levels scaled by the factors."""
-        if self._is_ours:
+        if self.is_ours:
             return (losses - levels) * factors
         return self.sign * (losses + (losses - levels) * (factors - 1))
 
@@ -164,10 +164,10 @@ class Design:
         """
         project = self._task.bounds.project
         known = jnp.atleast_2d(scores.values)[:, slots]
-        levels = jnp.full_like(known, level) if self._is_ours else known
+        levels = jnp.full_like(known, level) if self.is_ours else known
         mean = jnp.zeros_like(frame.mean)
         units = origin = None
-        if self._is_ours:
+        if self.is_ours:
             members = frame.applied(members, project)
             origin = frame.mean / frame.unit
         else:

@@ -30,6 +30,7 @@ from jaxenopt.optimisation.enopt.setup import Setup, State
 from jaxenopt.optimisation.method import Iterations, MethodSpec, Proposal, Recall, may_go_on
 from jaxenopt.optimisation.record.record import Simulated, Step
 from jaxenopt.optimisation.record.result import History, Result
+from jaxenopt.optimisation.task.risk import is_built_in
 from jaxenopt.optimisation.task.task import DEFAULT_STEPS, MOST_COUNT, Task, split_options
 from jaxenopt.status import Status, readable
 
@@ -266,6 +267,10 @@ class EnOptMethod:
         task.checked_start(start)
         self._key = key
         self._start = as_arrays(start)
+        # Taken off the values before they are narrowed to the controls' type, so that their changes
+        # keep their digits. The start sets it, unless a user's code is to see the values.
+        is_blind = setup.design.is_ours and setup.optimizer is None and is_built_in(task.risk)
+        self._level = None if is_blind and task.controls.dtype != np.float64 else 0.0
         self._apply = _compiling(setup)
         self._blank, _ = self._apply(solver.before_start, self._start)
         self.scales = np.asarray(self._blank.inner.ranges)
@@ -278,6 +283,7 @@ class EnOptMethod:
             state = yield from self._served(solver.init(setup, self._apply, self._start))
         else:
             state = self._restored(last)
+            self._level = last.state.get("level", 0.0)
         while int(state.status) == Status.OK:
             state = yield from self._served(solver.step(setup, self._apply, self._key, state))
 
@@ -320,6 +326,9 @@ class EnOptMethod:
             values = np.zeros((len(indices), 1))
             if lists[0].active:
                 values = (yield purpose, host_pairs(controls, indices)).values
+            if self._level is None:
+                self._level = np.ma.filled(np.ma.masked_invalid(values).mean(), 0.0)
+            values = values - self._level
             ends = np.cumsum([len(pairs.indices) for pairs in lists])
             results = tuple(np.split(values.astype(controls.dtype), ends[:-1]))
         yield self._described_step(state, row)
@@ -330,13 +339,17 @@ class EnOptMethod:
         ended = int(state.status) != Status.OK
         error = float(self._apply(safeguards.standard_error, state)) if ended else np.nan
         leaves = jax.tree.leaves_with_path(keys_as_words(state))
+        stored = {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
+        for name in "value", "best_value":
+            value = on_host(getattr(row, name))
+            vectors[name] = (value + self._level).astype(value.dtype)[0]
         return Step(
             row={name: vectors.get(name, on_host(part)[0]) for name, part in row._asdict().items()},
             controls=on_host(state.best_controls),
-            value=np.asarray(state.best_value),
+            value=np.asarray(vectors["best_value"]),
             status=int(state.status),
             missing=int((~np.asarray(state.inner.best_scores.measured)).sum()),
-            state={jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves},
+            state=stored | {"level": np.asarray(self._level)},
             standard_error=None if np.isnan(error) else error,
         )
 

@@ -70,6 +70,11 @@ def cvar(level: Numbers = 0.9) -> Risk:
     return risk
 
 
+def is_built_in(risk: Risk) -> bool:
+    """Whether it is one of the measures above, which a constant in the values only shifts."""
+    return getattr(risk, "__module__", None) == __name__
+
+
 def checked_risk(risk: Risk | None) -> Risk:
     """The measure given, or else the mean."""
     if risk is not None and not callable(risk):
