@@ -5,6 +5,7 @@ import json
 import uuid
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import cast
 
 import jax
@@ -137,7 +138,8 @@ class Request:
         self._start = start
         with self.precision():
             self._key = single_key(key)
-            task = self.task = Task.of(THE_CALLER, xs, start, of_task, maximize)
+            task = Task.of(THE_CALLER, xs, start, of_task, maximize)
+            task = self.task = replace(task, slots=self.simulator.slots)
             self.flat_start = np.asarray(task.flat(start))
         self.xs = cast(SimulatorEvaluator, task.evaluator).realisations
         self.earlier = None
