@@ -74,6 +74,20 @@ def test_a_table_of_another_model_is_left_out(budget, points):
     assert best.evaluations <= budget and best.value <= (0.2 if budget == 6 else 0.041) + 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:earlier= is not")
+@pytest.mark.parametrize("budget", [6, 12])
+@pytest.mark.parametrize("crashes", [False, True])
+def test_a_tables_best_point_must_run_and_meet_the_constraints(budget, crashes):
+    def loss(x, u):
+        return {"value": np.nan if crashes and u[0] > 0.2 else parabola(x, u), "use": u[0]}
+
+    options = {"objective": "value", "constraints": eo.OutputConstraint("use", upper=0.1), **BOX}
+    table = table_of(parabola, [0, 0.4]).assign(use=0)
+    best = eo.minimize(eo.Simulator(loss), [0.2, 0.6], [0], budget=budget, earlier=table, **options)
+    assert best.feasible and best.controls[0] < 0.1001 and not best.missing
+    assert_allclose(best.value, 0.04 + parabola(0.4, best.controls))
+
+
 def test_a_rounded_or_noisy_table_is_kept():
     random = np.random.default_rng(0)
     for noise in 0, 0.05:

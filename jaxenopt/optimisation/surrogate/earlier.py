@@ -15,6 +15,12 @@ _OF_NOISE = 8
 _MOST_REPEATS = 4  # To measure that noise.
 
 
+def _values_at(state: State, point: np.ndarray, earlier: bool = False) -> np.ndarray:
+    """As `State.values_at`. Beside a wrong table, the simulator's would pass for penalties."""
+    there = state.rows_at(point, earlier)
+    return means_by(state.memory.indices[there], state.screened(there), state.setup.count)
+
+
 def _most_promising(state: State) -> np.ndarray:
     """The start, or a better feasible point at which every realisation has succeeded."""
     setup = state.setup
@@ -29,9 +35,7 @@ def _most_promising(state: State) -> np.ndarray:
         if succeeded(values).all():
             measures = scoring.measures_at(state, None, points[place], values)
             ranked.append((scoring.rank(state, values, measures), place))
-    best = next(
-        place for _, place in sorted(ranked) if place < 0 or setup.space.holds(points[place])
-    )
+    best = next(at for _, at in sorted(ranked) if at < 0 or setup.space.holds(points[at]))
     return setup.start if best < 0 else points[best]
 
 
@@ -51,7 +55,8 @@ def _compared(state: State) -> tuple[np.ndarray, ...]:
     """The pairs that both the run and the table have: realisations, points and the two values."""
     own = rows_of(state.memory, state.memory.ids >= state.setup.earlier.size)
     points, places = np.unique(own.points, return_inverse=True, axis=0)
-    told = np.array([state.values_at(point, earlier=True) for point in points])[places, own.indices]
+    told = np.array([_values_at(state, point, earlier=True) for point in points])
+    told = told[places, own.indices]
     shared = succeeded(own.values) & succeeded(told)
     return own.indices[shared], own.points[shared], own.values[shared], told[shared]
 
@@ -94,35 +99,39 @@ def take_up(state: State) -> Rounds[None]:
     everyone = np.arange(setup.count)
 
     def score_start() -> Rounds[bool]:
-        yield from state.request("start", everyone, setup.start)
+        """Run it, unless that is done, and say whether it has a value."""
+        if not state.rows_at(setup.start).any():
+            yield from state.request("start", everyone, setup.start)
         # An ambiguous table has its values only now.
         state.memory = state.memory._replace(values=state.recall(state.memory.ids).values)
-        return scoring.begin_with(state, state.values_at(setup.start))
+        return scoring.begin_with(state, _values_at(state, setup.start))
 
-    told = state.values_at(setup.start, earlier=True)
+    told = _values_at(state, setup.start, earlier=True)
     if succeeded(told).all() and not setup.earlier.ambiguous:
         scoring.begin_with(state, told)
     elif not (yield from score_start()):
         return
     point = _most_promising(state)
-    if not state.rows_at(point).any():
-        yield from state.request("score" if any(point != setup.start) else "start", everyone, point)
-    spare = setup.budget - 2 * setup.count
-    if spare > _MOST_REPEATS + 1 and not _compared(state)[0].size:
-        yield from _probe(state)
-    if contradicted := (yield from _is_contradicted(state, spare)):
-        state.first_trusted = setup.earlier.size
-        state.memory = rows_of(state.memory, state.memory.ids >= state.first_trusted)
+    if any(point != setup.start):
+        yield from state.request("score", everyone, point)
+    values = _values_at(state, point)
+    is_rival = any(point != setup.start) and succeeded(values).all()
+    if not is_rival and not (yield from score_start()):
+        return
 
-    values = state.values_at(point)
-    is_complete = succeeded(values).all()
-    if state.rows_at(setup.start).any():
-        scoring.begin_with(state, state.values_at(setup.start))
-    elif contradicted or not is_complete:
-        yield from score_start()
-    else:  # The start's values are the table's, so it must not stay the best.
-        state.best_measures = state.best_measures + np.inf
-    if is_complete:
+    spare = setup.budget - 2 * setup.count
+    if spare > 2 and not _compared(state)[0].size:  # A step needs two.
+        yield from _probe(state)
+    size = len(state.memory.ids)
+    contradicted = yield from _is_contradicted(state, spare)
+    state.first_trusted = setup.earlier.size * contradicted
+    # Beside repeats, which hardly differ, any other value would pass for a penalty.
+    state.memory = rows_of(state.memory, slice(state.first_trusted, size))
+    if contradicted and not (yield from score_start()):
+        return
+    if not state.rows_at(setup.start).any():  # Its values are the table's, so it cannot be best.
+        state.best_measures += np.inf
+    if is_rival:
         state.known[:] = True
         scoring.consider(state, None, point, values)
     state.centre = state.origin = state.best

@@ -59,6 +59,7 @@ def begin_with(state: State, values: np.ndarray) -> bool:
     state.best_values = values.copy()
     state.known = succeeded(values)
     if not state.known[state.setup.active].any():
+        state.best_measures = np.nan * state.best_measures
         return False
     state.best_measures = first_measures(state, None)
     state.slacks = slacks_of(state.setup.task, values[state.known])

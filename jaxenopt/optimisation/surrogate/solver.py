@@ -175,24 +175,24 @@ def _learn_from(state: State, posterior: Posterior, new: Simulated, spread: floa
     return roomy and len(rises) >= _ALL_ROSE and rises.min() > 3 * noise
 
 
-def _has_stalled(state: State) -> bool:
+def _has_stalled(state: State, posterior: Posterior | None) -> bool:
     """Whether it has long gained less than the tolerance, whatever the models promise."""
     tolerance = state.setup.task.tolerance
-    if tolerance is None or not scoring.is_feasible(state):
+    if tolerance is None or not posterior or not scoring.is_feasible(state):
         return False
     best = state.best_measures[0]
-    if state.mark - best > tolerance * abs(scoring.first_measures(state, None)[0] - best):
+    if state.mark - best > tolerance * abs(scoring.first_measures(state, posterior)[0] - best):
         state.mark = best
         state.marked = state.steps
     return state.steps > _STALLED[0] * state.marked + _STALLED[1]
 
 
-def terminate(state: State, idle: bool) -> None:
+def terminate(state: State, posterior: Posterior | None, idle: bool) -> None:
     """Count the step, and end the run if it was the last. An `idle` step ran nothing."""
     state.steps += 1
     if state.status != Status.OK:
         return
-    settled = (idle and _allowance(state).explored) or _has_stalled(state)
+    settled = (idle and _allowance(state).explored) or _has_stalled(state, posterior)
     if _can_go_on(state) and not (idle or settled):
         return
     if not state.responded and state.recent[1] >= 0.5 * state.recent[0]:
@@ -294,7 +294,7 @@ class Surrogate:
             if idle:  # A step ends with a round, even an empty one.
                 nothing = np.zeros((len(state.centre), 0), self._setup.dtype)
                 yield "score", host_pairs(nothing, np.zeros(0, int))
-            terminate(state, idle)
+            terminate(state, posterior, idle)
             yield _described(state, posterior)
 
     def described(self) -> dict[str, Json]:

@@ -306,16 +306,16 @@ class State:
         chosen = (self.memory.ids < self.setup.earlier.size) == earlier
         return chosen & (self.memory.points == point).all(1)
 
-    def screened(self) -> np.ndarray:
-        """The values in memory, with NaN for the simulations that returned a penalty."""
-        _, indices, _, values = self.memory
+    def screened(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The values in these rows of memory, with NaN for those that are a penalty among them."""
+        _, indices, _, values = rows_of(self.memory, rows)
         columns = [*values.T, *-values.T[1:]]  # A constraint's penalty may have either sign.
         penalised = np.any([_penalties(indices, column) for column in columns], axis=0)
         return np.where(penalised[:, None], np.nan, values)
 
-    def values_at(self, point: np.ndarray, earlier: bool = False) -> np.ndarray:
+    def values_at(self, point: np.ndarray) -> np.ndarray:
         """Each realisation's mean values at exactly this point, `(M, outputs)`, or NaN."""
-        there = self.rows_at(point, earlier)
+        there = self.rows_at(point)
         return means_by(self.memory.indices[there], self.screened()[there], self.setup.count)
 
     def hidden_constraints(self) -> HiddenConstraints:
