@@ -89,7 +89,7 @@ class Design:
         self.estimator = estimator
         self.is_ours = is_ours(estimator)
         if isinstance(estimator, PlainFunction):  # It may be one of ours, with an option fixed.
-            self.is_ours = is_ours(getattr(estimator.function, "func", None))
+            self.is_ours = is_ours(getattr(estimator.function, "func", estimator))
         self.sign = 1 if self.is_ours else task.objective.sign  # Turns a loss into what it sees.
         self.size = size
         self.sampling = sampling

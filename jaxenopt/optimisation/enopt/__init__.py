@@ -270,7 +270,7 @@ class EnOptMethod:
         # Taken off the values before they are narrowed to the controls' type, so that their changes
         # keep their digits. The start sets it, unless a user's code is to see the values.
         is_blind = setup.design.is_ours and setup.optimizer is None and is_built_in(task.risk)
-        self._level = None if is_blind and task.controls.dtype != np.float64 else 0.0
+        self._level: PyTree = None if is_blind and task.controls.dtype != np.float64 else 0.0
         self._apply = _compiling(setup)
         self._blank, _ = self._apply(solver.before_start, self._start)
         self.scales = np.asarray(self._blank.inner.ranges)

@@ -34,7 +34,7 @@ def _most_promising(state: State) -> np.ndarray:
     for place, values in zip(full, means.reshape(-1, *state.best_values.shape), strict=True):
         if succeeded(values).all():
             measures = scoring.measures_at(state, None, points[place], values)
-            ranked.append((scoring.rank(state, values, measures), place))
+            ranked.append((scoring.rank(state, values, measures), int(place)))
     best = next(at for _, at in sorted(ranked) if at < 0 or setup.space.holds(points[at]))
     return setup.start if best < 0 else points[best]
 

@@ -198,7 +198,7 @@ def _unnoticed(state: State, new: Simulated) -> float:
         places.setdefault((index, *row), set()).add(point.tobytes())
     state.responded |= len(places) > len(set(indices))
     pairs = zip(new.indices, new.values, strict=True)
-    return np.mean([len(places[index, *row]) > 1 for index, row in pairs])
+    return sum(len(places[index, *row]) > 1 for index, row in pairs) / len(new.ids)
 
 
 def _count_failures(state: State, new: Simulated, hidden: HiddenConstraints) -> bool:

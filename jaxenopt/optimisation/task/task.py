@@ -157,11 +157,13 @@ class Task:
     ) -> "Task":
         """The task for controls like `start`. Mistakes are refused here, before any evaluation."""
         d = sum(map(np.size, jax.tree.leaves(start)))
-        for what, size in ("controls", d), ("realisations", operator.length_hint(xs)):
+        columns = xs.values() if isinstance(xs, Mapping) else [xs]
+        count = max(map(operator.length_hint, columns), default=0)
+        for what, size in ("controls", d), ("realisations", count):
             if size > _MOST_SIZE:
                 raise ValueError(
                     f"A run takes up to {_MOST_SIZE:,} {what}, but here are {size:,}. Each of its "
-                    f"many arrays over them would take {8 * size / 2**30:,.1f} GiB of memory."
+                    f"many arrays over them would take {8 * size / 2**30:,.1f} GiB of memory. Use fewer."
                 )
         controls = Controls.like(replicated(start))
         bounds = Bounds.of(controls, options.lower, options.upper)
