@@ -98,7 +98,7 @@ def test_a_rounded_or_noisy_table_is_kept():
         table = table_of(loss, np.linspace(-0.77, 1, 9)).round({"value": 3})
         with warnings.catch_warnings(action="error"):
             best = eo.minimize(eo.Simulator(loss), [0.2, 0.6], [0], budget=16, earlier=table, **BOX)
-        own = best.simulations.query("purpose != 'earlier'")
+        own = best.simulations.query("purpose == 'score'")
         there = own[own["u[0]"] == best.controls[0]].groupby("realisation").value.mean()
         assert_allclose([best.value, len(there)], [there.mean(), 2])
 

@@ -162,8 +162,8 @@ class Task:
         for what, size in ("controls", d), ("realisations", count):
             if size > _MOST_SIZE:
                 raise ValueError(
-                    f"A run takes up to {_MOST_SIZE:,} {what}, but here are {size:,}. Each of its "
-                    f"many arrays over them would take {8 * size / 2**30:,.1f} GiB of memory. Use fewer."
+                    f"A run takes up to {_MOST_SIZE:,} {what}, but here are {size:,}. Each array "
+                    f"over them would take {8 * size / 2**30:,.1f} GiB of memory. Use fewer."
                 )
         controls = Controls.like(replicated(start))
         bounds = Bounds.of(controls, options.lower, options.upper)

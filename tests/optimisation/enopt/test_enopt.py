@@ -56,9 +56,9 @@ def test_the_path_does_not_depend_on_scale_or_units(count):
 
 
 def differences(loss, xs, us, *, mean):
-    points = mean[None] + jnp.concatenate([jnp.eye(3), -jnp.eye(3)])
+    points = mean[None] + 0.01 * jnp.concatenate([jnp.eye(3), -jnp.eye(3)])
     values = jax.vmap(jax.vmap(loss, (None, 0)), (0, None))(xs, points).mean(0)
-    return (values[:3] - values[3:]) / 2
+    return (values[:3] - values[3:]) / 0.02
 
 
 NAMES = "stosag", "average_gradient", "plain", "mirrored", "decorrelated", "hybrid", "kernel_stosag"
@@ -229,7 +229,7 @@ def test_trouble_comes_back_as_a_status():
     [
         ({"lower": 1, "upper": [2, 0]}, "Control 1 has a lower bound of 1 and an upper of 0"),
         ({"lower": 0.5}, "starts at 0, outside its bounds"),
-        ({"lower": [0, 0, 0]}, "match start"),
+        ({"lower": [0, 0, 0]}, "match the controls"),
         ({"budget": 9}, "too small for one step.*Raise it to 1[02]"),
         ({"std": -1}, "negative"),
         ({"std": 0}, "std is zero"),
