@@ -7,7 +7,6 @@ ensemble-based optimization", draw ensembles from them.
 import functools
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -159,10 +158,8 @@ def _sobol(key: Array, shape: _Shape, dtype: DTypeLike) -> Array:
     from scipy.stats import qmc  # Slow to import, and few callers need it.
 
     d, n = shape
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")
-        points = (qmc.Sobol(d, scramble=False).random(n).T * 2.0**32).astype(np.uint32)
     digits = (n - 1).bit_length()  # The first n points have no digits beyond these.
+    points = (qmc.Sobol(d, scramble=False).random_base2(digits)[:n].T * 2.0**32).astype(np.uint32)
     noise = jax.random.bits(key, (digits + 1, d, 1), jnp.uint32)
     scrambled = jnp.broadcast_to(noise[digits], shape)
     for digit in range(digits):

@@ -5,7 +5,6 @@ Optimization, chapter 4.
 """
 
 import functools
-import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -132,7 +131,7 @@ def _best_within(
     beyond_reach = np.maximum(broken - _MOST_EXCESS, 0)
     iterates = [np.append(np.zeros(size), np.maximum(broken - beyond_reach, 0))]
     # Newer SciPy catches the callback's StopIteration, and returns the step that raised it.
-    with warnings.catch_warnings(action="ignore"), suppress(StopIteration):
+    with np.errstate(all="ignore"), suppress(StopIteration):
         found = optimize.minimize(
             objective,
             iterates[0],
