@@ -27,6 +27,7 @@ nav:
   - Reference:
       - api.md
       - performance.md
+      - limits.md
       - formats.md
       - upgrading.md
 validation:
