@@ -30,6 +30,7 @@ from jaxenopt.optimisation.task.task import Limits, Task, TaskOptions, given_spr
 from jaxenopt.simulators.evaluator import Batch, SimulatorEvaluator
 from jaxenopt.simulators.simulator import Call, Simulator
 
+_FEW_WORKERS = 4  # Any round keeps most of so few busy, so they get the run of a single one.
 METHODS = {"surrogate": surrogate.SPEC, "enopt": enopt.SPEC}
 _OPTIONS = {"method": None, **surrogate.SPEC.options, **enopt.SPEC.options}
 
@@ -139,7 +140,8 @@ class Request:
         with self.precision():
             self._key = single_key(key)
             task = Task.of(THE_CALLER, xs, start, of_task, maximize)
-            task = self.task = replace(task, slots=self.simulator.slots)
+            slots = self.simulator.slots
+            task = self.task = replace(task, slots=slots if slots > _FEW_WORKERS else 1)
             self.flat_start = np.asarray(task.flat(start))
         self.xs = cast(SimulatorEvaluator, task.evaluator).realisations
         self.earlier = None
