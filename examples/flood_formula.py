@@ -28,7 +28,7 @@ def simulate(capacities: np.ndarray, u: np.ndarray) -> dict[str, float]:
 def with_limited_rates(key: int = 0) -> eo.Result:
     limit, start = LinearConstraint(TOTALS, ub=160), np.full(12, 35.0)
     options = {"key": key, "lower": 0, "upper": 150, "budget": 200, "constraints": [limit]}
-    return eo.maximize(eo.Simulator(simulate), REALISATIONS, start, **options)
+    return eo.maximize(eo.Simulator(simulate), REALISATIONS, start, objective="npv", **options)
 
 
 def with_limited_water(key: int = 0) -> eo.Result:

@@ -159,7 +159,7 @@ def test_an_edited_jax_loss_goes_on_only_if_every_stored_pair_agrees(tmp_path, m
     elsewhere = run(lambda x, u: jnp.where(x > 8, 5.0, 0))
     assert elsewhere.simulations.equals(first.simulations)
     assert_allclose(elsewhere.validation.values - first.validation.values, [0, 5])
-    monkeypatch.setattr(eo.Simulator, "simulate", None)  # The same trace runs nothing.
+    monkeypatch.setattr(eo.Simulator, "simulate", lambda *_, **__: pytest.fail("It ran again."))
     run(lambda x, u: jnp.where(x > 8, 5.0, 0))
 
 
