@@ -5,6 +5,7 @@ finds the pressure implicitly and moves the saturation explicitly, as in Aarnes,
 (2007), "An introduction to the numerics of flow in porous media using Matlab".
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import whole_number
+from jaxenopt._checks import one_of, whole_number
 from jaxenopt._types import Numbers
 from jaxenopt.problems.problem import Problem
 from jaxenopt.sampling.gaussian import Gaussian
@@ -26,6 +27,10 @@ _LEAST_SOLVES = 6  # Of the pressure, over all periods.
 _INJECTION_COST, _DISPOSAL_COST = 0.1, 0.2  # Of water, as shares of the oil's price.
 _LAST_DISCOUNT = 0.9**3  # What money is worth at the end.
 _CORRELATION_LENGTH = 0.3  # As a share of the field's side.
+_SAND, _SHALE = 3.0, -2.0  # Log-permeabilities, inside a channel and outside.
+_HALF_WIDTH = 0.1  # As a share of the field's side.
+_MEANDERS = (0.3, 0.15)  # The same, of the most that each of two waves moves the channel aside.
+_ROUGHNESS = 0.5  # The spread of the smooth field that is added to both.
 _STUDY = {
     "estimators": (
         *("average_gradient", "fragile", "paired", "stosag"),
@@ -136,14 +141,26 @@ class Waterflood:
         return -100 * (discount * cash).sum()
 
 
-def waterflood(grid: int = 9, periods: int = 3) -> Problem:
+def channels(centres: np.ndarray, field: Gaussian, key: Array, size: int) -> Array:
+    """`(size, cells)` log-permeabilities. The wells on one diagonal are known to lie in sand."""
+    of_channel, of_field = jax.random.split(key)
+    along, across = np.array([[1, 1], [-1, 1]]) @ (centres - centres.mean(0)).T / 2**0.5
+    waves = np.sin(np.pi * np.outer([1, 2], along / along.max())) * np.c_[list(_MEANDERS)]
+    # Drawn in float32, so that a key gives the same channel whatever JAX's default is.
+    shares = jax.random.uniform(of_channel, (size, len(waves), 1), jnp.float32, -1, 1)
+    axis = (shares * waves[None]).sum(1)
+    is_sand = jnp.abs(across[None] - axis) < _HALF_WIDTH
+    rough = field.sample(of_field, size, center=False)
+    return jnp.where(is_sand, _SAND, _SHALE) + _ROUGHNESS * rough
+
+
+def waterflood(grid: int = 9, periods: int = 3, *, geology: str = "smooth") -> Problem:
     """Minus the net present value (NPV) of a waterflood, in percent of the worth of all its oil.
 
-    x is the log-permeability of each cell, row by row. It is Gaussian with a variance of 1, and
-    its correlation falls exponentially, to 1/e over 0.3 of the field's side. u is the rates of the
-    four injectors in the first period, then in the second, and so on, with a mean of 1 and a
-    spread of 0.1. At that mean, 0.6 pore volumes are injected in all. Water costs 0.1 of the oil's
-    price to inject and 0.2 to dispose of, and money loses a tenth in each third of the time.
+    x is the log-permeability of each cell, row by row. u is the rates of the four injectors in the
+    first period, then in the second, and so on, with a mean of 1 and a spread of 0.1. At that mean,
+    0.6 pore volumes are injected in all. Water costs 0.1 of the oil's price to inject and 0.2 to
+    dispose of, and money loses a tenth in each third of the time.
 
     **The bounds of a rate are 0 and 2**, within which the simulation is stable in any field. The
     loss is NaN if a period's rates add up to more than 8. `problem.loss.saturations(x, u)` gives
@@ -155,6 +172,10 @@ def waterflood(grid: int = 9, periods: int = 3) -> Problem:
     Args:
         grid: The cells along each side. The cost grows at least as its fourth power.
         periods: How often the rates are set.
+        geology: `"smooth"` is Gaussian with a variance of 1, and a correlation that falls to 1/e
+            over 0.3 of the field's side. `"channels"` has one channel of sand, 150 times as
+            permeable as the shale around it, which links two injectors to the producer by an
+            unknown path. Their mean has no channel, so the mean model misleads.
 
     Examples:
         >>> problem = eo.problems.waterflood(grid=5)
@@ -165,9 +186,11 @@ def waterflood(grid: int = 9, periods: int = 3) -> Problem:
     periods = whole_number("periods", periods)
     centres = np.indices((grid, grid)).reshape(2, -1).T / grid
     distances = np.linalg.norm(centres[:, None] - centres, axis=-1)
+    field = Gaussian(np.zeros(grid**2), cov=np.exp(-distances / _CORRELATION_LENGTH))
+    is_smooth = one_of("geology", geology, ("smooth", "channels")) == "smooth"
     return Problem(
         Waterflood(grid, periods),
-        uncertain=Gaussian(np.zeros(grid**2), cov=np.exp(-distances / _CORRELATION_LENGTH)),
+        uncertain=field if is_smooth else functools.partial(channels, centres, field),
         controls=Gaussian(np.ones(4 * periods), std=0.1),
         name="waterflood",
         study_defaults=_STUDY,
