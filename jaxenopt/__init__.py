@@ -27,6 +27,7 @@ from jaxenopt.estimators.members import (
     two_sided,
 )
 from jaxenopt.estimators.multilevel import multilevel
+from jaxenopt.estimators.priors import guided_covariance
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.ask_tell import AskTell
 from jaxenopt.optimisation.enopt import enopt
@@ -86,6 +87,7 @@ __all__ = [
     "evaluate",
     "fragile",
     "generalized_stosag",
+    "guided_covariance",
     "hybrid",
     "kernel_stosag",
     "load_run",

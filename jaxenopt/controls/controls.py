@@ -207,6 +207,11 @@ class Controls:
         return cls._of("start", start, arrays, 0)
 
     @classmethod
+    def labelled(cls, labels: Labels | None) -> "Controls | None":
+        """The controls of a vector with these labels, if it has any."""
+        return cls.like(labelled(np.zeros(len(labels)), (labels,))) if labels else None
+
+    @classmethod
     def shown(cls, points: PyTree, leading: int = 0) -> "Controls":
         """The controls of a result's points, whose leaves have so many leading axes."""
         return cls._of("The result", points, as_arrays(points), leading)

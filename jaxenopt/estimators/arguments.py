@@ -29,6 +29,7 @@ class FlatCall(NamedTuple):
     us: Numbers
     options: Options
     structure: Controls | None  # None if the points were vectors already.
+    names: Controls | None  # The same, or their labels if they have any.
 
 
 def _pairing(rows: Labels, members: Labels) -> list[int] | None:
@@ -80,7 +81,8 @@ def flat_call(loss: Loss, xs: PyTree, us: PyTree, options: Options, grouped: boo
             flat["cov"] = for_controls(cov, structure)
         elif cov is not None:
             flat["cov"] = structure.covariance(cov)
-        return FlatCall(of_vectors(loss, structure), structure.vectors("us", us), flat, structure)
+        vectors = structure.vectors("us", us)
+        return FlatCall(of_vectors(loss, structure), vectors, flat, structure, structure)
     columns = labels_along(us, -1)
     if columns:  # A dict of numbers is labelled too.
         import pandas
@@ -93,7 +95,8 @@ def flat_call(loss: Loss, xs: PyTree, us: PyTree, options: Options, grouped: boo
         flat["cov"] = in_order(cov, labels)
     elif cov is not None:
         flat["cov"] = aligned("cov", cov, labels, labels)
-    return FlatCall(with_names(loss, -1, columns), np.asarray(us) if columns else us, flat, None)
+    vectors = np.asarray(us) if columns else us
+    return FlatCall(with_names(loss, -1, columns), vectors, flat, None, Controls.labelled(labels))
 
 
 def control_columns(

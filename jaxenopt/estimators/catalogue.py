@@ -17,13 +17,14 @@ from jaxenopt._checks import finite_array, is_traced, keys_as_words, one_of
 from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.jaxprs import numbers_in
 from jaxenopt._types import Loss, Numbers, PyTree
-from jaxenopt.controls.controls import restored
+from jaxenopt.controls.controls import Controls, restored
 from jaxenopt.controls.labels import labels_of
 from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators import kernel, members
 from jaxenopt.estimators.arguments import Options, flat_call
 from jaxenopt.estimators.definition import Ensemble
 from jaxenopt.estimators.estimator import Estimate, Estimator, no_answer
+from jaxenopt.estimators.priors import checked_priors
 from jaxenopt.evaluation.evaluator import (
     BlackBox,
     called,
@@ -32,6 +33,7 @@ from jaxenopt.evaluation.evaluator import (
     returned_array,
     with_names,
 )
+from jaxenopt.regression.posterior import checked_reg
 from jaxenopt.status import Status, first_status, readable
 
 _MARK = "jaxenopt evaluation"
@@ -163,15 +165,49 @@ def resolve(estimator: EstimatorLike, name: str | None = None) -> AnyEstimator:
     name = name or str(getattr(inner, "__name__", type(inner).__name__))
     if not isinstance(inner, Estimator):
         return PlainFunction(name, estimator)
-    options = getattr(estimator, "keywords", {})
+    options = dict(getattr(estimator, "keywords", {}))
+    shared = {"reg", "prior"} - set(inner.setting_names()) if inner.regularised else {"reg"}
+    fixed = {option: options.pop(option) for option in sorted(shared & set(options))}
+    if "reg" in fixed:
+        fixed["reg"] = checked_reg(fixed["reg"])
     if set(options) <= set(inner.setting_names()):
         if labelled := [option for option, value in options.items() if labels_of(value)]:
             raise TypeError(
                 f"Here the labels of {labelled[0]}= cannot be matched with the realisations'. "
                 f"Pass an array in their order, such as {labelled[0]}.loc[xs.index].to_numpy()."
             )
-        return dataclasses.replace(inner, name=name, settings=inner.settings_with(options))
+        settings = inner.settings_with(options)
+        return dataclasses.replace(
+            inner, name=name, settings=settings, fixed={**inner.fixed, **fixed}
+        )
     return PlainFunction(name, estimator, inner.groups)
+
+
+def with_prior(estimator: AnyEstimator, options: dict[str, PyTree]) -> AnyEstimator:
+    """The estimator with the `prior` of these options, which is taken out of them."""
+    if isinstance(estimator, Estimator) and estimator.takes_prior and "prior" in options:
+        fixed = {**estimator.fixed, "prior": options.pop("prior")}
+        return dataclasses.replace(estimator, fixed=fixed)
+    return estimator
+
+
+def for_flat_controls(estimator: AnyEstimator, controls: Controls | None, d: int) -> AnyEstimator:
+    """The estimator with its prior, if it has one, matched to the controls' names."""
+    if isinstance(estimator, Estimator):
+        if estimator.fixed.get("prior") is None:
+            return estimator
+        priors = checked_priors(estimator.fixed["prior"], controls, d)
+        return dataclasses.replace(estimator, fixed={**estimator.fixed, "prior": priors})
+    inner = getattr(estimator.function, "func", None)
+    prior = getattr(estimator.function, "keywords", {}).get("prior")
+    if isinstance(inner, Estimator) and inner.takes_prior and prior is not None:
+        return estimator.with_options({"prior": checked_priors(prior, controls, d)})
+    return estimator
+
+
+def takes_reg(estimator: AnyEstimator) -> bool:
+    """Whether the estimator has a λ, and leaves it to its caller."""
+    return estimator.regularised and "reg" not in getattr(estimator, "fixed", ())
 
 
 def is_ours(estimator: AnyEstimator) -> TypeGuard[Estimator]:

@@ -17,7 +17,7 @@ from jax import Array
 from jaxenopt._checks import has_64_bits, non_negative, on_device, one_of, typed_key
 from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.programs import call, once, run
-from jaxenopt._types import Numbers, PyTree
+from jaxenopt._types import Keywords, Numbers, PyTree
 from jaxenopt.evaluation.evaluator import Evaluator, called, returned_array
 from jaxenopt.evaluation.pairs import Blocks, Pairs, count_pairs
 from jaxenopt.regression.fit import (
@@ -29,7 +29,14 @@ from jaxenopt.regression.fit import (
     shifted,
     weighted_fit,
 )
-from jaxenopt.regression.solver import solve
+from jaxenopt.regression.posterior import (
+    NO_PRIOR,
+    Automatic,
+    Priors,
+    errors_of,
+    expected_angle,
+    solve_with,
+)
 from jaxenopt.status import Status, first_status
 
 _STREAM = 2**32 - 2  # Far from the indices that a user's sampler may fold into the same key.
@@ -71,7 +78,7 @@ class Ensemble:
         realisations: M.
         baseline: ℓ(X, μ), of shape `(objectives, M)`, if the estimator asked for it.
         xs: The realisations, if they are numbers.
-        reg: The Tikhonov λ.
+        reg: The Tikhonov λ, or `"auto"`.
         settings: The estimator's own options.
     """
 
@@ -80,7 +87,7 @@ class Ensemble:
     realisations: int = field(metadata={"static": True})
     baseline: Array | None = None
     xs: PyTree = None
-    reg: Array | float = 0.0
+    reg: Array | float | Automatic = 0.0
     settings: PyTree = None
     truncate: Array | float = 0.0
     mask: Array | None = None  # (K, M): which points of each group exist.
@@ -94,6 +101,7 @@ class Ensemble:
     cross_form: bool = field(default=False, metadata={"static": True})
     given_key: Array | None = None
     origin: Array | None = None  # (d,): where the controls were rounded, if not at their own size.
+    prior: Priors = NO_PRIOR
 
     @property
     def key(self) -> Array:
@@ -217,7 +225,8 @@ class Ensemble:
         """The gradient in the form that was asked for, and the design's rank if that shows it."""
         if self.cross_form:
             return cross_products(fit) / jnp.asarray(fit.divisor, fit.design.dtype), None
-        return solve(fit, self.reg, self.truncate, damped=self.damped, ranked=self.ranked)
+        form: Keywords = {"damped": self.damped, "ranked": self.ranked}
+        return solve_with(fit, self.reg, self.prior, self.truncate, **form)
 
 
 Values = tuple[Array, ...]
@@ -231,6 +240,9 @@ class Combined(NamedTuple):
         gradient: `ensemble.regress(...)`, or an array of shape `(objectives, d)`.
         standard_error: Of shape `(objectives, d)`. `estimate` passes it on.
         baseline: An approximation of ℓ(X, μ), of shape `(objectives, M)`.
+        fit: In place of `standard_error`, a regression whose values tell the error of a gradient
+            that is an array, such as a tapered one.
+        reg: The λ for each objective, if the estimator chose it.
 
     Examples:
         >>> @eo.define_estimator(lambda e: (eo.Pairs(e.controls, wants="slopes"),))
@@ -245,6 +257,18 @@ class Combined(NamedTuple):
     gradient: PyTree
     standard_error: Array | None = None
     baseline: Array | None = None
+    fit: Fit | None = None
+    reg: Array | None = None
+
+    def judged(self, e: Ensemble) -> tuple[Array | None, Array | None, Array | None]:
+        """The standard error, the expected angle and the λ of a solved gradient, if known."""
+        gradient, error, _, fit, reg = self
+        if error is not None:
+            return error, expected_angle(gradient, gradient, error**2), reg
+        if fit is None or e.cross_form:
+            return None, None, reg
+        error, angle, mean_reg = errors_of(gradient, fit, e.prior)
+        return error, angle, mean_reg if reg is None and isinstance(e.reg, Automatic) else reg
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -259,6 +283,8 @@ class Definition:
     regularised: bool = True
     settings: PyTree = None  # A dataclass with the defaults of the estimator's own options.
     order: int = 1  # Of the derivative. A second one has d² entries for each objective.
+    # `reg` and `prior`, if a `functools.partial` has set them. Neither is left to a caller then.
+    fixed: Mapping[str, PyTree] = field(default_factory=dict)
 
     def setting_names(self) -> list[str]:
         return [] if self.settings is None else [f.name for f in dataclasses.fields(self.settings)]
@@ -368,6 +394,8 @@ class Definition:
         combine = functools.partial(called, "combine(e, pairs, values)", self.combine)
         result = self._guarded(combine, ensemble, blocks, values)
         result = result if isinstance(result, Combined) else Combined(result)
+        if isinstance(result.gradient, Fit) and result.fit is None:
+            result = result._replace(fit=result.gradient)
         shape = len(values[0]), len(ensemble.controls) ** self.order
         fit = result.gradient
         if isinstance(fit, Fit):
@@ -397,7 +425,8 @@ class Definition:
             gradient, found = ensemble.solved(fit)
             rank = full_rank if found is None else found
         points = ensemble.controls.reshape(len(ensemble.controls), -1)
-        valid = jnp.isfinite(points).all() & jnp.isfinite(ensemble.reg) & (ensemble.reg >= 0)
+        reg = 0.0 if isinstance(ensemble.reg, Automatic) else ensemble.reg
+        valid = jnp.isfinite(points).all() & jnp.isfinite(reg) & (reg >= 0)
         valid &= (ensemble.truncate >= 0) & (ensemble.truncate <= 1)
         gradient = jnp.where(valid & (full_rank > 0).all(), gradient, jnp.nan)
         perturbs = any(block.wants != "slopes" for block in blocks)

@@ -18,7 +18,7 @@ from jaxenopt._cpu import blockwise, stored
 from jaxenopt._jax.programs import Frozen, call, run
 from jaxenopt._jax.sharding import on_their_mesh, replicated
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
-from jaxenopt.controls.controls import restored
+from jaxenopt.controls.controls import Controls, restored
 from jaxenopt.controls.labels import aligned, labels_of
 from jaxenopt.controls.trees import library
 from jaxenopt.estimators import arguments
@@ -33,6 +33,7 @@ from jaxenopt.estimators.definition import (
     check_memory,
     fits_float32,
 )
+from jaxenopt.estimators.priors import checked_priors
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.jax_loss import (
     FrozenEvaluator,
@@ -45,7 +46,8 @@ from jaxenopt.evaluation.jax_loss import (
 )
 from jaxenopt.evaluation.pairs import Pairs, as_list, count_pairs
 from jaxenopt.regression.fit import Fit
-from jaxenopt.regression.pseudo_inverse import checked_regularisation
+from jaxenopt.regression.posterior import Automatic, checked_reg, in_dtype
+from jaxenopt.regression.pseudo_inverse import checked_truncation
 from jaxenopt.regression.solver import known_damping
 from jaxenopt.sampling.gaussian import Gaussian, times_covariance
 from jaxenopt.status import EvaluationError, Status, first_status, readable
@@ -64,9 +66,11 @@ class Estimate:
         failures: The pairs that raised an error, timed out, or gave NaN or infinity.
         baseline: ℓ(X, μ), of shape `(M,)` or `(M, objectives)`, if the estimator has it. For
             `mirrored` and `two_sided` it is approximated by the mean of the two sides.
-        standard_error: One for each entry of the gradient, from `kernel_stosag`, or from your own
-            estimator's `Combined`.
+        standard_error: One for each entry of the gradient, such that ± 1.96 of it is a 95%
+            interval. Every estimator that regresses has it, unless it is preconditioned.
         first_error: Why the first failed simulation failed, outside jit.
+        angle: The expected angle to the true gradient, in degrees, beside a `standard_error`.
+        reg: The λ that was used, if there is one. With `"auto"`, its weighted mean.
     """
 
     gradient: PyTree
@@ -76,6 +80,8 @@ class Estimate:
     baseline: Array | None = None
     standard_error: PyTree = None
     first_error: str | None = field(default=None, metadata={"static": True})
+    angle: Array | None = None
+    reg: Array | None = None
 
 
 SWALLOWED = (
@@ -189,7 +195,11 @@ class Estimator(Definition):
         xs: M realisations: an array or a pytree that leads with an axis of M. None means `loss(u)`.
         us: The members, `(N, d)`, or `(M, K, d)` for the grouped estimators. Or a pytree whose
             leaves lead with N or (M, K), which the loss then gets, one member at a time.
-        reg: The Tikhonov λ, relative to the largest singular value.
+        reg: The Tikhonov λ, relative to the largest singular value. `"auto"` averages over λ, by
+            how likely each makes the values.
+        prior: The gradient's covariance before any data, up to a factor: a matrix, d variances or a
+            `guided_covariance`. With a number for `reg`, that gives generalised Tikhonov. Under
+            `"auto"`, or in a list of candidates, the values weigh it against having no prior.
         truncate: Drop the singular values below this fraction of the largest.
         mean: μ, where the baseline is run and points are mirrored. By default, the mean of `us`.
         baseline: ℓ(X, μ) if it is known, `(M,)` or `(M, objectives)`. Pass its `mean` too.
@@ -207,7 +217,8 @@ class Estimator(Definition):
 
     def __init__(self, *args: PyTree, **kwargs: PyTree) -> None:
         super().__init__(*args, **kwargs)
-        _, *shared, _ = inspect.signature(self._estimate).parameters.values()
+        _, _, *shared, _ = inspect.signature(self._estimate).parameters.values()
+        shared = [each for each in shared if each.name != "prior" or self.takes_prior]
         own = [
             inspect.Parameter(name, shared[-1].kind, default=getattr(self.settings, name))
             for name in self.setting_names()
@@ -218,6 +229,11 @@ class Estimator(Definition):
             __doc__=self.combine.__doc__,
             __signature__=inspect.Signature(shared + own),
         )
+
+    @property
+    def takes_prior(self) -> bool:
+        """False if the estimator has a setting of that name."""
+        return "prior" not in self.setting_names()
 
     def __repr__(self) -> str:
         return f"<estimator {self.name}>"
@@ -231,9 +247,10 @@ class Estimator(Definition):
 
     def run(self, diagnose: bool, loss: Loss, xs: PyTree, us: PyTree, options: Options) -> Estimate:
         """The estimate. To `diagnose` is to leave failed pairs out, and to find the rank."""
-        loss, us, options, structure = flat_call(loss, xs, us, options, bool(self.groups))
+        options = {**options, **self.fixed}
+        loss, us, options, structure, names = flat_call(loss, xs, us, options, bool(self.groups))
         with precision_for(loss, us, xs, options), on_their_mesh(xs, us, options):
-            find = functools.partial(self._estimate, diagnose, loss, xs, us, **options)
+            find = functools.partial(self._estimate, diagnose, names, loss, xs, us, **options)
             # A simulator wants its pairs in as few batches as can be.
             in_blocks = is_tracing() and not isinstance(loss, BlackBox)
             estimate = blockwise(find) if in_blocks else find()
@@ -245,11 +262,13 @@ class Estimator(Definition):
     def _estimate(
         self,
         diagnose: bool,
+        names: Controls | None,
         loss: Loss,
         xs: PyTree,
         us: PyTree,
         *,
-        reg: Numbers = 0.0,
+        reg: Numbers | str = 0.0,
+        prior: PyTree = None,
         truncate: Numbers = 0.0,
         mean: PyTree = None,
         baseline: Numbers | None = None,
@@ -266,7 +285,15 @@ class Estimator(Definition):
         evaluate = bind(loss, xs, x_mean, skip_failures=skip_failures)
         count = evaluate.count
         controls, used = arguments.control_columns(self, us, mask, count)
-        damping, cutoff = checked_regularisation(reg, truncate)
+        damping = checked_reg(reg)
+        cutoff = checked_truncation(truncate)
+        if isinstance(damping, Automatic) and (is_traced(cutoff) or cutoff):
+            raise TypeError("reg='auto' finds the damping by itself, so leave out truncate=.")
+        if prior is not None and not self.takes_prior:
+            settings["prior"] = prior
+            prior = None
+        elif prior is not None and (not self.regularised or precondition == "cross"):
+            raise TypeError(f"Here {self.name} solves no regression with a λ, so leave out prior=.")
         covariances = arguments.preconditioner(precondition, cov, len(controls))
         self.check_form(precondition)
         ensemble = Ensemble(
@@ -274,7 +301,8 @@ class Estimator(Definition):
             mean if mean is None else arguments.checked_mean(mean, controls),  # type: ignore[arg-type]
             count,
             xs=evaluate.xs,
-            reg=damping.astype(controls.dtype),
+            reg=in_dtype(damping, controls.dtype),
+            prior=checked_priors(prior, names, len(controls)),
             settings=self.settings_with(settings),
             truncate=cutoff.astype(controls.dtype),
             mask=used,
@@ -307,10 +335,10 @@ class Estimator(Definition):
             program, constants = frozen
             outcome = call(_evaluate_frozen, (self, program), constants, *inputs)
         ensemble, blocks, values, failed, cost = outcome
-        names = [name for name in evaluate.names if isinstance(name, str)]
-        if self.baseline and len(names) > 1 and labels_of(baseline):  # They are known only now.
+        outputs = [name for name in evaluate.names if isinstance(name, str)]
+        if self.baseline and len(outputs) > 1 and labels_of(baseline):  # They are known only now.
             known = arguments.checked_baseline(
-                aligned("baseline", baseline, None, names), count, dtype
+                aligned("baseline", baseline, None, outputs), count, dtype
             )
             ensemble = dataclasses.replace(ensemble, baseline=known)
 
@@ -402,14 +430,18 @@ def _conclude(
     dtype = ensemble.controls.dtype
     if values[0].dtype != dtype:
         ensemble, blocks = _in_dtype((ensemble, blocks), values[0].dtype)
-    (gradient, error, baseline), status = estimator.finish(ensemble, blocks, values)
+    result, status = estimator.finish(ensemble, blocks, values)
+    gradient = result.gradient
+    error, angle, reg = result.judged(ensemble) if ensemble.ranked else (None,) * 3
+    if reg is None and estimator.regularised and not isinstance(ensemble.reg, Automatic):
+        reg = jnp.full(len(gradient), ensemble.reg)
     for gaussian in covariances:
         gradient = times_covariance(gradient, gaussian)
-        error = None
-    if estimator.baseline:
-        baseline = ensemble.baseline
+        error = angle = None
+    baseline = ensemble.baseline if estimator.baseline else result.baseline
     if scalar:  # Then there is no axis of objectives.
-        gradient, error, baseline = jax.tree.map(lambda rows: rows[0], (gradient, error, baseline))
+        parts = gradient, error, baseline, angle, reg
+        gradient, error, baseline, angle, reg = jax.tree.map(lambda rows: rows[0], parts)
     failures = sum(failed)
     sound = (status == jnp.int32(Status.OK)) | (status == jnp.int32(Status.RANK_DEFICIENT))
     status = first_status(
@@ -418,7 +450,8 @@ def _conclude(
         default=status,
     )
     baseline = None if baseline is None else baseline.T
-    estimate = _in_dtype(Estimate(gradient, status, 0, failures, baseline, error), dtype)
+    estimate = Estimate(gradient, status, 0, failures, baseline, error, angle=angle, reg=reg)
+    estimate = _in_dtype(estimate, dtype)
     return estimate, rounding_of(estimator.order, ensemble, blocks, values) if judged else None
 
 

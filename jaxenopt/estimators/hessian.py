@@ -7,29 +7,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.estimators.arguments import flat_call
 from jaxenopt.estimators.definition import Blocks, Ensemble, Values, check_memory
 from jaxenopt.estimators.estimator import Estimator, gradient_or_raise
 from jaxenopt.estimators.members import mirror_pairs
 from jaxenopt.regression.fit import Fit, centered
+from jaxenopt.regression.posterior import solve_with
 from jaxenopt.regression.pseudo_inverse import pinv
 from jaxenopt.regression.solver import solve
+from jaxenopt.sampling.gaussian import symmetric_root
 
 _MOST_FEATURES = 2**22  # Numbers in the design. A larger one is solved through its Gram matrix.
 
 
+def _solved(e: Ensemble, design: Array, values: Array, sizes: Array, kept: Array | None) -> Array:
+    rank = (design.shape[1] if kept is None else kept.sum(dtype=jnp.int32)) - 1
+    fit = Fit(design, values, rank, rank, sizes, centred=True, kept=kept)
+    return solve_with(fit, e.reg, damped=e.damped)[0]
+
+
 def _by_entries(e: Ensemble, steps: Array, bends: Array, kept: Array | None) -> Array:
     """Regress on the d(d + 1)/2 distinct entries, weighted so that their norm is Frobenius's."""
-    d, n = steps.shape
+    d = len(steps)
     first, second = np.triu_indices(d)
     weights = np.where(first == second, 1, 2**0.5).astype(steps.dtype)
     products = steps[first] * steps[second] * weights[:, None]
     design = centered(products, kept)
     responses = centered(bends, kept)
-    fit = Fit(design, responses, n - 1, n - 1, jnp.abs(products).max(1), centred=True)
-    entries = solve(fit, e.reg, damped=e.damped)[0] / weights[None]
+    entries = _solved(e, design, responses, jnp.abs(products).max(1), kept) / weights[None]
     place = np.zeros((d, d), np.int32)
     place[first, second] = place[second, first] = np.arange(len(first))
     return entries[:, place]
@@ -39,10 +45,10 @@ def _by_members(e: Ensemble, steps: Array, bends: Array, kept: Array | None) -> 
     """The same fit, as a weighted sum of the members' outer products."""
     n = steps.shape[1]
     gram = centered(centered((steps.T @ steps) ** 2, kept).T, kept)
-    top = one_matrix_at_a_time(jnp.linalg.eigvalsh)(gram)[-1]
-    damped = gram + e.reg**2 * top * jnp.eye(n, dtype=gram.dtype)
-    inverse = pinv(damped, truncate=n * float(jnp.finfo(gram.dtype).eps))
-    weights = centered(centered(bends, kept) @ inverse, kept)
+    noise = n * float(jnp.finfo(gram.dtype).eps) * jnp.abs(gram).max()
+    root = symmetric_root(gram, noise**2)  # As a design, it has the same fits.
+    fitted = _solved(e, root, centered(bends, kept), jnp.abs(root).max(1), kept)
+    weights = centered(fitted @ pinv(root), kept)
     hessians = jnp.einsum("on,in,jn->oij", weights, steps, steps)
     return (hessians + hessians.swapaxes(1, 2)) / 2
 
@@ -85,7 +91,7 @@ def ensemble_hessian(
     xs: PyTree,
     us: PyTree,
     *,
-    reg: Numbers = 0.0,
+    reg: Numbers | str = 0.0,
     mean: PyTree = None,
     baseline: Numbers | None = None,
 ) -> Array:
@@ -104,7 +110,7 @@ def ensemble_hessian(
         loss: `loss(x, u)`, giving a scalar or a vector of objectives: JAX code or a `Simulator`.
         xs: M realisations, as for an `Estimator`. None means `loss(u)`.
         us: The members, `(N, d)` or a pytree, with N a multiple of M.
-        reg: The Tikhonov λ, relative to the largest singular value of the fit's design.
+        reg: The Tikhonov λ, relative to the largest singular value of the design, or `"auto"`.
         mean: μ. By default, the mean of `us`.
         baseline: ℓ(X, μ) if it is known. Pass its `mean` too.
 

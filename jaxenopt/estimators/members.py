@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxenopt._types import Loss, Numbers, PyTree
@@ -19,7 +20,9 @@ from jaxenopt.regression.fit import (
     standardised,
     sum_of_secants,
 )
-from jaxenopt.regression.solver import solve
+from jaxenopt.regression.posterior import AUTO, Automatic, errors_of, solve_with
+
+_GROUPS_REGS = np.array([0, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.5, 2.5, 5])
 
 
 def own_pairs(e: Ensemble) -> Blocks:
@@ -160,7 +163,9 @@ def simplex(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     return e.regress(values[0] - e.paired_baseline, steps, center=False)
 
 
-def ensemble_gradient(f: Loss, us: PyTree, *, reg: Numbers = 0.0, **options: PyTree) -> PyTree:
+def ensemble_gradient(
+    f: Loss, us: PyTree, *, reg: Numbers | str = 0.0, **options: PyTree
+) -> PyTree:
     """The ensemble gradient of a function with no uncertainty: f(U) Ũ⁺.
 
     It tends to the mean gradient of f under the members' Gaussian, not to the gradient at a point.
@@ -177,7 +182,7 @@ def simplex_gradient(
     f: Loss,
     us: PyTree,
     *,
-    reg: Numbers = 0.0,
+    reg: Numbers | str = 0.0,
     mean: PyTree = None,
     baseline: Numbers | None = None,
     **options: PyTree,
@@ -253,7 +258,7 @@ def generalized_stosag(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
 
 
 @define_estimator(own_pairs, groups="any")
-def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
+def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
     """The groups' mean cross-covariance over the covariance of all points: (Σₘ c̄ₘ / M) C̄⁺.
 
     It costs M·K evaluations. Its λ acts on the singular values of C̄, not of an anomaly matrix.
@@ -271,7 +276,12 @@ def hybrid(e: Ensemble, pairs: Blocks, values: Values) -> Fit:
     weights = divisor / (jnp.maximum(freedom, 1) * _live(freedom))
     design = centered(pooled(pairs[0].controls), kept)
     responses = pooled(responses * weights[None, None])
-    return Fit(design, responses, divisor, divisor, e.magnitudes, power=2, centred=True, kept=kept)
+    fit = Fit(design, responses, divisor, divisor, e.magnitudes, power=2, centred=True, kept=kept)
+    reg = None
+    if isinstance(e.reg, Automatic):
+        reg = errors_of(e.mean[None], fit, e.prior).reg ** 2
+    # Its own residuals are alike within a group, and would understate its error.
+    return Combined(fit, fit=_stacked(e, pairs[0].controls, values[0]), reg=reg)
 
 
 @jax.tree_util.register_dataclass
@@ -281,11 +291,12 @@ class _AverageSettings:
 
 
 @define_estimator(own_pairs, groups="any", settings=_AverageSettings())
-def average_lls(e: Ensemble, pairs: Blocks, values: Values) -> Fit | Array:
+def average_lls(e: Ensemble, pairs: Blocks, values: Values) -> Combined:
     """The mean of one regression for each realisation: Σₘ ℓ(xₘ, Uₘ) Ũₘ⁺ / M.
 
     It costs M·K evaluations. A group spans only K − 1 directions, so with isotropic controls the
     estimate tends to (K − 1)/d times the gradient. `rank_correction=True` undoes that factor.
+    With `reg="auto"`, it takes the λ that brings it nearest to `generalized_stosag`'s estimate.
 
     Examples:
         >>> us, loss = [[[1, 0], [0, 0]], [[0, 1], [0, 0]]], lambda x, u: x + 3 * u.sum()
@@ -293,19 +304,30 @@ def average_lls(e: Ensemble, pairs: Blocks, values: Values) -> Fit | Array:
         [3. 3.]
     """
     controls = pairs[0].controls
+    together = _stacked(e, controls, values[0])
     if e.cross_form:
-        return _stacked(e, controls, values[0])
+        return Combined(together)
     anomalies, responses, freedom = _within_groups(e, controls, values[0])
     d, k, _ = controls.shape
     weights = d / jnp.clip(freedom, 1, d) if e.settings.rank_correction else jnp.ones_like(freedom)
-    if k == 2:  # The one singular value s is s₁, so λ only shrinks each fit.
-        total = sum_of_secants(_differences(e, controls, values[0]), weights) / (1 + e.reg**2)
-    else:
 
+    def at(reg: Array | float) -> Array:
         def solve_group(design: Array, responses: Array, rank: Array) -> Array:
             fit = Fit(design, responses, rank, rank, e.magnitudes, centred=True)
-            return solve(fit, e.reg, e.truncate, damped=e.damped)[0]
+            return solve_with(fit, reg, e.prior, e.truncate, damped=e.damped)[0]
 
-        slopes = jax.vmap(solve_group, -1)(anomalies, responses * weights[None, None], freedom)
-        total = slopes.sum(0)
-    return total / _live(freedom)
+        if k == 2 and e.prior[-1] is None:  # The one singular value is s₁, so λ only shrinks a fit.
+            total = sum_of_secants(_differences(e, controls, values[0]), weights) / (1 + reg**2)
+        else:
+            each = anomalies, responses * weights[None, None], freedom
+            total = jax.vmap(solve_group, -1)(*each).sum(0)
+        return total / _live(freedom)
+
+    if not isinstance(e.reg, Automatic):
+        return Combined(at(e.reg), fit=together)
+    # One group says too little of its own noise.
+    regs = jnp.asarray(_GROUPS_REGS, controls.dtype)
+    gradients = jax.vmap(at)(regs)
+    best = ((gradients - solve_with(together, AUTO, e.prior)[0][None]) ** 2).sum(-1).argmin(0)
+    gradient = jnp.take_along_axis(gradients, best[None, :, None], 0)[0]
+    return Combined(gradient, fit=together, reg=regs[best])

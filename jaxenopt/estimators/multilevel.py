@@ -14,13 +14,13 @@ from jaxenopt._types import KeyLike, Loss, Numbers, PyTree, Unflatten
 from jaxenopt.controls.controls import restored
 from jaxenopt.controls.labels import aligned, is_pandas, labels_of
 from jaxenopt.estimators.arguments import FlatCall, flat_call
-from jaxenopt.estimators.catalogue import EstimatorLike, resolve
+from jaxenopt.estimators.catalogue import EstimatorLike, for_flat_controls, resolve, with_prior
 from jaxenopt.estimators.members import stosag
 from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
 from jaxenopt.evaluation.jax_loss import JaxEvaluator, bind
 from jaxenopt.evaluation.outputs import Name
 from jaxenopt.evaluation.pairs import Pairs
-from jaxenopt.regression.pseudo_inverse import checked_regularisation
+from jaxenopt.regression.posterior import checked_reg
 
 
 def _less(finer: PyTree, coarser: PyTree) -> PyTree:
@@ -120,7 +120,7 @@ def multilevel(
     us: Sequence[PyTree],
     *,
     estimator: EstimatorLike = stosag,
-    reg: Numbers = 0.0,
+    reg: Numbers | str = 0.0,
     key: KeyLike | None = None,
     **options: PyTree,
 ) -> PyTree:
@@ -138,7 +138,7 @@ def multilevel(
         us: The members of each level, about the same mean. Each runs on that level's loss and on
             the one before.
         estimator: An estimator, its name, or your own function of `(loss, xs, us)`.
-        reg: The Tikhonov λ.
+        reg: The Tikhonov λ, or `"auto"` for each level to find its own.
         key: For a randomised estimator. Each level gets its own from it.
         **options: Passed to the estimator on every level.
 
@@ -161,8 +161,8 @@ def multilevel(
             )
     if "baseline" in options:
         raise TypeError("Each level has a baseline of its own, so leave out baseline=.")
-    checked_regularisation(reg, 0.0)
-    found = resolve(estimator)
+    checked_reg(reg)
+    found = with_prior(resolve(estimator), options)
     parts = _corrections(losses)
     if any(isinstance(level, dict) for level in us):
         us = [dict(level.items()) if is_pandas(level) else level for level in us]
@@ -180,6 +180,7 @@ def multilevel(
         raise ValueError(
             "The levels' members have different controls. Draw them from one Gaussian."
         )
+    found = for_flat_controls(found, calls[0].names, jnp.asarray(calls[0].us).shape[-1])
 
     def of_level(level: int, flat: FlatCall) -> PyTree:
         own = {} if key is None else {"key": jax.random.fold_in(single_key(key), level)}

@@ -66,16 +66,23 @@ def _top_of_tridiagonal(diagonal: Array, beside: Array) -> Array:
     )[2]
 
 
-def _by_reflections(gram: Array, right: Array, regs: Array, power: int) -> Damped:
+def tridiagonal_form(gram: Array, cpu: bool) -> tuple[Array, Array, Array]:
+    """Q, and the diagonal and off-diagonal of T, where G = Q T Qᵀ. On a GPU, T is diagonal."""
+    if not cpu:
+        values, vectors = one_matrix_at_a_time(jnp.linalg.eigh)(gram)
+        return vectors, values, jnp.zeros_like(values[1:])
     reflectors, diagonal, beside, factors = linalg.tridiagonal(gram.T)
+    # LAPACK forms Q sooner than it applies the reflections to a few columns.
+    basis = jnp.pad(linalg.householder_product(reflectors[1:, :-1], factors), (1, 0))
+    return basis.at[0, 0].set(1), diagonal, beside
+
+
+def _by_reflections(gram: Array, right: Array, regs: Array, power: int) -> Damped:
+    basis, diagonal, beside = tridiagonal_form(gram, True)
     size = diagonal.sum()
     size = jnp.where(size == 0, 1, size)
     diagonal = diagonal / size
     beside = jnp.pad(beside / size, (0, 1))
-    # LAPACK forms Q sooner than it applies the reflections to a few columns.
-    basis = (
-        jnp.pad(linalg.householder_product(reflectors[1:, :-1], factors), (1, 0)).at[0, 0].set(1)
-    )
     top = _top_of_tridiagonal(diagonal, beside)
     top = jnp.where(top == 0, 1, top)
     # On the covariance, λ gives e / (e² + c²), which is the real part of 1 / (e + i c).
@@ -114,8 +121,8 @@ SMALL = 16  # Up to this many rows, vectorising across ensembles beats LAPACK.
 FEW_MEMBERS = 32
 _MOST_INFLATION = {"float32": 100.0, "float64": 1e4}  # Of the rounding, besides four a row.
 _LARGE = {True: 32, False: 128}  # On a CPU or not: above so many rows, it is the quicker way to s₁.
-_CLEAR_OF_CUTOFF = 16  # The least eigenvalue over the squared cutoff, for the SVD to keep it too.
-_MOST_ERROR = 1e-3  # Relative. With more, the bound on that eigenvalue is itself unreliable.
+CLEAR_OF_CUTOFF = 16  # The least eigenvalue over the squared cutoff, for the SVD to keep it too.
+MOST_ERROR = 1e-3  # Relative. With more, the bound on that eigenvalue is itself unreliable.
 _DAMPED_SLACK = 30  # How far a damped value's effect may pass the rounding that is allowed anyway.
 
 
@@ -147,7 +154,7 @@ class _Solved(NamedTuple):
     floor: Array  # At most A's least eigenvalue.
 
 
-def _product(left: Array, right: Array) -> Array:
+def product(left: Array, right: Array) -> Array:
     if len(left) > SMALL or len(right) > FEW_MEMBERS:
         return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
     return added(left[:, k, None] * right[k] for k in range(len(right)))
@@ -156,8 +163,8 @@ def _product(left: Array, right: Array) -> Array:
 def _row_products(left: Array, right: Array) -> Array:
     """left · rightᵀ"""
     if len(left) > SMALL or left.shape[1] > FEW_MEMBERS:
-        return _product(left, right.swapaxes(0, 1))
-    return stored(_product(stored(left), stored(right).swapaxes(0, 1)))
+        return product(left, right.swapaxes(0, 1))
+    return stored(product(stored(left), stored(right).swapaxes(0, 1)))
 
 
 def _identity(like: Array) -> Array:
@@ -175,7 +182,7 @@ def _trace(matrix: Array) -> Array:
     return added(matrix[k, k] for k in range(len(matrix)))
 
 
-def _most_inflation(gram: Array) -> float:
+def most_inflation(gram: Array) -> float:
     return _MOST_INFLATION[gram.dtype.name] + 4 * len(gram)
 
 
@@ -194,13 +201,13 @@ def _by_sweeps(matrix: Array, sides: Array) -> _Solved:
     swept = lax.fori_loop(np.int32(0), np.int32(rows), sweep, matrix * unit, unroll=rows <= 2)
     inverse = (2 * _identity(matrix) - swept) * unit
     sizes = jnp.abs(inverse)
-    return _Solved(_product(inverse, sides), _trace(sizes * matrix), 1 / _trace(sizes))
+    return _Solved(product(inverse, sides), _trace(sizes * matrix), 1 / _trace(sizes))
 
 
 def _by_cholesky(matrix: Array, sides: Array) -> _Solved:
     """That it also succeeds with a smaller diagonal proves the inflation, or else that is NaN."""
     factorise = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
-    most = _most_inflation(matrix)
+    most = most_inflation(matrix)
     margin = jnp.diagonal(matrix) / most
     proof = 0 * factorise((matrix - jnp.diag(margin)).T)[-1, -1]
     return _Solved(cho_solve((factorise(matrix.T), True), sides), most + proof, margin.min())
@@ -222,12 +229,12 @@ def _largest_eigenvalue(gram: Array, cpu: bool) -> Array:
 
     def mixed(power: Array) -> Array:
         """Whether it is not yet of rank one, where tr(A²) = (tr A)²."""
-        trace = _trace(power)
-        return (trace < 1 - float(precision.eps) ** 0.5) & (trace > 0)
+        total = _trace(power)
+        return (total < 1 - float(precision.eps) ** 0.5) & (total > 0)
 
     def square(power: Array) -> Array:
         factor = stored(jnp.where(mixed(power), 1 / _trace(power) ** 2, 0))
-        return jnp.where(factor > 0, _product(power, power) * factor, power)
+        return jnp.where(factor > 0, product(power, power) * factor, power)
 
     # Eigenvalues that k squarings cannot part differ by less than 2⁻ᵏ.
     power = iterated(square, spread / (2 * rows), mixed, precision.nmant - 4, cpu)
@@ -247,7 +254,7 @@ def _by_elimination(
             return eliminate(gram + shift, right)
         # At λ = 0 the square is not needed, and would only cost accuracy.
         factor = jnp.where(reg > 0, gram / top, _identity(gram))
-        return eliminate(_product(factor, gram) + shift, _product(factor, right))
+        return eliminate(product(factor, gram) + shift, product(factor, right))
 
     return lax.map(solve, regs), top
 
@@ -263,7 +270,7 @@ def _by_one_factorisation(
     return _Solved(solutions.mT, (top + shift) / floor, floor), top
 
 
-def _normal_equations(
+def normal_equations(
     given: Regressions, units: Array, centred: bool, dual: bool
 ) -> tuple[Array, Array, Array]:
     """The Gram matrix and right-hand sides, and the design's rank if the matrix is definite.
@@ -299,7 +306,7 @@ def _route(form: Form, cpu: bool, dual: bool, given: Regressions) -> tuple[Array
     if not (dual or form.damped):  # At λ = 0, each control may have its own.
         units = jnp.where((regs == 0).all(0) & (given.truncate == 0), given.magnitudes, units)
     units = jnp.where(units > 0, units, 1)
-    gram, right, rank = _normal_equations(given, units, form.centred, dual)
+    gram, right, rank = normal_equations(given, units, form.centred, dual)
 
     damped = form.damped is not False
     if form.ranked and damped:  # Only λ = 0 shows the least singular value.
@@ -316,13 +323,13 @@ def _route(form: Form, cpu: bool, dual: bool, given: Regressions) -> tuple[Array
     eps = float(precision.eps)
     size = jnp.sqrt(_trace(gram))
     shift = regs**2 * top
-    most = _most_inflation(gram)
+    most = most_inflation(gram)
     # The SVD drops singular values below these, as `pseudo_inverse` sets them.
     rounding = eps * (d**0.5 + n**0.5) / 2
     cutoff = jnp.maximum(rounding, size * jnp.maximum(4 * max(d, n) ** 0.5 * eps, given.truncate))
     rank = rank.astype(jnp.int32)
-    keeps_all = (floor - shift > _CLEAR_OF_CUTOFF * cutoff**2) & (rank <= given.max_rank)
-    keeps_all &= inflation * eps < _MOST_ERROR
+    keeps_all = (floor - shift > CLEAR_OF_CUTOFF * cutoff**2) & (rank <= given.max_rank)
+    keeps_all &= inflation * eps < MOST_ERROR
     # A firm λ leaves nothing of such a value, whether it is dropped or not.
     damps_all = (rounding * size < _DAMPED_SLACK * most * eps * shift) & (given.truncate == 0)
     trusted = ((keeps_all | damps_all) & (inflation <= most))[: len(solutions)].all(0)

@@ -74,7 +74,7 @@ def _reduce(gram: Array) -> tuple[Array, Array]:
         turned = _dot(q.swapaxes(0, 1), v[:, None])
         return t - v[:, None] * w[None] - w[:, None] * v[None], q - turned[:, None] * v[None]
 
-    identity = jnp.broadcast_to(np.eye(d)[..., None], gram.shape)
+    identity = jnp.broadcast_to(np.eye(d, dtype=gram.dtype)[..., None], gram.shape)
     return jax.lax.fori_loop(0, d - 2, reflect, (gram, identity)) if d > 2 else (gram, identity)
 
 

@@ -152,7 +152,10 @@ def pinv(matrix: Numbers, *, reg: Numbers = 0.0, truncate: Numbers = 0.0) -> Arr
     matrix = finite_array("matrix", matrix)
     if matrix.ndim != 2 or matrix.size == 0:
         raise ValueError(f"matrix must have rows and columns, but has shape {matrix.shape}.")
-    reg, truncate = checked_regularisation(reg, truncate)
+    if isinstance(reg, str):
+        raise TypeError("pinv has no values to find λ from, so reg must be a number.")
+    reg = non_negative_scalar("reg (the Tikhonov λ)", reg)
+    truncate = checked_truncation(truncate)
     return call(_pinv, (not is_traced(reg) and bool(reg > 0),), matrix, reg, truncate)
 
 
@@ -164,12 +167,12 @@ def _pinv(damped: bool, matrix: Array, reg: Array, truncate: Array) -> Array:
     return jnp.where((reg < 0) | (truncate > 1), jnp.nan, inverse.T if tall else inverse)
 
 
-def checked_regularisation(reg: Numbers, truncate: Numbers) -> tuple[Array, Array]:
-    """Both options as scalars, if they are in range."""
+def checked_truncation(truncate: Numbers) -> Array:
+    """A user's `truncate=`."""
     truncate = non_negative_scalar("truncate", truncate)
     if not is_traced(truncate) and truncate > 1:
         raise ValueError(
             f"truncate is a fraction of the largest singular value, but got {truncate}. "
             "Use a number from 0 to 1."
         )
-    return non_negative_scalar("reg (the Tikhonov λ)", reg), truncate
+    return truncate

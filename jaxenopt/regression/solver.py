@@ -81,7 +81,11 @@ def _on_a_gpu(one: Flat, given: Regressions, found: list[Array], trusted: Array)
     return lax.cond(trusted.all(), lambda: found, mend)
 
 
-class _Solver(FlatRoute):
+class Solver(FlatRoute):
+    """Takes `Regressions`. Its function is the careful route."""
+
+    fast_route: Callable[..., tuple[Array, ...]] = staticmethod(fast_route)
+
     def run(self, target: Target, *arrays: Array) -> Sequence[Array]:
         size, d, n = arrays[0].shape
         if target.cpu and min(d, n) <= SMALL and size < _FEW:
@@ -89,7 +93,7 @@ class _Solver(FlatRoute):
 
         def solve_block(*block: Array) -> Sequence[Array]:
             given = Regressions(*block)
-            *found, trusted = fast_route(given, self.static[0], target.cpu)
+            *found, trusted = self.fast_route(given, self.static[0], target.cpu)
             return (_one_by_one if target.cpu else _on_a_gpu)(self.one, given, found, trusted)
 
         most = 2 * block_size(max(d, arrays[1].shape[1]) * n) if target.has_cache else size
@@ -98,7 +102,7 @@ class _Solver(FlatRoute):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solve(form: Form, *arrays: Array) -> tuple[Array, Array]:
-    return _Solver(_careful_route, (form,))(*varying(arrays, varying_axes(arrays)))
+    return Solver(_careful_route, (form,))(*varying(arrays, varying_axes(arrays)))
 
 
 @jax.default_matmul_precision("highest")
@@ -145,9 +149,9 @@ def are_firm(regs: Sequence[float], spread: float, dtype: str) -> bool:
     return bool(min(regs) >= _FIRM_REG[dtype] and in_range)
 
 
-def known_damping(regs: ArrayLike) -> bool | None:
-    """Whether every λ is above zero, or none is. None if they differ or are traced."""
-    if is_traced(regs):
+def known_damping(regs: ArrayLike | str) -> bool | None:
+    """Whether every λ is above zero, or none is. None if they differ or are not known yet."""
+    if is_traced(regs) or isinstance(regs, str):
         return None
     above = np.asarray(regs) != 0  # Under jit, a JAX array's own methods would be traced.
     return bool(above.all()) if above.any() == above.all() else None

@@ -99,7 +99,7 @@ def _symmetric_root_jvp(
         return symmetric_root(*primals), vectors @ rotated @ vectors.T
 
 
-def covariance_root(cov: Array) -> Array:
+def covariance_root(cov: Array, name: str = "cov") -> Array:
     """R with R Rᵀ = cov, and of its rank. It goes through the correlations, to be free of units."""
     xp = library(cov)
     tolerance = _tolerance(cov)
@@ -114,13 +114,13 @@ def covariance_root(cov: Array) -> Array:
     if xp is not np:
         return spreads * symmetric_root(correlation, noise)
     if np.abs(correlation - correlation.T).max() > tolerance:
-        raise ValueError("cov is not symmetric. Pass the covariance itself, not a factor of it.")
+        raise ValueError(f"{name} is not symmetric. Pass the covariance, not a factor of it.")
     roots, vectors = _roots_and_vectors(correlation, noise)
     if np.isnan(roots).any():
         raise ValueError(
-            "cov is not positive semi-definite: scaled to unit variances, it has the eigenvalue "
-            f"{np.linalg.eigvalsh(correlation)[0]:.3g}. Check its entries, or clip its eigenvalues "
-            "at zero."
+            f"{name} is not positive semi-definite: scaled to unit variances, it has the "
+            f"eigenvalue {np.linalg.eigvalsh(correlation)[0]:.3g}. Check its entries, or clip its "
+            "eigenvalues at zero."
         )
     return spreads * (vectors * roots) @ vectors.T
 
@@ -267,6 +267,11 @@ class Gaussian:
 def structure_of(gaussian: Gaussian) -> Controls | None:
     """The `Controls` of a Gaussian's mean, or None for a vector."""
     return None if hasattr(gaussian.mean, "shape") else Controls.of("mean", gaussian.mean)
+
+
+def names_of(gaussian: Gaussian) -> Controls | None:
+    """As `structure_of`, but also for a vector that has labels."""
+    return structure_of(gaussian) or Controls.labelled(gaussian.labels)
 
 
 def flattened(gaussian: Gaussian) -> Gaussian:
