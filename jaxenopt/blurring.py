@@ -21,7 +21,6 @@ from jaxenopt._checks import (
     finite_array,
     is_traced,
     non_negative,
-    non_negative_scalar,
     single_key,
     whole_number,
 )
@@ -35,8 +34,8 @@ from jaxenopt.estimators.estimator import SWALLOWED, is_swallowed, rounding_of
 from jaxenopt.evaluation.evaluator import BlackBox, called, returned_array
 from jaxenopt.evaluation.jax_loss import bind, bits_for, for_caller, precision_for
 from jaxenopt.evaluation.pairs import Pairs
+from jaxenopt.regression.posterior import checked_reg, solve_with
 from jaxenopt.regression.pseudo_inverse import pinv
-from jaxenopt.regression.solver import solve
 from jaxenopt.sampling.gaussian import Frame
 from jaxenopt.sampling.schemes import OF_SIGNS, check_scheme, standard_normal
 from jaxenopt.status import EvaluationError
@@ -237,7 +236,12 @@ def _report(failures: int, size: int, first_error: str | None) -> None:
 
 
 def blurred(
-    f: Loss, *, std: PyTree = 1.0, size: int = 50, sampling: str = "random", reg: Numbers = 0.0
+    f: Loss,
+    *,
+    std: PyTree = 1.0,
+    size: int = 50,
+    sampling: str = "random",
+    reg: Numbers | str = 0.0,
 ) -> Callable[..., PyTree]:
     """Give a function without a useful derivative one that training can follow.
 
@@ -259,7 +263,7 @@ def blurred(
         std: The spread: one number, or like u.
         size: The evaluations in each call.
         sampling: A scheme of `Gaussian.sample`, other than the two of signs.
-        reg: The Tikhonov λ, in units of the spreads.
+        reg: The Tikhonov λ, in units of the spreads, or `"auto"`.
 
     Examples:
         >>> smooth = eo.blurred(lambda u: u > 0, std=1.0, size=4096, sampling="sobol")
@@ -270,7 +274,7 @@ def blurred(
     if not callable(f):
         raise TypeError(f"blurred needs a function, not {f!r:.60}.")
     size = whole_number("size", size, 2)
-    reg = non_negative_scalar("reg (λ)", reg)
+    reg = checked_reg(reg)
     check_scheme(sampling, 1, size, True)
     if sampling in OF_SIGNS:
         raise ValueError(
@@ -298,7 +302,7 @@ def blurred(
         ensemble = Ensemble(draws, frame.mean, 1, origin=origin)
         fit = ensemble.regress(values, draws, weights=kept if isinstance(f, BlackBox) else None)
         with jax.default_matmul_precision("highest"):
-            slopes = solve(fit, reg, 0.0)[0]
+            slopes = solve_with(fit, reg)[0]
             curved = jnp.where(kept[None], values - slopes @ draws, 0)
             by_spread = curved @ (draws**2 - 1).T / (kept.sum().astype(dtype) - 1)
             # These terms are zero, and carry the derivatives.

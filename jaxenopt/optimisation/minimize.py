@@ -151,7 +151,7 @@ def minimize(
     estimator: EstimatorLike | None = None,
     optimizer: OptimizerLike | None = None,
     size: int | None = None,
-    reg: Numbers | None = None,
+    reg: Numbers | str | None = None,
     sampling: str | None = None,
     precondition: str | None = None,
     backtracks: int = 0,
@@ -210,7 +210,7 @@ def minimize(
             `kernel_stosag` with no mean model if there are realisations enough.
         optimizer: For EnOpt: an optax optimiser, or a learning rate or schedule for `optax.sgd`. It
             acts in your units. The default is a momentum method that no scale or unit affects.
-        reg: For EnOpt: the Tikhonov parameter λ, which damps the regression.
+        reg: For EnOpt: the Tikhonov parameter λ, which damps the regression, or `"auto"`.
         sampling: For EnOpt: a scheme of `Gaussian.sample`.
         precondition: For EnOpt: `"once"` or `"twice"` multiplies the gradient by the covariance of
             the perturbations. `"cross"` uses their cross-covariance with the loss in its place.

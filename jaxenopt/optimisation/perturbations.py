@@ -9,15 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxenopt._checks import non_negative_scalar
 from jaxenopt._cpu import stored
 from jaxenopt._types import Loss, Numbers
-from jaxenopt.estimators.catalogue import AnyEstimator, PlainFunction, count_calls, is_ours
+from jaxenopt.estimators.catalogue import (
+    AnyEstimator,
+    PlainFunction,
+    count_calls,
+    for_flat_controls,
+    is_ours,
+)
 from jaxenopt.estimators.definition import Ensemble, Values, own_key
 from jaxenopt.evaluation.pairs import Blocks, Pairs, as_list, from_list
 from jaxenopt.optimisation.task.risk import Scores
 from jaxenopt.optimisation.task.task import Task
 from jaxenopt.regression.fit import Fit
+from jaxenopt.regression.posterior import NO_PRIOR, checked_reg, in_dtype
 from jaxenopt.regression.solver import known_damping
 from jaxenopt.sampling.gaussian import Frame
 from jaxenopt.sampling.schemes import check_scheme, shuffled, side_by_side, standard_normal
@@ -46,7 +52,8 @@ class _Ensemble(Ensemble):
 
     def solved(self, fit: Fit) -> tuple[Array, Array | None]:
         units = self.units
-        if units is None or self.cross_form or len(fit.design) != len(units):
+        has_units = self.cross_form or self.prior[-1] is not None  # Of their own.
+        if units is None or has_units or len(fit.design) != len(units):
             return super().solved(fit)
         design = fit.design / units.reshape(-1, *[1] * (fit.design.ndim - 1))
         scaled = fit._replace(design=design, magnitudes=fit.magnitudes / units)
@@ -78,7 +85,7 @@ class Design:
         estimator: AnyEstimator,
         size: int,
         sampling: str,
-        reg: Numbers,
+        reg: Numbers | str,
         sample: int,
         cross_form: bool = False,
     ) -> None:
@@ -86,14 +93,20 @@ class Design:
         check_scheme(sampling, task.controls.size, size, True)
         self._task = task
         self._cross_form = cross_form
-        self.estimator = estimator
-        self.is_ours = is_ours(estimator)
+        self.estimator = estimator = for_flat_controls(estimator, task.controls, task.controls.size)
         if isinstance(estimator, PlainFunction):  # It may be one of ours, with an option fixed.
-            self.is_ours = is_ours(getattr(estimator.function, "func", estimator))
+            inner = getattr(estimator.function, "func", estimator)
+            fixed = getattr(estimator.function, "keywords", {}) if is_ours(inner) else {}
+        else:
+            inner = estimator
+            fixed = estimator.fixed
+            reg = fixed.get("reg", reg)
+        self.prior = fixed.get("prior") or NO_PRIOR
+        self.is_ours = is_ours(inner) and self.prior is NO_PRIOR  # A prior is in the user's units.
         self.sign = 1 if self.is_ours else task.objective.sign  # Turns a loss into what it sees.
         self.size = size
         self.sampling = sampling
-        self.reg = non_negative_scalar("reg (λ)", reg)
+        self.reg = checked_reg(reg)
         if isinstance(estimator, PlainFunction):
             self.slots = size if estimator.groups else math.gcd(size, sample)
             self.cost = count_calls(self._called, task.evaluator.value, self._blank(self.slots))
@@ -123,13 +136,14 @@ class Design:
             len(slots),
             baseline,
             jax.tree.map(lambda x: jnp.asarray(x)[slots], self._task.evaluator.xs),
-            self.reg.astype(members.dtype),
+            in_dtype(self.reg, members.dtype),
             getattr(self.estimator, "settings", None),
             slots=slots,
             dealt_from=self._task.count,
             skip_failures=True,
             damped=known_damping(self.reg),
             cross_form=self._cross_form,
+            prior=self.prior,
         )
 
     def _blank(self, slots: int) -> Ensemble:

@@ -70,7 +70,7 @@ def _design(
     estimator: PyTree = None,
     size: int | None = None,
     sampling: str = "orthogonal",
-    reg: Numbers = 0.0,
+    reg: Numbers | str = 0.0,
 ) -> Design:
     """How Jacobians are estimated."""
     d = task.controls.size

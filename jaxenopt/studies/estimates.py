@@ -15,12 +15,18 @@ from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._jax.widths import in_64_bits, in_either_width
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree
 from jaxenopt.controls.controls import restored
-from jaxenopt.estimators.catalogue import EstimatorLike, is_ours, resolve
+from jaxenopt.estimators.catalogue import (
+    EstimatorLike,
+    for_flat_controls,
+    is_ours,
+    resolve,
+    with_prior,
+)
 from jaxenopt.estimators.definition import own_key
 from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.problems.flat import flat_problem
 from jaxenopt.problems.problem import Problem, checked_problem
-from jaxenopt.sampling.gaussian import structure_of
+from jaxenopt.sampling.gaussian import names_of, structure_of
 
 
 def keys_at(key: Array, indices: Array) -> Array:
@@ -63,7 +69,7 @@ def estimates(
     estimator: EstimatorLike,
     *,
     size: int,
-    reg: Numbers = 0.0,
+    reg: Numbers | str = 0.0,
     realisations: int | None = None,
     sampling: str = "random",
     center: bool = True,
@@ -80,7 +86,7 @@ def estimates(
         problem: A `Problem`.
         estimator: An estimator, its name, or your own function of `(loss, xs, us)`.
         size: N, or the number of groups for a grouped estimator.
-        reg: The Tikhonov λ.
+        reg: The Tikhonov λ, or `"auto"`.
         realisations: M, if it is not to follow `size`.
         sampling: A scheme of `Gaussian.sample`, for the controls.
         center: Whether the controls are centred.
@@ -97,10 +103,11 @@ def estimates(
         (50, 5)
     """
     keys = typed_key(keys)
-    found = resolve(estimator)
+    found = with_prior(resolve(estimator), options)
     if keys.ndim > 1:
         raise ValueError(f"keys must be a flat batch, but has shape {keys.shape}.")
     structure = structure_of(checked_problem(problem).controls)
+    found = for_flat_controls(found, names_of(problem.controls), len(problem.controls.root))
     is_box = isinstance(problem.loss, BlackBox)  # Then its values are differenced in float64.
     problem = flat_problem(problem)
     shown = jax.dtypes.canonicalize_dtype(dtype or problem.controls.mean.dtype)

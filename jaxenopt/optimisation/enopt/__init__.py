@@ -365,7 +365,7 @@ class EnOptMethod:
         return {
             "estimator": design.estimator.name,
             "optimizer": setup.optimizer and sketch(self._apply(_first_steps, self._blank)),
-            "reg": sketch(design.reg),
+            "reg": design.reg if isinstance(design.reg, str) else sketch(design.reg),
             "size": design.size,
             "sampling": design.sampling,
             "precondition": setup.precondition,
@@ -373,7 +373,9 @@ class EnOptMethod:
             "sample": setup.sample,
             "adapt": setup.adapt,
             "std or cov": condensed(spread),
-            "the estimator's options": condensed(getattr(design.estimator, "settings", None)),
+            "the estimator's options": condensed(
+                (getattr(design.estimator, "settings", None), design.prior)
+            ),
         }
 
 

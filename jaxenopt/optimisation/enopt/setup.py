@@ -165,7 +165,7 @@ class Setup:
         estimator: EstimatorLike | None = None,
         optimizer: OptimizerLike | None = None,
         size: int | None = None,
-        reg: Numbers | None = None,
+        reg: Numbers | str | None = None,
         sampling: str | None = None,
         precondition: str | None = None,
         backtracks: int = 0,
