@@ -1,6 +1,7 @@
 """Figures of a study's errors, and of a study of runs."""
 
 import itertools
+import json
 import math
 import textwrap
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ from jaxenopt.studies.results import (
     paired_difference,
     run_scores,
     shown_objectives,
+    size_axis,
     truth_size,
     variants,
     with_axes,
@@ -40,9 +42,10 @@ _RUN_SCORES = {"fresh_value": "fresh realisations", "value": "the run's own ense
 _ABSCISSAE = {
     "size": "Ensemble size N",
     "evaluations": "Evaluations of the loss",
+    "budget": "Budget, in evaluations of the loss",
     "spread": "Factor on the spread",
 }
-_CASES = {"sampling": "{}", "spread": "spread ×{:g}", "size": "N = {}"}
+_CASES = {"sampling": "{}", "spread": "spread ×{:g}", "size": "N = {}", "budget": "budget {}"}
 _CONFIDENCE = 0.95  # Fonseca and others (2015) ask for it.
 _MOST_SIZES = 3  # With a panel each, in a figure against the spread.
 _ZERO: Keywords = {"color": GREY, "linestyle": (0, (6, 3)), "linewidth": 1, "zorder": 0.9}
@@ -133,7 +136,7 @@ def study_errors(
     errors: xarray.Dataset,
     score: str = "rmse",
     *,
-    against: str = "size",
+    against: str | None = None,
     objectives: Sequence[str] | None = None,
     degrees: float = 10,
 ) -> Figure:
@@ -147,13 +150,17 @@ def study_errors(
     Args:
         errors: The result of `study`, or a selection of it, such as `errors.sel(reg=0.1)`.
         score: `"rmse"`, `"bias"`, `"std"`, `"angle"` or `"within"`.
-        against: `"size"`, `"evaluations"` or `"spread"`.
+        against: `"size"`, `"budget"`, `"evaluations"` or `"spread"`. By default the size, or the
+            budget if the study has them.
         objectives: By default the paper's orders 2, 3 and 5, or the first nine.
         degrees: For `"within"`, one of the study's limits. A grey line marks 95% of the seeds.
     """
     one_of("score", score, _SCORES)
-    one_of("abscissa", against, _ABSCISSAE)
     others = variants(checked_study(errors, "rmse", "truth"))
+    along = size_axis(errors)
+    against = one_of("abscissa", against or along, _ABSCISSAE)
+    if against == "budget" != along:
+        raise ValueError("This study has sizes. Give it budgets=, or use against='evaluations'.")
     if against == "spread" and "spread" not in others:
         raise ValueError("This study has only one spread. Run it with spreads=[...].")
     if score == "within":
@@ -166,13 +173,13 @@ def study_errors(
         best["noise"] = floor["bias_se"].isel(
             reg=floor["bias"].fillna(np.inf).argmin("reg"), drop=True
         )
-    best = with_axes(best, "objective", "estimator", "size", *others)
+    best = with_axes(best, "objective", "estimator", along, *others)
     chosen = shown_objectives(best, objectives)
-    best = best.sortby([axis for axis in ("size", "spread") if axis in best.dims])
-    sizes = best["size"].values
+    best = best.sortby([axis for axis in (along, "spread") if axis in best.dims])
+    sizes = best[along].values
     apart = {axis: best[axis].values for axis in others if axis != against}
     if against == "spread":
-        apart["size"] = sizes[:: -math.ceil(len(sizes) / _MOST_SIZES)][::-1]
+        apart[along] = sizes[:: -math.ceil(len(sizes) / _MOST_SIZES)][::-1]
     cases = [dict(zip(apart, case, strict=True)) for case in itertools.product(*apart.values())]
     count = len(cases) * len(chosen)
     columns = min(count, 2 if len(chosen) == 2 or (len(chosen), count) == (1, 4) else 3)
@@ -192,11 +199,14 @@ def study_errors(
         _thin_ticks(axes)
     regs = with_axes(errors, "reg")["reg"].values
     at_reg = "at the best λ" if len(regs) > 1 else f"at λ = {regs[0]:g}" * bool(regs[0] >= 0)
+    if set(best["estimator"].values) <= set(json.loads(errors.attrs.get("without_reg", "[]"))):
+        at_reg = ""
     for axes in all_axes[::columns]:
         axes.set_ylabel(f"{_SCORES[score].format(degrees)} {at_reg}")
     names = list(map(str, best["estimator"].values))
-    costs = best["evaluations"].transpose("estimator", ..., "size").values
-    labels = names if against == "evaluations" else list(map(partial(_label, sizes), names, costs))
+    costs = best["evaluations"].transpose("estimator", ..., along).values
+    shows_cost = against == "evaluations" or along == "budget"
+    labels = names if shows_cost else list(map(partial(_label, sizes), names, costs))
     handles = [Line2D([], [], **estimator_style(name)) for name in names] + [*entries.values()]
     notes = [f"{errors.attrs['seeds']:,} seeds."] if "seeds" in errors.attrs else []
     notes += ["The truth is unblurred."] * (not errors.attrs.get("blurred_truth", 1))

@@ -22,6 +22,7 @@ from jaxenopt.problems.flat import known_truth
 from jaxenopt.studies.estimates import estimates
 from jaxenopt.studies.inspection import users_code
 from jaxenopt.studies.loss import ApartEvaluator, Runtime
+from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.tally import ALL_SEEDS, DEGREES, Done, Progress, Tally, Truth, batch_count
 
 _KIND = "jaxenopt study checkpoint"
@@ -81,7 +82,7 @@ def _fingerprint(runtime: Runtime) -> dict[str, Json]:
     """The values of the settings that are code, on one seed. Unlike traces, any JAX gives them."""
     settings = runtime.settings
     problem = settings.problem
-    size = min(settings.sizes) if settings.black_box else max(settings.sizes)
+    size = settings.size_for_all or (min if settings.black_box else max)(settings.sizes)
     drawing: dict[str, Json] = settings.drawing | {"dtype": "float64"}
 
     def probe(key: jax.Array) -> dict[str, PyTree]:
@@ -128,7 +129,9 @@ def _resume(path: Path, identity: dict[str, Json], state: Progress, seeds: int) 
         state.is_migrated = header["migrated"]
         tallies = map(Tally, *(arrays[name] for name in Tally._fields))
         state.cases = list(map(Done, header["done"], header["within_seeds"], tallies))
-        _storage.check_same(path, header["settings"], identity["settings"])
+        _storage.check_same(
+            path, Settings._field_defaults | header["settings"], identity["settings"]
+        )
         stored, current = header["fingerprint"], identity["fingerprint"]
     except KeyError as error:
         raise _storage.damaged(path, _KIND, f"it lacks {error}") from None

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxenopt._types import Json
 from jaxenopt._version import __version__
+from jaxenopt.estimators.catalogue import takes_reg
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
 from jaxenopt.studies.settings import Settings
 from jaxenopt.studies.tally import ALL_SEEDS, DEGREES, Progress, Tally, widening
@@ -106,7 +107,7 @@ def _attributes(settings: Settings, state: Progress) -> dict[str, Json]:
         "truth_draws": state.truth.draws,
         "settings": json.dumps(described),
         **{name: described[name] for name in ("problem", "dtype", "truth_over", "group_size")},
-        "without_reg": json.dumps([e.name for e in settings.estimators if not e.regularised]),
+        "without_reg": json.dumps([e.name for e in settings.estimators if not takes_reg(e)]),
         "sampling": ",".join(settings.schemes),
         "blurred_truth": int(settings.blurred_truth),  # netCDF has no booleans.
         **{f"{module.__name__}_version": module.__version__ for module in (jax, jaxlib, np)},
@@ -129,6 +130,9 @@ def to_dataset(
     seeds = max(state.done)
     found = _statistics(tally, state.truth.error[:, None, None, :, None])
     found["failures"] = seeds - tally.counts.sum(-1).astype(np.int64)
+    if settings.coverage:
+        counts = tally.powers[0]
+        found["covered"] = tally.errors[..., 2, :, :] / np.where(counts > 0, counts, np.nan)
     if 2 * tally.counts.max() <= seeds:  # The other batches could not speak for a larger one.
         found["rmse_by_batch"] = jackknife(tally.squares, tally.counts)
         found |= {} if state.is_migrated else _of_bias_and_std(tally, found["std"])
@@ -165,6 +169,8 @@ def to_dataset(
     errors = errors.assign(truth=(axes, truth), truth_se=(axes, truth_se))
     if len(state.truth.terms) > 1:
         errors["truth_by_batch"] = (*axes, "truth_batch"), np.moveaxis(state.truth.terms, 0, -1)
+    if settings.budgets:
+        errors = _by_budget(errors, settings)
     unasked = {"sampling": isinstance(settings.sampling, str), "spread": settings.spreads is None}
     errors = errors.squeeze([axis for axis in unasked if unasked[axis]], drop=True)
     structure = structure_of(controls)
@@ -172,6 +178,19 @@ def to_dataset(
         errors = errors.assign_coords(control_name=("control", list(map(str, names))))
     errors["angle"].attrs["units"] = errors["angle_se"].attrs["units"] = "degrees"
     return errors
+
+
+def _by_budget(errors: "xarray.Dataset", settings: Settings) -> "xarray.Dataset":
+    """With each estimator at the sizes that it paid for."""
+    import xarray
+
+    labels = {"estimator": settings.names, "budget": list(settings.budgets or ())}
+    paid = xarray.DataArray(np.array(settings.paid), labels)
+    picked = errors.sel(size=paid.where(paid > 0, settings.sizes[0])).assign_coords(size=paid)
+    for name, values in picked.items():
+        if "estimator" in errors[name].dims:
+            picked[name] = values.where(paid > 0, 0 if values.dtype.kind == "i" else np.nan)
+    return picked.transpose("sampling", "spread", "objective", "estimator", "budget", "reg", ...)
 
 
 def _objective_names(settings: Settings, count: int) -> list[str]:

@@ -1,9 +1,11 @@
 """What tracing tells of a study, before anything is computed: shapes, costs, and what suits."""
 
+import bisect
 import functools
 import itertools
 import warnings
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -27,6 +29,7 @@ from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.flat import difference_steps, known_truth
 from jaxenopt.problems.problem import altered
 from jaxenopt.sampling.gaussian import Gaussian, structure_of
+from jaxenopt.sampling.schemes import check_scheme
 from jaxenopt.studies.loss import ApartEvaluator, ProblemEvaluator
 from jaxenopt.studies.seed import Seed, all_gaussian
 from jaxenopt.studies.settings import Settings
@@ -153,10 +156,61 @@ def trace_shapes(settings: Settings) -> Shapes:
 def count_evaluations(settings: Settings) -> np.ndarray:
     """The cost of each estimator at each size. Counting it refuses a size that does not suit."""
 
-    def costs(seed: Seed) -> list[int]:
-        return list(map(seed.cost, settings.estimators))
+    def costs(size: int) -> list[int]:
+        own = settings.at(size)
 
-    return np.array([_traced(settings, costs, size) for size in settings.sizes], np.int64).T
+        def of_seed(seed: Seed) -> list[int]:
+            return [seed.cost(e) if e in own.estimators else 0 for e in settings.estimators]
+
+        return _traced(own, of_seed, size)
+
+    return np.array(list(map(costs, settings.sizes)), np.int64).T
+
+
+def drawable(settings: Settings, sizes: range) -> int:
+    """The first of these sizes that every scheme can draw, or 0."""
+    for size in sizes:
+        with suppress(ValueError):
+            for scheme in settings.schemes:
+                check_scheme(scheme, len(settings.problem.controls.root), size, settings.center)
+            return size
+    return 0
+
+
+def _largest_sizes(settings: Settings, budgets: tuple[int, ...]) -> tuple[int, ...]:
+    """That the one estimator can pay for with each budget, or 0."""
+
+    @functools.cache
+    def cost(size: int) -> int:
+        return _traced(settings, lambda seed: seed.cost(settings.estimators[0]), size)
+
+    steps = {1, settings.problem.fixed_size or 1}  # A whole ensemble's baseline is shared.
+    if settings.realisations:
+        try:
+            cost(settings.realisations + 1)
+        except ValueError:
+            steps = {settings.realisations}
+
+    def largest(budget: int, step: int) -> int:
+        sizes = range(max(step, 2), budget + 1, step)
+        return drawable(settings, sizes[: bisect.bisect(sizes, budget, key=cost)][::-1])
+
+    return tuple(max(largest(budget, step) for step in steps) for budget in budgets)
+
+
+def within_budgets(settings: Settings, budgets: tuple[int, ...]) -> Settings:
+    """The settings with the sizes that the budgets pay for."""
+    paid = [
+        _largest_sizes(settings._replace(estimators=(e,)), budgets) for e in settings.estimators
+    ]
+    for name, sizes in zip(settings.names, paid, strict=True):
+        if not any(sizes):
+            raise ValueError(
+                f"{name} cannot pay for an ensemble with {max(budgets):,} evaluations. Add a "
+                "larger budget, or leave it out of estimators=."
+            )
+    sizes = tuple(sorted({size for own in paid for size in own if size}))
+    return settings._replace(sizes=sizes, paid=tuple(paid))
 
 
 def without_unsuited(settings: Settings) -> Settings:
@@ -202,6 +256,8 @@ def study_identity(settings: Settings, shapes: Shapes) -> Hashable:
     problem = settings.problem
     theirs = [estimator for estimator in settings.estimators if not is_ours(estimator)]
 
+    fixed = [getattr(estimator, "fixed", {}) for estimator in settings.estimators]
+
     def users_part(key: Array) -> list[Array]:
         """The data, and each function of the user's but the loss, at each shape that it meets."""
         results = [
@@ -210,12 +266,14 @@ def study_identity(settings: Settings, shapes: Shapes) -> Hashable:
             as_arrays(problem.x_mean),
             difference_steps(problem, min(settings.factors)),
             [estimator.settings for estimator in settings.estimators if is_ours(estimator)],
+            fixed,
         ]
         if theirs or problem.ensemble_mean is not None or not all_gaussian(problem):
             for size in settings.sizes:
-                xs, us = _stand_ins(settings, size, key)
-                seed = Seed(settings, key, xs, us, ApartEvaluator)
-                results += [xs, us, *map(seed.outcome, theirs)]
+                own = settings.at(size)
+                xs, us = _stand_ins(own, size, key)
+                seed = Seed(own, key, xs, us, ApartEvaluator)
+                results += [xs, us, *(seed.outcome(e) for e in theirs if e in own.estimators)]
                 if problem.ensemble_mean is not None:
                     results.append(seed.evaluator.crossed(seed.first_pair[1][:, None]))
         return jax.tree.leaves(results)
@@ -224,7 +282,7 @@ def study_identity(settings: Settings, shapes: Shapes) -> Hashable:
     return (
         identity(users_part, typed_key(0)),
         *((e.pairs, e.combine) if is_ours(e) else None for e in settings.estimators),
-        jax.tree.structure((problem.uncertain, problem.x_mean)),
+        jax.tree.structure((problem.uncertain, problem.x_mean, fixed)),
         problem.gradient is None,
         settings.black_box is None,
         settings.is_firm,
@@ -248,14 +306,15 @@ def loss_identity(settings: Settings) -> Hashable:
             calls.append((evaluator.objectives, evaluator.mean_model()))
         return tuple(identity(function, x, u) for function, x in calls)
 
-    return _traced(settings, of_seed)
+    return _traced(settings, of_seed, settings.size_for_all)
 
 
 def users_code(settings: Settings) -> dict[str, PyTree]:
     """The whole trace and data of each part that a user wrote, for a checkpoint to know it by."""
     problem = settings.problem
     key = typed_key(0)
-    xs, us = jax.eval_shape(functools.partial(_stand_ins, settings, max(settings.sizes)), key)
+    largest = settings.size_for_all or max(settings.sizes)
+    xs, us = jax.eval_shape(functools.partial(_stand_ins, settings, largest), key)
 
     def of_loss(key: Array, xs: PyTree, us: Array) -> PyTree:
         seed = Seed(settings, key, xs, us, ProblemEvaluator)

@@ -88,8 +88,13 @@ def with_axes(errors: "xarray.Dataset", *axes: str) -> "xarray.Dataset":
 def variants(errors: "xarray.Dataset") -> list[str]:
     """The axes that only some studies have: those asked for, and those that join several."""
     axes = errors["rmse" if "rmse" in errors else "fresh_value"].dims
-    joined = [str(axis) for axis in axes if axis not in (*_KEYS, *RUN_AXES, "control")]
+    joined = [str(axis) for axis in axes if axis not in (*_KEYS, *RUN_AXES, "budget", "control")]
     return list(dict.fromkeys([*filter(errors.coords.__contains__, _VARIANTS), *joined]))
+
+
+def size_axis(errors: "xarray.Dataset") -> str:
+    """The axis along which the ensembles grow."""
+    return "budget" if "budget" in errors.coords else "size"
 
 
 def truth_size(errors: "xarray.Dataset") -> "xarray.DataArray":
@@ -171,6 +176,7 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
         `rmse`, `bias` (a magnitude), `std` and `angle`, each with its `_se` and its `_reg`, over
         (objective, estimator, size) and any spread or sampling, and `evaluations`. `within` has its
         best λ for each limit. The λ is NaN for an estimator that does not take the study's.
+        Any `covered` is at the λ of `rmse`. A study with budgets has those in place of the size.
     """
     mean = _over_controls(errors)
     best = checked_study(errors, "evaluations")[["evaluations"]]
@@ -178,7 +184,11 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
         loss = -mean[score] if score == "within" else mean[score]
         picked = mean[[score, f"{score}_se"]].isel(reg=loss.fillna(np.inf).argmin("reg"))
         best.update(picked.reset_coords(drop=True))
-        best[f"{score}_reg"] = used_reg(errors, picked)
+        best[f"{score}_reg"] = used_reg(errors, picked).where(picked[score].notnull().variable)
+    if "covered" in errors:
+        covered = with_axes(errors[["covered"]], "reg", "control").mean("control", skipna=False)
+        chosen = mean["rmse"].fillna(np.inf).argmin("reg")
+        best["covered"] = covered["covered"].isel(reg=chosen).reset_coords(drop=True)
     return best
 
 
@@ -204,12 +214,13 @@ def save_study(errors: "xarray.Dataset", folder: PathLike, *, overwrite: bool = 
     else:
         name, stale = TABLE_NAME, _RUNS_TABLE
         scores = _over_controls(errors)
-        keys = [*variants(errors), *_KEYS]
+        keys = [*variants(errors), *["budget"] * ("budget" in errors.coords), *_KEYS]
     columns = _COLUMNS[name]
-    table = with_axes(scores[columns], *keys).to_dataframe(keys)[columns]
+    axes = [key for key in keys if key != "size" or "budget" not in keys]
+    table = with_axes(scores[columns], *axes).to_dataframe(axes).reset_index()[keys + columns]
     rows = [
         [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in row]
-        for row in table.reset_index().itertuples(index=False)
+        for row in table.itertuples(index=False)
     ]
     versions = {"format_version": FORMAT_VERSION, "jaxenopt_version": __version__}
     folder = Path(folder)
@@ -391,7 +402,7 @@ def compare(
 
     Returns:
         `difference`, which is negative where the first is better, `difference_se`, and the λ used,
-        `first_reg` and `second_reg`. They are over objective and size, and any spread or sampling.
+        `first_reg` and `second_reg`. They are over objective, size or budget, and any other axis.
         `difference` ± 1.96 `difference_se` is a 95% interval.
 
     Examples:
@@ -426,7 +437,7 @@ def compare(
 
 
 _MOST_LINES, _MOST_COLUMNS, _WIDTH = 40, 9, 100  # One screen of a terminal.
-_HEADINGS = {"sampling": "{}", "spread": "×{:g}", "size": "N={}"}
+_HEADINGS = {"sampling": "{}", "spread": "×{:g}", "size": "N={}", "budget": "cost {}"}
 
 
 def _format(values: np.ndarray, rounding: float) -> str:
@@ -466,11 +477,12 @@ def summary_table(errors: "xarray.Dataset", objectives: Sequence[str] | None = N
         means = last.mean("seed", skipna=False).to_series().to_string(header=False)
         title = f"Mean final score on fresh realisations, from {last['seed'].size:,} seeds."
         return f"{title}{charge_note(errors)}\n\n{means}\n"
-    errors = with_axes(errors, "objective", "estimator", "size")
-    axes = [*(axis for axis in variants(errors) if axis in errors.dims), "size"]
+    along = size_axis(errors)
+    errors = with_axes(errors, "objective", "estimator", along)
+    axes = [*(axis for axis in variants(errors) if axis in errors.dims), along]
     room = max(1, _MOST_COLUMNS // math.prod(errors.sizes[axis] for axis in axes[:-1]))
-    sizes = np.sort(errors["size"].values)[-room:]
-    errors = errors.sel(objective=shown_objectives(errors, objectives), size=sizes)
+    sizes = np.sort(errors[along].values)[-room:]
+    errors = errors.sel({"objective": shown_objectives(errors, objectives), along: sizes})
     scores = best_reg(errors).assign_coords({axis: errors[axis].values for axis in axes})
     eps = float(np.finfo(errors.attrs.get("dtype", "float64")).eps)
     scores["rounding"] = rounding = eps**0.75 * truth_size(errors)

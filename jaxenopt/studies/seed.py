@@ -19,7 +19,13 @@ from jaxenopt._checks import is_key, typed_key
 from jaxenopt._cpu import stored
 from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import restored
-from jaxenopt.estimators.catalogue import AnyEstimator, PlainFunction, count_calls, is_ours
+from jaxenopt.estimators.catalogue import (
+    AnyEstimator,
+    PlainFunction,
+    count_calls,
+    is_ours,
+    takes_reg,
+)
 from jaxenopt.estimators.definition import Blocks, Ensemble, baseline_pairs, own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.kernel import kernel_stosag
@@ -28,6 +34,8 @@ from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.problems.problem import Problem, fast_key
 from jaxenopt.regression.fit import Fit, anomalies_of, projected_off, restoring_stretch
 from jaxenopt.regression.moments import cross_sums, gram_triangle
+from jaxenopt.regression.posterior import NO_PRIOR, in_dtype
+from jaxenopt.regression.solver import known_damping
 from jaxenopt.sampling.gaussian import Gaussian, flattened, shifted_and_scaled, structure_of
 from jaxenopt.sampling.philox import words_at
 from jaxenopt.sampling.schemes import box_muller, side_by_side
@@ -56,6 +64,8 @@ def program_sizes(settings: Settings, split: bool) -> dict[int, int]:
         and settings.realisations is None
         and settings.points <= 2
         and all(is_ours(e) and e.combine is not kernel_stosag.combine for e in settings.estimators)
+        and not any(getattr(e, "fixed", None) for e in settings.estimators)
+        and settings.paid is None
         and settings.by_moments
         and not settings.black_box
     )
@@ -226,14 +236,21 @@ class Seed:
         return estimator.planned_pairs(replace(ensemble, settings=estimator.settings), evaluator)
 
     def outcome(self, estimator: AnyEstimator) -> Fit | Array:
-        """A regression to solve, or `(regs or 1, objectives, d)` gradients."""
+        """A regression to solve, or `(regs or 1, objectives, d)` gradients.
+
+        For `coverage`, the last axis goes on with their standard errors.
+        """
         evaluator, ensemble = self._inputs[self._settings.points_for(estimator)]
-        regs = self._regs if estimator.regularised else self._regs[:1]
+        regs = self._regs if takes_reg(estimator) else self._regs[:1]
         if isinstance(estimator, PlainFunction):
             given = ensemble, self._settings.problem.x_mean, evaluator.loss
-            return jax.vmap(lambda reg: estimator.of(*given, reg=reg))(regs)
+            return self._beside(jax.vmap(lambda reg: estimator.of(*given, reg=reg))(regs), None)
         if estimator.settings is not None:
             ensemble = replace(ensemble, settings=estimator.settings)
+        if estimator.fixed:
+            reg = in_dtype(estimator.fixed.get("reg", np.zeros(())), ensemble.controls.dtype)
+            prior = estimator.fixed.get("prior") or NO_PRIOR
+            ensemble = replace(ensemble, reg=reg, prior=prior, damped=known_damping(reg))
         if not is_ours(estimator):
             self.planned_pairs(estimator)
         if self._distinct is not None and estimator.combine is decorrelated.combine:
@@ -243,14 +260,18 @@ class Seed:
         blocks = estimator.first_half(ensemble)
         values = tuple(map(evaluator.values, blocks))
 
-        def combined(ensemble: Ensemble) -> PyTree:
-            return estimator.combined(ensemble, blocks, values).gradient
+        def finished(ensemble: Ensemble) -> Array:
+            found = estimator.combined(ensemble, blocks, values)
+            if isinstance(found.gradient, Fit):
+                found = found._replace(gradient=ensemble.solve(found.gradient))
+            error = found.judged(ensemble)[0] if self._settings.coverage else None
+            return self._beside(found.gradient, error)
 
-        result = combined(ensemble)
-        if not isinstance(result, Fit):
-            if not estimator.regularised:
-                return result[None]
-            return jax.vmap(lambda reg: combined(replace(ensemble, reg=reg)))(regs)
+        if not takes_reg(estimator):
+            return finished(ensemble)[None]
+        result = estimator.combined(ensemble, blocks, values).gradient
+        if estimator.fixed or self._settings.coverage or not isinstance(result, Fit):
+            return jax.vmap(lambda reg: finished(replace(ensemble, reg=reg, damped=None)))(regs)
         if ensemble.skip_failures:  # With no members left, it would be solved as zero.
             responses = jnp.where(jnp.all(result.max_rank > 0), result.responses, jnp.nan)  # type: ignore[operator]
             return result._replace(responses=responses)
@@ -264,6 +285,11 @@ class Seed:
         if estimator.combine is decorrelated.combine and many:
             self.moments[estimator] = _moments_of_projection(ensemble, result.responses)
         return result
+
+    def _beside(self, gradients: Array, errors: Array | None) -> Array:
+        if not self._settings.coverage:
+            return gradients
+        return jnp.concatenate([gradients, gradients * np.nan if errors is None else errors], -1)
 
     def cost(self, estimator: AnyEstimator) -> int:
         """The pairs that the estimator would evaluate for one objective, ℓ(X, μ) included."""

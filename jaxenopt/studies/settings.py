@@ -9,11 +9,12 @@ import numpy as np
 from jaxenopt._jax.programs import TracedOnce
 from jaxenopt._jax.widths import in_either_width
 from jaxenopt._types import Json
-from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike
+from jaxenopt.estimators.catalogue import AnyEstimator, EstimatorLike, for_flat_controls
 from jaxenopt.problems.flat import CallOut, flat_problem, known_truth, tried, with_a_step
 from jaxenopt.problems.problem import Problem, altered, with_valid_truth
 from jaxenopt.regression import moments
 from jaxenopt.regression.solver import are_firm
+from jaxenopt.sampling.gaussian import names_of
 from jaxenopt.sampling.schemes import check_scheme
 
 Named: TypeAlias = EstimatorLike | Mapping[str, EstimatorLike]
@@ -44,6 +45,9 @@ class Settings(NamedTuple):
     spreads: tuple[float, ...] | None
     group_size: int
     blurred_truth: bool
+    coverage: bool = False  # Whether each estimate comes with its standard error.
+    budgets: tuple[int, ...] | None = None
+    paid: tuple[tuple[int, ...], ...] | None = None  # Each estimator's size at each budget, or 0.
 
     @property
     def black_box(self) -> CallOut | None:
@@ -103,7 +107,20 @@ class Settings(NamedTuple):
     @property
     def by_moments(self) -> bool:
         """Whether a seed's regressions can wait for the second stage, as their moments."""
-        return self.controls <= moments.MOST_ROWS and self.is_firm
+        return self.controls <= moments.MOST_ROWS and self.is_firm and not self.coverage
+
+    @property
+    def size_for_all(self) -> int | None:
+        """A size to trace every estimator at, if the budgets give them different ones."""
+        step = self.realisations or 1
+        return -(-min(self.sizes) // step) * step if self.paid else None
+
+    def at(self, size: int) -> "Settings":
+        """With the estimators that run at this size."""
+        if self.paid is None:
+            return self
+        pairs = zip(self.estimators, self.paid, strict=True)
+        return self._replace(estimators=tuple(e for e, own in pairs if size in own), paid=None)
 
     def without(self, name: str) -> "Settings":
         return self._replace(estimators=tuple(e for e in self.estimators if e.name != name))
@@ -125,7 +142,9 @@ class Settings(NamedTuple):
             if flat.gradient is None and (self.truth_over == "ensemble" or not all(known)):
                 flat = with_a_step(flat, min(self.factors), self.blurred_truth)
         traced = {n: TracedOnce(in_either_width(f)) for n, f in functions.items() if f is not None}
-        return self._replace(problem=altered(flat, **traced))
+        names = names_of(self.problem.controls), len(flat.controls.mean)
+        estimators = tuple(for_flat_controls(estimator, *names) for estimator in self.estimators)
+        return self._replace(problem=altered(flat, **traced), estimators=estimators)
 
     def _check_draws(self) -> None:
         """Refuse ensembles that cannot be drawn, or that would show nothing."""

@@ -76,7 +76,7 @@ class Unsolved:
 class Gradients:
     """Estimates that need no more solving."""
 
-    values: Array  # (rows, regs or 1, d)
+    values: Array  # (rows, regs or 1, d), and then any standard errors.
     rows: Rows = field(metadata={"static": True})
 
 
@@ -103,6 +103,8 @@ def first_stage(
     A program that is `shared` among sizes is told by `size_now` which it is to run. Each seed's own
     truth may be `corrected` for jumps.
     """
+    names = settings.names
+    settings = settings.at(size)
     distinct = size_now if shared else None
     fused = functools.partial(ProblemEvaluator, block=layout.crossed_block)
     evaluator = ApartEvaluator if layout.split else fused
@@ -115,7 +117,7 @@ def first_stage(
         truth = None
         if settings.truth_over == "ensemble":
             truth = ensemble_truth(settings, seed.evaluator, size, spreads.truth, key, corrected)
-        return Reduced(*_reduced(settings, seed), truth)
+        return Reduced(*_reduced(settings, seed, names), truth)
 
     def joined(blocks: Array) -> Array:
         return jax.lax.collapse(jnp.moveaxis(blocks, 0, -2), -2)[..., : layout.chunk]
@@ -127,16 +129,20 @@ def first_stage(
     return jax.tree.map(joined, jax.lax.map(block, keys))
 
 
-def _reduced(settings: Settings, seed: Seed) -> tuple[Unsolved | None, list[Gradients]]:
+def _reduced(
+    settings: Settings, seed: Seed, names: list[str]
+) -> tuple[Unsolved | None, list[Gradients]]:
     solved: dict[Rows, Array] = {}
     fits: dict[object, tuple[Rows, Fit]] = {}  # Those that share a design are joined.
     known: dict[Rows, Moments | None] = {}
-    for index, estimator in enumerate(settings.estimators):
+    for estimator in settings.estimators:
+        index = names.index(estimator.name)
         found = seed.outcome(estimator)
         rows = tuple(range(index * seed.shape[0], (index + 1) * seed.shape[0]))
-        shape = (
-            (len(found.responses), len(found.design)) if isinstance(found, Fit) else found.shape[1:]
-        )
+        if isinstance(found, Fit):
+            shape = len(found.responses), len(found.design)
+        else:
+            shape = found.shape[1], found.shape[2] // (1 + settings.coverage)
         if shape != seed.shape:  # It would be broadcast against the truth.
             raise ValueError(
                 f"The estimator {estimator.name} must give a gradient for each objective, of "
@@ -234,11 +240,11 @@ def _add_at_once(totals: list[Array], tally: Tallier, reduced: Reduced, regs: Ar
     """The totals, plus each row's sums. A row with no λ is tallied once, for all of them."""
     unsolved, solved, _ = reduced
     parts = [*(_all_solved(unsolved, regs) if unsolved else ()), *solved]
-    order = np.argsort([row for part in parts for row in part.rows])
+    rows = np.array([row for part in parts for row in part.rows])
 
     def plus(total: Array, *sums: Array) -> Array:
         full = [jnp.broadcast_to(part, (len(part), *total.shape[1:])) for part in sums]
-        return total + jnp.concatenate(full)[order]
+        return total.at[rows].add(jnp.concatenate(full), unique_indices=True)
 
     found = (jax.vmap(tally)(part.values, jnp.array(part.rows)) for part in parts)
     return list(map(plus, totals, *found))
@@ -340,6 +346,7 @@ def _angles(along: Array, across: Array, truth_is_zero: Array) -> Array:
 
 def _row_sums(gradients: Array, truth: Array, valid: Array, batches: int) -> list[Array]:
     """One row's part of a `Tally`, from its `(regs, d, seeds)` gradients."""
+    gradients, stated = jnp.split(gradients, [len(truth)], 1)
     truth = stored(truth[None])
     length = stored(jnp.sqrt(_total(truth**2)))
     direction = stored(truth / jnp.where(length > 0, length, 1)[:, None])
@@ -349,6 +356,10 @@ def _row_sums(gradients: Array, truth: Array, valid: Array, batches: int) -> lis
     counted = stored(finite.astype(along.dtype))  # Booleans make slower loops.
     errors = jnp.where(counted[:, None] > 0, gradients - truth, 0)
     angles = stored(jnp.where(counted > 0, _angles(along, across, length == 0), 0))
+    covered = []
+    if stated.size:
+        inside = jnp.heaviside(1.96 * stated - jnp.abs(errors), 1.0)  # NaN if none is stated.
+        covered = [jnp.where(counted[:, None] > 0, inside, 0).sum(-1)[None]]
     by_batch = [dealt(each, batches) for each in (errors, errors**2, counted)]
     # Choosing the factors by the power makes one loop of several sums.
     power = np.array([3, 4])[:, None, None, None]
@@ -360,7 +371,7 @@ def _row_sums(gradients: Array, truth: Array, valid: Array, batches: int) -> lis
     of_angles = angles * jnp.where(order > 1, angles, 1)
     within = jnp.where(angles < np.radians(DEGREES)[:, None, None], counted[None], 0)
     of_angles = jnp.concatenate(stored([of_angles.sum(-1), within.sum(-1)]))
-    return [stored(of_errors.sum(-1)), of_angles, *by_batch]
+    return [jnp.concatenate([stored(of_errors.sum(-1)), *covered]), of_angles, *by_batch]
 
 
 def dealt(array: Array, count: int) -> Array:

@@ -113,6 +113,7 @@ def study(
     *,
     estimators: Named | Iterable[Named] | None = None,
     sizes: Sequence[int] | None = None,
+    budgets: Sequence[int] | None = None,
     regs: Sequence[float] | None = None,
     seeds: int | None = None,
     precision: float | None = None,
@@ -125,6 +126,7 @@ def study(
     truth_over: str = "distribution",
     blurred_truth: bool = True,
     truth_draws: int | None = None,
+    coverage: bool | None = None,
     dtype: DTypeLike = "float64",
     memory: int | None = None,
     chunk_size: int | None = None,
@@ -149,7 +151,11 @@ def study(
             `plain` if it would take more evaluations than the others together.
         sizes: The ensemble sizes N. For a grouped estimator, the number of groups. By default, four
             around the number of controls.
-        regs: The values of the Tikhonov λ. By default, the paper's nine from 0.01 to 5.
+        budgets: In place of `sizes`, numbers of evaluations. Each estimator gets the largest N
+            that it can pay for. The result has a `budget` axis, and `size` holds those N. Where an
+            estimator can pay for none, N is 0 and its scores are NaN.
+        regs: The values of the Tikhonov λ. By default, the paper's nine from 0.01 to 5. An
+            estimator can keep its own, as in `functools.partial(eo.stosag, reg="auto")`.
         seeds: How many ensembles to draw at each size. With `precision` it is the most to draw, by
             default a million, and reaching it gives a warning. With neither, the study stops at a
             precision of 0.02 or at 10,000 seeds, or at as few as 100 if it is costly.
@@ -167,6 +173,8 @@ def study(
         truth_draws: Gradients to average where there is no closed form: in all, or for each member
             if the truth is over the ensemble. By default a costly loss gets only as many as the
             seeds need. For a given truth, it is the most draws to check that with.
+        coverage: Whether to find `covered`, the share of estimates within 1.96 stated standard
+            errors of the truth. It takes longer, so by default only if one has `reg="auto"`.
         dtype: The estimators' precision, whatever JAX's default. Sums are always float64. A loss
             is given 32 bits if it fails with 64, or if they change it and `jax_enable_x64` is off.
             A `Simulator`'s study is in float64.
@@ -209,6 +217,12 @@ def study(
     if isinstance(problem.loss, BlackBox):  # Fewer digits would save nothing, and lose its values'.
         dtype = begun.get("dtype", "float64")
     chosen = []
+    if budgets is not None:
+        if sizes is not None:
+            raise TypeError("Give sizes= or budgets=, not both. A budget sets the sizes.")
+        costly = np.atleast_1d(budgets).tolist()
+        budgets = _distinct("budgets", [whole_number("A budget", n, 2, 2**31) for n in costly])
+        sizes = [max(realisations or 2, 2)]  # Until the costs are known.
     if sizes is None:
         sizes = own.get("sizes", begun.get("sizes"))
     if sizes is None:
@@ -217,13 +231,22 @@ def study(
     listed = np.atleast_1d(sizes).tolist()
     named = own.get("estimators", PAPER_ESTIMATORS) if estimators is None else estimators
     regs = own.get("regs", PAPER_REGS) if regs is None else regs
+    if any(isinstance(reg, str) for reg in np.atleast_1d(regs).tolist()):
+        raise TypeError(
+            "regs must be numbers. For an estimator that finds its own λ, pass "
+            "estimators={'auto': functools.partial(eo.stosag, reg='auto')}."
+        )
+    found = _checked_estimators(named)
+    if coverage is None:
+        fixed = (getattr(estimator, "fixed", {}).get("reg") for estimator in found)
+        coverage = any(isinstance(reg, str) for reg in fixed)
     devices = jax.local_devices(backend=default_platform())
     callers = callers_settings(x64=True)
 
     with in_64_bits():
         settings = Settings(
             problem,
-            _checked_estimators(named),
+            found,
             _distinct("sizes", [whole_number("An ensemble size", n, 2) for n in listed]),
             _non_negative("regs", "reg (λ)", regs),
             _key_words(key),
@@ -236,17 +259,27 @@ def study(
             None if spreads is None else _non_negative("spreads", "A spread", spreads),
             whole_number("group_size", group_size, 2),
             bool(blurred_truth),
-        ).prepared()
+            bool(coverage),
+            budgets,
+        )
+        if budgets:
+            step = realisations or 1
+            least = inspection.drawable(settings, range(settings.sizes[0], max(budgets) + 1, step))
+            settings = settings._replace(sizes=(least or settings.sizes[0],))
+        settings = settings.prepared()
         if box := settings.black_box and settings.black_box.box:
             failed_before = box.failures
             workers = workers or 1  # It may not be safe for threads.
-            chunk = chunk or -(-box.slots // max(settings.sizes))  # As many as its executor takes.
         resources = Resources.of(devices, workers, memory)
         shapes = inspection.trace_shapes(settings)
-        # This refuses a size that is too large, before anything of that size is traced.
-        Job(settings, shapes, memory, chunk, {}).allocate(resources)
         if estimators is None:
             settings = inspection.without_unsuited(settings)
+        if budgets:
+            settings = inspection.within_budgets(settings, budgets)
+        if box:
+            chunk = chunk or -(-box.slots // max(settings.sizes))  # As many as its executor takes.
+        # This refuses a size that is too large, before anything of that size is traced.
+        Job(settings, shapes, memory, chunk, {}).allocate(resources)
         if is_widened():
             settings = inspection.as_in_32_bits(settings)
         inspection.check_gradients(settings)
@@ -257,7 +290,7 @@ def study(
         )
         others = [estimator is not plain for estimator in settings.estimators]
         swamped = 2 * costs[others].sum() < costs.sum() and settings.problem.ensemble_mean is None
-        if swamped and not asked:
+        if swamped and not (asked or budgets):
             settings = settings.without("plain")
             costs = costs[others]
             identity = identity, "no plain"

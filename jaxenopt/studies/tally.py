@@ -34,7 +34,7 @@ def widening(batches: np.ndarray) -> np.ndarray:
 class Tally(NamedTuple):
     """Sums over the seeds whose estimate is finite. Six lead with (estimator, objective)."""
 
-    errors: np.ndarray  # (power, reg, control), of the powers 3 and 4.
+    errors: np.ndarray  # (power, reg, control), of the powers 3 and 4, and any count covered.
     angles: np.ndarray  # (kind, reg): the powers 1 and 2, and the counts within each limit.
     firsts: np.ndarray  # (reg, control, batch), as are the squares.
     squares: np.ndarray
@@ -52,14 +52,16 @@ class Tally(NamedTuple):
         d = settings.controls
         batches = min(batch_count(math.prod(rows) * regs * d), chunk)
         batched = (regs, d, batches), (regs, d, batches), (regs, batches)
-        shapes = (2, regs, d), (2 + len(DEGREES), regs), *batched, (regs, d, kept)
+        sums = (2 + settings.coverage, regs, d), (2 + len(DEGREES), regs)
+        shapes = *sums, *batched, (regs, d * (1 + settings.coverage), kept)
         return cls._make(map(np.zeros, [*(rows + shape for shape in shapes), (2, objectives, d)]))
 
     @property
     def powers(self) -> list[np.ndarray]:
         """The sums of the errors' powers from 0 to 4, which end in (reg, control)."""
         count = self.counts.sum(-1, keepdims=True)
-        return [count, self.firsts.sum(-1), self.squares.sum(-1), *np.moveaxis(self.errors, -3, 0)]
+        higher = np.moveaxis(self.errors, -3, 0)[:2]
+        return [count, self.firsts.sum(-1), self.squares.sum(-1), *higher]
 
     def add(self, other: "Tally", start: int) -> None:
         """Add, in place, the sums of a tally whose first batch has the seed `start`."""
@@ -74,10 +76,15 @@ class Tally(NamedTuple):
     def scored(self, estimates: np.ndarray, truth: np.ndarray) -> "Tally":
         """With the sums of these estimates, which lead with their seeds, against another truth."""
         truth = truth[:, None]
+        estimates, stated = np.split(estimates, [truth.shape[-1]], -1)
         with np.errstate(over="ignore", invalid="ignore"):
             finite = np.isfinite(np.square(estimates**2 + truth**2).sum(-1))
         estimates = np.where(finite[..., None], estimates, truth)
         errors = estimates - truth
+        sums = [errors**3, errors**4]
+        if stated.shape[-1]:
+            inside = np.heaviside(1.96 * stated - abs(errors), 1)
+            sums.append(np.where(finite[..., None], inside, 0))
         length = np.linalg.norm(truth, axis=-1, keepdims=True)
         direction = truth / np.where(length > 0, length, 1)
         along = (estimates * direction).sum(-1)
@@ -88,7 +95,7 @@ class Tally(NamedTuple):
         batches = self.counts.shape[-1]
         dealt = np.arange(len(errors))[:, None] % batches == np.arange(batches)
         return Tally(
-            np.stack([(errors**3).sum(0), (errors**4).sum(0)], 2),
+            np.stack([each.sum(0) for each in sums], 2),
             np.stack([each.sum(0) for each in (angles, angles**2, *within)], 2),
             *(np.tensordot(each, 1.0 * dealt, (0, 0)) for each in (errors, errors**2, finite)),
             *self[-2:],
