@@ -12,11 +12,12 @@ from typing import Any
 
 from jaxenopt import problems
 from jaxenopt._types import Keywords
+from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.problems.problem import Problem
 from jaxenopt.studies.settings import Named
 
 # The built-in problems, with the most numbers that may follow their names.
-_PROBLEMS = {"hermite": math.inf, "bilinear": 0, "rosenbrock": 1, "waterflood": 2}
+_PROBLEMS = {"hermite": math.inf, "bilinear": 0, "rosenbrock": 1, "waterflood": 2, "channels": 2}
 
 
 def count(text: str) -> int:
@@ -82,6 +83,13 @@ def looks_like_a_problem(word: str) -> bool:
     return ":" in word or plain_name(word) in _PROBLEMS
 
 
+def _maker(name: str) -> Callable[..., Problem]:
+    def channels(grid: int = 9, periods: int = 25) -> Problem:
+        return problems.waterflood(grid, periods, geology="channels")
+
+    return channels if name == "channels" else getattr(problems, name)
+
+
 def _built_in(name: str, argument: str) -> Problem:
     parts = argument.split(",")
     if len(parts) > _PROBLEMS[name] or not all(part.strip().isdecimal() for part in parts):
@@ -91,7 +99,7 @@ def _built_in(name: str, argument: str) -> Problem:
             "periods, or bilinear."
         )
     numbers = list(map(int, parts))
-    return getattr(problems, name)(*([numbers] if name == "hermite" and numbers[1:] else numbers))
+    return _maker(name)(*([numbers] if name == "hermite" and numbers[1:] else numbers))
 
 
 def find_problem(word: str) -> Problem:
@@ -103,7 +111,7 @@ def find_problem(word: str) -> Problem:
         )
     if colon and plain_name(name) in _PROBLEMS and not Path(name).is_file():
         return _built_in(plain_name(name), argument)
-    found = _from_file(word) if colon else getattr(problems, plain_name(name))
+    found = _from_file(word) if colon else _maker(plain_name(name))
     problem = found() if callable(found) else found
     if not isinstance(problem, Problem):
         raise TypeError(f"{word} must be an eo.Problem, but is {problem!r:.60}.")
@@ -111,5 +119,10 @@ def find_problem(word: str) -> Problem:
 
 
 def find_estimator(word: str) -> Named:
-    """A built-in estimator's name, or `FILE.py:NAME`."""
-    return {word.rpartition(":")[2]: _from_file(word)} if ":" in word else plain_name(word)
+    """A built-in estimator's name, or `FILE.py:NAME`. Either may end in `:auto`."""
+    rest, _, name = word.rpartition(":")
+    if plain_name(name) == "auto" and rest and not Path(rest).is_file():
+        label = rest.rpartition(":")[2] if ":" in rest else plain_name(rest)
+        estimator = _from_file(rest) if ":" in rest else resolve(label)
+        return {f"{label}:auto": functools.partial(estimator, reg="auto")}
+    return {name: _from_file(word)} if rest else plain_name(word)

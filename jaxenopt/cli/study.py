@@ -35,8 +35,8 @@ if TYPE_CHECKING:
 
 
 _STUDY_FIGURES = {
-    "rmse": ("rmse", "size"),
-    "bias": ("bias", "size"),
+    "rmse": ("rmse", None),
+    "bias": ("bias", None),
     "rmse_by_evaluations": ("rmse", "evaluations"),
     "within_by_evaluations": ("within", "evaluations"),
     "rmse_by_spread": ("rmse", "spread"),
@@ -161,7 +161,7 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     add = parser.add_argument
     add("problem", nargs="?",
         help="hermite (default), hermite:ORDERS, bilinear, rosenbrock, rosenbrock:D, waterflood, "
-        "waterflood:GRID,PERIODS, or your own "
+        "waterflood:GRID,PERIODS, channels, channels:GRID,PERIODS, or your own "
         "FILE.py:NAME")
     add("--out", type=Path, default=Path("results"), metavar="DIR",
         help="the folder for tables, figures and progress (default: results)")
@@ -176,10 +176,13 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     add("--key", type=int, default=0, help="the seed of all random draws (default: 0)")
     add("--sizes", **separated(count), metavar="N",
         help=f"ensemble sizes (default: {str(PAPER_SIZES)[1:-1]})")
+    add("--budgets", **separated(count), metavar="COUNT",
+        help="in place of sizes: evaluations, with which each estimator gets the largest N it can")
     add("--regs", **separated(float), metavar="REG",
         help=f"Tikhonov parameters (default: {str(PAPER_REGS)[1:-1]})")
     add("--estimators", **separated(str), metavar="NAME",
-        help=f"from {', '.join(BUILT_IN)}, or FILE.py:NAME (default: the paper's ten)")
+        help=f"from {', '.join(BUILT_IN)}, or FILE.py:NAME. With :auto after it, one finds its "
+        "own λ (default: the paper's ten)")
     add("--spreads", **separated(float), metavar="FACTOR",
         help="factors on the controls' spread (default: only the problem's own)")
     add("--sampling", nargs="+", default=["random"], metavar="SCHEME",
