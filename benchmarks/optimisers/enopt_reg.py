@@ -54,9 +54,7 @@ def main() -> None:
     for index, name in enumerate(list(VARIANTS)[:-1]):
         change = logs[:, -1] - logs[:, index]
         error = change.std(ddof=1) / len(change) ** 0.5
-        print(
-            f"Gap over that of {name}: {np.exp(change.mean()):.2f} ± {error:.2f}, {len(logs)} problems"
-        )
+        print(f"Over {name}, on {len(logs)} problems: {np.exp(change.mean()):.2f} ± {error:.2f}")
     kernels()
 
 

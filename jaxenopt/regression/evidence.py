@@ -44,10 +44,12 @@ CHANCES = np.concatenate([_before(RATIOS[1]), 0.2 * _before(RATIOS[2]), [0.02]])
 
 def _undamped(residual: Array, rank: Array, freedom: Array) -> tuple[Array, Array]:
     """The last hypothesis's misfit and log determinant. It needs a member to spare."""
-    residual += (8 * float(jnp.finfo(residual.dtype).eps)) ** 2
+    eps = float(jnp.finfo(residual.dtype).eps)
     spare = freedom - rank
-    ratio = jnp.maximum(spare / jnp.maximum(rank, 1) / residual, _LEAST_UNDAMPED)
-    return residual + 1 / ratio, jnp.where(spare > 0, rank * jnp.log1p(ratio), np.inf)
+    ratio = jnp.maximum(spare / jnp.maximum(rank, 1) / (residual + eps**2), _LEAST_UNDAMPED)
+    # A residual of rounding stands for none, which would make the others infinitely less likely.
+    log_det = rank * jnp.log1p(ratio) - jnp.where(residual < (64 * eps) ** 2, 100, 0)
+    return residual + 1 / ratio, jnp.where(spare > 0, log_det, np.inf)
 
 
 def _chances(misfits: Array, log_dets: Array, freedom: Array) -> tuple[Array, Array]:

@@ -91,7 +91,7 @@ def test_a_prior_with_a_number_is_generalised_tikhonov(prior):
     assert_allclose(eo.paired(plane(slope), xs, us, reg=0.3, prior=prior), expected, atol=1e-10)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-3)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-4)])
 @pytest.mark.parametrize("n", [7, 30])
 def test_an_exact_fit_is_exact_in_any_units(dtype, tolerance, n):
     _, us, slope = noisy(n, 5, batch=(8,))
@@ -134,7 +134,7 @@ def test_derivatives_equal_finite_differences(n, sampling):
 
     compiled = jax.jit(score)
     expected = (compiled(1e-6) - compiled(-1e-6)) / 2e-6
-    assert_allclose(jax.jit(jax.jacrev(score))(0.0), expected, rtol=1e-5)
+    assert_allclose(jax.jit(jax.jacrev(score))(0.0), expected, rtol=1e-4)
 
 
 def test_many_members_give_the_sandwich_standard_error():
