@@ -20,6 +20,7 @@ nav:
       - guides/everest.md
   - Explanation:
       - explanation/paper.md
+      - explanation/automatic.md
       - explanation/kernel-stosag.md
       - explanation/surrogate.md
       - explanation/enopt.md
