@@ -22,18 +22,89 @@ def test_a_step_function_gets_the_gaussians_derivatives():
     assert_allclose([found, *slopes], [2 * share, 4 * density, -2.4 * density, share], rtol=0.01)
 
 
-def test_the_gradient_is_the_ensemble_gradient_of_the_same_points():
+def test_each_point_meets_the_plane_of_the_others():
     points = []
 
     def f(u):
         points.append(u)
         return np.abs(u).sum()
 
-    smooth = eo.blurred(eo.Simulator(f), std=0.4, size=9)
-    value, slope = jax.value_and_grad(smooth, 1)(KEY, jnp.array([0.2, -0.1]))
+    start = jnp.array([0.2, -0.1])
+    value, slope = jax.value_and_grad(eo.blurred(eo.Simulator(f), std=0.4, size=9), 1)(KEY, start)
     assert len(points) == 9
-    assert_allclose(value, np.abs(points).sum(1).mean())
-    assert_allclose(slope, eo.ensemble_gradient(lambda u: jnp.abs(u).sum(), np.array(points)))
+    terms = np.c_[np.ones(9), (np.array(points) - np.array(start)) / 0.4]
+    values, found = np.abs(points).sum(1), []
+    for n, own in enumerate(terms):
+        plane = np.linalg.lstsq(np.delete(terms, n, 0), np.delete(values, n))[0]
+        found.append(plane + (values[n] - plane @ own) * own)
+    assert_allclose([value, *0.4 * slope], np.mean(found, 0))
+    damped = jax.grad(eo.blurred(eo.Simulator(f), std=0.4, size=9, reg=0.3), 1)(KEY, start)
+    expected = eo.ensemble_gradient(lambda u: jnp.abs(u).sum(), np.array(points[9:]), reg=0.3)
+    assert_allclose(damped, expected)
+
+
+def assert_unbiased(estimates, exact):
+    estimates = np.asarray(estimates).reshape(len(estimates), -1)
+    errors = estimates.std(0) / len(estimates) ** 0.5
+    exact = np.ravel(exact)
+    assert (abs(estimates.mean(0) - exact) < 4 * errors).all()
+    assert np.linalg.norm(errors) < 0.05 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize(
+    ("size", "sampling"),
+    [(2, "random"), (11, "random"), (40, "random"), (6, "mirrored"), (7, "sobol")],
+)
+def test_the_value_and_its_derivatives_have_no_bias(size, sampling):
+    point = np.r_[np.linspace(-0.4, 0.3, 10), 0.12]
+
+    def both(function):
+        value, slopes = jax.value_and_grad(function)(point)
+        return jnp.append(slopes, value)
+
+    def one(key):
+        options = {"size": size, "sampling": sampling}
+        return both(lambda p: eo.blurred(eo.problems.rastrigin, std=p[-1], **options)(key, p[:-1]))
+
+    found = jax.jit(jax.vmap(one))(eo.seed_keys(0, 200_000 // size))
+    assert_unbiased(found, both(lambda p: eo.problems.blurred_rastrigin(p[:-1], std=p[-1])))
+
+
+def test_a_covariance_has_first_and_second_derivatives():
+    """The mean of a step along w is Φ(w·u / √(wᵀ C w))."""
+    w, point = np.array([1.0, -2.0]), np.array([0.3, -0.2, 0.4])
+
+    def cov(p):
+        return np.array([[1.0, 0], [0, 0.5]]) + p[2] * np.array([[1.0, 1], [1, 0]])
+
+    def value(p, key):
+        return eo.blurred(lambda u: u @ w > 0, cov=cov(p), size=20)(key, p[:2])
+
+    def exact(p):
+        return jax.scipy.stats.norm.cdf(w @ p[:2] / (w @ cov(p) @ w) ** 0.5)
+
+    for derivative in jax.grad, jax.hessian:
+        found = jax.jit(jax.vmap(derivative(value), (None, 0)))(point, eo.seed_keys(0, 30_000))
+        assert_unbiased(found, derivative(exact)(point))
+
+
+def test_a_singular_covariance_gives_the_gradient_within_its_span():
+    smooth = eo.blurred(lambda u: u @ np.array([1.0, 3.0]), cov=np.ones((2, 2)), size=12)
+    assert_allclose(jax.grad(smooth, 1)(KEY, np.zeros(2)), [2, 2])
+
+
+def test_keywords_and_auxiliary_outputs_pass_as_in_grad():
+    def f(u, *, scale):
+        return scale * u["a"], {"twice": 2 * u["a"], "count": 3}
+
+    smooth = eo.blurred(f, cov={"a": 0.25}, has_aux=True)
+    slope, aux = jax.grad(smooth, 1, has_aux=True)(KEY, {"a": 2.0}, scale=5.0)
+    assert_allclose(slope["a"], 5)
+    assert aux == {"twice": 4, "count": 3}
+    with pytest.raises(TypeError, match="must return a pair"):
+        eo.blurred(jnp.sum, has_aux=True)(KEY, 1.0)
+    with pytest.raises(TypeError, match="not both"):
+        eo.blurred(jnp.sum, std=1, cov=1)
 
 
 def test_the_value_is_unbiased_for_few_members():

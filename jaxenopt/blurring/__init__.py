@@ -1,0 +1,1 @@
+"""`blurred`: a function's Gaussian mean, with derivatives from its values alone."""
