@@ -5,8 +5,9 @@ from types import ModuleType
 
 from jaxenopt import problems
 from jaxenopt._version import __version__
-from jaxenopt.blurring import blurred
+from jaxenopt.blurring.blurred import blurred
 from jaxenopt.estimators.catalogue import estimate
+from jaxenopt.estimators.costs import CheapModel
 from jaxenopt.estimators.definition import Combined, Ensemble
 from jaxenopt.estimators.estimator import Estimate, Estimator, define_estimator
 from jaxenopt.estimators.hessian import ensemble_hessian
@@ -26,7 +27,7 @@ from jaxenopt.estimators.members import (
     stosag,
     two_sided,
 )
-from jaxenopt.estimators.multilevel import multilevel
+from jaxenopt.estimators.multilevel import multilevel, two_level
 from jaxenopt.estimators.priors import guided_covariance
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.ask_tell import AskTell
@@ -48,10 +49,11 @@ from jaxenopt.simulators.simulator import Simulator
 from jaxenopt.status import EvaluationError, Status
 from jaxenopt.studies.estimates import estimates, seed_keys
 from jaxenopt.studies.results import best_reg, compare, load_study, save_study
-from jaxenopt.studies.study import study
+from jaxenopt.studies.study import TrueGradient, study, true_gradient
 
 __all__ = [
     "AskTell",
+    "CheapModel",
     "Combined",
     "Command",
     "Ensemble",
@@ -69,6 +71,7 @@ __all__ = [
     "ScipyAdapter",
     "Simulator",
     "Status",
+    "TrueGradient",
     "__version__",
     "average_gradient",
     "average_lls",
@@ -108,6 +111,8 @@ __all__ = [
     "stosag",
     "study",
     "study_runs",
+    "true_gradient",
+    "two_level",
     "two_sided",
 ]
 

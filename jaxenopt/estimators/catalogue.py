@@ -10,18 +10,16 @@ from typing import TypeGuard
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from jaxenopt._checks import finite_array, is_traced, keys_as_words, one_of
+from jaxenopt._checks import finite_array, is_traced, one_of
 from jaxenopt._jax.batching import one_matrix_at_a_time
-from jaxenopt._jax.jaxprs import numbers_in
 from jaxenopt._types import Loss, Numbers, PyTree
 from jaxenopt.controls.controls import Controls, restored
-from jaxenopt.controls.labels import labels_of
+from jaxenopt.controls.labels import is_pandas, labels_of
 from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators import kernel, members
 from jaxenopt.estimators.arguments import Options, flat_call
+from jaxenopt.estimators.costs import CheapModel, at_a_cost, costs_in
 from jaxenopt.estimators.definition import Ensemble
 from jaxenopt.estimators.estimator import Estimate, Estimator, no_answer
 from jaxenopt.estimators.priors import checked_priors
@@ -30,13 +28,12 @@ from jaxenopt.evaluation.evaluator import (
     called,
     columns_of,
     in_one_order,
+    of_vectors,
     returned_array,
     with_names,
 )
 from jaxenopt.regression.posterior import checked_reg
 from jaxenopt.status import Status, first_status, readable
-
-_MARK = "jaxenopt evaluation"
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,36 +96,9 @@ def _at_precision(precision: str, loss: Loss, *pair: PyTree, **options: PyTree) 
 
 
 def count_calls(run: Callable[..., Array], loss: Loss, *arguments: PyTree) -> int:
-    """How many pairs `run(loss, *arguments)` evaluates, found by tracing it.
-
-    Each call of the loss leaves a marked scalar in the program. vmap widens it and scan repeats
-    it, so the count is the total size of the marks. The dearer branch of a cond is counted.
-    """
-
-    def marked(*inputs: PyTree) -> PyTree:
-        leaves = jax.tree.leaves(jax.lax.stop_gradient(keys_as_words(inputs)))
-        checkpoint_name(sum(jnp.sum(leaf).astype(jnp.float32) for leaf in leaves), _MARK)
-        return loss(*inputs)
-
-    return _count_marks(jax.make_jaxpr(lambda *inputs: run(marked, *inputs))(*arguments))
-
-
-def _count_marks(jaxpr: Jaxpr | ClosedJaxpr) -> int:
-    total = 0
-    for equation in jaxpr.eqns:
-        kind = equation.primitive.name
-        parameters = equation.params
-        if kind == "name" and parameters["name"] == _MARK:
-            total += numbers_in(equation.outvars[0])
-        inner = [_count_marks(p) for p in jax.tree.leaves(dict(parameters)) if hasattr(p, "eqns")]
-        if kind == "while" and any(inner):
-            raise ValueError(
-                "The estimator calls the loss in a while loop, so its cost cannot be counted. "
-                "Use jax.lax.scan or jax.vmap."
-            )
-        repeats = parameters["length"] if kind == "scan" else 1
-        total += max(inner) if kind == "cond" else repeats * sum(inner)
-    return total
+    """How many pairs `run(loss, *arguments)` evaluates, found by tracing it."""
+    marked = functools.partial(at_a_cost, None, loss)
+    return int(costs_in(jax.make_jaxpr(lambda *inputs: run(marked, *inputs))(*arguments))[0])
 
 
 BUILT_IN: dict[str, Estimator] = {
@@ -192,17 +162,40 @@ def with_prior(estimator: AnyEstimator, options: dict[str, PyTree]) -> AnyEstima
 
 
 def for_flat_controls(estimator: AnyEstimator, controls: Controls | None, d: int) -> AnyEstimator:
-    """The estimator with its prior, if it has one, matched to the controls' names."""
+    """The estimator with any prior or cheap model matched to the controls' names."""
     if isinstance(estimator, Estimator):
         if estimator.fixed.get("prior") is None:
             return estimator
         priors = checked_priors(estimator.fixed["prior"], controls, d)
         return dataclasses.replace(estimator, fixed={**estimator.fixed, "prior": priors})
     inner = getattr(estimator.function, "func", None)
-    prior = getattr(estimator.function, "keywords", {}).get("prior")
+    keywords = getattr(estimator.function, "keywords", {})
+    for name, model in keywords.items():
+        if isinstance(model, CheapModel) and controls is not None:
+            labels = controls.labels[0] if is_pandas(controls.given) else None
+            flat = with_names(model, -1, labels) if labels else of_vectors(model, controls)
+            estimator = estimator.with_options({name: flat})
+    prior = keywords.get("prior")
     if isinstance(inner, Estimator) and inner.takes_prior and prior is not None:
         return estimator.with_options({"prior": checked_priors(prior, controls, d)})
     return estimator
+
+
+def settings_of(estimator: AnyEstimator) -> list[str]:
+    """The names of the options that a study may sweep."""
+    if isinstance(estimator, Estimator):
+        return estimator.setting_names() + ["truncate"] * estimator.regularised
+    others = list(inspect.signature(estimator.function).parameters)[3:]
+    return [name for name in others if name not in ("reg", "mean", "x_mean", "key")]
+
+
+def with_settings(estimator: AnyEstimator, values: Mapping[str, PyTree]) -> AnyEstimator:
+    """The estimator with some of those set."""
+    if isinstance(estimator, PlainFunction):
+        return estimator.with_options(values)
+    own = {name: value for name, value in values.items() if name in estimator.setting_names()}
+    fixed = {**estimator.fixed, **{name: values[name] for name in values.keys() - own.keys()}}
+    return dataclasses.replace(estimator, settings=estimator.settings_with(own), fixed=fixed)
 
 
 def takes_reg(estimator: AnyEstimator) -> bool:

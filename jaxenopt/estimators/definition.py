@@ -264,6 +264,7 @@ class Combined(NamedTuple):
         """The standard error, the expected angle and the λ of a solved gradient, if known."""
         gradient, error, _, fit, reg = self
         if error is not None:
+            error = jnp.broadcast_to(error, gradient.shape)  # A study solves for several λ at once.
             return error, expected_angle(gradient, gradient, error**2), reg
         if fit is None or e.cross_form:
             return None, None, reg

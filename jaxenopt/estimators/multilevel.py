@@ -6,17 +6,19 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxenopt._checks import is_traced, single_key
+from jaxenopt._checks import is_traced, real_array, single_key
 from jaxenopt._jax.widths import in_32_bits, is_widened
 from jaxenopt._types import KeyLike, Loss, Numbers, PyTree, Unflatten
 from jaxenopt.controls.controls import restored
 from jaxenopt.controls.labels import aligned, is_pandas, labels_of
+from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators.arguments import FlatCall, flat_call
 from jaxenopt.estimators.catalogue import EstimatorLike, for_flat_controls, resolve, with_prior
 from jaxenopt.estimators.members import stosag
-from jaxenopt.evaluation.evaluator import BlackBox, Evaluator
+from jaxenopt.evaluation.evaluator import BlackBox, Evaluator, count_realisations, in_one_order
 from jaxenopt.evaluation.jax_loss import JaxEvaluator, bind
 from jaxenopt.evaluation.outputs import Name
 from jaxenopt.evaluation.pairs import Pairs
@@ -152,7 +154,10 @@ def multilevel(
         [3.]
     """
     if not isinstance(losses, Sequence) or not losses or not all(map(callable, losses)):
-        raise TypeError("losses must be a list of functions, from the cheapest to the costliest.")
+        raise TypeError(
+            "losses must be a list of functions, from the cheapest to the costliest. "
+            "For an estimator of (loss, xs, us), as in a study, use eo.two_level."
+        )
     xs = [None] * len(losses) if xs is None else xs
     for name, given in (("xs", xs), ("us", us)):
         if not isinstance(given, Sequence) or len(given) != len(losses):
@@ -187,3 +192,52 @@ def multilevel(
         return found.with_options(flat.options)(flat.loss, xs[level], flat.us, reg=reg, **own)
 
     return restored(structure, sum(itertools.starmap(of_level, enumerate(calls))))
+
+
+def two_level(
+    loss: Loss,
+    xs: PyTree,
+    us: PyTree,
+    *,
+    cheap: Loss,
+    share: float = 0.1,
+    reg: Numbers | str = 0.0,
+    mean: PyTree = None,
+    **options: PyTree,
+) -> PyTree:
+    """`multilevel` on one ensemble, so that a study can run it.
+
+    Every member runs on the cheap model, and the first few on the loss too. In a study, pass
+    `functools.partial(eo.two_level, cheap=eo.CheapModel(f, cost=0.01))`.
+
+    Args:
+        loss: The costly `loss(x, u)`.
+        xs: M realisations, of which member n meets number n mod M. None means `loss(u)`.
+        us: The members, `(N, d)` or a pytree.
+        cheap: The cheap model. As a `CheapModel`, it states its cost.
+        share: Of the members that run on the loss. They are at least two.
+        reg: The Tikhonov λ, or `"auto"`.
+        mean: μ. By default, the mean of `us`.
+        **options: Passed to `multilevel`.
+
+    Examples:
+        >>> loss, cheap = lambda x, u: x + 3 * u[0], lambda x, u: x + 2 * u[0]
+        >>> print(eo.two_level(loss, [5.0, 7.0], [[0.0], [1.0], [2.0], [3.0]], cheap=cheap))
+        [3.]
+    """
+    if not 0 < share <= 1:
+        raise ValueError(f"share is a part of the members, but got {share}. Use 0 to 1.")
+    flat = flat_call(loss, xs, us, {"mean": mean, **options}, False)
+    cheap = flat_call(cheap, xs, us, {"mean": mean}, False).loss
+    members = real_array("us", flat.us)
+    few = np.arange(max(round(share * len(members)), 2))
+    some = None
+    if xs is not None:
+        xs = in_one_order(xs)[0]
+        xs = xs if labels_of(xs) else as_arrays(xs)
+        count = count_realisations(as_arrays(xs))
+        rows = few % count if len(few) % count else np.arange(count)
+        some = jax.tree.map(lambda part: part.take(rows, axis=0), xs)
+    given = {**flat.options, "mean": members.mean(0) if mean is None else flat.options["mean"]}
+    levels = [cheap, flat.loss], [xs, some], [members, members[: len(few)]]
+    return restored(flat.structure, multilevel(*levels, reg=reg, **given))
