@@ -3,7 +3,7 @@
 import json
 import math
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -101,13 +101,16 @@ def _of_bias_and_std(tally: Tally, std: np.ndarray) -> dict[str, np.ndarray]:
 
 def _attributes(settings: Settings, state: Progress) -> dict[str, Json]:
     described = settings.described()
+    families = [variant.family for variant in settings.variants] or settings.names
+    pairs = zip(families, settings.estimators, strict=True)
+    without_reg = list(dict.fromkeys(name for name, e in pairs if not takes_reg(e)))
     return {
         "format_version": FORMAT_VERSION,
         "seeds": max(state.done),
         "truth_draws": state.truth.draws,
         "settings": json.dumps(described),
         **{name: described[name] for name in ("problem", "dtype", "truth_over", "group_size")},
-        "without_reg": json.dumps([e.name for e in settings.estimators if not takes_reg(e)]),
+        "without_reg": json.dumps(without_reg),
         "sampling": ",".join(settings.schemes),
         "blurred_truth": int(settings.blurred_truth),  # netCDF has no booleans.
         **{f"{module.__name__}_version": module.__version__ for module in (jax, jaxlib, np)},
@@ -117,7 +120,7 @@ def _attributes(settings: Settings, state: Progress) -> dict[str, Json]:
 
 
 def to_dataset(
-    settings: Settings, state: Progress, evaluations: np.ndarray, controls: Gaussian
+    settings: Settings, state: Progress, evaluations: np.ndarray, controls: Gaussian, batches: int
 ) -> "xarray.Dataset":
     """The result of a finished study. `controls` are as the user gave them, with their names."""
     import xarray
@@ -127,6 +130,9 @@ def to_dataset(
         return array.reshape(*map(len, axes), *array.shape[1:])
 
     _, within_seeds, tally = jax.tree.map(by_case, state.stacked)
+    for name in "firsts", "squares", "counts":  # Another problem may have fewer batches.
+        sums = getattr(tally, name)
+        tally = tally._replace(**{name: sums.reshape(*sums.shape[:-1], -1, batches).sum(-2)})
     seeds = max(state.done)
     found = _statistics(tally, state.truth.error[:, None, None, :, None])
     found["failures"] = seeds - tally.counts.sum(-1).astype(np.int64)
@@ -141,7 +147,7 @@ def to_dataset(
         {
             "sampling": list(settings.schemes),
             "spread": list(settings.factors),
-            "objective": _objective_names(settings, state.truth.value.shape[1]),
+            "objective": objective_names(settings, state.truth.value.shape[1]),
             "estimator": settings.names,
             "size": list(settings.sizes),
             "reg": list(settings.regs),
@@ -171,6 +177,8 @@ def to_dataset(
         errors["truth_by_batch"] = (*axes, "truth_batch"), np.moveaxis(state.truth.terms, 0, -1)
     if settings.budgets:
         errors = _by_budget(errors, settings)
+    if settings.sweep:
+        errors = _by_setting(errors, settings)
     unasked = {"sampling": isinstance(settings.sampling, str), "spread": settings.spreads is None}
     errors = errors.squeeze([axis for axis in unasked if unasked[axis]], drop=True)
     structure = structure_of(controls)
@@ -193,7 +201,46 @@ def _by_budget(errors: "xarray.Dataset", settings: Settings) -> "xarray.Dataset"
     return picked.transpose("sampling", "spread", "objective", "estimator", "budget", "reg", ...)
 
 
-def _objective_names(settings: Settings, count: int) -> list[str]:
+def _by_setting(errors: "xarray.Dataset", settings: Settings) -> "xarray.Dataset":
+    """With an axis for each swept setting, in place of the estimators' variants."""
+    import xarray
+
+    axes = settings.sweep or {}
+    labels = {"family": settings.given_names} | {name: list(axes[name]) for name in axes}
+    places = xarray.DataArray(np.zeros(list(map(len, labels.values())), int), labels)
+    for place, variant in enumerate(settings.variants):
+        places.loc[{"family": variant.family, **variant.values}] = place
+    errors = errors.isel(estimator=places).drop_vars("estimator").rename(family="estimator")
+    return errors.transpose("sampling", "spread", *axes, "objective", "estimator", ...)
+
+
+def joined(parts: Sequence["xarray.Dataset"], labels: list[Hashable]) -> "xarray.Dataset":
+    """Several problems' results. A control that one of them lacks is NaN there."""
+    import xarray
+
+    names = {str(part["objective"].values[0]) for part in parts}
+    first = parts[0]
+    if first.sizes["objective"] == 1 and len(names) > 1:
+        parts = [part.assign_coords(objective=["loss"]) for part in parts]
+    parts = [part.sel(objective=parts[0]["objective"]) for part in parts]
+    controls = (part.coords.get("control_name") for part in parts)
+    if not all(own is not None and own.equals(first.get("control_name")) for own in controls):
+        parts = [part.drop_vars("control_name", errors="ignore") for part in parts]
+    if groups := max(part.sizes.get("truth_batch", 0) for part in parts):
+        blank = (0 * part["truth"].expand_dims("truth_batch", -1) for part in parts)
+        terms = [part.get("truth_by_batch", own) for part, own in zip(parts, blank, strict=True)]
+        padded = (t.pad(truth_batch=(0, groups - t.shape[-1]), constant_values=0) for t in terms)
+        parts = [
+            part.drop_vars("truth_by_batch", errors="ignore").assign(truth_by_batch=own)
+            for part, own in zip(parts, padded, strict=True)
+        ]
+    axis = xarray.DataArray(labels, dims="problem", name="problem")
+    errors = xarray.concat(parts, axis, "all", coords="different", compat="equals", join="outer")
+    draws = max(part.attrs["truth_draws"] for part in parts)
+    return errors.assign_attrs(problem=", ".join(map(str, labels)), truth_draws=draws)
+
+
+def objective_names(settings: Settings, count: int) -> list[str]:
     problem = settings.problem
     if problem.objectives is not None:
         return list(map(str, problem.objectives))

@@ -22,6 +22,7 @@ from jaxenopt._types import PyTree
 from jaxenopt.controls.controls import restored
 from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators.catalogue import AnyEstimator, is_ours
+from jaxenopt.estimators.costs import costs_in
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.members import average_gradient
 from jaxenopt.evaluation.jax_loss import NoDerivativeError
@@ -37,6 +38,7 @@ from jaxenopt.studies.settings import Settings
 Found = TypeVar("Found")
 
 _SIMULATION = 2**31  # The effort that a black box is taken to need.
+_MOST_MEMBERS = 2**24
 _STEPS = {"atan2", "ceil", "floor", "rem", "round", "sign", "stop_gradient"}
 
 
@@ -153,18 +155,43 @@ def trace_shapes(settings: Settings) -> Shapes:
     return shapes
 
 
+def is_traceable(settings: Settings, estimator: AnyEstimator, values: dict[str, float]) -> bool:
+    """Whether the estimator takes these settings as traced numbers."""
+    try:
+        _traced(settings, lambda seed: seed.swept(estimator, [values]))
+    except (TypeError, IndexError, ValueError):  # A real fault comes out again with plain numbers.
+        return False
+    return True
+
+
+def _of_cheap_models(settings: Settings, estimator: AnyEstimator, size: int) -> float:
+    """What the estimator's own models cost."""
+    if is_ours(estimator):
+        return 0
+    alone = settings._replace(estimators=(estimator,), regs=settings.regs[:1], variants=())
+
+    def outcome(key: Array) -> PyTree:
+        return Seed(alone, key, *_stand_ins(alone, size, key), ApartEvaluator).outcome(estimator)
+
+    return costs_in(trace(outcome, typed_key(0))[0])[1]
+
+
 def count_evaluations(settings: Settings) -> np.ndarray:
     """The cost of each estimator at each size. Counting it refuses a size that does not suit."""
+    leaders = list(map(settings.leader, settings.estimators))
+    has_none: set[AnyEstimator] = set()
 
-    def costs(size: int) -> list[int]:
+    def costs(size: int) -> list[float]:
         own = settings.at(size)
+        counted = [e for e in own.estimators if e in leaders]
+        found = _traced(own, lambda seed: {e: float(seed.cost(e)) for e in counted}, size)
+        for estimator in (e for e in counted if e not in has_none):
+            found[estimator] += (cheap := _of_cheap_models(settings, estimator, size))
+            has_none.update([] if cheap else [estimator])
+        return [found.get(leader, 0) for leader in leaders]
 
-        def of_seed(seed: Seed) -> list[int]:
-            return [seed.cost(e) if e in own.estimators else 0 for e in settings.estimators]
-
-        return _traced(own, of_seed, size)
-
-    return np.array(list(map(costs, settings.sizes)), np.int64).T
+    table = np.array(list(map(costs, settings.sizes))).T.round(9)
+    return table if (table % 1).any() else table.astype(np.int64)
 
 
 def drawable(settings: Settings, sizes: range) -> int:
@@ -181,8 +208,8 @@ def _largest_sizes(settings: Settings, budgets: tuple[int, ...]) -> tuple[int, .
     """That the one estimator can pay for with each budget, or 0."""
 
     @functools.cache
-    def cost(size: int) -> int:
-        return _traced(settings, lambda seed: seed.cost(settings.estimators[0]), size)
+    def cost(size: int) -> float:
+        return count_evaluations(settings._replace(sizes=(size,))).item()
 
     steps = {1, settings.problem.fixed_size or 1}  # A whole ensemble's baseline is shared.
     if settings.realisations:
@@ -192,17 +219,24 @@ def _largest_sizes(settings: Settings, budgets: tuple[int, ...]) -> tuple[int, .
             steps = {settings.realisations}
 
     def largest(budget: int, step: int) -> int:
-        sizes = range(max(step, 2), budget + 1, step)
-        return drawable(settings, sizes[: bisect.bisect(sizes, budget, key=cost)][::-1])
+        most = -(-budget // step) * step
+        # With a cheap model, a member may cost less than one.
+        while not is_ours(settings.estimators[0]) and cost(most) < budget and most < _MOST_MEMBERS:
+            most *= 2
+        sizes = range(max(step, 2), most + 1, step)
+        return drawable(settings, sizes[: bisect.bisect(sizes, float(budget), key=cost)][::-1])
 
     return tuple(max(largest(budget, step) for step in steps) for budget in budgets)
 
 
 def within_budgets(settings: Settings, budgets: tuple[int, ...]) -> Settings:
     """The settings with the sizes that the budgets pay for."""
-    paid = [
-        _largest_sizes(settings._replace(estimators=(e,)), budgets) for e in settings.estimators
-    ]
+
+    @functools.cache
+    def largest(estimator: AnyEstimator) -> tuple[int, ...]:
+        return _largest_sizes(settings._replace(estimators=(estimator,), variants=()), budgets)
+
+    paid = [largest(settings.leader(estimator)) for estimator in settings.estimators]
     for name, sizes in zip(settings.names, paid, strict=True):
         if not any(sizes):
             raise ValueError(
@@ -297,7 +331,7 @@ def loss_identity(settings: Settings) -> Hashable:
     def of_seed(seed: Seed) -> Hashable:
         evaluator = seed.evaluator
         x, u = seed.first_pair
-        halves = (e for e in settings.estimators if isinstance(e, Estimator))
+        halves = {e for e in map(settings.leader, settings.estimators) if isinstance(e, Estimator)}
         kinds = {kind for e in halves for b in seed.planned_pairs(e) for kind in (b.meet, b.wants)}
         calls = [(evaluator.objectives, x)]
         if "slopes" in kinds or (settings.truth_over == "ensemble" and not settings.black_box):
@@ -336,7 +370,8 @@ def users_code(settings: Settings) -> dict[str, PyTree]:
         )
     elif problem.fixed_size:
         parts["the uncertainty"] = problem.uncertain
-    for estimator in itertools.filterfalse(is_ours, settings.estimators):
+    leaders = dict.fromkeys(map(settings.leader, settings.estimators))
+    for estimator in itertools.filterfalse(is_ours, leaders):
         spelled = spelled_out(functools.partial(of_estimator, estimator), key, xs, us)
         parts[f"the estimator {estimator.name}"] = spelled
     return parts

@@ -121,7 +121,7 @@ def _error_of_mean(*sources: "xarray.DataArray") -> "xarray.DataArray":
 
     Standard errors with no batches give a bound, as if the controls all erred together.
     """
-    means = ((s if _batches(s) else abs(s)).mean("control", skipna=False) for s in sources)
+    means = ((s if _batches(s) else abs(s)).mean("control") for s in sources)
     return sum((mean**2).sum(_batches(mean), skipna=False) for mean in means) ** 0.5  # type: ignore[return-value]
 
 
@@ -151,12 +151,13 @@ def _folded(bias: "xarray.DataArray", terms: "xarray.DataArray") -> "xarray.Data
 def _over_controls(errors: "xarray.Dataset") -> "xarray.Dataset":
     """The means over the controls, each with its own standard error.
 
+    They skip NaN, since a failure spoils all controls at once, and a problem may lack some.
     Where an older file has no batches, the mean of the controls' standard errors bounds that.
     """
     held = _SCORES if "within_se" in checked_study(errors) else _SCORES[:-1]
     names = [*held, *(f"{score}_se" for score in held)]
     errors = with_axes(checked_study(errors, *names, "truth_se"), "reg", "control")
-    mean = abs(errors[names]).mean("control", skipna=False)
+    mean = abs(errors[names]).mean("control")
     if "rmse_by_batch" in errors:
         mean["rmse_se"] = _error_of_mean(errors["rmse_by_batch"], _truths_part(errors))
     if "bias_by_batch" in errors:
@@ -186,7 +187,7 @@ def best_reg(errors: "xarray.Dataset") -> "xarray.Dataset":
         best.update(picked.reset_coords(drop=True))
         best[f"{score}_reg"] = used_reg(errors, picked).where(picked[score].notnull().variable)
     if "covered" in errors:
-        covered = with_axes(errors[["covered"]], "reg", "control").mean("control", skipna=False)
+        covered = with_axes(errors[["covered"]], "reg", "control").mean("control")
         chosen = mean["rmse"].fillna(np.inf).argmin("reg")
         best["covered"] = covered["covered"].isel(reg=chosen).reset_coords(drop=True)
     return best
@@ -321,7 +322,7 @@ def _label(errors: "xarray.Dataset | xarray.DataArray", axis: str, wanted: objec
 def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
     """Each control's RMS error at the best λ, with the sources of its uncertainty."""
     errors = with_axes(errors, "reg", "control")
-    best = errors["rmse"].mean("control", skipna=False).fillna(np.inf).argmin("reg")
+    best = errors["rmse"].mean("control").fillna(np.inf).argmin("reg")
     picked = errors[["rmse", "rmse_by_batch"]].assign(by_truth=_truths_part(errors)).isel(reg=best)
     picked["best_reg"] = used_reg(errors, picked)
     # Without their labels, two different controls can be compared too.
@@ -330,8 +331,11 @@ def scored(errors: "xarray.Dataset") -> "xarray.Dataset":
 
 def difference(first: "xarray.Dataset", second: "xarray.Dataset") -> "xarray.Dataset":
     """The difference of two results of `scored`, with its standard error."""
+    if first["rmse"].count("control").max() != second["rmse"].count("control").max():
+        # They have no controls in common, so each is taken as one.
+        first, second = (side.mean("control", keepdims=True) for side in (first, second))
     change = first - second
-    found = change["rmse"].mean("control", skipna=False).to_dataset(name="difference")
+    found = change["rmse"].mean("control").to_dataset(name="difference")
     return found.assign(difference_se=_error_of_mean(change["rmse_by_batch"], change["by_truth"]))
 
 
@@ -437,7 +441,13 @@ def compare(
 
 
 _MOST_LINES, _MOST_COLUMNS, _WIDTH = 40, 9, 100  # One screen of a terminal.
-_HEADINGS = {"sampling": "{}", "spread": "×{:g}", "size": "N={}", "budget": "cost {}"}
+_HEADINGS = {
+    "problem": "{}",
+    "sampling": "{}",
+    "spread": "×{:g}",
+    "size": "N={}",
+    "budget": "cost {}",
+}
 
 
 def _format(values: np.ndarray, rounding: float) -> str:

@@ -9,6 +9,7 @@ both shortcuts to the plain definitions.
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +26,9 @@ from jaxenopt.estimators.catalogue import (
     count_calls,
     is_ours,
     takes_reg,
+    with_settings,
 )
-from jaxenopt.estimators.definition import Blocks, Ensemble, baseline_pairs, own_key
+from jaxenopt.estimators.definition import Blocks, Combined, Ensemble, baseline_pairs, own_key
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.kernel import kernel_stosag
 from jaxenopt.estimators.members import decorrelated, hybrid, psi
@@ -178,6 +180,7 @@ class Seed:
         self._settings = settings
         self._distinct = distinct
         self.moments: dict[AnyEstimator, Moments] = {}  # Those that `outcome` found by a shortcut.
+        self._families: dict[str, Array] = {}
         self._regs: PyTree = np.array(settings.regs, settings.dtype)
         self.evaluator = evaluator_of(settings, xs)
         controls = us.T
@@ -240,6 +243,30 @@ class Seed:
 
         For `coverage`, the last axis goes on with their standard errors.
         """
+        family = self._settings.family(estimator)
+        if not family:
+            return self._outcome(estimator, False)
+        if family[0].family not in self._families:
+            values = [variant.values for variant in family]
+            self._families[family[0].family] = self.swept(estimator, values)
+        place = [variant.name for variant in family].index(estimator.name)
+        return self._families[family[0].family][place]
+
+    def swept(self, estimator: AnyEstimator, values: list[dict[str, float]]) -> Array:
+        """The gradients at each of these settings, from one trace. They share what they can."""
+
+        def stacked(*numbers: float) -> np.ndarray:
+            array = np.array(numbers)
+            return array.astype(self._settings.dtype) if array.dtype.kind == "f" else array
+
+        def one(own: dict[str, Array]) -> Array:
+            return cast(Array, self._outcome(with_settings(estimator, own), True))
+
+        for _, ensemble in self._inputs.values():  # What they cache must not be made under `vmap`.
+            _ = ensemble.anomalies
+        return jax.vmap(one)(jax.tree.map(stacked, *values))
+
+    def _outcome(self, estimator: AnyEstimator, solved: bool) -> Fit | Array:
         evaluator, ensemble = self._inputs[self._settings.points_for(estimator)]
         regs = self._regs if takes_reg(estimator) else self._regs[:1]
         if isinstance(estimator, PlainFunction):
@@ -250,7 +277,10 @@ class Seed:
         if estimator.fixed:
             reg = in_dtype(estimator.fixed.get("reg", np.zeros(())), ensemble.controls.dtype)
             prior = estimator.fixed.get("prior") or NO_PRIOR
-            ensemble = replace(ensemble, reg=reg, prior=prior, damped=known_damping(reg))
+            truncate = jnp.asarray(estimator.fixed.get("truncate", 0), self._settings.dtype)
+            ensemble = replace(
+                ensemble, reg=reg, prior=prior, truncate=truncate, damped=known_damping(reg)
+            )
         if not is_ours(estimator):
             self.planned_pairs(estimator)
         if self._distinct is not None and estimator.combine is decorrelated.combine:
@@ -260,18 +290,24 @@ class Seed:
         blocks = estimator.first_half(ensemble)
         values = tuple(map(evaluator.values, blocks))
 
-        def finished(ensemble: Ensemble) -> Array:
-            found = estimator.combined(ensemble, blocks, values)
+        def finished(ensemble: Ensemble, found: Combined) -> Array:
             if isinstance(found.gradient, Fit):
                 found = found._replace(gradient=ensemble.solve(found.gradient))
             error = found.judged(ensemble)[0] if self._settings.coverage else None
             return self._beside(found.gradient, error)
 
+        def at(reg: Array) -> Array:
+            own = replace(ensemble, reg=reg, damped=None)
+            return finished(own, estimator.combined(own, blocks, values))
+
+        found = estimator.combined(ensemble, blocks, values)
+        result = found.gradient
         if not takes_reg(estimator):
-            return finished(ensemble)[None]
-        result = estimator.combined(ensemble, blocks, values).gradient
-        if estimator.fixed or self._settings.coverage or not isinstance(result, Fit):
-            return jax.vmap(lambda reg: finished(replace(ensemble, reg=reg, damped=None)))(regs)
+            return finished(ensemble, found)[None]
+        if not isinstance(result, Fit):
+            return jax.vmap(at)(regs)
+        if solved or estimator.fixed or self._settings.coverage:
+            return finished(replace(ensemble, reg=regs, damped=known_damping(regs)), found)
         if ensemble.skip_failures:  # With no members left, it would be solved as zero.
             responses = jnp.where(jnp.all(result.max_rank > 0), result.responses, jnp.nan)  # type: ignore[operator]
             return result._replace(responses=responses)

@@ -28,6 +28,15 @@ class Case(NamedTuple):
     size: int
 
 
+class Variant(NamedTuple):
+    """An estimator at some values of a sweep."""
+
+    name: str
+    family: str  # The name of the estimator as it was given.
+    values: dict[str, float]
+    together: bool  # Whether one trace serves the whole family.
+
+
 class Settings(NamedTuple):
     """Everything that the results depend on, but for the number of seeds."""
 
@@ -48,6 +57,8 @@ class Settings(NamedTuple):
     coverage: bool = False  # Whether each estimate comes with its standard error.
     budgets: tuple[int, ...] | None = None
     paid: tuple[tuple[int, ...], ...] | None = None  # Each estimator's size at each budget, or 0.
+    sweep: dict[str, tuple[float, ...]] | None = None
+    variants: tuple[Variant, ...] = ()  # With a sweep, one for each of the estimators.
 
     @property
     def black_box(self) -> CallOut | None:
@@ -60,6 +71,23 @@ class Settings(NamedTuple):
     @property
     def names(self) -> list[str]:
         return [estimator.name for estimator in self.estimators]
+
+    @property
+    def given_names(self) -> list[str]:
+        """Of the estimators, before any sweep."""
+        return list(dict.fromkeys(variant.family for variant in self.variants)) or self.names
+
+    def family(self, estimator: AnyEstimator) -> list[Variant]:
+        """The variants that one trace serves, if this estimator is among such."""
+        own = next(
+            (v.family for v in self.variants if v.name == estimator.name and v.together), None
+        )
+        return [variant for variant in self.variants if variant.family == own]
+
+    def leader(self, estimator: AnyEstimator) -> AnyEstimator:
+        """The first of those, which has the same shapes and costs."""
+        family = self.family(estimator)
+        return self.estimators[self.names.index(family[0].name)] if family else estimator
 
     @property
     def schemes(self) -> tuple[str, ...]:
@@ -128,7 +156,7 @@ class Settings(NamedTuple):
     def described(self) -> dict[str, Json]:
         """The settings in JSON's types."""
         plain = {"problem": self.problem.name, "estimators": self.names, "key": self.key.tolist()}
-        return self._asdict() | plain
+        return {name: value for name, value in self._asdict().items() if name != "variants"} | plain
 
     def prepared(self) -> "Settings":
         """Checked, and with a flat problem whose functions are traced only once."""

@@ -1,120 +1,71 @@
-"""`study`: the errors of estimators over many seeds, and what it chooses if it is not told."""
+"""`study`, which measures estimators' errors over many seeds, and the truth that it aims at."""
 
-import math
+import inspect
 import sys
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import non_negative_scalar, one_of, real_array, single_key, whole_number
-from jaxenopt._jax.programs import callers_settings, default_platform, once
-from jaxenopt._jax.widths import in_64_bits, is_widened
-from jaxenopt._parallel import ExecutorLike, checked_executor
+from jaxenopt._checks import whole_number
+from jaxenopt._parallel import ExecutorLike
 from jaxenopt._storage import PathLike
-from jaxenopt._types import KeyLike
-from jaxenopt.estimators.catalogue import AnyEstimator, resolve
-from jaxenopt.estimators.members import plain
-from jaxenopt.evaluation.evaluator import BlackBox
-from jaxenopt.problems.hermite import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SEEDS, hermite
-from jaxenopt.problems.problem import Problem, checked_problem
-from jaxenopt.studies import dataset, inspection, schedule
-from jaxenopt.studies.checkpoint import checkpointed, stored_settings
-from jaxenopt.studies.layout import Job, Resources
-from jaxenopt.studies.loss import Runtime
-from jaxenopt.studies.settings import Named, Settings
-from jaxenopt.studies.tally import Progress
-from jaxenopt.studies.truth import TruthFinder
-from jaxenopt.studies.workers import Worker
+from jaxenopt._types import KeyLike, Keywords, PyTree
+from jaxenopt.controls.controls import restored
+from jaxenopt.problems.hermite import hermite
+from jaxenopt.problems.problem import Problem, altered, checked_problem
+from jaxenopt.sampling.gaussian import structure_of
+from jaxenopt.studies import dataset
+from jaxenopt.studies.run import Run
+from jaxenopt.studies.settings import Named
 
 if TYPE_CHECKING:
     import xarray
 
-Item = TypeVar("Item")
 
-_PRECISION = 0.02  # It parts estimators whose errors differ by a tenth.
-_SIZES = (2, 5, 10, 20, 50, 100, 200, 500, 1000)
-_MOST_NUMBERS = 2**21  # In one ensemble of controls. More would not fit the default memory.
-_FEWEST_SEEDS = 100
-_EFFORT = 2**37  # It takes a minute or so.
-_DEFAULT_CAP = 1_000_000
-_MOST_SEEDS = 2**32 - 2**16  # Seeds have 32-bit indices, and the truth's draws take the last.
-
-
-def sizes_around(d: int, realisations: int | None) -> list[int]:
-    """Four round sizes, of which two are above d unless that would be too large."""
-    above = sum(size <= d for size in _SIZES) + 2
-    fitting = max(sum(size * d <= _MOST_NUMBERS for size in _SIZES), 1)
-    step = realisations or 1
-    sizes = _SIZES[: min(max(above, 4), fitting)][-4:]
-    return sorted({math.ceil(size / step) * step for size in sizes})
-
-
-def _affordable_seeds(settings: Settings, effort: float) -> int:
-    """Where a study stops short of the precision, if the loss takes this effort for each seed."""
-    rows = np.minimum(settings.sizes, settings.controls).astype(float)
-    affordable = _EFFORT / (effort + rows @ settings.sizes * settings.controls)
-    return int(np.clip(float(f"{affordable:.1g}"), _FEWEST_SEEDS, PAPER_SEEDS))
-
-
-def _checked_precision(precision: float) -> float:
-    share = real_array("precision", precision)
-    if share.ndim or not 0 < share < 1:
+def _runs(problems: Mapping[Hashable, Problem], options: Keywords) -> list[Run]:
+    """One for each problem, with the same choices."""
+    kinds = {isinstance(label, str) for label in problems}
+    if len(kinds) != 1 or np.array(list(problems)).ndim != 1:
         raise ValueError(
-            f"precision is the standard error as a share of the RMS error, but got {precision}. "
-            "Use one number between 0 and 1, such as 0.02 for 2%."
+            "Give at least one problem, and label them all by names or all by numbers."
         )
-    return float(share)
+    listed = list(map(checked_problem, problems.values()))
 
+    def run(place: int, problem: Problem, **changes: PyTree) -> Run:
+        if place and options["checkpoint"]:
+            path = Path(options["checkpoint"])
+            changes["checkpoint"] = path.with_stem(f"{path.stem}.{place + 1}")
+        return Run(problem, **options | changes)
 
-def _distinct(name: str, values: list[Item]) -> tuple[Item, ...]:
-    if not values:
-        raise ValueError(f"{name} is empty. Give at least one.")
-    if repeated := [value for value in values if values.count(value) > 1]:
-        remedy = "Name them in a dict" if name == "estimators" else "Give each once"
-        raise ValueError(f"{name} holds {repeated[0]!r} twice. {remedy}.")
-    return tuple(values)
-
-
-def _checked_estimators(estimators: Named | Iterable[Named]) -> tuple[AnyEstimator, ...]:
-    """Estimators from one, from a list, or from a mapping of names to them."""
-    if isinstance(estimators, str | Mapping) or callable(estimators):
-        estimators = [estimators]
-    found: list[AnyEstimator] = []
-    for item in estimators:
-        named = item.items() if isinstance(item, Mapping) else [(None, item)]
-        found += [resolve(estimator, name) for name, estimator in named]
-    _distinct("estimators", [estimator.name for estimator in found])
-    return tuple(found)
-
-
-def _non_negative(name: str, each: str, values: Sequence[float]) -> tuple[float, ...]:
-    return _distinct(name, [float(non_negative_scalar(each, n)) for n in np.atleast_1d(values)])
-
-
-def _key_words(key: KeyLike) -> np.ndarray:
-    words = np.asarray(jax.random.key_data(single_key(key)))
-    if words.shape != (2,):
-        raise TypeError("A study's key must be an integer, or of JAX's default kind.")
-    return words
-
-
-def _optional_count(name: str, value: int | None) -> int | None:
-    return None if value is None else whole_number(name, value)
+    widest = int(np.argmax([len(problem.controls.root) for problem in listed]))
+    first = run(widest, listed[widest])
+    shared = {"study_defaults": listed[widest].study_defaults}
+    runs = [
+        first if place == widest else run(place, altered(problem, **shared), **first.choices)
+        for place, problem in enumerate(listed)
+    ]
+    names = [run.objectives for run in runs]
+    if any(len(own) != len(names[0]) or (own[1:] and set(own) != set(names[0])) for own in names):
+        raise ValueError(
+            f"The problems have different objectives: {names!r:.200}. Give them the same "
+            "objectives=, or study them apart."
+        )
+    return runs
 
 
 def study(
-    problem: Problem | None = None,
+    problem: Problem | Mapping[str, Problem] | Mapping[float, Problem] | None = None,
     *,
     estimators: Named | Iterable[Named] | None = None,
     sizes: Sequence[int] | None = None,
     budgets: Sequence[int] | None = None,
     regs: Sequence[float] | None = None,
+    sweep: Mapping[str, Sequence[float]] | None = None,
     seeds: int | None = None,
     precision: float | None = None,
     key: KeyLike = 0,
@@ -144,7 +95,9 @@ def study(
     The options from `memory` on change the results by rounding alone.
 
     Args:
-        problem: A `Problem`. By default, `problems.hermite()`.
+        problem: A `Problem`. By default, `problems.hermite()`. A dict of them, by names or by
+            numbers, adds a `problem` axis. They get the same options, and the same draws where
+            their shapes agree. What is left to choose is chosen for the one with most controls.
         estimators: Names, estimators, or your own functions of `(loss, xs, us)`, which are given
             `reg`, `mean` and `x_mean` if they take them, and a `key` if they need one. A dict gives
             them names. By default the paper's ten, less any that the problem cannot run, and less
@@ -156,6 +109,9 @@ def study(
             estimator can pay for none, N is 0 and its scores are NaN.
         regs: The values of the Tikhonov λ. By default, the paper's nine from 0.01 to 5. An
             estimator can keep its own, as in `functools.partial(eo.stosag, reg="auto")`.
+        sweep: Numbers for settings of the estimators, as in `{"length": [1.0, 3.0]}`. Each adds an
+            axis. A setting is a field of `settings=`, a plain function's keyword, or `truncate`.
+            An estimator that lacks it runs once, and has the same scores along that axis.
         seeds: How many ensembles to draw at each size. With `precision` it is the most to draw, by
             default a million, and reaching it gives a warning. With neither, the study stops at a
             precision of 0.02 or at 10,000 seeds, or at as few as 100 if it is costly.
@@ -184,6 +140,7 @@ def study(
         workers: Local threads. By default one for each core or GPU, or one for a `Simulator`.
         executor: A `concurrent.futures` executor or a Dask client, to run on instead.
         checkpoint: A file to save progress in. If it exists, the study resumes or is extended.
+            Further problems get files beside it, such as `study.2.npz` for `study.npz`.
         overwrite: Start afresh, and replace the checkpoint.
         progress: Whether to show a progress bar. By default, once the study has taken a while.
             False also hides what it chose, and what a `Simulator` will cost.
@@ -193,7 +150,8 @@ def study(
         control), and `angle`, in degrees, lacks the control. `within` is the share of seeds
         whose angle is under each of a few `degrees`. Each has a standard error, such as `rmse_se`.
         `failures` counts the seeds left out because their estimate was not finite,
-        `evaluations` is what one objective's gradient costs, and `truth` has its `truth_se`.
+        `evaluations` is what one objective's gradient costs, with any `CheapModel`'s share, and
+        `truth` has its `truth_se`.
         Those that end in `_by_batch` give `best_reg` and `compare` their standard errors.
 
     Examples:
@@ -201,146 +159,69 @@ def study(
         >>> print(errors.rmse.max().item() < 1e-12, errors.evaluations.item())
         True 20
     """
-    problem = hermite() if problem is None else checked_problem(problem)
-    precision = None if precision is None else _checked_precision(precision)
-    executor = None if executor is None else checked_executor(executor)
-    realisations = _optional_count("realisations", realisations)
-    memory = _optional_count("memory", memory)
-    workers = _optional_count("workers", workers)
-    chunk = _optional_count("chunk_size", chunk_size)
-    own = problem.study_defaults or {}
-    if seeds is None:
-        seeds = own.get("seeds") if precision is None else _DEFAULT_CAP
-    seeds = None if seeds is None else whole_number("seeds", seeds, 2, _MOST_SEEDS)
-    chunk = chunk and min(chunk, seeds or PAPER_SEEDS)
-    begun = {} if checkpoint is None or overwrite else stored_settings(Path(checkpoint))
-    if isinstance(problem.loss, BlackBox):  # Fewer digits would save nothing, and lose its values'.
-        dtype = begun.get("dtype", "float64")
-    chosen = []
-    if budgets is not None:
-        if sizes is not None:
-            raise TypeError("Give sizes= or budgets=, not both. A budget sets the sizes.")
-        costly = np.atleast_1d(budgets).tolist()
-        budgets = _distinct("budgets", [whole_number("A budget", n, 2, 2**31) for n in costly])
-        sizes = [max(realisations or 2, 2)]  # Until the costs are known.
-    if sizes is None:
-        sizes = own.get("sizes", begun.get("sizes"))
-    if sizes is None:
-        sizes = sizes_around(len(problem.controls.root), realisations)
-        chosen.append(f"sizes={sizes}")
-    listed = np.atleast_1d(sizes).tolist()
-    named = own.get("estimators", PAPER_ESTIMATORS) if estimators is None else estimators
-    regs = own.get("regs", PAPER_REGS) if regs is None else regs
-    if any(isinstance(reg, str) for reg in np.atleast_1d(regs).tolist()):
-        raise TypeError(
-            "regs must be numbers. For an estimator that finds its own λ, pass "
-            "estimators={'auto': functools.partial(eo.stosag, reg='auto')}."
-        )
-    found = _checked_estimators(named)
-    if coverage is None:
-        fixed = (getattr(estimator, "fixed", {}).get("reg") for estimator in found)
-        coverage = any(isinstance(reg, str) for reg in fixed)
-    devices = jax.local_devices(backend=default_platform())
-    callers = callers_settings(x64=True)
-
-    with in_64_bits():
-        settings = Settings(
-            problem,
-            found,
-            _distinct("sizes", [whole_number("An ensemble size", n, 2) for n in listed]),
-            _non_negative("regs", "reg (λ)", regs),
-            _key_words(key),
-            _distinct("sampling", list(map(str, sampling))) if np.ndim(sampling) else str(sampling),
-            bool(center),
-            realisations,
-            one_of("truth_over", truth_over, ("distribution", "ensemble")),
-            _optional_count("truth_draws", truth_draws),
-            one_of("dtype", np.dtype(dtype).name, ("float32", "float64")),
-            None if spreads is None else _non_negative("spreads", "A spread", spreads),
-            whole_number("group_size", group_size, 2),
-            bool(blurred_truth),
-            bool(coverage),
-            budgets,
-        )
-        if budgets:
-            step = realisations or 1
-            least = inspection.drawable(settings, range(settings.sizes[0], max(budgets) + 1, step))
-            settings = settings._replace(sizes=(least or settings.sizes[0],))
-        settings = settings.prepared()
-        if box := settings.black_box and settings.black_box.box:
-            failed_before = box.failures
-            workers = workers or 1  # It may not be safe for threads.
-        resources = Resources.of(devices, workers, memory)
-        shapes = inspection.trace_shapes(settings)
-        if estimators is None:
-            settings = inspection.without_unsuited(settings)
-        if budgets:
-            settings = inspection.within_budgets(settings, budgets)
-        if box:
-            chunk = chunk or -(-box.slots // max(settings.sizes))  # As many as its executor takes.
-        # This refuses a size that is too large, before anything of that size is traced.
-        Job(settings, shapes, memory, chunk, {}).allocate(resources)
-        if is_widened():
-            settings = inspection.as_in_32_bits(settings)
-        inspection.check_gradients(settings)
-        identity = inspection.study_identity(settings, shapes)
-        costs = once((identity, "costs"), lambda: inspection.count_evaluations(settings))
-        asked = (
-            estimators is not None or "estimators" in own or "plain" in begun.get("estimators", ())
-        )
-        others = [estimator is not plain for estimator in settings.estimators]
-        swamped = 2 * costs[others].sum() < costs.sum() and settings.problem.ensemble_mean is None
-        if swamped and not (asked or budgets):
-            settings = settings.without("plain")
-            costs = costs[others]
-            identity = identity, "no plain"
-            chosen.append("no plain, which would be most of the cost")
-        promised = precision
-        if seeds is None:
-            affordable = _affordable_seeds(settings, shapes.effort * costs.sum())
-            seeds = max(affordable, begun.get("seeds", 0))
-            precision = _PRECISION
-            chosen.append(f"precision={precision}, with at most {seeds:,} seeds")
-        # Errors with moderate tails take about 2 / precision² seeds.
-        likely = seeds if precision is None else math.ceil(min(seeds, 2 / precision / precision))
-        job = Job(settings, shapes, memory, chunk, {}, callers=callers).planned(costs, likely)
-        split = job.allocate(resources).split
-        runtime = Runtime(settings, devices[0], callers)
-        finder = TruthFinder(runtime, identity, shapes, resources.threads, split)
-    cost = int(costs.sum())
-    if chosen and progress is not False:
-        print(f"The study chose {'; '.join(chosen)}.", file=sys.stderr)
-    if box and progress is not False:
-        counts = (
-            f"{seeds * cost:,} simulations, and its truth up to {finder.simulations(seeds, cost):,}"
-        )
-        print(f"The study takes up to {counts} more.", file=sys.stderr)
-    job = job._replace(corrected=finder.misses_a_slope())
-    with runtime.entered():
-        local = [Worker(job, identity, each, resources) for each in devices[: resources.threads]]
-
-    state = Progress.of_no_seeds(settings, finder.start)
-    goals = dataset.until_precise(settings, state, precision, seeds) if precision else [seeds]
+    options = {name: value for name, value in locals().items() if name != "problem"}
+    problems: PyTree = problem if isinstance(problem, Mapping) else {"": problem or hermite()}
+    runs = _runs(problems, options)
+    if progress is not False:
+        if chosen := max((run.chosen for run in runs), key=len):
+            print(f"The study chose {'; '.join(chosen)}.", file=sys.stderr)
+        for run in runs:
+            run.announce()
     with ExitStack() as stack:
-        file = checkpoint and checkpointed(Path(checkpoint), local[0], state, seeds, overwrite)
-        save_if_due = stack.enter_context(file) if file else lambda: None
-        if executor is None:
-            for worker in local if min(state.done) < seeds else ():
-                stack.enter_context(worker.compiling_ahead())
-            pool = stack.enter_context(schedule.local_pool(local, resources))
-        else:
-            pool = schedule.remote_pool(executor, job)
-        schedule.advance(job, state, goals, finder, pool, cost, save_if_due, progress)
+        for run in runs:
+            run.advance(stack)
+        most = max(max(run.state.done) for run in runs)  # Only the same seeds make pairs.
+        for run in runs:
+            if min(run.state.done) < most:
+                run.advance(stack, most)
+    batches = min(run.state.cases[0].tally.counts.shape[-1] for run in runs)
+    parts, troubles = zip(*(run.result(batches) for run in runs), strict=True)
+    for label, own in zip(problems, troubles, strict=True):
+        for trouble in own:
+            where = f"Problem {label!r}: " * (len(runs) > 1)
+            warnings.warn(where + trouble, RuntimeWarning, stacklevel=2)
+    return dataset.joined(parts, list(problems)) if isinstance(problem, Mapping) else parts[0]
 
-    errors = dataset.to_dataset(settings, state, costs.copy(), problem.controls)
-    troubles = list(finder.troubles(state.truth))
-    if box and box.failures > failed_before:
-        troubles.append(
-            f"{box.failures - failed_before:,} simulations failed, and the estimators left them "
-            f"out. The first error: {box.first_error}"
-        )
-    if promised:
-        troubles += dataset.shortfall(settings, state, promised)
-    for trouble in [*troubles, *dataset.troubles(errors)]:
+
+class TrueGradient(NamedTuple):
+    """What `true_gradient` returns, in NumPy arrays of float64.
+
+    Attributes:
+        gradient: `(d,)`, `(objectives, d)` or a pytree, as an estimator gives it.
+        standard_error: Like it. It is zero for a closed form.
+    """
+
+    gradient: PyTree
+    standard_error: PyTree
+
+
+def true_gradient(
+    problem: Problem, *, key: KeyLike = 0, draws: int | None = None, blurred_truth: bool = True
+) -> TrueGradient:
+    """The gradient that a study scores against: the mean over x and over the controls' spread.
+
+    It is found as in a study, so a given `truth=` is checked, and a jump is allowed for. It is no
+    JAX function, so call it once, before any `jit` or `grad` that uses its result.
+
+    Args:
+        problem: A `Problem`.
+        key: An integer or a JAX key.
+        draws: The gradients to average. By default a million for a cheap loss. A costly one gets
+            enough for an error of 1%, or about a minute's work, and a `Simulator` only a few.
+        blurred_truth: False for the gradient at the controls' mean.
+
+    Examples:
+        >>> print(eo.true_gradient(eo.problems.hermite(2)).gradient)
+        [-16.  -8.   0.   8.  16.]
+    """
+    _, *defaults = inspect.signature(study).parameters.values()
+    options: Keywords = {each.name: each.default for each in defaults}
+    options |= {"estimators": ["paired"], "sizes": [10], "seeds": 2, "key": key}
+    options["blurred_truth"] = blurred_truth
+    options["truth_draws"] = None if draws is None else whole_number("draws", draws)
+    finder = Run(problem, **options).finder
+    truth = finder.alone()
+    for trouble in finder.troubles(truth):
         warnings.warn(trouble, RuntimeWarning, stacklevel=2)
-    return errors
+    parts = (part[0, 0] if part.shape[1] == 1 else part[0] for part in (truth.value, truth.error))
+    return TrueGradient(*(restored(structure_of(problem.controls), part) for part in parts))

@@ -30,6 +30,7 @@ _BATCH = "batches"  # The name of their `vmap`.
 _FIRST_EFFORT = 2**31  # Of the losses in the first batches, whose gradients take some seconds.
 _CHEAP = 2**11  # The effort of a loss whose million gradients take no longer than compiling them.
 _MOST_GROWTH = 16  # An exact estimator's error is the truth's own, and would ask for no end of it.
+_ALONE = 16  # With no study, at most so many times the first batches.
 _SUSPICIOUS, _CERTAIN = 0.05, 1e-5  # The chances that noise alone shows such a correction.
 _FEW_EVENTS = 30  # A rarer jump cannot be told from noise, so its correction is kept.
 _SLACK = 0.01  # Of a given truth's largest entry. It may be rounded, or ignore a slight blur.
@@ -192,6 +193,20 @@ class TruthFinder:
         parts = np.zeros((len(terms) + 1, *value.shape))
         parts[:, self._drawn] = [*terms, lasting]
         return truth._replace(value=value, terms=parts, draws=self.draws(truth.batches))
+
+    def alone(self) -> Truth:
+        """The truth, where no seeds tell how precise it must be."""
+        truth = self.start
+        self.check(truth)
+        batches = self._least if self.follows_the_seeds else self._most
+        most = batches if self._settings.black_box else min(self._most, _ALONE * self._least)
+        while self._drawn and batches > truth.batches:
+            *_, truth = self.drawing(truth, batches)
+            truth = self.concluded(truth)
+            size = max(np.linalg.norm(truth.value), np.linalg.norm(truth.error) / 100, 1e-300)
+            needed = batches * (np.linalg.norm(truth.error) / size / _SLACK) ** 2
+            batches = min(math.ceil(1.2 * needed), most) if needed > batches else batches
+        return truth
 
     def troubles(self, truth: Truth) -> Iterator[str]:
         """A warning, if some of the truth's draws failed."""
