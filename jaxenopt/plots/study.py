@@ -4,8 +4,9 @@ import itertools
 import json
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Sized
 from functools import partial
+from typing import cast
 
 import numpy as np
 import xarray
@@ -16,7 +17,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from jaxenopt._checks import one_of
 from jaxenopt._types import Keywords
-from jaxenopt.plots.style import GREY, PALETTE, STYLES, as_typed, estimator_style, panels
+from jaxenopt.plots.style import GREY, PALETTE, STYLES, as_typed, distinct_styles, panels
 from jaxenopt.studies.results import (
     RUN_AXES,
     best_reg,
@@ -45,7 +46,15 @@ _ABSCISSAE = {
     "budget": "Budget, in evaluations of the loss",
     "spread": "Factor on the spread",
 }
-_CASES = {"sampling": "{}", "spread": "spread ×{:g}", "size": "N = {}", "budget": "budget {}"}
+# The axes that a figure otherwise sums up or parts by, under names that no study has.
+_RENAMED = {" reg": "λ", " control": "Control", " objective": "Objective"}
+_CASES = {
+    "problem": "{}",
+    "sampling": "{}",
+    "spread": "spread ×{:g}",
+    "size": "N = {}",
+    "budget": "budget {}",
+}
 _CONFIDENCE = 0.95  # Fonseca and others (2015) ask for it.
 _MOST_SIZES = 3  # With a panel each, in a figure against the spread.
 _ZERO: Keywords = {"color": GREY, "linestyle": (0, (6, 3)), "linewidth": 1, "zorder": 0.9}
@@ -54,6 +63,7 @@ _BELOW: Keywords = {
     "frameon": False,
     "fontsize": 9,
     "title_fontsize": 9,
+    "handlelength": 3,
 }
 
 
@@ -74,10 +84,14 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
     """Draw it, and give the legend's entries for all but the estimators."""
     entries = {}
     bounds = []
+    styles = distinct_styles(map(str, panel["estimator"].values))
+    places = panel[against].values
+    is_named = places.dtype.kind not in "iuf"
     for name in panel["estimator"].values:
         curve = panel.sel(estimator=name)
-        style = estimator_style(str(name))
+        style = styles[str(name)]
         x, y, error = (curve[variable].values for variable in (against, score, f"{score}_se"))
+        x = np.arange(len(y)) if is_named else np.broadcast_to(x, y.shape)
         lost = y < 3 * np.asarray(curve.get("noise", 0))
         resolved = np.where(lost, np.nan, y)
         axes.errorbar(x, resolved, np.nan_to_num(error), linewidth=1.3, elinewidth=0.8, **style)
@@ -89,7 +103,7 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
     size = curve["truth"].values
     zero = 90.0 * (size > 0) if score == "angle" else size * (score in ("rmse", "bias"))
     if (zero > 0).any():
-        sloped = against == "spread" and zero.size > 1
+        sloped = zero.size > 1 and np.ptp(zero) > 0
         line = axes.plot(x, zero, **_ZERO)[0] if sloped else axes.axhline(zero.mean(), **_ZERO)
         # Each seed's own truth scatters, which adds to the RMS error of a fixed guess.
         is_bound = score == "rmse" and panel.attrs.get("truth_over") == "ensemble"
@@ -99,7 +113,13 @@ def _draw_panel(axes: Axes, panel: xarray.Dataset, score: str, against: str) -> 
         axes.plot(x[lost], bound[lost], "v", color=colour, fillstyle="none", markersize=5)
         marker = Line2D([], [], color=GREY, marker="v", fillstyle="none", linestyle=":")
         entries["lost in noise: upper bound"] = marker
-    axes.set(xlabel=_ABSCISSAE[against], xscale="log")
+    axes.set_xlabel(_ABSCISSAE.get(against) or _RENAMED.get(against, against))
+    if is_named:
+        axes.set_xticks(range(len(places)), list(map(str, places)))
+    elif against in _ABSCISSAE or 0 < 10 * places.min() <= places.max():
+        axes.set_xscale("log")
+    elif places.dtype.kind != "f":
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if score == "within":
         entries[f"{_CONFIDENCE:.0%} of the seeds"] = axes.axhline(_CONFIDENCE, **_ZERO)
         axes.set_ylim(-0.03, 1.03)
@@ -132,6 +152,17 @@ def _at_limit(errors: xarray.Dataset, degrees: float) -> xarray.Dataset:
     return errors.sel(degrees=degrees)
 
 
+def _given_axes(ax: Axes | Sequence[Axes], parted: Mapping[str, Sized]) -> list[Axes]:
+    """The user's axes, if there is one for each panel."""
+    given = list(np.ravel(np.array(ax, object)))
+    count = math.prod(map(len, parted.values()))
+    if len(given) != count or not all(isinstance(axes, Axes) for axes in given):
+        many = [axis for axis in parted if len(parted[axis]) > 1]
+        remedy = f" Or select one label of {' and '.join(map(repr, many))} with .sel." * bool(many)
+        raise ValueError(f"This figure needs ax= to be {count} Axes, but got {ax!r:.60}.{remedy}")
+    return given
+
+
 def study_errors(
     errors: xarray.Dataset,
     score: str = "rmse",
@@ -139,67 +170,83 @@ def study_errors(
     against: str | None = None,
     objectives: Sequence[str] | None = None,
     degrees: float = 10,
+    ax: Axes | Sequence[Axes] | None = None,
 ) -> Figure:
     """Each estimator's score at its best λ, with bars of one standard error.
 
     A bias within three of a single control's standard errors of zero is drawn as an upper bound,
     two above its value. A grey line shows the score of always guessing zero. Every objective has a
-    panel for each scheme, each spread, and each study that `xarray.concat` joined. Against the
-    spread, it has one for each of at most three sizes instead.
+    panel for each label of the study's other axes, such as problems, spreads and swept settings.
+    Against one of those, at most three sizes have panels too.
 
     Args:
         errors: The result of `study`, or a selection of it, such as `errors.sel(reg=0.1)`.
         score: `"rmse"`, `"bias"`, `"std"`, `"angle"` or `"within"`.
-        against: `"size"`, `"budget"`, `"evaluations"` or `"spread"`. By default the size, or the
-            budget if the study has them.
+        against: `"evaluations"`, or any axis of the study but the estimators'. By default the size,
+            or the budget if the study has them.
         objectives: By default the paper's orders 2, 3 and 5, or the first nine.
         degrees: For `"within"`, one of the study's limits. A grey line marks 95% of the seeds.
+        ax: Where to draw, in place of a new figure: one `Axes` for each panel.
     """
     one_of("score", score, _SCORES)
     others = variants(checked_study(errors, "rmse", "truth"))
     along = size_axis(errors)
-    against = one_of("abscissa", against or along, _ABSCISSAE)
+    against = against or along
     if against == "budget" != along:
         raise ValueError("This study has sizes. Give it budgets=, or use against='evaluations'.")
     if against == "spread" and "spread" not in others:
         raise ValueError("This study has only one spread. Run it with spreads=[...].")
+    placed = [*others, "reg", "control", "objective"]
+    if against not in (along, "size", "evaluations", *placed):
+        known = [along, "evaluations", *(axis for axis in placed if axis in errors.dims)]
+        raise ValueError(f"The abscissa cannot be {against!r}. Choose from {known}.")
+    without_reg = json.loads(errors.attrs.get("without_reg", "[]"))
+    if f" {against}" in _RENAMED:
+        errors = with_axes(errors, against).rename({against: f" {against}"})
+        against = f" {against}"
+        others.append(against)
     if score == "within":
         errors = _at_limit(errors, degrees)
         degrees = float(errors["degrees"])
     best = best_reg(errors).assign(truth=truth_size(errors))
     if score == "bias":  # Noise alone gives a mean magnitude of about the controls' own errors.
         floor = with_axes(errors[["bias", "bias_se"]], "reg", "control")
-        floor = abs(floor).mean("control", skipna=False)
+        floor = abs(floor).mean("control")
         best["noise"] = floor["bias_se"].isel(
             reg=floor["bias"].fillna(np.inf).argmin("reg"), drop=True
         )
     best = with_axes(best, "objective", "estimator", along, *others)
     chosen = shown_objectives(best, objectives)
-    best = best.sortby([axis for axis in (along, "spread") if axis in best.dims])
+    ordered = {along, "spread", against} & set(best.dims)
+    best = best.sortby([axis for axis in ordered if best[axis].dtype.kind in "iuf"])
     sizes = best[along].values
     apart = {axis: best[axis].values for axis in others if axis != against}
-    if against == "spread":
+    if against in others:
         apart[along] = sizes[:: -math.ceil(len(sizes) / _MOST_SIZES)][::-1]
     cases = [dict(zip(apart, case, strict=True)) for case in itertools.product(*apart.values())]
     count = len(cases) * len(chosen)
     columns = min(count, 2 if len(chosen) == 2 or (len(chosen), count) == (1, 4) else 3)
     height = 4.6 if count == columns or len(cases) == 1 else 3.4
-    figure, all_axes = panels(count, 3.4 if count > 1 else 6, height, columns)
+    if ax is None:
+        figure, all_axes = panels(count, 3.4 if count > 1 else 6, height, columns)
+    else:
+        all_axes = _given_axes(ax, {"objective": chosen, **apart})
+        figure = cast(Figure, all_axes[0].get_figure(root=True))
     first = dict(zip(chosen, all_axes, strict=False))
     entries: dict[str, Line2D] = {}
     for axes, (case, objective) in zip(all_axes, itertools.product(cases, chosen), strict=True):
-        if axes is not first[objective]:
+        if ax is None and axes is not first[objective]:
             axes.sharey(first[objective])
         entries |= _draw_panel(axes, best.sel(case | {"objective": objective}), score, against)
         parts = (_CASES.get(axis, "{1} {0}").format(at, axis) for axis, at in case.items())
-        title = ", ".join([objective, *parts])
+        title = ", ".join([objective] * (against != " objective") + [*parts])
         # Left to itself, a title measures every tick at every drawing.
         axes.set_title(title, y=1, fontsize=10 if case else None)
     for axes in all_axes:
         _thin_ticks(axes)
     regs = with_axes(errors, "reg")["reg"].values
     at_reg = "at the best λ" if len(regs) > 1 else f"at λ = {regs[0]:g}" * bool(regs[0] >= 0)
-    if set(best["estimator"].values) <= set(json.loads(errors.attrs.get("without_reg", "[]"))):
+    if set(best["estimator"].values) <= set(without_reg):
         at_reg = ""
     for axes in all_axes[::columns]:
         axes.set_ylabel(f"{_SCORES[score].format(degrees)} {at_reg}")
@@ -207,7 +254,13 @@ def study_errors(
     costs = best["evaluations"].transpose("estimator", ..., along).values
     shows_cost = against == "evaluations" or along == "budget"
     labels = names if shows_cost else list(map(partial(_label, sizes), names, costs))
-    handles = [Line2D([], [], **estimator_style(name)) for name in names] + [*entries.values()]
+    handles = [Line2D([], [], **style) for style in distinct_styles(names).values()]
+    handles += entries.values()
+    if ax is not None:
+        all_axes[0].legend(handles, [*labels, *entries], fontsize=8, handlelength=3)
+        for axes in all_axes:  # The rest of the figure is the user's.
+            as_typed(axes)
+        return figure
     notes = [f"{errors.attrs['seeds']:,} seeds."] if "seeds" in errors.attrs else []
     notes += ["The truth is unblurred."] * (not errors.attrs.get("blurred_truth", 1))
     notes += ["Bars are one standard error."]
@@ -241,10 +294,11 @@ def compared_runs(
     spent = scores["evaluations"].values
     reference = names[0] if reference is None else one_of("reference", reference, names)
     figure, (means, differences) = panels(2, 4.6, 4.2)
+    styles = distinct_styles(map(str, names))
     colours = itertools.cycle(PALETTE[1:] if "stosag" in names else PALETTE)
     for name in names:
-        style: Keywords = estimator_style(str(name)) | {"markersize": 4}
-        style |= {} if name in STYLES else {"color": next(colours), "linestyle": "-", "marker": "d"}
+        style: Keywords = styles[str(name)] | {"markersize": 4}
+        style |= {} if name in STYLES else {"color": next(colours), "linestyle": "-"}
         means.plot(spent, scores.sel({"method": name}).mean("seed", skipna=False), **style)
         if name != reference:
             found = paired_difference(scores, name, reference)

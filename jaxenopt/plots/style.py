@@ -5,10 +5,12 @@ import io
 import math
 import warnings
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager, get_font
@@ -17,6 +19,8 @@ from matplotlib.text import Text
 from jaxenopt import _storage
 from jaxenopt._types import Keywords
 from jaxenopt.studies.results import FIGURE_MARK
+
+Drawn = TypeVar("Drawn", bound=Artist)
 
 # The colours that the paper's text names, so that it can be read beside these figures: StoSAG's
 # variants blue, decorrelation orange, fragile gold, hybrid purple and average LLS red. Every
@@ -36,6 +40,11 @@ STYLES = {
     "kernel_stosag": ("#E0409A", "*", "-"),
 }
 _OWN_COLOURS = "#009988", "#99BB33", "#77772A", "#882255", "#A58FD8"  # Unlike any of those.
+_OWN_MARKERS = "d", "s", "^", "o", "+", "1", "H", "<", "X", "*"
+_OWN_DASHES = (
+    (3, 1), (1, 1), (6, 2), (3, 1, 1, 1), (1, 3),
+    (6, 1, 1, 1), (3, 3), (3, 1, 1, 1, 1, 1), (10, 2), (6, 1, 3, 1),
+)  # fmt: skip
 PALETTE = ("#0077BB", "#CC3311", "#009988", "#EE3377", "#33BBEE")  # For all else.
 BLUE, RED = PALETTE[:2]
 ORANGE = "#EE7733"
@@ -45,19 +54,44 @@ _DPI = 300  # What journals ask for, unless the user has set `savefig.dpi`.
 _QUICK_PNG: Keywords = {"pil_kwargs": {"compress_level": 3}}  # Higher levels mostly cost time.
 
 
+def _own_style(index: int) -> Keywords:
+    """One of ten. Their open markers differ, as do their dashes, so they part in grey too."""
+    index %= len(_OWN_MARKERS)
+    look = {"color": _OWN_COLOURS[index % 5], "linestyle": (0, _OWN_DASHES[index])}
+    return look | {"marker": _OWN_MARKERS[index], "markersize": 7, "fillstyle": "none"}
+
+
 def estimator_style(name: str) -> Keywords:
     """The colour, marker and line of an estimator, as keywords of `Axes.plot`.
 
-    Your own estimators get theirs from their names, so they too look the same everywhere.
+    Your own estimators get theirs from their names, so they too look the same everywhere, unless
+    two in one figure would be alike.
     """
     if not isinstance(name, str):
         raise TypeError(f"estimator_style takes an estimator's name, not {name!r:.60}.")
-    code = zlib.crc32(name.encode())
-    other = _OWN_COLOURS[code % 5], "d+12"[code % 4], (0, (3, 1))
-    colour, marker, line = STYLES.get(name, other)
-    # StoSAG is large because its kin lie on top of it, and thin markers need room to be seen.
-    size = 7.5 if name == "stosag" else 9 if marker in "*+12" else 4.5
+    if name not in STYLES:
+        return _own_style(zlib.crc32(name.encode()))
+    colour, marker, line = STYLES[name]
+    # StoSAG is large because its kin lie on top of it, and a thin marker needs room to be seen.
+    size = 7.5 if name == "stosag" else 9 if marker == "*" else 4.5
     return {"color": colour, "marker": marker, "linestyle": line, "markersize": size}
+
+
+def distinct_styles(names: Iterable[str]) -> dict[str, Keywords]:
+    """Each estimator's style, or else the next that is free: in colour too, while that can be."""
+    styles: dict[str, Keywords] = {}
+
+    def clashes(style: Keywords) -> tuple[int, int]:
+        return tuple(  # type: ignore[return-value]
+            sum(all(other.get(key) == style[key] for key in keys) for other in styles.values())
+            for keys in (("marker", "fillstyle"), ("color",))
+        )
+
+    for name in names:
+        first = zlib.crc32(name.encode())
+        others = map(_own_style, range(first, first + len(_OWN_MARKERS)))
+        styles[name] = estimator_style(name) if name in STYLES else min(others, key=clashes)
+    return styles
 
 
 def panels(
@@ -85,7 +119,7 @@ def _font_with(letter: str) -> str:
     return _FONT
 
 
-def as_typed(figure: Figure) -> Figure:
+def as_typed(figure: Drawn) -> Drawn:
     """The figure, in which users' names are no formulas, and have fonts for their scripts."""
     for text in figure.findobj(Text):
         words = text.get_text()
