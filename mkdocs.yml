@@ -9,6 +9,7 @@ nav:
   - Studies:
       - guides/studies.md
       - guides/large-studies.md
+      - guides/prototyping.md
   - Optimising:
       - guides/optimising.md
       - guides/constraints.md
