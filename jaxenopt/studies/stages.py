@@ -240,11 +240,13 @@ def _add_at_once(totals: list[Array], tally: Tallier, reduced: Reduced, regs: Ar
     """The totals, plus each row's sums. A row with no λ is tallied once, for all of them."""
     unsolved, solved, _ = reduced
     parts = [*(_all_solved(unsolved, regs) if unsolved else ()), *solved]
-    rows = np.array([row for part in parts for row in part.rows])
+    rows = [row for part in parts for row in part.rows]
+    idle = sorted(set(range(len(totals[0]))) - set(rows))  # No budget pays for them at this size.
+    order = np.argsort(rows + idle)
 
     def plus(total: Array, *sums: Array) -> Array:
         full = [jnp.broadcast_to(part, (len(part), *total.shape[1:])) for part in sums]
-        return total.at[rows].add(jnp.concatenate(full), unique_indices=True)
+        return total + jnp.concatenate([*full, jnp.zeros_like(total[: len(idle)])])[order]
 
     found = (jax.vmap(tally)(part.values, jnp.array(part.rows)) for part in parts)
     return list(map(plus, totals, *found))
