@@ -19,6 +19,7 @@ def run(seeds=1000, **changes):
 def papers_settings(problem, sizes):
     """The settings of `eo.study(problem, sizes=sizes)` with the paper's estimators."""
     given = {name: eo.study.__kwdefaults__.get(name) for name in Settings._fields}
+    given |= Settings._field_defaults
     given |= {"problem": problem, "sizes": tuple(sizes), "regs": PAPER_REGS}
     given |= {"estimators": tuple(map(resolve, PAPER_ESTIMATORS)), "key": np.zeros(2, np.uint32)}
     return Settings(**given).prepared()

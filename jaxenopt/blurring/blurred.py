@@ -13,6 +13,7 @@ from jaxenopt._checks import (
     finite_array,
     is_traced,
     non_negative,
+    real_array,
     single_key,
     whole_number,
 )
@@ -204,7 +205,10 @@ def blurred(
                 z = frame.applied(z)
             else:
                 fixed = jax.lax.stop_gradient(matrix) if is_traced(matrix) else matrix
-                root = jnp.asarray(covariance_root(fixed), dtype) / frame.unit[:, None]
+                root = (
+                    jnp.asarray(covariance_root(real_array("cov", fixed)), dtype)
+                    / frame.unit[:, None]
+                )
                 steps = root @ z
                 inverse = pinv(root) / frame.unit[None]
                 moved = inverse @ (live.mean - frame.mean)

@@ -62,6 +62,10 @@ class PlainFunction:
 
     def with_options(self, options: Mapping[str, PyTree]) -> "PlainFunction":
         """The same estimator with these options fixed."""
+        try:
+            inspect.signature(self.function).bind_partial(**options)
+        except TypeError as error:
+            raise TypeError(f"{self.name} {error}. It has {settings_of(self)}.") from None
         return PlainFunction(self.name, functools.partial(self.function, **options), self.groups)
 
     def __call__(self, loss: Loss, xs: PyTree, us: Numbers, **offered: PyTree) -> Array:
@@ -129,7 +133,8 @@ def resolve(estimator: EstimatorLike, name: str | None = None) -> AnyEstimator:
         return dataclasses.replace(estimator, name=name)
     if not callable(estimator):
         raise TypeError(
-            f"An estimator is a name or a function of (loss, xs, us), but got {estimator!r:.60}."
+            f"An estimator is a name or a function of (loss, xs, us), but got {estimator!r:.60}. "
+            "To compare along another axis, give a dict such as {'problem': 3}."
         )
     inner = estimator.func if isinstance(estimator, functools.partial) else estimator
     name = name or str(getattr(inner, "__name__", type(inner).__name__))
@@ -147,6 +152,7 @@ def resolve(estimator: EstimatorLike, name: str | None = None) -> AnyEstimator:
                 f"Pass an array in their order, such as {labelled[0]}.loc[xs.index].to_numpy()."
             )
         settings = inner.settings_with(options)
+        inner = dataclasses.replace(inner, pinned=(*inner.pinned, *options))
         return dataclasses.replace(
             inner, name=name, settings=settings, fixed={**inner.fixed, **fixed}
         )
@@ -184,9 +190,11 @@ def for_flat_controls(estimator: AnyEstimator, controls: Controls | None, d: int
 def settings_of(estimator: AnyEstimator) -> list[str]:
     """The names of the options that a study may sweep."""
     if isinstance(estimator, Estimator):
-        return estimator.setting_names() + ["truncate"] * estimator.regularised
-    others = list(inspect.signature(estimator.function).parameters)[3:]
-    return [name for name in others if name not in ("reg", "mean", "x_mean", "key")]
+        names = estimator.setting_names() + ["truncate"] * estimator.regularised
+        return [name for name in names if name not in estimator.pinned]
+    taken = "reg", "mean", "x_mean", "key", *getattr(estimator.function, "keywords", ())
+    others = list(inspect.signature(estimator.function).parameters.values())[3:]
+    return [p.name for p in others if p.kind is not p.VAR_KEYWORD and p.name not in taken]
 
 
 def with_settings(estimator: AnyEstimator, values: Mapping[str, PyTree]) -> AnyEstimator:

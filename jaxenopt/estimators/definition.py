@@ -286,6 +286,7 @@ class Definition:
     order: int = 1  # Of the derivative. A second one has d² entries for each objective.
     # `reg` and `prior`, if a `functools.partial` has set them. Neither is left to a caller then.
     fixed: Mapping[str, PyTree] = field(default_factory=dict)
+    pinned: tuple[str, ...] = ()  # The settings that it has set, which no sweep changes.
 
     def setting_names(self) -> list[str]:
         return [] if self.settings is None else [f.name for f in dataclasses.fields(self.settings)]

@@ -484,6 +484,12 @@ def define_estimator(
         [3.]
     """
     one_of("groups", groups, (None, "two", "any"))
+    is_pytree = not jax.tree_util.all_leaves([settings])  # A class is a leaf too.
+    if settings is not None and not (dataclasses.is_dataclass(settings) and is_pytree):
+        raise TypeError(
+            "settings must be an instance of a dataclass that has "
+            f"@jax.tree_util.register_dataclass above it, such as Options(), not {settings!r:.60}."
+        )
 
     def define(combine: Callable[..., PyTree], *call: PyTree) -> Estimator:
         if call or not (callable(pairs) and callable(combine)):

@@ -214,7 +214,7 @@ def two_level(
         loss: The costly `loss(x, u)`.
         xs: M realisations, of which member n meets number n mod M. None means `loss(u)`.
         us: The members, `(N, d)` or a pytree.
-        cheap: The cheap model. As a `CheapModel`, it states its cost.
+        cheap: The cheap model. In a study, a `CheapModel`, which states its cost.
         share: Of the members that run on the loss. They are at least two.
         reg: The Tikhonov λ, or `"auto"`.
         mean: μ. By default, the mean of `us`.
@@ -225,6 +225,8 @@ def two_level(
         >>> print(eo.two_level(loss, [5.0, 7.0], [[0.0], [1.0], [2.0], [3.0]], cheap=cheap))
         [3.]
     """
+    if is_traced(share):
+        raise TypeError("share counts members, so JAX cannot trace it. Sweep it in a study.")
     if not 0 < share <= 1:
         raise ValueError(f"share is a part of the members, but got {share}. Use 0 to 1.")
     flat = flat_call(loss, xs, us, {"mean": mean, **options}, False)

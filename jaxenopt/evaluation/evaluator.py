@@ -55,7 +55,8 @@ def returned_array(name: str, value: PyTree) -> Array:
         kinds = jax.tree.map(lambda leaf: getattr(leaf, "shape", leaf), value)
         raise TypeError(
             f"{name} must return one array of numbers, but returned {kinds!r:.80}, with shapes "
-            "shown for arrays. Return the value alone, with no auxiliary output."
+            "shown for arrays. Return the value alone, with no auxiliary output, or give "
+            "eo.blurred has_aux=True."
         ) from None
 
 

@@ -48,8 +48,8 @@ _ABSCISSAE = {
 }
 # The axes that a figure otherwise sums up or parts by, under names that no study has.
 _RENAMED = {" reg": "λ", " control": "Control", " objective": "Objective"}
+_NO_NAMES = "problem", "loss"  # What an objective is called if its user gave it no name.
 _CASES = {
-    "problem": "{}",
     "sampling": "{}",
     "spread": "spread ×{:g}",
     "size": "N = {}",
@@ -152,6 +152,12 @@ def _at_limit(errors: xarray.Dataset, degrees: float) -> xarray.Dataset:
     return errors.sel(degrees=degrees)
 
 
+def _caption(axis: str, label: object) -> str:
+    if axis == "problem" and isinstance(label, str):
+        return label
+    return _CASES.get(axis, "{1} {0}").format(label, axis)
+
+
 def _given_axes(ax: Axes | Sequence[Axes], parted: Mapping[str, Sized]) -> list[Axes]:
     """The user's axes, if there is one for each panel."""
     given = list(np.ravel(np.array(ax, object)))
@@ -233,13 +239,17 @@ def study_errors(
         all_axes = _given_axes(ax, {"objective": chosen, **apart})
         figure = cast(Figure, all_axes[0].get_figure(root=True))
     first = dict(zip(chosen, all_axes, strict=False))
+    swept = json.loads(errors.attrs.get("settings", "{}")).get("sweep") or ()
+    scalars = (axis for axis in ("problem", *swept) if axis in errors.coords)
+    selected = {axis: errors[axis].item() for axis in scalars if not errors[axis].ndim}
     entries: dict[str, Line2D] = {}
     for axes, (case, objective) in zip(all_axes, itertools.product(cases, chosen), strict=True):
         if ax is None and axes is not first[objective]:
             axes.sharey(first[objective])
         entries |= _draw_panel(axes, best.sel(case | {"objective": objective}), score, against)
-        parts = (_CASES.get(axis, "{1} {0}").format(at, axis) for axis, at in case.items())
-        title = ", ".join([objective] * (against != " objective") + [*parts])
+        parts = (_caption(axis, at) for axis, at in (selected | case).items())
+        is_named = against != " objective" and (objective not in _NO_NAMES or not selected | case)
+        title = ", ".join([objective] * is_named + [*parts])
         # Left to itself, a title measures every tick at every drawing.
         axes.set_title(title, y=1, fontsize=10 if case else None)
     for axes in all_axes:
@@ -257,7 +267,9 @@ def study_errors(
     handles = [Line2D([], [], **style) for style in distinct_styles(names).values()]
     handles += entries.values()
     if ax is not None:
-        all_axes[0].legend(handles, [*labels, *entries], fontsize=8, handlelength=3)
+        legends = filter(None, (each.get_legend() for each in figure.axes))
+        if not any([t.get_text() for t in each.texts] == [*labels, *entries] for each in legends):
+            all_axes[0].legend(handles, [*labels, *entries], fontsize=8, handlelength=3)
         for axes in all_axes:  # The rest of the figure is the user's.
             as_typed(axes)
         return figure

@@ -40,7 +40,7 @@ STYLES = {
     "kernel_stosag": ("#E0409A", "*", "-"),
 }
 _OWN_COLOURS = "#009988", "#99BB33", "#77772A", "#882255", "#A58FD8"  # Unlike any of those.
-_OWN_MARKERS = "d", "s", "^", "o", "+", "1", "H", "<", "X", "*"
+_OWN_MARKERS = "d", "+", "H", "1", (4, 1, 0), "v", (6, 2, 0), (3, 0, 90), (3, 1, 0), (6, 1, 0)
 _OWN_DASHES = (
     (3, 1), (1, 1), (6, 2), (3, 1, 1, 1), (1, 3),
     (6, 1, 1, 1), (3, 3), (3, 1, 1, 1, 1, 1), (10, 2), (6, 1, 3, 1),
@@ -58,7 +58,7 @@ def _own_style(index: int) -> Keywords:
     """One of ten. Their open markers differ, as do their dashes, so they part in grey too."""
     index %= len(_OWN_MARKERS)
     look = {"color": _OWN_COLOURS[index % 5], "linestyle": (0, _OWN_DASHES[index])}
-    return look | {"marker": _OWN_MARKERS[index], "markersize": 7, "fillstyle": "none"}
+    return look | {"marker": _OWN_MARKERS[index], "markersize": 8, "fillstyle": "none"}
 
 
 def estimator_style(name: str) -> Keywords:

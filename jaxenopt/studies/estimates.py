@@ -1,5 +1,6 @@
 """Estimates over a batch of seeds, through the public estimators."""
 
+import inspect
 from contextlib import nullcontext
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import single_key, typed_key, whole_number
+from jaxenopt._checks import is_traced, single_key, typed_key, whole_number
 from jaxenopt._cpu import blockwise
 from jaxenopt._jax.programs import call, run
 from jaxenopt._jax.sharding import on_their_mesh
@@ -20,6 +21,7 @@ from jaxenopt.estimators.catalogue import (
     for_flat_controls,
     is_ours,
     resolve,
+    takes_reg,
     with_prior,
 )
 from jaxenopt.estimators.definition import own_key
@@ -69,7 +71,7 @@ def estimates(
     estimator: EstimatorLike,
     *,
     size: int,
-    reg: Numbers | str = 0.0,
+    reg: Numbers | str | None = None,
     realisations: int | None = None,
     sampling: str = "random",
     center: bool = True,
@@ -86,7 +88,8 @@ def estimates(
         problem: A `Problem`.
         estimator: An estimator, its name, or your own function of `(loss, xs, us)`.
         size: N, or the number of groups for a grouped estimator.
-        reg: The Tikhonov λ, or `"auto"`.
+        reg: The Tikhonov λ, or `"auto"`. By default the estimator's own, or else 0. As in a study,
+            one that `functools.partial` has fixed stands.
         realisations: M, if it is not to follow `size`.
         sampling: A scheme of `Gaussian.sample`, for the controls.
         center: Whether the controls are centred.
@@ -104,6 +107,11 @@ def estimates(
     """
     keys = typed_key(keys)
     found = with_prior(resolve(estimator), options)
+    if is_traced(reg) and found.regularised and not takes_reg(found):
+        raise TypeError(f"{found.name} has its reg fixed already, so leave out one of the two.")
+    if reg is None:
+        own = inspect.signature(getattr(found, "function", found)).parameters.get("reg")
+        reg = 0.0 if own is None or own.default is own.empty else own.default
     if keys.ndim > 1:
         raise ValueError(f"keys must be a flat batch, but has shape {keys.shape}.")
     structure = structure_of(checked_problem(problem).controls)

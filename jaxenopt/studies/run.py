@@ -18,7 +18,9 @@ from jaxenopt._parallel import ExecutorLike, checked_executor
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike
 from jaxenopt.estimators.catalogue import AnyEstimator, resolve
+from jaxenopt.estimators.costs import CheapModel
 from jaxenopt.estimators.members import plain
+from jaxenopt.estimators.multilevel import two_level
 from jaxenopt.evaluation.evaluator import BlackBox
 from jaxenopt.problems.hermite import PAPER_ESTIMATORS, PAPER_REGS, PAPER_SEEDS
 from jaxenopt.problems.problem import Problem, checked_problem
@@ -89,6 +91,13 @@ def _checked_estimators(estimators: Named | Iterable[Named]) -> tuple[AnyEstimat
     for item in estimators:
         named = item.items() if isinstance(item, Mapping) else [(None, item)]
         found += [resolve(estimator, name) for name, estimator in named]
+    for function in (getattr(estimator, "function", None) for estimator in found):
+        cheap = getattr(function, "keywords", {}).get("cheap")
+        if getattr(function, "func", function) is two_level and not isinstance(cheap, CheapModel):
+            raise TypeError(
+                "A study must know the cheap model's cost. Pass "
+                "functools.partial(eo.two_level, cheap=eo.CheapModel(f, cost=0.01))."
+            )
     _distinct("estimators", [estimator.name for estimator in found])
     return tuple(found)
 

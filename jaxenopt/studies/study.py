@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxenopt._checks import whole_number
+from jaxenopt._checks import is_traced, whole_number
 from jaxenopt._parallel import ExecutorLike
 from jaxenopt._storage import PathLike
 from jaxenopt._types import KeyLike, Keywords, PyTree
@@ -59,7 +59,11 @@ def _runs(problems: Mapping[Hashable, Problem], options: Keywords) -> list[Run]:
 
 
 def study(
-    problem: Problem | Mapping[str, Problem] | Mapping[float, Problem] | None = None,
+    problem: Problem
+    | Mapping[str, Problem]
+    | Mapping[float, Problem]
+    | list[Problem]
+    | None = None,
     *,
     estimators: Named | Iterable[Named] | None = None,
     sizes: Sequence[int] | None = None,
@@ -95,8 +99,8 @@ def study(
     The options from `memory` on change the results by rounding alone.
 
     Args:
-        problem: A `Problem`. By default, `problems.hermite()`. A dict of them, by names or by
-            numbers, adds a `problem` axis. They get the same options, and the same draws where
+        problem: A `Problem`. By default, `problems.hermite()`. A list of them, or a dict by names
+            or numbers, adds a `problem` axis. They get the same options, and the same draws where
             their shapes agree. What is left to choose is chosen for the one with most controls.
         estimators: Names, estimators, or your own functions of `(loss, xs, us)`, which are given
             `reg`, `mean` and `x_mean` if they take them, and a `key` if they need one. A dict gives
@@ -160,6 +164,7 @@ def study(
         True 20
     """
     options = {name: value for name, value in locals().items() if name != "problem"}
+    problem = dict(enumerate(problem)) if isinstance(problem, list | tuple) else problem
     problems: PyTree = problem if isinstance(problem, Mapping) else {"": problem or hermite()}
     runs = _runs(problems, options)
     if progress is not False:
@@ -214,6 +219,8 @@ def true_gradient(
         >>> print(eo.true_gradient(eo.problems.hermite(2)).gradient)
         [-16.  -8.   0.   8.  16.]
     """
+    if is_traced(problem):
+        raise TypeError("true_gradient is no JAX function. Call it before jit or grad.")
     _, *defaults = inspect.signature(study).parameters.values()
     options: Keywords = {each.name: each.default for each in defaults}
     options |= {"estimators": ["paired"], "sizes": [10], "seeds": 2, "key": key}

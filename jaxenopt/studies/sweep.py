@@ -36,7 +36,10 @@ def swept(settings: Settings, sweep: Mapping[str, Sequence[float]]) -> Settings:
     axes = {name: _values(name, values) for name, values in sweep.items()}
     known = sorted({name for e in settings.estimators for name in settings_of(e)})
     for name in axes.keys() - set(known):
-        raise ValueError(f"No estimator here has a setting {name!r} to sweep. They have {known}.")
+        raise ValueError(
+            f"No estimator here has a setting {name!r} to sweep. They have {known}, besides any "
+            "that functools.partial has fixed."
+        )
     estimators: list[AnyEstimator] = []
     variants: list[Variant] = []
     for given in settings.estimators:

@@ -46,6 +46,14 @@ def test_the_papers_study_agrees_with_the_reference(gpu_shape, tmp_path):
     assert rows == 7 * 10 * 2 * 9 and share >= 0.99
 
 
+def test_both_shapes_give_the_same_study_at_equal_cost(gpu_shape):
+    named = {"auto": functools.partial(eo.stosag, reg="auto"), "paired": "paired"}
+    options = {"estimators": named, "budgets": [40], "regs": [0.1], "seeds": 40, "coverage": False}
+    expected = eo.study(eo.problems.rosenbrock(14), **options)
+    gpu_shape()
+    xarray.testing.assert_allclose(eo.study(eo.problems.rosenbrock(14), **options), expected)
+
+
 @pytest.mark.parametrize(
     "options", [{"regs": [0.01, 1]}, {"regs": [0, 0.1], "truth_over": "ensemble"}], ids=str
 )

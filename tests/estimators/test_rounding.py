@@ -76,7 +76,7 @@ def test_a_simulators_values_are_differenced_in_float64_with_x64_off():
 
     jax.config.update("jax_enable_x64", False)
     one = functools.partial(eo.stosag, eo.Simulator(loss), XS)
-    smooth = eo.blurred(eo.Simulator(functools.partial(loss, XS[0])), size=6)
+    smooth = eo.blurred(eo.Simulator(functools.partial(loss, XS[0])), size=12)
     both = jax.jit(lambda us: (jax.vmap(one)(us)[0], jax.grad(smooth, 1)(0, us[0, 0])))
     for found in both(np.stack([US] * 2)):
         assert found.dtype == np.float32

@@ -80,6 +80,38 @@ def test_a_sweep_is_traced_no_more_for_more_values():
     assert counts[1] <= counts[0]
 
 
+def test_what_a_user_has_fixed_stands():
+    named = {"free": scaled, "fixed": functools.partial(scaled, length=2.0)}
+    named["halves"] = functools.partial(stretched, length=2.0)
+    errors = eo.study(SMALL, estimators=named, sweep={"length": [2.0, 3.0]}, **OPTIONS)
+    assert (errors.rmse[0] == errors.rmse[1])[0, :, 0, 0, 0].values.tolist() == [False, True, True]
+
+    def own(loss, xs, us, reg=0.25):
+        return jnp.full(us.shape[1], reg)
+
+    keys = eo.seed_keys(0, 2)
+    assert eo.estimates(keys, SMALL, own, size=4)[0, 0] == 0.25
+    fixed = functools.partial(eo.stosag, reg=0.5)
+    with pytest.raises(TypeError, match="fixed already"):
+        jax.grad(lambda reg: eo.estimates(keys, SMALL, fixed, size=4, reg=reg).sum())(0.1)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: eo.define_estimator(abs, settings=Taper), "register_dataclass"),
+        (lambda: eo.define_estimator(abs, settings={"length": 1}), "register_dataclass"),
+        (lambda: eo.estimates(0, SMALL, scaled, size=4, lenght=1), r"has \['length'\]"),
+        (lambda: eo.study(SMALL, estimators=functools.partial(eo.two_level, cheap=abs)), "cost"),
+        (lambda: jax.jit(lambda s: eo.two_level(abs, None, [[0]], cheap=abs, share=s))(1), "Sweep"),
+        (lambda: jax.jit(eo.true_gradient)(SMALL), "before jit"),
+    ],
+)
+def test_a_newcomers_mistakes_name_their_remedy(mistake, message):
+    with pytest.raises(TypeError, match=message):
+        mistake()
+
+
 def test_a_static_setting_and_truncate_are_swept_too(tmp_path):
     sweep = {"kept": [1, 3], "truncate": [0.0, 0.6]}
     options = OPTIONS | {"sweep": sweep, "checkpoint": tmp_path / "c.npz"}

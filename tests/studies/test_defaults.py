@@ -15,7 +15,7 @@ import jaxenopt as eo
 from jaxenopt import _parallel
 from jaxenopt.cli.main import main
 from jaxenopt.problems.hermite import PAPER_SIZES
-from jaxenopt.studies.study import sizes_around
+from jaxenopt.studies.run import sizes_around
 
 SINES = eo.Problem(
     lambda x, u: jnp.sin(x + u).sum(),

@@ -304,6 +304,7 @@ def smooth_covariance(
     spreads = non_negative("std", controls.broadcast("std", std)).astype(float)
     scale = non_negative_scalar("length", length)
     xp = library(spreads, scale, times)  # type: ignore[arg-type]
+    spreads = xp.asarray(spreads)
     if not is_traced(scale) and not scale:
         raise ValueError("length must be above 0. For independent controls, give std= instead.")
     scale = xp.where(scale > 0, scale, np.nan).astype(spreads.dtype)

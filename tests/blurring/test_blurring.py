@@ -93,6 +93,19 @@ def test_a_singular_covariance_gives_the_gradient_within_its_span():
     assert_allclose(jax.grad(smooth, 1)(KEY, np.zeros(2)), [2, 2])
 
 
+def test_a_smooth_covariances_length_has_a_derivative_in_float32():
+    """The mean of u₀u₁ is their covariance."""
+    jax.config.update("jax_enable_x64", False)
+
+    def cov(length):
+        return eo.smooth_covariance(np.zeros(2), std=1, length=length)
+
+    def value(length):
+        return eo.blurred(jnp.prod, cov=cov(length), size=4096, sampling="sobol")(KEY, jnp.zeros(2))
+
+    assert_allclose(jax.grad(value)(1.0), jax.grad(lambda n: cov(n)[0, 1])(1.0), rtol=0.02)
+
+
 def test_keywords_and_auxiliary_outputs_pass_as_in_grad():
     def f(u, *, scale):
         return scale * u["a"], {"twice": 2 * u["a"], "count": 3}
