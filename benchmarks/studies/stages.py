@@ -36,6 +36,7 @@ class Stage(NamedTuple):
 def stages_of_the_paper(resources: Resources) -> Iterator[Stage]:
     """What makes the keys, each program of the first stage, the largest first, and the second."""
     options = {name: eo.study.__kwdefaults__.get(name) for name in Settings._fields}
+    options |= Settings._field_defaults
     options |= {"problem": eo.problems.hermite(), "sizes": PAPER_SIZES, "regs": PAPER_REGS}
     options |= {"estimators": tuple(map(resolve, PAPER_ESTIMATORS)), "key": np.zeros(2, np.uint32)}
     settings = Settings(**options).prepared()
