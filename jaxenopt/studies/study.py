@@ -164,8 +164,9 @@ def study(
         True 20
     """
     options = {name: value for name, value in locals().items() if name != "problem"}
-    problem = dict(enumerate(problem)) if isinstance(problem, list | tuple) else problem
-    problems: PyTree = problem if isinstance(problem, Mapping) else {"": problem or hermite()}
+    given: PyTree = dict(enumerate(problem)) if isinstance(problem, list | tuple) else problem
+    is_several = isinstance(given, Mapping)
+    problems = given if is_several else {"": hermite() if given is None else given}
     runs = _runs(problems, options)
     if progress is not False:
         if chosen := max((run.chosen for run in runs), key=len):
@@ -185,7 +186,7 @@ def study(
         for trouble in own:
             where = f"Problem {label!r}: " * (len(runs) > 1)
             warnings.warn(where + trouble, RuntimeWarning, stacklevel=2)
-    return dataset.joined(parts, list(problems)) if isinstance(problem, Mapping) else parts[0]
+    return dataset.joined(parts, list(problems)) if is_several else parts[0]
 
 
 class TrueGradient(NamedTuple):
