@@ -31,7 +31,6 @@ nav:
       - performance.md
       - limits.md
       - formats.md
-      - upgrading.md
 validation:
   anchors: warn
 plugins:

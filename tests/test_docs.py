@@ -67,5 +67,11 @@ def test_the_readme_and_the_site_list_every_page():
     assert set(re.findall(r"- (.*\.md)", site)) == pages
 
 
+def test_one_version_stands_everywhere():
+    changelog, citation = ((ROOT / n).read_text("utf-8") for n in ("CHANGELOG.md", "CITATION.cff"))
+    assert eo.__version__.startswith(re.search(r"^## (.*)", changelog, re.M)[1] + ".")
+    assert f"\nversion: {eo.__version__}\n" in citation
+
+
 def test_every_status_is_explained():
     assert set(re.findall(r"([A-Z_]+): ", eo.Status.__doc__)) == set(eo.Status.__members__)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxenopt import _storage
+from jaxenopt._version import __version__
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.checkpoint import load_run
 from jaxenopt.optimisation.record.result import (
@@ -89,6 +90,7 @@ def page(result: Result, title: str) -> str:
         )
     parts = [
         f'{_HEAD}<meta name="run" content="{escape(record.about["run"])}">',
+        f'<meta name="jaxenopt" content="{__version__}">',
         f"<title>{escape(title)}</title></head><body><h1>{escape(title)}</h1>",
         as_html(rows_of(result)),
         "<h2>Progress</h2><p>Grey dots are single simulations. The orange line is the robust value "

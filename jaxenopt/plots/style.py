@@ -18,6 +18,7 @@ from matplotlib.text import Text
 
 from jaxenopt import _storage
 from jaxenopt._types import Keywords
+from jaxenopt._version import __version__
 from jaxenopt.studies.results import FIGURE_MARK
 
 Drawn = TypeVar("Drawn", bound=Artist)
@@ -135,7 +136,7 @@ def _drawn(figure: Figure, kind: str, dpi: float) -> bytes:
         buffer,
         format=kind,
         dpi=dpi,
-        metadata={"Creator": FIGURE_MARK},
+        metadata={"Creator": f"{FIGURE_MARK} {__version__}"},
         **(_QUICK_PNG if kind == "png" else {}),
     )
     return buffer.getvalue()
