@@ -10,6 +10,7 @@ nav:
       - guides/studies.md
       - guides/large-studies.md
       - guides/prototyping.md
+      - guides/compiling.md
   - Optimising:
       - guides/optimising.md
       - guides/constraints.md
@@ -31,6 +32,7 @@ nav:
       - performance.md
       - limits.md
       - formats.md
+      - contributing.md
 validation:
   anchors: warn
 plugins:
