@@ -262,7 +262,6 @@ class Run:
                 affordable = _affordable_seeds(settings, shapes.effort * costs.sum())
                 seeds = max(affordable, begun.get("seeds", 0))
                 precision = _PRECISION
-                chosen.append(f"precision={precision}, with at most {seeds:,} seeds")
             # Errors with moderate tails take about 2 / precision² seeds.
             likely = (
                 seeds if precision is None else math.ceil(min(seeds, 2 / precision / precision))
@@ -291,7 +290,7 @@ class Run:
         self.finder = finder
         self.state = Progress.of_no_seeds(settings, finder.start)
         self.seeds = seeds
-        self.chosen = chosen
+        self._chosen = chosen
         self.objectives = dataset.objective_names(settings, shapes.objectives)
         # What another problem needs, to be studied alike.
         self.choices = {
@@ -299,6 +298,12 @@ class Run:
             "sizes": None if budgets else settings.sizes,
             "regs": settings.regs,
         }
+
+    @property
+    def chosen(self) -> list[str]:
+        """What the study chose, in words."""
+        seeds = f"precision={self._precision}, with at most {self.seeds:,} seeds"
+        return self._chosen + [seeds] * (self._precision != self._promised)
 
     def announce(self) -> None:
         """Say what a simulator will cost."""

@@ -49,6 +49,9 @@ def _runs(problems: Mapping[Hashable, Problem], options: Keywords) -> list[Run]:
         first if place == widest else run(place, altered(problem, **shared), **first.choices)
         for place, problem in enumerate(listed)
     ]
+    affordable = min(each.seeds for each in runs)  # All get the same, so the costliest decides.
+    for each in runs:
+        each.seeds = affordable
     names = [run.objectives for run in runs]
     if any(len(own) != len(names[0]) or (own[1:] and set(own) != set(names[0])) for own in names):
         raise ValueError(

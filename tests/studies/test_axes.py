@@ -187,6 +187,14 @@ def test_problems_get_the_same_seeds_and_resume(tmp_path):
     assert eo.study(given, checkpoint=tmp_path / "c.npz", **options).identical(first)
 
 
+def test_a_costly_problem_limits_the_seeds_of_all(capsys):
+    simulator = eo.Simulator(lambda u: u[0] ** 3 + u[1])
+    box = eo.Problem(simulator, controls=eo.Gaussian([0.0, 0.0], std=0.1), truth=[0.03, 1.0])
+    errors = eo.study([SMALL, box], estimators=["paired"], sizes=[4])
+    assert errors.seeds == 100 and simulator.evaluations < 600
+    assert "at most 100 seeds" in capsys.readouterr().err
+
+
 def test_problems_that_cannot_share_a_study_are_refused():
     with pytest.raises(ValueError, match="different objectives"):
         eo.study({"one": eo.problems.hermite(2), "two": eo.problems.hermite([2, 3])})

@@ -104,6 +104,17 @@ def test_covered_is_the_share_of_the_public_intervals_that_hold_the_truth(tmp_pa
         eo.study(PROBLEM, seeds=200, **options)
 
 
+def test_covered_follows_a_truth_that_is_refined():
+    simulator = eo.Simulator(lambda x, u: x[:, 0] * u[:, 0] + u[:, 1], batched=True)
+    controls = eo.Gaussian([0.0, 0.0], std=0.1)
+    box = eo.Problem(simulator, uncertain=eo.Gaussian([1.0], std=0.5), controls=controls)
+    options = {"estimators": [AUTO], "budgets": [16], "regs": [0], "seeds": 200}
+    refined = eo.study(box, **options)
+    again = eo.study(box, truth_draws=refined.truth_draws, **options)
+    assert_allclose(refined.covered, again.covered, atol=0.011)
+    assert 0.8 < refined.covered.min() < 1
+
+
 def test_a_study_matches_a_prior_by_name_and_sees_it_change():
     controls = eo.Gaussian({"b": 0.0, "a": 0.0}, std=0.1)
     problem = eo.Problem(lambda u: u["a"] + 2 * u["b"], controls=controls, truth={"a": 1, "b": 2})
