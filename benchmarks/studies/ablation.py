@@ -151,7 +151,7 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
         "Solving from moments": (STUDIES, put(moments, "MOST_ROWS", 0)),
         "Gram matrices, in place of SVDs": (
             ("stosag",),
-            put(solver._Solver, "run", batching.FlatRoute.run),
+            put(solver.Solver, "run", batching.FlatRoute.run),
         ),
         "Small ones across seeds, in place of LAPACK": (("stosag",), put(gram, "SMALL", 0)),
         "A tridiagonal form, in place of eigenvectors": (("wide",), put(gram, "_FEW_ROWS", 2**62)),
