@@ -48,6 +48,11 @@ CROSSED_BLOCK = 2**14  # Pairs evaluated at once when every member meets every r
 MEMBERS = "jaxenopt members"  # The name of each `vmap` over members or realisations.
 
 
+def _members() -> str | None:
+    """Only a trace needs the name, and outside one JAX 0.12's `debug_nans` recurses on it."""
+    return MEMBERS if is_tracing() else None
+
+
 class JaxEvaluator(Evaluator):
     """Evaluates a JAX loss with members on the last axis, where XLA vectorises well."""
 
@@ -177,7 +182,7 @@ class JaxEvaluator(Evaluator):
             xs = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), self.xs)
             xs = stored(jax.tree.map(lambda x: jnp.tile(x, repeats), xs) if repeats > 1 else xs)
         function = self.slopes if pairs.wants == "slopes" else self.objectives
-        over_members = jax.vmap(function, (x_axis, -1), -1, axis_name=MEMBERS)
+        over_members = jax.vmap(function, (x_axis, -1), -1, axis_name=_members())
         if pairs.wants == "own_objective":
             objectives = pairs.controls.shape[1]
             if objectives > _FEW_OBJECTIVES:
@@ -198,10 +203,10 @@ class JaxEvaluator(Evaluator):
         """The mean over all realisations at each column, in blocks that never hold M × N values."""
         most = min(max(1, self._crossed_block // controls.shape[-1]), self.count)
         block = next(size for size in range(most, 0, -1) if self.count % size == 0)
-        at_members = jax.vmap(self.objectives, (None, -1), -1, axis_name=MEMBERS)
+        at_members = jax.vmap(self.objectives, (None, -1), -1, axis_name=_members())
 
         def sums(xs: PyTree) -> tuple[Array, Array]:
-            values = stored(jax.vmap(at_members, (0, None), axis_name=MEMBERS)(xs, controls))
+            values = stored(jax.vmap(at_members, (0, None), axis_name=_members())(xs, controls))
             # Summing apart from each realisation's level keeps a large offset from adding rounding.
             level = stored(values[..., :1])
             return (values - level).sum(0), level.sum(0)

@@ -235,6 +235,7 @@ def test_debug_nans_finds_none_of_ours(way):
     assert 1 - 1e-9 <= value < 5
 
 
-def test_debug_nans_still_finds_the_users():
+@pytest.mark.parametrize("estimator", [eo.stosag, eo.plain])
+def test_debug_nans_still_finds_the_users(estimator):
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
-        eo.stosag(lambda x, u: jnp.log(x) * u[0], [1.0, -1.0], [[0.0], [1.0]])
+        estimator(lambda x, u: jnp.log(x) * u[0], [1.0, -1.0], [[0.0], [1.0]])
