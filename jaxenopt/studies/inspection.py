@@ -265,7 +265,7 @@ def without_unsuited(settings: Settings) -> Settings:
 
     _traced(settings, try_both)
     for name, reason in lacking.items():
-        warnings.warn(f"The study leaves out {name}, since {reason}.", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"The study leaves out {name}, since {reason}.", RuntimeWarning, stacklevel=6)
         settings = settings.without(name)
     return settings
 
