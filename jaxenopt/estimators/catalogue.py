@@ -5,7 +5,7 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeGuard
+from typing import ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,7 @@ class PlainFunction:
     name: str
     function: Callable[..., PyTree]
     groups: str | None = None
+    fixed: ClassVar[Mapping[str, PyTree]] = {}  # As an `Estimator`'s. The function holds its own.
 
     def takes(self, option: str) -> bool:
         """Whether the function leaves this option to its caller."""
@@ -208,7 +209,7 @@ def with_settings(estimator: AnyEstimator, values: Mapping[str, PyTree]) -> AnyE
 
 def takes_reg(estimator: AnyEstimator) -> bool:
     """Whether the estimator has a λ, and leaves it to its caller."""
-    return estimator.regularised and "reg" not in getattr(estimator, "fixed", ())
+    return estimator.regularised and "reg" not in estimator.fixed
 
 
 def is_ours(estimator: AnyEstimator) -> TypeGuard[Estimator]:

@@ -290,7 +290,7 @@ def study_identity(settings: Settings, shapes: Shapes) -> Hashable:
     problem = settings.problem
     theirs = [estimator for estimator in settings.estimators if not is_ours(estimator)]
 
-    fixed = [getattr(estimator, "fixed", {}) for estimator in settings.estimators]
+    fixed = [estimator.fixed for estimator in settings.estimators]
 
     def users_part(key: Array) -> list[Array]:
         """The data, and each function of the user's but the loss, at each shape that it meets."""

@@ -189,7 +189,7 @@ class Run:
             )
         found = _checked_estimators(named)
         if coverage is None:
-            fixed = (getattr(estimator, "fixed", {}).get("reg") for estimator in found)
+            fixed = (estimator.fixed.get("reg") for estimator in found)
             coverage = any(isinstance(reg, str) for reg in fixed)
         devices = jax.local_devices(backend=default_platform())
         callers = callers_settings(x64=True)

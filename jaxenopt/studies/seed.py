@@ -66,7 +66,7 @@ def program_sizes(settings: Settings, split: bool) -> dict[int, int]:
         and settings.realisations is None
         and settings.points <= 2
         and all(is_ours(e) and e.combine is not kernel_stosag.combine for e in settings.estimators)
-        and not any(getattr(e, "fixed", None) for e in settings.estimators)
+        and not any(e.fixed for e in settings.estimators)
         and settings.paid is None
         and settings.by_moments
         and not settings.black_box
