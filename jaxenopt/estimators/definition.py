@@ -17,7 +17,7 @@ from jax import Array
 from jaxenopt._checks import has_64_bits, non_negative, on_device, one_of, typed_key
 from jaxenopt._jax.batching import one_matrix_at_a_time
 from jaxenopt._jax.programs import call, once, run
-from jaxenopt._types import Keywords, Numbers, PyTree
+from jaxenopt._types import Numbers, PyTree
 from jaxenopt.evaluation.evaluator import Evaluator, called, returned_array
 from jaxenopt.evaluation.pairs import Blocks, Pairs, count_pairs
 from jaxenopt.regression.fit import (
@@ -225,8 +225,9 @@ class Ensemble:
         """The gradient in the form that was asked for, and the design's rank if that shows it."""
         if self.cross_form:
             return cross_products(fit) / jnp.asarray(fit.divisor, fit.design.dtype), None
-        form: Keywords = {"damped": self.damped, "ranked": self.ranked}
-        return solve_with(fit, self.reg, self.prior, self.truncate, **form)
+        return solve_with(
+            fit, self.reg, self.prior, self.truncate, damped=self.damped, ranked=self.ranked
+        )
 
 
 Values = tuple[Array, ...]

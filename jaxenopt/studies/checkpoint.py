@@ -27,7 +27,6 @@ from jaxenopt.studies.tally import ALL_SEEDS, DEGREES, Done, Progress, Tally, Tr
 
 _KIND = "jaxenopt study checkpoint"
 _VERSION = 4
-_UNSET = Settings._field_defaults  # In a file that is older than they are.
 _SECONDS_BETWEEN_SAVES = 2.0  # About as much work as a kill may lose.
 _SHARE_FOR_SAVING = 0.02  # Of the time. A large checkpoint is saved less often.
 
@@ -98,7 +97,8 @@ def _fingerprint(runtime: Runtime) -> dict[str, Json]:
             "the loss": values - values[:, :1],
         }
         for estimator in settings.estimators:
-            if estimator is settings.leader(estimator) is not BUILT_IN.get(estimator.name):
+            leads = estimator is settings.leader(estimator)
+            if leads and estimator is not BUILT_IN.get(estimator.name):
                 parts[f"the estimator {estimator.name}"] = estimates(
                     key, problem, estimator, size=size, reg=settings.regs[0], **drawing
                 )
@@ -130,7 +130,8 @@ def _resume(path: Path, identity: dict[str, Json], state: Progress, seeds: int) 
         state.is_migrated = header["migrated"]
         tallies = map(Tally, *(arrays[name] for name in Tally._fields))
         state.cases = list(map(Done, header["done"], header["within_seeds"], tallies))
-        _storage.check_same(path, _UNSET | header["settings"], identity["settings"])
+        begun = Settings._field_defaults | header["settings"]  # An older file lacks those.
+        _storage.check_same(path, begun, identity["settings"])
         stored, current = header["fingerprint"], identity["fingerprint"]
     except KeyError as error:
         raise _storage.damaged(path, _KIND, f"it lacks {error}") from None

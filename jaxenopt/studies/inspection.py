@@ -179,15 +179,17 @@ def _of_cheap_models(settings: Settings, estimator: AnyEstimator, size: int) -> 
 def count_evaluations(settings: Settings) -> np.ndarray:
     """The cost of each estimator at each size. Counting it refuses a size that does not suit."""
     leaders = list(map(settings.leader, settings.estimators))
-    has_none: set[AnyEstimator] = set()
+    has_none: set[AnyEstimator] = set()  # No cheap model, so it is not traced for one again.
 
     def costs(size: int) -> list[float]:
         own = settings.at(size)
         counted = [e for e in own.estimators if e in leaders]
         found = _traced(own, lambda seed: {e: float(seed.cost(e)) for e in counted}, size)
         for estimator in (e for e in counted if e not in has_none):
-            found[estimator] += (cheap := _of_cheap_models(settings, estimator, size))
-            has_none.update([] if cheap else [estimator])
+            cheap = _of_cheap_models(settings, estimator, size)
+            found[estimator] += cheap
+            if not cheap:
+                has_none.add(estimator)
         return [found.get(leader, 0) for leader in leaders]
 
     table = np.array(list(map(costs, settings.sizes))).T.round(9)
