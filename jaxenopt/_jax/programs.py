@@ -333,7 +333,8 @@ def call(function: Callable[..., Kept], static: tuple[Hashable, ...], *arguments
         return jax.jit(bound, compiler_options=options_for(cost))
 
     leaves, structure = jax.tree.flatten(arguments)
-    return once((function, static, structure, *map(np.shape, leaves)), make)(*arguments)
+    key = function, static, structure, default_platform(), *map(np.shape, leaves)
+    return once(key, make)(*arguments)
 
 
 def compiled(
