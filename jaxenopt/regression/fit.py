@@ -104,7 +104,11 @@ def projected_off(anomalies: Array, directions: Array) -> tuple[Array, Array]:
     Also the `(d, k)` sizes of those parts.
     """
     overlap = inner_products(anomalies, directions) / directions.shape[-1]
-    return anomalies[:, None] - overlap[..., None] * directions[None], overlap
+    projected = anomalies[:, None] - overlap[..., None] * directions[None]
+    if projected.dtype == jnp.float32:  # Little may be left of a row, so its rounding must go too.
+        left = (projected * directions[None]).mean(-1, keepdims=True)
+        projected = less_mean(projected - left * directions[None])
+    return projected, overlap
 
 
 def restoring_stretch(anomalies: Array, projected: Array) -> Array:
