@@ -57,23 +57,24 @@ def slope_terms(
     evaluator: ProblemEvaluator,
     factor: Array | float,
     key: Array,
-    shape: tuple[int, str],
+    shape: tuple[int, int, str],
     corrected: bool,
     given: Array | None = None,
 ) -> tuple[Array, Array, Array]:
     """Slopes, their corrections and their weights, each `(objectives, d, draws)`.
 
     A draw comes with its mirror image, which cancels most of u's noise. One that failed weighs
-    nothing. `shape` is the number of draws and their dtype, and `given` stands in for the slopes.
+    nothing. `shape` is how many to draw, how many of them to use, and their dtype. `given` stands
+    in for the slopes.
     """
-    count, dtype = shape
+    drawn, count, dtype = shape
     controls = with_spread(settings.problem, factor).controls
     mean = jnp.asarray(controls.mean, dtype)[:, None]
-    xs = jax.tree.map(lambda x: jnp.tile(jnp.moveaxis(x, 0, -1), count // len(x)), evaluator.xs)
-    xs = stored(xs)
+    xs = jax.tree.map(lambda x: jnp.tile(jnp.moveaxis(x, 0, -1), drawn // len(x)), evaluator.xs)
+    xs = stored(jax.tree.map(lambda x: x[..., :count], xs))
 
     def mirrored(key: Array) -> Array:
-        us = stored(controls.sample(key, count, center=False, dtype=dtype).T)
+        us = stored(controls.sample(key, drawn, center=False, dtype=dtype)[:count].T)
         return stored(jnp.stack([us, 2 * mean - us]))
 
     def at(function: Callable[..., Array], *sides: Array) -> Array:
@@ -123,7 +124,8 @@ def ensemble_truth(
     corrected: bool,
 ) -> Array:
     """The gradient averaged over one seed's realisations and all u, stacked on its variance."""
-    shape = -(-size // evaluator.count) * evaluator.count, settings.dtype
+    count = -(-size // evaluator.count) * evaluator.count
+    shape = count, count, settings.dtype
     repeats = max(2, draws_for_a_member(settings) // 2)
 
     def one(key: Array) -> Array:

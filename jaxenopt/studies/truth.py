@@ -106,7 +106,7 @@ class TruthFinder:
         self._whole = whole
         members = min(2**17 // width, 2**10, affordable, asked // _FEW_BATCHES)
         self._members = self._page = max(int(members) // whole, 1) * whole
-        if split and not settings.black_box:
+        if not settings.black_box:
             # A costly loss uses only the first members, so what draws them need not know of it.
             self._page = max(min(2**17 // handed, 2**10) // whole, 1) * whole
         self._at_once = min(2 ** max(18 - (self._page * handed).bit_length(), 0), _FEW_BATCHES)
@@ -345,15 +345,18 @@ class TruthFinder:
 
         problem = self._settings.problem
         x_key, u_key = jax.vmap(folded)(jnp.arange(2, dtype=np.uint32) + 2 * (given is not None))
-        page = self._page if given is None else self._fewer(self._page)
+        page = self._page
+        used = page if self._split else self._members  # Split, the host skips the spare ones.
+        if given is not None:
+            page, used = map(self._fewer, (page, used))
         count = min(problem.fixed_size or problem.realisation_count(page), page)
         xs = problem.draw_realisations(x_key, count, "float64")
         evaluator = (ApartEvaluator if self._split else ProblemEvaluator)(self._settings, xs)
-        draws = fast_key(u_key, 0, 0), (page, "float64")
+        draws = fast_key(u_key, 0, 0), (page, used, "float64")
         slopes, corrections, weights = slope_terms(
             self._settings, evaluator, factor, *draws, corrected, given
         )
-        weights = stored(jnp.where((jnp.arange(page) < members)[None, None], weights, 0))
+        weights = stored(jnp.where((jnp.arange(used) < members)[None, None], weights, 0))
         sums = [(weights * part).sum(-1) for part in (1, slopes, corrections)]
         mean = stored((sums[1] + sums[2]) / jnp.maximum(sums[0], 0.5))
         squares = (slopes + corrections - mean[..., None]) ** 2
