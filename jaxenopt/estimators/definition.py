@@ -158,9 +158,8 @@ class Ensemble:
     @cached_property
     def scales(self) -> Array:
         """The `(d, 1)` factors that measure a step in units of `spreads`, and ignore rounding."""
-        return jnp.where(self.spreads > 0, 1 / jnp.where(self.spreads > 0, self.spreads, 1), 0)[
-            :, None
-        ]
+        spreads = self.spreads[:, None]
+        return jnp.where(spreads > 0, 1 / jnp.where(spreads > 0, spreads, 1), 0)
 
     def usable(self, values: Array) -> Array | None:
         """Which points to regress on, or None for all of them."""
@@ -331,8 +330,13 @@ class Definition:
             return half(e, *rest)
         # It may be traced apart, so it caches on a copy, which shares the anomalies with others.
         _ = e.anomalies
-        with jax.default_matmul_precision("highest"):
-            return one_matrix_at_a_time(lambda: half(copy.copy(e), *rest))()
+        try:
+            with jax.default_matmul_precision("highest"):
+                return one_matrix_at_a_time(lambda: half(copy.copy(e), *rest))()
+        except AttributeError as error:
+            if e.settings is None and error.obj is None:
+                error.add_note("e.settings is None, unless define_estimator is given settings=.")
+            raise
 
     def _blocks(self, ensemble: Ensemble) -> Blocks:
         blocks = called("pairs(e)", self.pairs, ensemble)

@@ -213,3 +213,12 @@ def test_multilevel_refuses_mistakes_before_any_simulation(xs, us, message):
     with pytest.raises(ValueError, match=message):
         eo.multilevel([simulator, simulator], xs, us)
     assert simulator.evaluations == 0
+
+
+def test_reading_settings_that_were_not_given_names_the_remedy():
+    @eo.define_estimator(lambda e: (eo.Pairs(e.controls),))
+    def scaled(e, pairs, values):
+        return e.settings.factor * e.solve(e.regress(values[0], pairs[0].controls))
+
+    with pytest.raises(AttributeError, match="define_estimator is given settings="):
+        scaled(lambda x, u: u[0], [1.0], [[0.0], [1.0]])
