@@ -140,9 +140,8 @@ def _resume(path: Path, identity: dict[str, Json], state: Progress, seeds: int) 
         # The draws are float32 numbers, which round differently on other machines.
         if then.shape != now.shape or (np.abs(then - now) > 1e-5 * now[:, 2:]).any():
             raise _storage.made_otherwise(path, f"{name} changed")
-    if (
-        header.get("traced_by") == identity["traced_by"]
-    ):  # Another JAX traces the same code otherwise.
+    # Another JAX traces the same code otherwise.
+    if header.get("traced_by") == identity["traced_by"]:
         for name, then in header["traces"].items():
             if not is_same(then, identity["traces"].get(name, then)):
                 raise _storage.made_otherwise(path, f"{name} changed")

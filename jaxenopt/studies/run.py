@@ -163,9 +163,7 @@ class Run:
         seeds = None if seeds is None else whole_number("seeds", seeds, 2, _MOST_SEEDS)
         chunk = chunk and min(chunk, seeds or PAPER_SEEDS)
         begun = {} if checkpoint is None or overwrite else stored_settings(Path(checkpoint))
-        if isinstance(
-            problem.loss, BlackBox
-        ):  # Fewer digits would save nothing, and lose its values'.
+        if isinstance(problem.loss, BlackBox):  # Fewer digits would save nothing.
             dtype = begun.get("dtype", "float64")
         chosen = []
         if budgets is not None:
@@ -232,10 +230,8 @@ class Run:
                 settings = swept(settings, sweep)
             if budgets:
                 settings = inspection.within_budgets(settings, budgets)
-            if box:
-                chunk = chunk or -(
-                    -box.slots // max(settings.sizes)
-                )  # As many as its executor takes.
+            if box:  # As many seeds as fill its executor.
+                chunk = chunk or math.ceil(box.slots / max(settings.sizes))
             # This refuses a size that is too large, before anything of that size is traced.
             Job(settings, shapes, memory, chunk, {}).allocate(resources)
             if is_widened():
