@@ -10,7 +10,7 @@ import re
 from pathlib import Path
 
 import jaxenopt as eo
-from jaxenopt.cli.main import _parser
+from jaxenopt.cli.main import make_parser
 
 REFERENCE = Path(eo.__file__).parent.parent / "docs" / "api.md"
 # Of these classes, the reference shows only some members.
@@ -68,14 +68,14 @@ def members(path, cls):
 
 
 def flags():
-    for command, parser in _parser()._subparsers._group_actions[0].choices.items():
+    for command, parser in make_parser()._subparsers._group_actions[0].choices.items():
         for action in parser._actions:
             for flag in action.option_strings or [action.dest.upper()]:
                 yield f"jaxenopt {command} {flag}"
                 yield from (
                     f"jaxenopt {command} {flag} {choice}" for choice in action.choices or ()
                 )
-    yield from (f"jaxenopt {flag}" for a in _parser()._actions for flag in a.option_strings)
+    yield from (f"jaxenopt {flag}" for a in make_parser()._actions for flag in a.option_strings)
 
 
 def public_api():

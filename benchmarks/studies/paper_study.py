@@ -7,9 +7,12 @@ from benchmarks.studies import numpy_study
 
 
 def _in_plain_jax(seeds: int, seed: int) -> object:
-    from benchmarks.studies import jax_study  # Once the process is pinned.
+    import jax  # Once the process is pinned.
 
-    return jax_study.study(seeds, seed=seed)
+    from jaxenopt.cli import plain_jax
+
+    with jax.enable_x64(True):
+        return plain_jax.paper_study(seeds, seed=seed)
 
 
 def main() -> None:

@@ -18,7 +18,8 @@ from jaxenopt.cli.study import add_drawing_commands
 _MOST_CACHED = 64 * 2**20  # Bytes: several studies' programs, and little of a home folder's quota.
 
 
-def _parser() -> argparse.ArgumentParser:
+def make_parser() -> argparse.ArgumentParser:
+    """The parser, from which docs/command.md is written too."""
     parser = argparse.ArgumentParser(
         prog="jaxenopt", description="Ensemble gradients for robust optimisation, in JAX."
     )
@@ -65,7 +66,7 @@ def _use_cache() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
-    options = _parser().parse_args(arguments)
+    options = make_parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # Not every console can print λ.
     if not options.cache:

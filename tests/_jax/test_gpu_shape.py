@@ -1,7 +1,6 @@
 """The programs that a GPU is given, run on the CPU or lowered for CUDA."""
 
 import functools
-import re
 import types
 
 import jax
@@ -11,15 +10,13 @@ import pytest
 import small_study
 import xarray
 from awkward_ensembles import awkward_batch, batched_paired
-from helpers import run_python
+from helpers import run_python, smooth_loss
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
 from benchmarks.studies import million
 from jaxenopt._jax import batching
 from jaxenopt._jax.jaxprs import all_equations
-from jaxenopt.cli import benchmark
-from jaxenopt.cli.main import main
 from jaxenopt.studies.inspection import trace_shapes
 from jaxenopt.studies.layout import Job, Resources
 from jaxenopt.studies.stages import Spreads, first_stage, second_stage
@@ -64,6 +61,14 @@ def test_both_shapes_give_the_same_study(options, gpu_shape):
     expected = run()
     gpu_shape()
     xarray.testing.assert_allclose(run(), expected, rtol=1e-8, atol=1e-8)
+
+
+def test_a_split_and_a_fused_study_draw_the_same_truth(gpu_shape):
+    draws = {"uncertain": eo.Gaussian(np.zeros(2), std=1), "controls": eo.Gaussian([0, 1], std=1)}
+    problem = eo.Problem(smooth_loss, **draws)
+    expected = eo.true_gradient(problem, draws=500)
+    gpu_shape()
+    assert_allclose(eo.true_gradient(problem, draws=500), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("shape", [(9, 5), (45, 18)], ids=str)
@@ -177,19 +182,3 @@ print(used)
 """
     output = run_python("-c", script, JAX_NUM_CPU_DEVICES="2", TMPDIR=str(tmp_path))
     assert output.split()[-1] == "{1}"
-
-
-def test_the_benchmark_compares_the_shapes_and_notices_a_difference(monkeypatch, capsys):
-    monkeypatch.setattr(benchmark, "_SECONDS", 0)
-    arguments = ["benchmark", "hermite:2", "--sizes", "3", "--seeds", "50"]
-    assert main(arguments) == 0
-    printed = capsys.readouterr().out
-    assert "| No GPU found" in printed
-    assert float(re.search(r"differ by (\S+) of the errors, so they agree", printed)[1]) < 1e-9
-
-    def faulty(*arguments, **options):
-        return eo.study(*arguments, key=int(batching.AS_ON_A_GPU), **options)
-
-    monkeypatch.setattr(benchmark, "study", faulty)
-    assert main(arguments) == 2
-    assert "Please report this" in capsys.readouterr().err

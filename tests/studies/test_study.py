@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from small_study import papers_settings
 
 import jaxenopt as eo
-from benchmarks.studies import jax_study, million, numpy_rosenbrock, numpy_study
+from benchmarks.studies import million, numpy_rosenbrock, numpy_study
+from jaxenopt.cli import plain_jax
 from jaxenopt.problems.hermite import PAPER_ESTIMATORS
 from jaxenopt.studies.seed import program_sizes
 
@@ -229,7 +230,7 @@ def test_the_plain_jax_baseline_computes_the_same_estimates():
     xs, us, vs = np.random.default_rng(0).normal(size=(3, 2, 8, 5))
     draws = xs, numpy_study.centred(us) / 10, numpy_study.centred(vs) / 10
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        found = jax.jit(jax_study.estimates)(*(np.moveaxis(a, -1, 0) for a in draws))
+        found = jax.jit(plain_jax.paper_estimates)(*(np.moveaxis(a, -1, 0) for a in draws))
     for name, expected in numpy_study.estimates(*draws).items():
         assert_allclose(found[name], expected, atol=1e-9 * np.abs(expected).max(), err_msg=name)
 
@@ -261,3 +262,10 @@ def test_sizes_that_share_a_program_equal_the_public_functions():
     errors = eo.study(problem, sizes=sizes, regs=[0.05], seeds=40)
     assert_matches_public(errors.sel(size=[3]), problem, PAPER_ESTIMATORS)
     assert_matches_public(errors.sel(size=[2], estimator=["stosag"]), problem, ["stosag"])
+
+
+def test_decorrelating_three_members_in_float32_stretches_no_rounding():
+    run = functools.partial(
+        eo.study, eo.problems.hermite(5), estimators=["decorrelated"], sizes=[3]
+    )
+    assert_allclose(run(seeds=2000, dtype="float32").rmse, run(seeds=2000).rmse, rtol=2e-3)
