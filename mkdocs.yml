@@ -29,10 +29,12 @@ nav:
       - explanation/architecture.md
   - Reference:
       - api.md
+      - command.md
       - performance.md
       - limits.md
       - formats.md
       - contributing.md
+exclude_docs: "*.py*"
 validation:
   anchors: warn
 plugins:

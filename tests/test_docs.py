@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 
 import jax
 import matplotlib.pyplot as plt
@@ -71,6 +72,11 @@ def test_one_version_stands_everywhere():
     changelog, citation = ((ROOT / n).read_text("utf-8") for n in ("CHANGELOG.md", "CITATION.cff"))
     assert eo.__version__.startswith(re.search(r"^## (.*)", changelog, re.M)[1] + ".")
     assert f"\nversion: {eo.__version__}\n" in citation
+
+
+def test_the_page_on_the_command_is_up_to_date():
+    written = runpy.run_path(str(ROOT / "docs" / "command_page.py"))["page"]()
+    assert TEXTS["command.md"] == written and "- `--sizes N ...`: ensemble sizes" in written
 
 
 def test_every_status_is_explained():

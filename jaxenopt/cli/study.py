@@ -160,17 +160,17 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     # fmt: off
     add = parser.add_argument
     add("problem", nargs="?",
-        help="hermite (default), hermite:ORDERS, bilinear, rosenbrock, rosenbrock:D, waterflood, "
-        "waterflood:GRID,PERIODS, channels, channels:GRID,PERIODS, or your own "
-        "FILE.py:NAME")
+        help="hermite[:ORDERS] (the paper's polynomials, and the default), bilinear, "
+        "rosenbrock[:D], waterflood[:GRID,PERIODS], channels[:GRID,PERIODS] (the waterflood with "
+        "a channel), or your own FILE.py:NAME")
     add("--out", type=Path, default=Path("results"), metavar="DIR",
         help="the folder for tables, figures and progress (default: results)")
     add("--overwrite", action="store_true", help="replace the study that DIR holds")
     add("--quiet", action="store_true", help="show no progress bar and no table")
 
     add = parser.add_argument_group("what to measure").add_argument
-    add("--seeds", type=count,
-        help="default: 10000; the paper has 1000000, which is the default cap with --precision")
+    add("--seeds", type=count, metavar="COUNT",
+        help="repetitions (default: 10000, or with --precision a cap of 1000000)")
     add("--precision", type=_share, metavar="SHARE",
         help="draw seeds until each standard error is this share of its RMS error, such as 0.02")
     add("--key", type=int, default=0, help="the seed of all random draws (default: 0)")
@@ -179,7 +179,7 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     add("--budgets", **separated(count), metavar="COUNT",
         help="in place of sizes: evaluations, with which each estimator gets the largest N it can")
     add("--regs", **separated(float), metavar="REG",
-        help=f"Tikhonov parameters (default: {str(PAPER_REGS)[1:-1]})")
+        help=f"values of the damping λ (default: {str(PAPER_REGS)[1:-1]})")
     add("--estimators", **separated(str), metavar="NAME",
         help=f"from {', '.join(BUILT_IN)}, or FILE.py:NAME. With :auto after it, one finds its "
         "own λ (default: the paper's ten)")
@@ -190,20 +190,20 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     add("--group-size", type=count, default=2, metavar="K",
         help="points a realisation for generalized_stosag, hybrid and average_lls (default: 2)")
     add("--no-center", dest="center", action="store_false", help="leave the controls uncentred")
-    add("--realisations", type=count, metavar="M", help="default: as many as members")
+    add("--realisations", type=count, metavar="M", help="a seed's (default: as many as members)")
     add("--truth-over", type=plain_name, choices=("distribution", "ensemble"),
         default="distribution",
         help="average the truth over all x (default), or over each seed's own")
     add("--unblurred-truth", dest="blurred_truth", action="store_false",
         help="take the truth at the controls' mean, and not averaged over their spread")
-    add("--truth-draws", type=count, metavar="COUNT", help="for a truth found by autodiff")
+    add("--truth-draws", type=count, metavar="COUNT", help="gradients to average for the truth")
     add("--dtype", type=plain_name, choices=("float64", "float32"), default="float64",
         help="default: float64")
 
     add = parser.add_argument_group("how to run it, which changes only the rounding").add_argument
     add("--memory", type=_bytes, metavar="AMOUNT",
         help="for arrays, such as 4GB (default: 1GB, or up to 90%% of what a GPU has free)")
-    add("--chunk-size", type=count, metavar="SEEDS", help="default: from the memory")
+    add("--chunk-size", type=count, metavar="SEEDS", help="in one compiled call (default: as fit)")
     add("--workers", type=count, metavar="COUNT", help="threads (default: one a core or GPU)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     # fmt: on
