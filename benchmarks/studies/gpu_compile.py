@@ -7,6 +7,7 @@ card's published rates, and a launch besides. Real kernels reach only a part of 
 
 import argparse
 import functools
+import itertools
 import math
 import re
 from collections.abc import Callable
@@ -22,6 +23,7 @@ import jaxenopt as eo
 from benchmarks import timing
 from benchmarks.estimators import batched_stosag
 from benchmarks.studies.stages import stages_of_the_paper
+from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.studies.layout import Resources
 
 # NVIDIA's figures for the A100 80GB SXM: bytes, and float64 operations outside the tensor cores.
@@ -150,6 +152,17 @@ def estimates() -> None:
         report(f"{seeds:,} × `stosag`, N = {n}, d = {d}", stosag, members, members)
 
 
+def in_float32() -> None:
+    """Only these get Triton's kernels, which have failed to compile at some shapes."""
+    named = BUILT_IN | {"auto": functools.partial(eo.stosag, reg="auto")}
+    for (name, estimator), (n, d) in itertools.product(named.items(), [(16, 2), (24, 4), (8, 16)]):
+        group = (2,) if getattr(estimator, "groups", None) else ()
+        xs = jax.ShapeDtypeStruct((64, n, d), np.float32)
+        us = jax.ShapeDtypeStruct((64, n, *group, d), np.float32)
+        batched = jax.vmap(functools.partial(estimator, batched_stosag.loss))
+        report(f"64 × `{name}`, N = {n}, d = {d}, float32", batched, xs, us)
+
+
 def descents() -> None:
     def descend(key: jax.Array, xs: jax.Array) -> jax.Array:
         return eo.minimize(batched_stosag.loss, xs, jnp.zeros(5), key=key, steps=100).controls
@@ -160,7 +173,7 @@ def descents() -> None:
 
 
 def main() -> None:
-    parts = {"study": the_study, "stosag": estimates, "minimize": descents}
+    parts = {"study": the_study, "stosag": estimates, "minimize": descents, "float32": in_float32}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     options = parser.parse_args()

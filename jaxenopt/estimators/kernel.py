@@ -106,7 +106,9 @@ def fit_field(
     lengths = (steps**2).sum(0)
     noise = (lengths + _NOISE_FLOOR) * (0.5 + ((x**2).sum(0) + level**2) / 4)
     weights = jnp.where(kept, jax.lax.rsqrt(noise), 0)[None]
-    bends = jnp.concatenate([bends, lengths[None]]) * weights
+    # As a concatenation, jaxlib 0.10 cannot compile it for a GPU in float32, at some shapes.
+    is_last = np.arange(d + 1)[:, None] == d
+    bends = jnp.where(is_last, lengths[None], jnp.pad(bends, ((0, 1), (0, 0)))) * weights
     process = _process(x, level, steps * weights, bends, (residuals * weights).T)
 
     grid = jnp.asarray(_grid(prior is not None), dtype)
