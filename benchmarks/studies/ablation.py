@@ -149,6 +149,11 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
         **passes,
         **options,
         "Solving from moments": (STUDIES, put(moments, "MOST_ROWS", 0)),
+        "Tallying rows in turn": (STUDIES, put(stages, "_add_in_turn", stages._add_at_once)),
+        "No check where λ is firm": (
+            ("wide",),
+            put(stages, "solve_firmly", lambda fit, regs: solver.solve(fit, regs)[0]),
+        ),
         "Gram matrices, in place of SVDs": (
             ("stosag",),
             put(solver.Solver, "run", batching.FlatRoute.run),
