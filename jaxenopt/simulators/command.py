@@ -21,7 +21,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-import psutil
 
 from jaxenopt._checks import one_of
 from jaxenopt._fingerprint import digest
@@ -57,6 +56,8 @@ def _transient(root: Path) -> Path:
 
 
 def _sweep(root: Path) -> None:
+    import psutil  # Only a Command needs it. If it is missing, that shows before any job starts.
+
     for stale in root.glob(f"{_TRANSIENT} {glob.escape(socket.gethostname())} * *"):
         with suppress(OSError, ValueError):
             if not psutil.pid_exists(int(stale.name.split()[-2])):
@@ -133,6 +134,8 @@ def _run_program(
     wanted: Callable[[], bool],
 ) -> int | None:
     """Run it in a session of its own, with no shell. Give its exit code, or None if cut off."""
+    import psutil
+
     # It shows in a child that has left the session. On Windows, psutil gives names in capitals.
     mark = f"JAXENOPT_JOB_{uuid.uuid4().hex.upper()}"
     packages = Path(psutil.__file__).parent.parent
