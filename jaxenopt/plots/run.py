@@ -13,7 +13,7 @@ from jaxenopt._types import Keywords
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.record import views
-from jaxenopt.optimisation.record.record import EARLIER, Record
+from jaxenopt.optimisation.record.record import Record
 from jaxenopt.optimisation.record.result import Result, printable, record_of
 from jaxenopt.plots.style import BLUE, GREY, ORANGE, PALETTE, RED, as_typed, estimator_style, panels
 
@@ -200,7 +200,6 @@ def run_progress(result: Result) -> Figure:
     record = record_of(result)
     history = result.history
     rows = record.table()
-    earlier = sum(len(round_.ids) for round_ in record.rounds if round_.purpose == EARLIER)
     sound = np.flatnonzero(rows.succeeded)
     start = _start_and_best(record)[0]
     quantities = _quantities(record, rows.outputs[sound], views.outputs_at(record, start))
@@ -209,7 +208,7 @@ def run_progress(result: Result) -> Figure:
     for axes, (name, limits, (values, at_start)) in zip(all_axes, quantities, strict=True):
         values = _less_offsets(values, rows.realisations[sound], at_start)
         axes.plot(
-            sound + 1 - earlier,
+            sound + 1 - record.earlier_size,
             values,
             ".",
             label="a simulation, less its realisation's offset",

@@ -16,7 +16,7 @@ from jaxenopt._version import __version__
 from jaxenopt.controls.controls import Controls
 from jaxenopt.evaluation.outputs import Outputs, column_name
 from jaxenopt.optimisation.record.migrations import check_old_digests
-from jaxenopt.optimisation.record.record import EARLIER, Ended, Proposed, Record
+from jaxenopt.optimisation.record.record import Ended, Proposed, Record
 from jaxenopt.optimisation.task import constraints, risk
 from jaxenopt.optimisation.task.objective import Wanted
 from jaxenopt.optimisation.task.task import Limits, Task
@@ -124,7 +124,7 @@ def check_same_run(
         can_run = False  # Nothing shows a difference, so no simulation is spent on one.
         doubts = check_old_digests(path, stored, about["settings"], task, xs)
     limits = Limits(*stored.about["limits"])
-    spent = stored.size, len(stored.history)
+    spent = stored.size - stored.earlier_size, len(stored.history)
     for name, old, new, used in zip(("budget", "steps"), limits, task.limits, spent, strict=False):
         if new is not None and new < (used if old is None else old):
             difference = f"{name} was {old} and is now {new}, but it can only be raised"
@@ -171,10 +171,10 @@ def check_same_outputs(path: Path, then: Wanted | None, now: Wanted) -> None:
 
 def check_same_earlier(path: Path, stored: Record, now: tuple[Proposed, Ended] | None) -> None:
     """Refuse other earlier simulations than the record began with."""
-    then = stored.table([round_ for round_ in stored.rounds if round_.purpose == EARLIER])
+    had = stored.earlier_size
     has = len(now[1].ids) if now else 0
-    if then.size != has:
-        raise _storage.made_otherwise(path, f"earlier had {then.size} rows and now has {has}")
+    if had != has:
+        raise _storage.made_otherwise(path, f"earlier had {had} rows and now has {has}")
     if not now:
         return
 
@@ -185,6 +185,7 @@ def check_same_earlier(path: Path, stored: Record, now: tuple[Proposed, Ended] |
             difference = f"simulation {row} of earlier, counting from 0, differs in its {name}"
             raise _storage.made_otherwise(path, difference)
 
+    then = stored.rounds[0]
     proposed, ended = now
     outputs = Outputs(tuple(ended.names), ended.outputs)
     compare("realisation", then.realisations, proposed.realisations)

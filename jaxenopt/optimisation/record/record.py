@@ -168,6 +168,11 @@ class Record:
         return self.rounds[-1].first + self.rounds[-1].size if self.rounds else 0
 
     @property
+    def earlier_size(self) -> int:
+        """The number of those that existed before the run. They are its first round."""
+        return sum(round_.size for round_ in self.rounds[:1] if round_.purpose == EARLIER)
+
+    @property
     def last_step(self) -> Step | None:
         return self.steps[-1] if self.steps else None
 

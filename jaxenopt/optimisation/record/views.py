@@ -83,7 +83,7 @@ def outputs_at(record: Record, point: np.ndarray) -> np.ndarray:
     rows = record.table()
     count = len(record.about["weights"])
     there = rows.finished & (rows.controls == point).all(1) & (rows.realisations != MEAN_MODEL)
-    own = there & (rows.ids >= record.size - sum(round_.size for round_ in record.own_rounds))
+    own = there & (rows.ids >= record.earlier_size)
     there = rows.succeeded & (own if own.any() else there)  # Earlier rows are only hearsay.
     sums = np.zeros((count, len(record.names)))
     np.add.at(sums, rows.realisations[there], rows.outputs[there])

@@ -209,6 +209,12 @@ def test_a_change_is_refused_by_name_and_the_file_is_left(
     assert (tmp_path / "run.npz").read_bytes() == before
 
 
+def test_earlier_rows_do_not_count_against_a_budget_that_a_resume_adds(opened):
+    table = pd.concat([TABLE] * 10)
+    opened(earlier=table, budget=None, steps=3)
+    opened(earlier=table, budget=12)
+
+
 def field(x, u):
     return {"npv": x.depth * u["west"] + u["east"], "water": u["west"] ** 2}
 
