@@ -479,7 +479,7 @@ def _realisations(
     column = found.get("label" if has_labels else "realisation")
     is_other = np.zeros(len(sheet.places), bool)
     if "purpose" in found:
-        is_other[:] = [str(cell) == "validation" for cell in sheet.columns[found["purpose"]]]
+        is_other[:] = [_loosely(cell) == "validation" for cell in sheet.columns[found["purpose"]]]
     if column is None and count == 1:
         return MEAN_MODEL * is_other
     if column is None:

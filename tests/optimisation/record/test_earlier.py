@@ -218,6 +218,9 @@ PROGRAMS = {
     "save -ascii": saved(fmt="%16.7e", comments="% "),
     "with validation": "realisation,purpose,u[0],value\n"
     "0,start,1.125,-2.5\n1,start,-0.25,3e-120\n1,trial,4,1500\n0,validation,0,1\n7,validation,0,1",
+    "with validation, padded and in capitals": "REALISATION,PURPOSE    ,U[0],value\n"
+    "0,START      ,1.125,-2.5\n1,START      ,-0.25,3e-120\n1,TRIAL      ,4,1500\n"
+    "0,VALIDATION ,0,1",
 }
 
 
