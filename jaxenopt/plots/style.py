@@ -52,7 +52,6 @@ ORANGE = "#EE7733"
 GREY = "#888888"
 _FONT = "DejaVu Sans"
 _DPI = 300  # What journals ask for, unless the user has set `savefig.dpi`.
-_QUICK_PNG: Keywords = {"pil_kwargs": {"compress_level": 3}}  # Higher levels mostly cost time.
 
 
 def _own_style(index: int) -> Keywords:
@@ -132,13 +131,8 @@ def as_typed(figure: Drawn) -> Drawn:
 def _drawn(figure: Figure, kind: str, dpi: float) -> bytes:
     plt.close(figure)
     buffer = io.BytesIO()
-    figure.savefig(
-        buffer,
-        format=kind,
-        dpi=dpi,
-        metadata={"Creator": f"{FIGURE_MARK} {__version__}"},
-        **(_QUICK_PNG if kind == "png" else {}),
-    )
+    mark = {"Creator": f"{FIGURE_MARK} {__version__}"}
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata=mark)
     return buffer.getvalue()
 
 
@@ -150,9 +144,7 @@ def save_figure(figure: Figure, *paths: Path) -> None:
     dpi = plt.rcParams["savefig.dpi"]
     dpi = _DPI if dpi == "figure" else dpi
     with plt.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
-        _storage.write_together(
-            {path: _drawn(figure, path.suffix[1:].lower(), dpi) for path in paths}
-        )
+        _storage.write_together({path: _drawn(figure, path.suffix[1:], dpi) for path in paths})
 
 
 def as_svg(figure: Figure) -> bytes:
