@@ -58,6 +58,8 @@ _CASES = {
 _CONFIDENCE = 0.95  # Fonseca and others (2015) ask for it.
 _MOST_SIZES = 3  # With a panel each, in a figure against the spread.
 _ZERO: Keywords = {"color": GREY, "linestyle": (0, (6, 3)), "linewidth": 1, "zorder": 0.9}
+_AT_BEST = "at the best λ"
+_INSIDE: Keywords = {"fontsize": 8, "title_fontsize": 8, "handlelength": 3}
 _BELOW: Keywords = {
     "loc": "outside lower center",
     "frameon": False,
@@ -180,6 +182,9 @@ def study_errors(
 ) -> Figure:
     """Each estimator's score at its best λ, with bars of one standard error.
 
+    The truth picks that λ. If some estimators regress without that help, as with `reg="auto"`, the
+    legend has a * for each one whose λ is its own, or that has none.
+
     A bias within three of a single control's standard errors of zero is drawn as an upper bound,
     two above its value. A grey line shows the score of always guessing zero. Every objective has a
     panel for each label of the study's other axes, such as problems, spreads and swept settings.
@@ -206,7 +211,7 @@ def study_errors(
     if against not in (along, "size", "evaluations", *placed):
         known = [along, "evaluations", *(axis for axis in placed if axis in errors.dims)]
         raise ValueError(f"The abscissa cannot be {against!r}. Choose from {known}.")
-    without_reg = json.loads(errors.attrs.get("without_reg", "[]"))
+    without_reg = set(json.loads(errors.attrs.get("without_reg", "[]")))
     if f" {against}" in _RENAMED:
         errors = with_axes(errors, against).rename({against: f" {against}"})
         against = f" {against}"
@@ -255,33 +260,41 @@ def study_errors(
     for axes in all_axes:
         _thin_ticks(axes)
     regs = with_axes(errors, "reg")["reg"].values
-    at_reg = "at the best λ" if len(regs) > 1 else f"at λ = {regs[0]:g}" * bool(regs[0] >= 0)
-    if set(best["estimator"].values) <= set(without_reg):
+    at_reg = _AT_BEST if len(regs) > 1 else f"at λ = {regs[0]:g}" * bool(regs[0] >= 0)
+    names = list(map(str, best["estimator"].values))
+    if without_reg >= set(names):
         at_reg = ""
     for axes in all_axes[::columns]:
         axes.set_ylabel(f"{_SCORES[score].format(degrees)} {at_reg}")
-    names = list(map(str, best["estimator"].values))
     costs = best["evaluations"].transpose("estimator", ..., along).values
     shows_cost = against == "evaluations" or along == "budget"
     labels = names if shows_cost else list(map(partial(_label, sizes), names, costs))
-    handles = [Line2D([], [], **style) for style in distinct_styles(names).values()]
-    handles += entries.values()
-    if ax is not None:
-        legends = filter(None, (each.get_legend() for each in figure.axes))
-        if not any([t.get_text() for t in each.texts] == [*labels, *entries] for each in legends):
-            all_axes[0].legend(handles, [*labels, *entries], fontsize=8, handlelength=3)
-        for axes in all_axes:  # The rest of the figure is the user's.
-            as_typed(axes)
-        return figure
     notes = [f"{errors.attrs['seeds']:,} seeds."] if "seeds" in errors.attrs else []
     notes += ["The truth is unblurred."] * (not errors.attrs.get("blurred_truth", 1))
     notes += ["Bars are one standard error."]
     notes += ["Evaluations are in brackets."] * (labels != names)
+    key = ""
+    # average_gradient fits nothing, so no reader takes it to have a λ.
+    if at_reg == _AT_BEST and without_reg.intersection(names) - {"average_gradient"}:
+        key = "The truth picked λ, except for those with a *."
+        labels = [
+            f"{label} *" if name in without_reg else label
+            for name, label in zip(names, labels, strict=True)
+        ]
+    labels = [*labels, *entries]
+    handles = [Line2D([], [], **style) for style in distinct_styles(names).values()]
+    handles += entries.values()
+    if ax is not None:
+        legends = filter(None, (each.get_legend() for each in figure.axes))
+        if not any([text.get_text() for text in each.texts] == labels for each in legends):
+            all_axes[0].legend(handles, labels, title=key, **_INSIDE)
+        for axes in all_axes:  # The rest of the figure is the user's.
+            as_typed(axes)
+        return figure
     rows = math.ceil(len(handles) / (columns + 2))
-    title = textwrap.fill(" ".join(notes), 50 * max(columns, 2))
-    figure.legend(
-        handles, [*labels, *entries], ncols=math.ceil(len(handles) / rows), title=title, **_BELOW
-    )
+    wrapped = textwrap.fill(" ".join(notes), 50 * max(columns, 2))
+    title = f"{wrapped}\n{key}".strip()
+    figure.legend(handles, labels, ncols=math.ceil(len(handles) / rows), title=title, **_BELOW)
     return as_typed(figure)
 
 

@@ -32,6 +32,23 @@ def test_a_bias_lost_in_noise_is_drawn_as_a_bound():
     assert_allclose(lines[-1].get_xydata(), [[50, 2.1]])
 
 
+def test_a_star_tells_the_estimators_whose_reg_the_truth_did_not_pick():
+    def starred(errors, **options):
+        figure = eo.plots.study_errors(errors, against="evaluations", **options)
+        legend = figure.axes[0].get_legend() or figure.legends[0]
+        names = [text.get_text() for text in legend.texts if text.get_text().endswith("*")]
+        assert ("truth" in legend.get_title().get_text()) == bool(names)
+        return names
+
+    errors = eo.load_study(DATA / "study_v1").isel(estimator=[0, 1, 0])
+    errors["estimator"] = ["stosag", "auto", "average_gradient"]
+    errors.attrs["without_reg"] = '["auto", "average_gradient"]'
+    assert starred(errors) == ["auto *", "average_gradient *"]
+    assert starred(errors, ax=plt.subplots()[1]) == starred(errors)
+    for part in ({"estimator": [0, 2]}, {"estimator": [1, 2]}, {"reg": 0}):
+        assert not starred(errors.isel(part))
+
+
 def test_convergence_shows_the_best_value_against_the_cost():
     best = eo.minimize(lambda u: (u[0] - 1) ** 2, None, [0.0], steps=5)
     line = eo.plots.convergence(best).axes[0].lines[0]
