@@ -4,6 +4,7 @@ import functools
 import itertools
 import queue
 import signal
+import sys
 import threading
 import time
 import traceback
@@ -106,11 +107,6 @@ def _in_thread(call: Callable[[], PyTree], seconds: float) -> PyTree:
     return future.result()
 
 
-def _limited(call: Callable[[], PyTree], seconds: float) -> PyTree:
-    main = threading.current_thread() is threading.main_thread()
-    return (_with_alarm if main and hasattr(signal, "setitimer") else _in_thread)(call, seconds)
-
-
 def _callers_settings() -> Settings:
     with in_the_callers_bits():
         return callers_settings(x64=True)
@@ -148,9 +144,12 @@ class Call:
     def __call__(self) -> Outcome:
         started = time.perf_counter()
         try:
-            result = (
-                self._result() if self.timeout is None else _limited(self._result, self.timeout)
-            )
+            if self.timeout is None:
+                result = self._result()
+            elif threading.current_thread() is threading.main_thread() and sys.platform != "win32":
+                result = _with_alarm(self._result, self.timeout)
+            else:
+                result = _in_thread(self._result, self.timeout)
             return Outcome(outputs_of(result, self.rows), None, time.perf_counter() - started)
         except (Exception, SystemExit, _TimeIsUp) as error:
             if isinstance(error, _TimeIsUp):
@@ -341,20 +340,7 @@ class Simulator(BlackBox):
         self, batch: Batch, report: Callable[[Finished], object], settings: Settings | None = None
     ) -> None:
         """Run the pairs, and `report` each as soon as it has ended."""
-        with self._calling(batch) as call:
-            self._dispatch(batch, call, report, settings or _callers_settings())
-
-    def _calling(self, batch: Batch) -> AbstractContextManager[Callable[[np.ndarray], Call]]:
-        """What makes the call for some rows, for as long as the batch runs."""
-        return nullcontext(functools.partial(self._call, batch))
-
-    def _dispatch(
-        self,
-        batch: Batch,
-        call: Callable[[np.ndarray], Call],
-        report: Callable[[Finished], object],
-        settings: Settings,
-    ) -> None:
+        settings = settings or _callers_settings()
         pending = deque(map(_Attempt, self._calls(batch.indices)))
 
         def receive(attempt: _Attempt, outcome: Outcome, salvaged: bool = False) -> None:
@@ -376,20 +362,25 @@ class Simulator(BlackBox):
         def job(rows: np.ndarray) -> Call:
             return replace(call(rows), settings=settings)
 
-        if self._executor is not None:
-            # A worker may die for no fault of its jobs, so they first run again together. Then they
-            # run in ever smaller groups, and one that still dies on its own has failed.
-            pending.extend(_run_on(self._executor, pending, job, receive, False))
-            groups: list[list[_Attempt]] = []
-            is_guilty = False
+        with self._calling(batch) as call:
+            if self._executor is not None:
+                # A worker may die for no fault of its jobs, so they first run again together. Then
+                # they run in ever smaller groups, and one that still dies on its own has failed.
+                pending.extend(_run_on(self._executor, pending, job, receive, False))
+                groups: list[list[_Attempt]] = []
+                is_guilty = False
+                while pending:
+                    suspects = _run_on(self._executor, pending, job, receive, is_guilty)
+                    groups += filter(None, (suspects[i::_GROUPS] for i in range(_GROUPS)))
+                    pending.extend(groups.pop() if groups else ())
+                    is_guilty = len(pending) == 1
             while pending:
-                suspects = _run_on(self._executor, pending, job, receive, is_guilty)
-                groups += filter(None, (suspects[i::_GROUPS] for i in range(_GROUPS)))
-                pending.extend(groups.pop() if groups else ())
-                is_guilty = len(pending) == 1
-        while pending:
-            attempt = pending.popleft()
-            receive(attempt, job(attempt.rows)())
+                attempt = pending.popleft()
+                receive(attempt, job(attempt.rows)())
+
+    def _calling(self, batch: Batch) -> AbstractContextManager[Callable[[np.ndarray], Call]]:
+        """What makes the call for some rows, for as long as the batch runs."""
+        return nullcontext(functools.partial(self._call, batch))
 
     def _count(self, errors: list[str | None]) -> None:
         failed = list(filter(None, errors))
