@@ -41,20 +41,15 @@ def _is_sequence(xs: PyTree) -> bool:
 
 def _on_host(tree: PyTree) -> PyTree:
     """NumPy arrays, but for random keys, which NumPy cannot hold."""
-    return (
-        tree if is_traced(tree) else jax.tree.map(lambda a: a if is_key(a) else np.asarray(a), tree)
-    )
-
-
-def _stacked(*rows: PyTree) -> PyTree:
-    return jnp.stack(rows) if is_key(rows[0]) else np.stack(rows)
+    if is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)
 
 
 def _is_plain(item: object) -> bool:
     """Whether it is no more than its numbers, unlike a table or a named tuple."""
-    return type(item) in (list, tuple, range, np.ndarray) or isinstance(
-        item, Number | np.bool_ | jax.Array
-    )
+    is_container = type(item) in (list, tuple, range, np.ndarray)
+    return is_container or isinstance(item, Number | np.bool_ | jax.Array)
 
 
 def _as_array(items: list[PyTree]) -> jax.Array | np.ndarray | None:
@@ -124,14 +119,15 @@ class Realisations:
         """Realisations for a batched simulator: stacked if they are arrays, or else a list."""
         if self.arrays is None:
             return list(map(self.one, indices))
-        if MEAN_MODEL in indices:  # It has calls of its own.
-            return self._named(jax.tree.map(_stacked, *[self.mean_model()] * len(indices)))
-        return self._named(jax.tree.map(lambda x: x[indices], self.arrays))
+        arrays = self.arrays
+        if MEAN_MODEL in indices:  # It has calls of its own, and −1 picks it from a stack of one.
+            arrays = jax.tree.map(lambda x: x[None], _on_host(self.mean_model()))
+        return self._named(jax.tree.map(lambda x: x[indices], arrays))
 
     def _named(self, x: PyTree) -> PyTree:
-        return (
-            labelled(x, self.axes) if isinstance(x, np.ndarray) and self.arrays is not None else x
-        )
+        if isinstance(x, np.ndarray) and self.arrays is not None:
+            return labelled(x, self.axes)
+        return x
 
     def names(self) -> list[str | int] | None:
         """What the user calls each realisation: its label, or itself if it is a name."""
@@ -283,10 +279,9 @@ class SimulatorEvaluator(Evaluator):
         dtype = np.float64 if pairs.wide else pairs.controls.dtype
         if is_traced(pairs, xs):
             return self._call_back(realisations, pairs, jnp.broadcast_to(active, count), xs, dtype)
+        indices = np.asarray(pairs.indices)
         points = np.asarray(pairs.controls).T
-        values = self._run(
-            realisations, np.asarray(pairs.indices), points, np.broadcast_to(active, count)
-        )
+        values = self._run(realisations, indices, points, np.broadcast_to(active, count))
         return on_device(values.astype(dtype))
 
     def _run(
