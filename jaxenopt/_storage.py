@@ -142,11 +142,12 @@ def csv_bytes(rows: Iterable[Iterable[object]]) -> bytes:
     return text.getvalue().encode(errors="backslashreplace")
 
 
-def csv_rows(text: str) -> list[list[str]]:
-    """The cells of a table, however long. An error's text can pass the reader's own limit."""
-    limit = csv.field_size_limit(max(len(text), csv.field_size_limit()))
+@contextmanager
+def long_cells() -> Iterator[None]:
+    """Lifts the CSV reader's limit on a cell, which an error's text can pass."""
+    limit = csv.field_size_limit(2**31 - 1)
     try:
-        return list(csv.reader(io.StringIO(text, newline="")))
+        yield
     finally:
         csv.field_size_limit(limit)
 

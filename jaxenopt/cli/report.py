@@ -2,6 +2,8 @@
 
 import argparse
 import base64
+import csv
+import io
 from collections.abc import Callable, Iterable
 from html import escape
 from itertools import chain, count
@@ -114,7 +116,8 @@ def page(result: Result, title: str) -> str:
 
 _TABLE_NAME = "simulations.csv"
 _MOST_CAUSES = 3
-_MAY_CHANGE = "id", "round", "duration", "attempts"  # Validation comes last, so its ids move on.
+# Validation comes last, so its ids move on. None is the heading of cells that have none.
+_LEFT_OUT = "id", "round", "duration", "attempts", None
 # How the files that an earlier report wrote begin.
 _MARKS = {".csv": b"id,round,realisation,", ".html": b'<meta name="generator" content="jaxenopt">'}
 
@@ -134,13 +137,13 @@ def add_command(commands: "argparse._SubParsersAction[argparse.ArgumentParser]")
     parser.add_argument("--overwrite", action="store_true", help="replace another run's report")
 
 
+@_storage.long_cells()
 def _facts(table: bytes) -> set[object]:
     """The headings, and what each simulation that succeeded was given and gave."""
-    headings, *rows = _storage.csv_rows(table.decode(errors="replace"))
-    cells = (dict(zip(headings, row, strict=False)) for row in rows)
-    return set(headings) | {
-        frozenset(item for item in row.items() if item[1] and item[0] not in _MAY_CHANGE)
-        for row in cells
+    rows = csv.DictReader(io.StringIO(table.decode(errors="replace"), newline=""))
+    return set(rows.fieldnames or ()) | {
+        frozenset((name, cell) for name, cell in row.items() if cell and name not in _LEFT_OUT)
+        for row in rows
         if not row.get("error")
     }
 

@@ -157,8 +157,9 @@ class Sheet(NamedTuple):
         return np.array(list(map(_numbers, self.columns, readings, itertools.repeat(marks))))
 
 
-def _check_size(source: object, size: int = 0, rows: int = 0, cells: int = 0) -> None:
-    for (unit, most), count in zip(_LIMITS.items(), (size, rows, cells), strict=True):
+def _check_size(source: object, **counts: int) -> None:
+    for unit, count in counts.items():
+        most = _LIMITS[unit]
         if count > most:
             raise ValueError(
                 f"{source} holds more than {most:,} {unit}, the limit for earlier=. Keep only the "
@@ -191,7 +192,7 @@ def _worksheets(path: Path, content: bytes) -> dict[str, Iterator[Row]]:
     file = io.BytesIO(content)
     try:
         archive = zipfile.ZipFile(file)
-        _check_size(f"Unpacked, {path}", sum(part.file_size for part in archive.filelist))
+        _check_size(f"Unpacked, {path}", bytes=sum(part.file_size for part in archive.filelist))
         is_stale = bool(re.search(b'fullCalcOnLoad="[1t]', archive.read("xl/workbook.xml")))
     except (zipfile.BadZipFile, KeyError):
         raise ValueError(
@@ -293,9 +294,10 @@ def _sheet_under(
     return Sheet(headings, list(np.concatenate(blocks).T), places, source, separator)
 
 
+@_storage.long_cells()
 def _read(path: Path, controls: list[str], others: list[Name]) -> Sheet:
     """The table in a file. It starts at the row that has the most of these headings."""
-    _check_size(path, path.stat().st_size)
+    _check_size(path, bytes=path.stat().st_size)
     content = path.read_bytes()
     lines = 0
     if content.startswith(_WORKBOOKS):
@@ -346,11 +348,7 @@ def _sheet_of(
     table: "pandas.DataFrame | _storage.PathLike", controls: list[str], others: list[Name]
 ) -> Sheet:
     if isinstance(table, str | os.PathLike):
-        limit = csv.field_size_limit(_LIMITS["bytes"])  # An error's text can pass the usual one.
-        try:
-            return _read(Path(table).expanduser(), controls, others)
-        finally:
-            csv.field_size_limit(limit)
+        return _read(Path(table).expanduser(), controls, others)
     import pandas
 
     if not isinstance(table, pandas.DataFrame):
