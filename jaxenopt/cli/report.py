@@ -4,7 +4,7 @@ import argparse
 import base64
 import csv
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from html import escape
 from itertools import chain, count
 from pathlib import Path
@@ -56,10 +56,6 @@ def _image(figure: Any, description: str) -> str:
     return f'<p><img alt="{description}" src="data:image/svg+xml;base64,{data}"></p>'
 
 
-def _row(cell: str, texts: Iterable[str]) -> str:
-    return f"<tr>{''.join(f'<{cell}>{escape(text)}</{cell}>' for text in texts)}</tr>"
-
-
 def _some(items: list[int] | list[str]) -> str:
     return escape(", ".join(map(str, items[:_MOST_LISTED]))) + ", …" * (len(items) > _MOST_LISTED)
 
@@ -75,13 +71,15 @@ def _cause(cause: views.Cause) -> str:
 
 def page(result: Result, title: str) -> str:
     """The whole page."""
+    import pandas
+
     from jaxenopt.plots import run  # matplotlib is slow to import.
 
     record = record_of(result)
     causes = views.causes(record)
-    controls = [_row("th", ["Control", "Start", "Best point", "Lower bound", "Upper bound"])]
-    for name, *values in zip(record.controls.names, *run.controls_of(record), strict=True):
-        controls.append(_row("td", [name, *(f"{value:.6g}" for value in values)]))
+    headings = pandas.Index(["Start", "Best point", "Lower bound", "Upper bound"], name="Control")
+    controls = pandas.DataFrame(run.controls_of(record).T, record.controls.names, headings)
+    table = controls.to_html(float_format="{:.6g}".format, bold_rows=False, border=0)
     validation = ""
     if result.validation is not None:
         validation = (
@@ -105,7 +103,7 @@ def page(result: Result, title: str) -> str:
         validation,
         "<h2>Controls</h2>",
         _image(run.run_controls(result), "Each control at the start and at the best point"),
-        f"<details open><summary>As numbers</summary><table>{''.join(controls)}</table></details>",
+        f"<details open><summary>As numbers</summary>{table}</details>",
         "<h2>Failures</h2>",
         _image(run.run_failures(result), "Failures by cause") if causes else "<p>None.</p>",
         *map(_cause, causes),
@@ -152,14 +150,15 @@ def _is_marked(path: Path) -> bool:
     return _MARKS[path.suffix] in _storage.beginning(path)[:200]
 
 
-def _first_free(usual: Path, others: Iterable[str], may_go: Callable[[bytes], bool]) -> Path:
-    """The first of these names that is unused, or holds a report's file that may be replaced."""
+def _first_free(usual: Path, stem: str, ending: str, may_go: Callable[[bytes], bool]) -> Path:
+    """The first name that is unused, or holds a report's file that may be replaced."""
     if usual.exists() and not _is_marked(usual):
         raise FileExistsError(
             f"{usual} is not from a report, so not even --overwrite replaces it. Move it away, or "
             "pass --out."
         )
-    paths = chain([usual], map(usual.with_name, others))
+    numbered = (f"{stem}.{number}.{ending}" for number in count(2))
+    paths = map(usual.with_name, chain([usual.name, f"{stem}.{ending}"], numbered))
     return next(p for p in paths if not p.exists() or (_is_marked(p) and may_go(p.read_bytes())))
 
 
@@ -171,17 +170,18 @@ def _run(options: argparse.Namespace) -> None:
     content = _storage.csv_bytes([list(frame), *cells])
     folder = options.out or options.checkpoint.parent
     stem = options.checkpoint.stem
-    stems = chain([stem], (f"{stem}.{number}" for number in count(2)))
     # A table with no page beside it is the user's own export. Nor may another run's be lost.
     has_report = any(map(_is_marked, folder.glob("*.html")))
     table = _first_free(
         folder / _TABLE_NAME,
-        (f"{name}.{_TABLE_NAME}" for name in stems),
+        stem,
+        _TABLE_NAME,
         lambda old: has_report and (options.overwrite or _facts(old) <= _facts(content)),
     )
     html = _first_free(
         folder / f"{stem}.html",
-        (f"{stem}.{number}.html" for number in count(2)),
+        stem,
+        "html",
         lambda old: options.overwrite or record.about["run"].encode() in old,
     )
     _storage.prepare_folder(folder)
