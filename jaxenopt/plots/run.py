@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 from jaxenopt._types import Keywords
 from jaxenopt.estimators.catalogue import BUILT_IN
-from jaxenopt.evaluation.pairs import MEAN_MODEL
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import Record
 from jaxenopt.optimisation.record.result import Result, printable, record_of
@@ -167,7 +166,7 @@ def _less_offsets(values: np.ndarray, realisations: np.ndarray, at_start: np.nda
     """
     known = np.isfinite(at_start)
     offsets = np.where(known, at_start - at_start[known].sum() / max(known.sum(), 1), 0)
-    return values - np.where(realisations == MEAN_MODEL, 0, offsets[realisations])
+    return values - np.append(offsets, 0)[realisations]  # The mean model's index is −1.
 
 
 def _with_near(shown: np.ndarray, others: np.ndarray, spans: float) -> np.ndarray:

@@ -81,11 +81,9 @@ def distinct_styles(names: Iterable[str]) -> dict[str, Keywords]:
     """Each estimator's style, or else the next that is free: in colour too, while that can be."""
     styles: dict[str, Keywords] = {}
 
-    def clashes(style: Keywords) -> tuple[int, int]:
-        return tuple(  # type: ignore[return-value]
-            sum(all(other.get(key) == style[key] for key in keys) for other in styles.values())
-            for keys in (("marker", "fillstyle"), ("color",))
-        )
+    def clashes(style: Keywords) -> list[int]:
+        taken = styles.values()
+        return [sum(other[key] == style[key] for other in taken) for key in ("marker", "color")]
 
     for name in names:
         first = zlib.crc32(name.encode())

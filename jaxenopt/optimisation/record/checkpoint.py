@@ -48,7 +48,7 @@ def _write_archive(path: Path, record: Record, name: str) -> None:
     arrays["round"] = round_numbers(rounds)
     texts = enumerate(arrays.pop("texts"))
     for field in record.history[0] if record.history else ():
-        arrays[f"history/{field}"] = np.stack([row[field] for row in record.history])
+        arrays[f"history/{field}"] = record.history_of(field)
     steps = [dict(vars(step)) for step in record.steps]
     for position, step in enumerate(steps):
         del step["row"]
