@@ -158,7 +158,10 @@ class _Reader:
 
 
 def fingerprint(value: PyTree) -> dict[str, Json]:
-    """A value's digests. Private attributes and code go apart, since they may be mere caches."""
+    """A value's digests. Private attributes and code go apart, since they may be mere caches.
+
+    A dataclass's fields with `compare=False` are left out.
+    """
     reader = _Reader()
     reader.read(value)
     private = _Reader(reads_code=True)

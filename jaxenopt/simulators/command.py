@@ -320,6 +320,8 @@ class Command(Simulator):
     `write` puts the program's input there, the program runs there with its output going to
     stdout.log and stderr.log, and `read` gives the result. An exit code other than 0 is a failure.
     A later attempt at simulation 12 gets folder `12.2`, and never sees an earlier one's files.
+    Removing a folder follows no link. One that a kill left behind goes when the run resumes, unless
+    you have changed it since or `keep="all"`.
 
     Args:
         arguments: The program and its arguments. No shell reads them.

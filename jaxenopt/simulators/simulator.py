@@ -268,14 +268,16 @@ class Simulator(BlackBox):
     """Any Python function, usable wherever a loss is.
 
     It gets NumPy arrays, in float64 if you gave float64 (outside your own jit). A simulation that
-    raises, passes `timeout`, or returns NaN, infinity or a missing value is a failure: it is left
-    out, counted, and its error is kept.
+    raises, passes `timeout`, or returns NaN, infinity, None, `pd.NA`, a masked value or text is a
+    failure: it is left out, counted, and its error is kept. Under jit or vmap it is called back
+    from the compiled program.
 
     Args:
         fn: `fn(x, u)`, or `fn(u)` if there are no realisations. x can be anything. It returns a
             number, a vector or a dict of outputs.
         batched: Whether `fn(xs, us)` takes many rows and returns a value for each. If it raises,
-            they all fail, so return NaN for a row that fails alone.
+            they all fail, so return NaN for a row that fails alone. An executor's workers each get
+            some of the rows.
         executor: A `concurrent.futures` executor or a Dask client, for parallel runs.
         timeout: The seconds that one call may take.
         retries: How often to run a failed simulation again, before it counts as a failure.

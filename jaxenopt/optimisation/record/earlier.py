@@ -416,7 +416,10 @@ class Earlier(NamedTuple):
         return self._replace(outputs=outputs, complaints=complaints)
 
     def likely_order(self, needs: Wanted) -> tuple[Name, ...] | None:
-        """The order of the loss's outputs, as far as it matters, if the table settles it."""
+        """The order of the loss's outputs, as far as it matters, if the table settles it.
+
+        The columns' order never does. If several could be the objective, the start must show it.
+        """
         if not needs.goes_by_position:
             return ()
         if indices := [name for name in self.outputs.names if isinstance(name, int)]:

@@ -123,6 +123,7 @@ def check_same_run(
     else:
         can_run = False  # Nothing shows a difference, so no simulation is spent on one.
         doubts = check_old_digests(path, stored, about["settings"], task, xs)
+    # The methods pace themselves by these, so a run that is carried on differs from a longer one.
     limits = Limits(*stored.about["limits"])
     spent = stored.size - stored.earlier_size, len(stored.history)
     for name, old, new, used in zip(("budget", "steps"), limits, task.limits, spent, strict=False):
