@@ -96,9 +96,8 @@ class Trials:
         if problem.fixed_size is None:
             key = jax.random.fold_in(key, 1) if fresh else key
             return problem.draw_realisations(key, count, self.controls.dtype)
-        chosen = jax.random.permutation(key, problem.fixed_size)[self.realisations * fresh :][
-            :count
-        ]
+        first = self.realisations if fresh else 0
+        chosen = jax.random.permutation(key, problem.fixed_size)[first : first + count]
         if self.in_jax:
             source = with_float_dtype(problem.uncertain, self.controls.dtype)
             return jax.tree.map(lambda leaf: leaf[chosen], source)
@@ -259,14 +258,12 @@ def study_runs(
     """
     _check_methods(methods, options)
     executor = None if executor is None else checked_executor(executor)
-    words = np.asarray(
-        jax.random.key_data(seed_keys(key, whole_number("seeds", seeds, 2, _MOST_DRAWN)))
-    )
+    seeds = whole_number("seeds", seeds, 2, _MOST_DRAWN)
+    words = np.asarray(jax.random.key_data(seed_keys(key, seeds)))
     count, fresh = _ensemble_sizes(checked_problem(problem), realisations, fresh)
     budget = whole_number("budget", budget, count)
-    budgets = np.append(
-        np.arange(count, budget, count * -(-budget // (count * _MOST_BUDGETS))), budget
-    )
+    spacing = count * math.ceil(budget / (count * _MOST_BUDGETS))
+    budgets = np.append(np.arange(count, budget, spacing), budget)
     with precision_for(problem.loss, start):
         check_sampler(problem)
         loss = with_names(problem.loss, 0, problem._columns)
@@ -282,7 +279,7 @@ def study_runs(
         group = max(1, _MOST_LOSSES // (len(methods) * len(budgets) * (count + fresh)))
         parts = [
             _scores(trials, words[i : i + group], paths.points[:, i : i + group], scoring)
-            for i in range(0, len(words), group)
+            for i in range(0, seeds, group)
         ]
     return _dataset(trials, list(methods), paths, *map(np.hstack, zip(*parts, strict=True)))
 

@@ -203,7 +203,7 @@ def study_errors(
     others = variants(checked_study(errors, "rmse", "truth"))
     along = size_axis(errors)
     against = against or along
-    if against == "budget" != along:
+    if against == "budget" and along != "budget":
         raise ValueError("This study has sizes. Give it budgets=, or use against='evaluations'.")
     if against == "spread" and "spread" not in others:
         raise ValueError("This study has only one spread. Run it with spreads=[...].")

@@ -147,7 +147,10 @@ def _append_to_log(path: Path, first_line: bytes, lines: bytes) -> None:
             os.fsync(file.fileno())
         except OSError:
             with suppress(OSError):
-                file.truncate(end) if end else path.unlink()
+                if end:
+                    file.truncate(end)
+                else:
+                    path.unlink()
             raise
 
 
@@ -248,9 +251,8 @@ class Checkpoint:
         record.unsaved = []
         for log in logs:
             with suppress(OSError):  # If it stays, it names another archive and is ignored.
-                if log == self._spare_log or all(
-                    map(_is_sound, log.read_bytes().split(b"\n")[:-1])
-                ):
+                lines = log.read_bytes().split(b"\n")[:-1]  # Those of a user's must stay.
+                if log == self._spare_log or all(map(_is_sound, lines)):
                     _storage.patiently(log.unlink)
         self._seen = self._stamps()
 

@@ -153,7 +153,9 @@ class Sheet(NamedTuple):
     def numbers(self) -> np.ndarray:
         """Each column's numbers. Other cells tell whether 1,234 is about one or a thousand."""
         readings = list(map(_all_readings, self.columns))
-        marks = set().union(*map(_sure_marks, readings)) or set("." * (self.separator != ";"))
+        marks = set().union(*map(_sure_marks, readings))
+        if not marks and self.separator != ";":  # Semicolons often go with decimal commas.
+            marks = {"."}
         return np.array(list(map(_numbers, self.columns, readings, itertools.repeat(marks))))
 
 
@@ -436,7 +438,9 @@ class Earlier(NamedTuple):
 
     def check(self, names: Sequence[Name]) -> None:
         """Refuse a table that cannot give these outputs."""
-        for name in () if all(self.errors) else names:
+        if all(self.errors):
+            return
+        for name in names:
             if name not in self.outputs.names:
                 raise ValueError(
                     f"earlier has no column for the output {column_name(name)!r}, but only "
@@ -482,7 +486,7 @@ def _realisations(
     if "purpose" in found:
         is_other[:] = [_loosely(cell) == "validation" for cell in sheet.columns[found["purpose"]]]
     if column is None and count == 1:
-        return MEAN_MODEL * is_other
+        return np.where(is_other, MEAN_MODEL, 0)
     if column is None:
         raise ValueError("earlier needs a column 'realisation', with each row's position in xs.")
 
@@ -572,7 +576,9 @@ def read_earlier(
         raise ValueError(sheet.complaint(row, places[control], reason))
     rows = np.flatnonzero(kept)
     numbers = numbers[:, rows]
-    errors = _errors(sheet.columns[found["error"]][rows] if "error" in found else 0 * rows)
+    errors: list[str | None] = [None] * len(rows)
+    if "error" in found:
+        errors = _errors(sheet.columns[found["error"]][rows])
 
     columns: dict[Name, int] = {}
     complaints: dict[Name, str] = {}

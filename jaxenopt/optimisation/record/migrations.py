@@ -64,9 +64,11 @@ def upgrade_record(
         state |= {new: state.pop(old) for old, new in _RENAMED.items() if old in state}
         if np.shape(state.get("offsets", ()))[-1:] != (_KERNEL_OFFSETS + len(state["centre"]),):
             state.pop("offsets", None)
+    if not task:
+        return
     # Each file of version 3's validation is a run of one round, and has that round's name.
     prefix = f"{record.about['run'][:12]}-"
-    for file in Path(f"{path}.validation").glob(f"{prefix}*.npz") if task else ():
+    for file in Path(f"{path}.validation").glob(f"{prefix}*.npz"):
         other = read(file)
         rows = other.table()
         record.names += tuple(name for name in other.names if name not in record.names)

@@ -168,9 +168,9 @@ def linear_levels(record: Record, point: np.ndarray) -> str:
 def objective_of(record: Record, outputs: np.ndarray) -> np.ndarray:
     """The objective of these rows of outputs."""
     needs = record.needs
-    return (
-        needs.objective(Outputs(record.names, outputs)) if needs else np.full(len(outputs), np.nan)
-    )
+    if not needs:
+        return np.full(len(outputs), np.nan)
+    return needs.objective(Outputs(record.names, outputs))
 
 
 def limits(record: Record) -> list[Limit]:
