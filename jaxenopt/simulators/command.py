@@ -367,7 +367,7 @@ class Command(Simulator):
         root = Path(folder).absolute()
         keep = one_of("keep", keep, ("failed", "all", "none"))
         self._program = _Program(
-            (found, *rest), write, read, root, keep, timeout or np.inf, variables
+            (found, *rest), write, read, root, keep, self._timeout or np.inf, variables
         )
         self._numbers = itertools.count()
 

@@ -312,7 +312,7 @@ class Simulator(BlackBox):
         self.batched = bool(batched)
         self.objectives = None if objectives is None else whole_number("objectives", objectives)
         self._executor = None if executor is None else checked_executor(executor)
-        self._timeout = timeout
+        self._timeout = None if timeout is None else float(timeout)
         self._retries = 0 if retries is None else whole_number("retries", retries, 0, 100)
 
     @property

@@ -155,6 +155,12 @@ def test_a_time_limit_in_a_thread_pool_counts_from_the_start_of_the_run():
     assert result.failures == 1
 
 
+def test_a_time_limit_may_be_any_kind_of_number():
+    for timeout in (np.float32(60), jnp.float32(60)):
+        simulator = eo.Simulator(lambda x, u: u @ SLOPES, timeout=timeout)
+        assert_allclose(eo.paired(simulator, range(20), US), SLOPES)
+
+
 def slope_of_settings(executor, transform=lambda f: f, **options):
     """It is 1 + 2⁻⁴⁰ if the worker has x64 on, and the other generator of random numbers."""
 
