@@ -153,12 +153,15 @@ class Sheet(NamedTuple):
     def numbers(self) -> np.ndarray:
         """Each column's numbers. Other cells tell whether 1,234 is about one or a thousand."""
         readings = list(map(_all_readings, self.columns))
-        marks = set().union(*map(_sure_marks, readings)) or set("." * (self.separator != ";"))
+        marks = set().union(*map(_sure_marks, readings))
+        if not marks and self.separator != ";":  # Semicolons often go with decimal commas.
+            marks = {"."}
         return np.array(list(map(_numbers, self.columns, readings, itertools.repeat(marks))))
 
 
-def _check_size(source: object, size: int = 0, rows: int = 0, cells: int = 0) -> None:
-    for (unit, most), count in zip(_LIMITS.items(), (size, rows, cells), strict=True):
+def _check_size(source: object, **counts: int) -> None:
+    for unit, count in counts.items():
+        most = _LIMITS[unit]
         if count > most:
             raise ValueError(
                 f"{source} holds more than {most:,} {unit}, the limit for earlier=. Keep only the "
@@ -191,7 +194,7 @@ def _worksheets(path: Path, content: bytes) -> dict[str, Iterator[Row]]:
     file = io.BytesIO(content)
     try:
         archive = zipfile.ZipFile(file)
-        _check_size(f"Unpacked, {path}", sum(part.file_size for part in archive.filelist))
+        _check_size(f"Unpacked, {path}", bytes=sum(part.file_size for part in archive.filelist))
         is_stale = bool(re.search(b'fullCalcOnLoad="[1t]', archive.read("xl/workbook.xml")))
     except (zipfile.BadZipFile, KeyError):
         raise ValueError(
@@ -293,9 +296,10 @@ def _sheet_under(
     return Sheet(headings, list(np.concatenate(blocks).T), places, source, separator)
 
 
+@_storage.long_cells()
 def _read(path: Path, controls: list[str], others: list[Name]) -> Sheet:
     """The table in a file. It starts at the row that has the most of these headings."""
-    _check_size(path, path.stat().st_size)
+    _check_size(path, bytes=path.stat().st_size)
     content = path.read_bytes()
     lines = 0
     if content.startswith(_WORKBOOKS):
@@ -346,11 +350,7 @@ def _sheet_of(
     table: "pandas.DataFrame | _storage.PathLike", controls: list[str], others: list[Name]
 ) -> Sheet:
     if isinstance(table, str | os.PathLike):
-        limit = csv.field_size_limit(_LIMITS["bytes"])  # An error's text can pass the usual one.
-        try:
-            return _read(Path(table).expanduser(), controls, others)
-        finally:
-            csv.field_size_limit(limit)
+        return _read(Path(table).expanduser(), controls, others)
     import pandas
 
     if not isinstance(table, pandas.DataFrame):
@@ -418,7 +418,10 @@ class Earlier(NamedTuple):
         return self._replace(outputs=outputs, complaints=complaints)
 
     def likely_order(self, needs: Wanted) -> tuple[Name, ...] | None:
-        """The order of the loss's outputs, as far as it matters, if the table settles it."""
+        """The order of the loss's outputs, as far as it matters, if the table settles it.
+
+        The columns' order never does. If several could be the objective, the start must show it.
+        """
         if not needs.goes_by_position:
             return ()
         if indices := [name for name in self.outputs.names if isinstance(name, int)]:
@@ -435,7 +438,9 @@ class Earlier(NamedTuple):
 
     def check(self, names: Sequence[Name]) -> None:
         """Refuse a table that cannot give these outputs."""
-        for name in () if all(self.errors) else names:
+        if all(self.errors):
+            return
+        for name in names:
             if name not in self.outputs.names:
                 raise ValueError(
                     f"earlier has no column for the output {column_name(name)!r}, but only "
@@ -479,9 +484,9 @@ def _realisations(
     column = found.get("label" if has_labels else "realisation")
     is_other = np.zeros(len(sheet.places), bool)
     if "purpose" in found:
-        is_other[:] = [str(cell) == "validation" for cell in sheet.columns[found["purpose"]]]
+        is_other[:] = [_loosely(cell) == "validation" for cell in sheet.columns[found["purpose"]]]
     if column is None and count == 1:
-        return MEAN_MODEL * is_other
+        return np.where(is_other, MEAN_MODEL, 0)
     if column is None:
         raise ValueError("earlier needs a column 'realisation', with each row's position in xs.")
 
@@ -571,7 +576,9 @@ def read_earlier(
         raise ValueError(sheet.complaint(row, places[control], reason))
     rows = np.flatnonzero(kept)
     numbers = numbers[:, rows]
-    errors = _errors(sheet.columns[found["error"]][rows] if "error" in found else 0 * rows)
+    errors: list[str | None] = [None] * len(rows)
+    if "error" in found:
+        errors = _errors(sheet.columns[found["error"]][rows])
 
     columns: dict[Name, int] = {}
     complaints: dict[Name, str] = {}

@@ -83,7 +83,7 @@ def outputs_at(record: Record, point: np.ndarray) -> np.ndarray:
     rows = record.table()
     count = len(record.about["weights"])
     there = rows.finished & (rows.controls == point).all(1) & (rows.realisations != MEAN_MODEL)
-    own = there & (rows.ids >= record.size - sum(round_.size for round_ in record.own_rounds))
+    own = there & (rows.ids >= record.earlier_size)
     there = rows.succeeded & (own if own.any() else there)  # Earlier rows are only hearsay.
     sums = np.zeros((count, len(record.names)))
     np.add.at(sums, rows.realisations[there], rows.outputs[there])
@@ -168,9 +168,9 @@ def linear_levels(record: Record, point: np.ndarray) -> str:
 def objective_of(record: Record, outputs: np.ndarray) -> np.ndarray:
     """The objective of these rows of outputs."""
     needs = record.needs
-    return (
-        needs.objective(Outputs(record.names, outputs)) if needs else np.full(len(outputs), np.nan)
-    )
+    if not needs:
+        return np.full(len(outputs), np.nan)
+    return needs.objective(Outputs(record.names, outputs))
 
 
 def limits(record: Record) -> list[Limit]:
