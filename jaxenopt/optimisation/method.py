@@ -4,12 +4,10 @@ from collections.abc import Callable, Generator, Mapping
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from jax import Array
 
 from jaxenopt._types import Json, PyTree
 from jaxenopt.evaluation.pairs import Pairs
 from jaxenopt.optimisation.record.record import Simulated, Step
-from jaxenopt.optimisation.record.result import Result
 from jaxenopt.optimisation.task.task import Limits, Task
 from jaxenopt.status import Status
 
@@ -40,8 +38,10 @@ def may_go_on(last: Step, task: Task) -> bool:
 class Method(Protocol):
     """A method, set up for one task."""
 
-    def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
-        """Refuse whatever is wrong with the options, before any simulation."""
+    scales: np.ndarray  # A typical length for each control, against which points are compared.
+    expected_cost: int  # About how many simulations the whole run takes.
+    # Whether it can take a stored round in place of another that it proposes for the same purpose.
+    takes_any_pairs: bool
 
     def iterate(self, last: Step | None, recall: Recall) -> Iterations:
         """Yield each round's proposal and be sent its values, and yield a `Step` after each step.
@@ -50,31 +50,14 @@ class Method(Protocol):
         limits that are now wider, the run goes on.
         """
 
-    # Whether it can take a stored round in place of another that it proposes for the same purpose.
-    takes_any_pairs: bool
-
-    @property
-    def scales(self) -> np.ndarray:
-        """A typical length for each control, against which points are compared."""
-
-    @property
-    def expected_cost(self) -> int:
-        """About how many simulations the whole run takes."""
-
     def described(self) -> dict[str, Json]:
         """Its settings, by which a checkpoint is known to be this run's."""
 
 
 class MethodSpec(NamedTuple):
-    """All that the rest of the library knows of a method. Its folder holds one."""
+    """How to set a method up. Its folder holds one."""
 
     name: str
+    # Of `(task, key, start, **options)`. It refuses what it cannot do, before any simulation.
     make: Callable[..., Method]
     options: Mapping[str, PyTree]  # With their defaults.
-    constrained: bool = False  # Whether it takes constraints.
-    # Whether it should be the default for a task, where these of the methods' options were given.
-    suits: Callable[[Task, Mapping[str, PyTree]], bool] = lambda *_: True
-    # Whether it can name its pairs in advance, with these options.
-    can_propose: Callable[[Mapping[str, PyTree]], bool] = lambda _: True
-    # `in_jax(task, key, start, traced, **options)` is a whole run as one program.
-    in_jax: Callable[..., Result] | None = None

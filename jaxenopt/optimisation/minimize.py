@@ -12,7 +12,7 @@ from jaxenopt._checks import is_tracing, single_key
 from jaxenopt._jax.sharding import on_their_mesh
 from jaxenopt._storage import PathLike
 from jaxenopt._types import Json, KeyLike, Loss, Numbers, OptimizerLike, PyTree
-from jaxenopt.estimators.catalogue import EstimatorLike
+from jaxenopt.estimators.catalogue import EstimatorLike, PlainFunction, resolve
 from jaxenopt.evaluation.jax_loss import for_caller, precision_for
 from jaxenopt.evaluation.pairs import host_pairs
 from jaxenopt.optimisation.driver import Callback, Driver
@@ -67,7 +67,7 @@ def _evaluated(
     overwrite: bool = False,
 ) -> Evaluation:
     """The evaluation of a request's start. If one `is_needed`, having no value is an error."""
-    request.spec = MethodSpec("evaluate", _OneRound, {}, constrained=True)
+    request.spec = MethodSpec("evaluate", _OneRound, {})
     run = Driver(request, checkpoint, overwrite)
     try:
         run.finish(progress)
@@ -290,17 +290,19 @@ def _optimise(
         raise TypeError(
             "checkpoint=, callback=, progress= and validation= do not work under jit, vmap or grad."
         )
-    of_task, _, of_method = sort_options(given)
-    spec = traceable_method(given)
-    if traced and not spec:
+    run_in_jax = traceable_method(given)
+    if traced and not run_in_jax:
         raise TypeError(
             "This method, constraints=, integrality= and earlier= do not work under jit, vmap or "
             "grad. Call them outside, or use the default method with bounds alone."
         )
-    recorded = simulated or of_task.objective is not None
-    if not spec or on_host or (recorded and not traced and spec.can_propose(given)):
-        if spec and not simulated:
-            given["method"] = spec.name
+    of_task, _, of_method = sort_options(given)
+    wants_record = simulated or of_task.objective is not None
+    # A plain function calls the loss by itself, so its pairs cannot be recorded.
+    can_record = not isinstance(resolve(of_method.get("estimator", "stosag")), PlainFunction)
+    if not run_in_jax or on_host or (wants_record and can_record and not traced):
+        if run_in_jax and not simulated:
+            given["method"] = "enopt"
         request = Request(loss, xs, start, key, given, maximize, validation)
         return Driver(request, checkpoint, overwrite, callback).finish(progress)
 
@@ -310,8 +312,7 @@ def _optimise(
         request = validation_request(loss, validation, xs, given, maximize, start)
         first = _evaluated(request, "validation simulations at the start", True, progress)
     with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
-        assert spec.in_jax
-        result = spec.in_jax(task, single_key(key), start, traced, **of_method)
+        result = run_in_jax(task, single_key(key), start, traced, **of_method)
     if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
         raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
     result = for_user(for_caller(result), task.controls.dress, maximize)

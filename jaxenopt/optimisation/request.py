@@ -48,8 +48,8 @@ def sort_options(options: Mapping[str, PyTree]) -> tuple[TaskOptions, str | None
     return of_task.with_an_end(), method, given
 
 
-def traceable_method(options: Mapping[str, PyTree]) -> MethodSpec | None:
-    """The method that makes one JAX program of a run with these options of `minimize`, if any."""
+def traceable_method(options: Mapping[str, PyTree]) -> Callable[..., PyTree] | None:
+    """The function that makes one JAX program of a run with these options of `minimize`, if any."""
     constraints = options.get("constraints")
     is_plain = (
         options.get("method") in (None, "enopt")
@@ -57,17 +57,13 @@ def traceable_method(options: Mapping[str, PyTree]) -> MethodSpec | None:
         and (constraints is None or (isinstance(constraints, list | tuple) and not constraints))
         and not any(map(np.any, jax.tree.leaves(options.get("integrality"))))
     )
-    return enopt.SPEC if is_plain else None
+    return enopt.run_in_jax if is_plain else None
 
 
 def choose_method(asked: str | None, task: Task, given: Keywords) -> MethodSpec:
     """The method for a run on the host, where these of the methods' options were given."""
-    modelled = task.is_constrained or "earlier" in given or surrogate.SPEC.suits(task, given)
+    modelled = task.is_constrained or "earlier" in given or surrogate.suits(task, given)
     spec = METHODS[asked or ("surrogate" if modelled else "enopt")]
-    if task.is_constrained and not spec.constrained:
-        raise TypeError(
-            f"method={asked!r} takes only bounds. For constraints or integers, use 'surrogate'."
-        )
     if foreign := [option for option in given if option not in spec.options]:
         why = "" if asked else ", which constraints=, integrality= and earlier= need"
         raise TypeError(f"{foreign[0]}= is no option of method={spec.name!r}{why}. Leave it out.")

@@ -5,7 +5,7 @@ evaluates its own loss, and as a `Method`, which takes its values from whoever h
 """
 
 import functools
-from collections.abc import Callable, Generator, Hashable, Mapping
+from collections.abc import Callable, Generator, Hashable
 from typing import NamedTuple
 
 import jax
@@ -21,7 +21,6 @@ from jaxenopt._jax.sharding import either, replicated, typed_as_after
 from jaxenopt._types import Json, KeyLike, Loss, PyTree
 from jaxenopt.controls.controls import on_host
 from jaxenopt.controls.trees import as_arrays
-from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
@@ -187,7 +186,7 @@ def _from_host(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]
     return state, on_device(jax.tree.map(joined, *rows))
 
 
-def _run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: PyTree) -> Result:
+def run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: PyTree) -> Result:
     """A whole run, with no record."""
     setup = Setup(task, **options)
     task.checked_start(start)
@@ -256,7 +255,7 @@ class EnOptMethod:
 
     def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
         self._setup = setup = Setup(task, **options)
-        if not _can_propose(options):
+        if not isinstance(setup.design.estimator, Estimator):
             raise TypeError(
                 f"{setup.design.estimator.name} is a plain function, which cannot name its pairs "
                 "in advance. Write it with eo.define_estimator."
@@ -379,15 +378,4 @@ class EnOptMethod:
         }
 
 
-def _can_propose(options: Mapping[str, PyTree]) -> bool:
-    """Whether the pairs are known in advance. A plain function's are not."""
-    return options.get("estimator") is None or isinstance(resolve(options["estimator"]), Estimator)
-
-
-SPEC = MethodSpec(
-    "enopt",
-    EnOptMethod,
-    _DEFAULTS,
-    can_propose=_can_propose,
-    in_jax=_run_in_jax,
-)
+SPEC = MethodSpec("enopt", EnOptMethod, _DEFAULTS)

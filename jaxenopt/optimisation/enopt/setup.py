@@ -173,7 +173,10 @@ class Setup:
         adapt: str | None = None,
     ) -> None:
         if task.is_constrained:
-            raise TypeError("EnOpt takes only bounds. For constraints, use eo.minimize.")
+            raise TypeError(
+                "EnOpt takes only bounds. For constraints or integers, use 'surrogate' as the "
+                "method of eo.minimize."
+            )
         self.task = task
         self.std = std
         self.cov = cov

@@ -13,7 +13,7 @@ _OPTIONS = dict.fromkeys(("std", "cov", "size", "earlier"))
 def _make(task: Task, *arguments: PyTree, **options: PyTree) -> Method:
     from jaxenopt.optimisation.surrogate.solver import Surrogate  # SciPy is slow to import.
 
-    if not _suits(task, {}):
+    if not suits(task, {}):
         raise ValueError(
             f"The surrogate method takes up to {_MOST} controls and realisations, but "
             f"here are {task.controls.size} and {task.count}. Use fewer, or method='enopt'."
@@ -21,10 +21,10 @@ def _make(task: Task, *arguments: PyTree, **options: PyTree) -> Method:
     return Surrogate(task, *arguments, **options)
 
 
-def _suits(task: Task, given: Mapping[str, PyTree]) -> bool:
+def suits(task: Task, given: Mapping[str, PyTree]) -> bool:
     """Whether it takes these options. It adapts its own spread, so a schedule is refused."""
     fits = max(task.count, task.controls.size) <= _MOST
     return fits and given.keys() <= _OPTIONS.keys() and not callable(given.get("std"))
 
 
-SPEC = MethodSpec("surrogate", _make, _OPTIONS, constrained=True, suits=_suits)
+SPEC = MethodSpec("surrogate", _make, _OPTIONS)
