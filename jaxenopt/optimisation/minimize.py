@@ -312,7 +312,7 @@ def _optimise(
         request = validation_request(loss, validation, xs, given, maximize, start)
         first = _evaluated(request, "validation simulations at the start", True, progress)
     with precision_for(loss, start, xs, key, given), on_their_mesh(xs, start, key):
-        result = run_in_jax(task, single_key(key), start, traced, **of_method)
+        result = run_in_jax(task, single_key(key), start, **of_method)
     if isinstance(loss, Simulator) and not traced and not np.isfinite(result.value):
         raise EvaluationError(f"The start failed. The first error: {loss.first_error}")
     result = for_user(for_caller(result), task.controls.dress, maximize)

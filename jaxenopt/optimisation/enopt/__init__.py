@@ -22,7 +22,6 @@ from jaxenopt._types import Json, KeyLike, Loss, PyTree
 from jaxenopt.controls.controls import on_host
 from jaxenopt.controls.trees import as_arrays
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
 from jaxenopt.optimisation.enopt import safeguards, solver
 from jaxenopt.optimisation.enopt.setup import Setup, State
@@ -99,7 +98,7 @@ def _traced(
 
     def evaluate(pairs: Pairs) -> Array:
         values = functools.partial(setup.task.evaluator.listed, pairs)
-        if isinstance(setup.task.evaluator, JaxEvaluator):
+        if setup.has_jax_loss:
             values = functools.partial(blockwise, values, small=True)
         return either(
             jnp.asarray(pairs.active), values, lambda: jnp.zeros_like(jax.eval_shape(values))
@@ -144,10 +143,36 @@ def _listed(setup: Setup, pairs: Pairs) -> Array:
     return setup.task.evaluator.listed(pairs)
 
 
-def _steps(setup: Setup, length: int, key: Array, state: State) -> tuple[State, History]:
+def _steps(setup: Setup, length: int | None, key: Array, state: State) -> tuple[State, History]:
     """So many steps in one loop."""
     step = functools.partial(_step, setup, replicated(key))
     return jax.lax.scan(lambda state, _: step(state), typed_as_after(step, state), length=length)
+
+
+def _as_one_program(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
+    """A run for a transformation to trace. Its history has a row for every step that it may take."""
+
+    def whole_run() -> tuple[State, History]:
+        state, first = _traced(setup, solver.init, replicated(start))
+        state, later = _steps(setup, setup.most_steps, key, state)
+        return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+
+    # A simulator wants its pairs in as few batches as can be.
+    return blockwise(whole_run) if setup.has_jax_loss else whole_run()
+
+
+def _is_short(setup: Setup, *arguments: PyTree) -> bool:
+    """Whether it is a run on one CPU, whose steps take the host less than compiling them again."""
+    leaves = jax.tree.leaves((arguments, setup.task.evaluator.xs))
+    return (
+        (setup.most_steps or np.inf) <= _FEW_STEPS
+        and setup.has_jax_loss
+        and isinstance(setup.design.estimator, Estimator)
+        and default_platform() == "cpu"
+        and not any(isinstance(leaf, Array) and len(leaf.devices()) > 1 for leaf in leaves)
+        # `debug_nans` is off between the pieces, where it would miss the user's own NaN.
+        and not jax.config.values["jax_debug_nans"]
+    )
 
 
 def _from_host(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
@@ -186,34 +211,20 @@ def _from_host(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]
     return state, on_device(jax.tree.map(joined, *rows))
 
 
-def run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: PyTree) -> Result:
+def run_in_jax(task: Task, key: Array, start: PyTree, **options: PyTree) -> Result:
     """A whole run, with no record."""
     setup = Setup(task, **options)
     task.checked_start(start)
     start = as_arrays(start)
-    in_jax = isinstance(task.evaluator, JaxEvaluator)
-    most = setup.most_steps or 1
-    is_one_program = traced or is_transformed()
-    if is_one_program or task.tolerance is None:  # Then every step is to be kept.
+    if is_transformed() or task.tolerance is None:  # Then every step is to be kept.
+        most = setup.most_steps or 1
         task.check_memory(setup.design.cost, _VECTORS * most)
         if task.budget is None and most * setup.least_step_cost > MOST_COUNT:
             raise ValueError(
                 f"A run takes up to {MOST_COUNT:,} evaluations. Lower steps= or size=."
             )
-
-    def all_steps(key: Array, start: PyTree) -> tuple[State, History, History]:
-        state, first = _traced(setup, solver.init, replicated(start))
-        state, later = _steps(setup, most, key, state)
-        return state, first, later
-
-    def whole_run(key: Array, start: PyTree) -> tuple[State, History]:
-        steps = functools.partial(all_steps, key, start)
-        # A simulator wants its pairs in as few batches as can be.
-        state, first, later = blockwise(steps) if traced and in_jax else steps()
-        return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
-
-    if is_one_program:
-        state, history = jax.jit(whole_run)(key, start)
+    if is_transformed():
+        state, history = jax.jit(functools.partial(_as_one_program, setup))(key, start)
     else:
         state, history = _from_host(setup, key, start)
 
@@ -223,20 +234,8 @@ def run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: P
     if not is_traced(state):
         counts = tuple(map(int, counts))
     best = state.best_controls, state.best_value
-    error = 0.0 if in_jax else None
+    error = 0.0 if setup.has_jax_loss else None
     return Result(*best, readable(state.status), *counts, history=history, standard_error=error)  # type: ignore[misc]
-
-
-def _is_short(setup: Setup, *arguments: PyTree) -> bool:
-    """Whether it is a run on one CPU, whose steps take the host less than compiling them again."""
-    # `debug_nans` is off between the pieces, where it would miss the user's own NaN.
-    if jax.config.values["jax_debug_nans"] or default_platform() != "cpu":
-        return False
-    leaves = jax.tree.leaves((arguments, setup.task.evaluator.xs))
-    sharded = any(isinstance(leaf, Array) and len(leaf.devices()) > 1 for leaf in leaves)
-    few = (setup.most_steps or np.inf) <= _FEW_STEPS
-    in_jax = isinstance(setup.task.evaluator, JaxEvaluator)
-    return few and in_jax and not sharded and isinstance(setup.design.estimator, Estimator)
 
 
 def _first_steps(setup: Setup, state: State) -> Array:

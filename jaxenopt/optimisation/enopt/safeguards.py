@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxenopt.estimators.definition import Values
-from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Blocks
 from jaxenopt.optimisation.enopt import adaptation
 from jaxenopt.optimisation.enopt.setup import Settling, Setup, State, select
@@ -153,7 +152,7 @@ def judged(setup: Setup, state: State, last: Array) -> State:
         settled = state.steps >= state.inner.settling.end
     last |= settled
     margin: Array | float = 0
-    if not isinstance(setup.task.evaluator, JaxEvaluator):
+    if not setup.has_jax_loss:
         # Of many noisy values the least is luck, so the last point stands, with its fresh value.
         error = standard_error(setup, state)
         noisy = last & (error > 0) & (inner.scores.measured == inner.scores.known).all()

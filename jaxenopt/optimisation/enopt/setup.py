@@ -13,6 +13,7 @@ from jaxenopt._types import Numbers, OptimizerLike, PyTree
 from jaxenopt.estimators.catalogue import EstimatorLike, resolve
 from jaxenopt.estimators.estimator import Estimator
 from jaxenopt.estimators.kernel import kernel_stosag
+from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.optimisation.enopt import adaptation
 from jaxenopt.optimisation.perturbations import Design, default_size
 from jaxenopt.optimisation.record.result import History
@@ -178,6 +179,7 @@ class Setup:
                 "method of eo.minimize."
             )
         self.task = task
+        self.has_jax_loss = isinstance(task.evaluator, JaxEvaluator)
         self.std = std
         self.cov = cov
         self.default_spread = std is None and cov is None
