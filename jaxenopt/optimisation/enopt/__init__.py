@@ -332,19 +332,20 @@ class EnOptMethod:
         yield self._described_step(state, row)
         return state
 
-    def _described_step(self, state: State, row: History) -> Step:
-        vectors = {name: on_host(getattr(row, name)) for name in ("controls", "gradient", "std")}
+    def _described_step(self, state: State, history: History) -> Step:
+        row = {name: on_host(part) for name, part in history._asdict().items()}
+        row["value"] += self._level
+        row["best_value"] += self._level
+        for name in "value", "best_value", "evaluations", "failures":
+            row[name] = row[name][0]
         ended = int(state.status) != Status.OK
         error = float(self._apply(safeguards.standard_error, state)) if ended else np.nan
         leaves = jax.tree.leaves_with_path(keys_as_words(state))
         stored = {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
-        for name in "value", "best_value":
-            value = on_host(getattr(row, name))
-            vectors[name] = (value + self._level).astype(value.dtype)[0]
         return Step(
-            row={name: vectors.get(name, on_host(part)[0]) for name, part in row._asdict().items()},
+            row=row,
             controls=on_host(state.best_controls),
-            value=np.asarray(vectors["best_value"]),
+            value=row["best_value"],
             status=int(state.status),
             missing=int((~np.asarray(state.inner.best_scores.measured)).sum()),
             state=stored | {"level": np.asarray(self._level)},
