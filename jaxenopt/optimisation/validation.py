@@ -138,20 +138,16 @@ class Scorer:
         self, outputs: np.ndarray, limits: list[views.Limit]
     ) -> dict[str, tuple[float, float, float]]:
         """For each limit of a chance constraint, the share that meets that constraint."""
-        remaining = iter(limits)
+        owners = [constraint for constraint in self.task.constraints for _ in constraint.sides]
         chances = {}
-        for constraint in self.task.constraints if limits else ():
-            own = [next(remaining) for _ in constraint.sides]
-            if constraint.probability is None:
+        for limit, owner in zip(limits, owners, strict=False):  # A point with no value has none.
+            if owner.probability is None:
                 continue
-            values = outputs[:, own[0].column]
+            values = outputs[:, limit.column]
             size = np.nanmean(np.abs(values))
-            met = [
-                s.sign * (values - s.bound) <= slack(constraint, s, size) for s in constraint.sides
-            ]
+            met = [s.sign * (values - s.bound) <= slack(owner, s, size) for s in owner.sides]
             share = float(np.average(np.all(met, 0), weights=self._weights))
-            for limit in own:
-                chances[str(limit)] = share, *_wilson(share, 1 / (self._weights @ self._weights))
+            chances[str(limit)] = share, *_wilson(share, 1 / (self._weights @ self._weights))
         return chances
 
 

@@ -197,12 +197,8 @@ class TrustRegion:
         if caution and len(margins):
             margins = caution * np.hypot(posterior.stds(best), posterior.noise_stds(best))[1:]
             # A margin reaches at most half the way to the output's other limit.
-            bands = [
-                limits[1].bound - limits[0].bound if limits[1:] else np.inf
-                for limits in (constraint.sides for constraint in setup.task.constraints)
-                for _ in limits
-            ]
-            margins = np.minimum(margins, np.divide(bands, 2))
+            halves = [np.ptp(each.limits) / 2 for each in setup.task.constraints for _ in each.sides]
+            margins = np.minimum(margins, halves)
             best = _best_within(posterior, space, hidden, state.centre, radius, margins)
         integer = setup.task.integer
         if not integer.any():

@@ -221,7 +221,7 @@ class OutputConstraint:
                     f"probability is a share above 0 and at most 1, but got {self.probability}. "
                     "For 90%, give 0.9."
                 )
-        lower, upper = self._limits()
+        lower, upper = self.limits
         if not lower <= upper or lower == np.inf or upper == -np.inf:
             raise ValueError(
                 f"No value of {self.output!r} lies from {lower:g} to {upper:g}. Make lower ≤ upper."
@@ -231,7 +231,10 @@ class OutputConstraint:
                 f"The constraint on {self.output!r} has no limit. Give lower or upper."
             )
 
-    def _limits(self) -> tuple[float, float]:
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The lower and the upper, with infinity for an open side."""
+
         def number(name: str, limit: float | None, absent: float) -> float:
             array = real_array(name, absent if limit is None else limit)
             if array.size != 1:
@@ -243,7 +246,7 @@ class OutputConstraint:
     @property
     def sides(self) -> list[Side]:
         """Its finite limits."""
-        sides = map(Side, (-1, 1), self._limits())
+        sides = map(Side, (-1, 1), self.limits)
         return [side for side in sides if np.isfinite(side.bound)]
 
 
