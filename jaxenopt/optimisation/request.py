@@ -105,7 +105,7 @@ class _Traced(Simulator):
         pairs = Pairs(controls, "mean" if indices[0] == MEAN_MODEL else "own", indices=indices)  # type: ignore[arg-type]
         kind = len(indices), pairs.meet == "mean"
         if kind not in self._programs:
-            self._programs[kind] = compiled(self._evaluator.listed, pairs, calls=100)
+            self._programs[kind] = compiled(self._evaluator.listed, pairs, calls=100, scalars=True)
         return dict(zip(self._names, np.asarray(self._programs[kind](pairs)).T, strict=True))
 
 

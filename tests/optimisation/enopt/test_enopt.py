@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import central_difference, each_robust_objective
+from helpers import central_difference, compilations, each_robust_objective
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
@@ -144,6 +144,17 @@ def test_init_and_step_under_scan_equal_minimize():
     best = eo.minimize(bowl, XS, np.zeros(2), key=key, **options)
     assert_allclose(rows.controls[:5], best.history.controls[1:])
     assert (state.steps, state.evaluations) == (5, best.evaluations)
+
+
+def test_a_new_number_in_the_loss_compiles_nothing_in_a_recorded_run():
+    def start_value(factor):
+        best = eo.minimize(lambda x, u: factor * bowl(x, u), XS, [0, 0], steps=1, objective=0)
+        return best.history.value[0]
+
+    start_value(2.0)
+    with compilations() as compiled:
+        assert_allclose(start_value(3.0), 3 * robust([0, 0]))
+    assert not compiled
 
 
 def test_a_short_run_is_differentiable():
