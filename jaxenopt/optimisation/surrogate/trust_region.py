@@ -6,6 +6,7 @@ Optimization, chapter 4.
 
 import functools
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -149,26 +150,25 @@ def _best_within(
     return space.moved(origin, reach * move[None])[0] if move.any() else origin
 
 
-class TrustRegion:
+class TrustRegion(NamedTuple):
     """The state's trust region, under one step's models."""
 
-    def __init__(self, state: State, posterior: Posterior, random: np.random.Generator) -> None:
-        self._state = state
-        self._posterior = posterior
-        self._random = random
+    state: State
+    posterior: Posterior
+    random: np.random.Generator
 
     def _merit(self, point: np.ndarray) -> float:
         """The ℓ₁ penalty function."""
-        measures = self._posterior(point)
-        return measures[0] + self._state.penalty_weights @ np.maximum(measures[1:], 0)
+        measures = self.posterior(point)
+        return measures[0] + self.state.penalty_weights @ np.maximum(measures[1:], 0)
 
     def judge_last_step(self, new: Simulated, hidden: HiddenConstraints, spread: float) -> None:
         """Resize the trust region, and put the centre back if the step now seems to have lost.
 
         A step back from beyond a hidden constraint is meant to lose, and stands.
         """
-        state = self._state
-        here = self._posterior.models[0].predict(state.centre)
+        state = self.state
+        here = self.posterior.models[0].predict(state.centre)
         rises = new.values[:, 0] - here.values[new.indices]
         size = abs(rises).max() or 1
         rises /= size  # So that huge ones do not overflow.
@@ -189,9 +189,8 @@ class TrustRegion:
 
         A whole point may lie exactly on a limit, so it gets the benefit of the models' uncertainty.
         """
-        state = self._state
+        state, posterior, random = self
         setup = state.setup
-        posterior = self._posterior
         margins = np.zeros(len(state.slacks))
         best = _best_within(posterior, space, hidden, state.centre, radius, margins)
         if caution and len(margins):
@@ -219,9 +218,9 @@ class TrustRegion:
 
         # The nearest whole point, and ever farther others.
         spreads = np.linspace(0, 1 / np.sqrt(integer.sum()), _CANDIDATES)[:, None]
-        near = best + integer * spreads * self._random.standard_normal((_CANDIDATES, len(best)))
+        near = best + integer * spreads * random.standard_normal((_CANDIDATES, len(best)))
         near[0] = np.where(integer, best.round(), best)
-        whole = np.unique(setup.space.made_whole(state.centre, near, self._random), axis=0)
+        whole = np.unique(setup.space.made_whole(state.centre, near, random), axis=0)
         if ranges.any():
             promising = sorted(whole, key=self._merit)[:_POLISHED]
             return min(map(polished, [state.centre, *promising]), key=rank)
@@ -232,7 +231,7 @@ class TrustRegion:
 
         Any caution also keeps it clear of the hidden constraints, since it is about to be scored.
         """
-        state = self._state
+        state = self.state
         steepness = hidden.steepness(space.basis)
         lengths = np.maximum(steepness * np.sqrt(space.size), 1e-300)
         beyond = (-hidden.room(state.centre) / lengths).max(initial=0)
@@ -245,11 +244,11 @@ class TrustRegion:
 
         # An excess should cost more than the objective can gain by it.
         state.origin = origin = state.centre
-        before, gradients = self._posterior.with_gradients(origin)
+        before, gradients = self.posterior.with_gradients(origin)
         slopes = np.linalg.norm(gradients @ space.basis, axis=1)
         state.penalty_weights = _prices(slopes[0], slopes[1:])
         state.centre = point = self._best_point(space, hidden, state.radius, caution)
-        after = self._posterior(point)
+        after = self.posterior(point)
         eased = (np.maximum(before, 0) - np.maximum(after, 0))[1:]
         paid = _prices(after[0] - before[0], eased)
         state.penalty_weights = np.maximum(state.penalty_weights, paid)
@@ -258,14 +257,14 @@ class TrustRegion:
 
     def _tolerance(self) -> float:
         """The tolerance, in the units of the objective."""
-        state = self._state
-        gain = abs(first_measures(state, self._posterior)[0] - self._posterior(state.centre)[0])
+        state = self.state
+        gain = abs(first_measures(state, self.posterior)[0] - self.posterior(state.centre)[0])
         stand_in = 0 if state.gained else _GAIN_STAND_IN * state.response
         return (state.setup.task.tolerance or 0) * max(gain, stand_in)
 
     def has_converged(self, space: Space) -> bool:
         """Whether, several steps running, even a much longer step has promised too little gain."""
-        state = self._state
+        state = self.state
         if state.setup.task.tolerance is None or not state.steps:
             return False
         wide = max(_LONG_STEP * state.radius, _LEAST_LONG_STEP)
@@ -276,10 +275,10 @@ class TrustRegion:
 
     def is_as_predicted(self) -> bool:
         """Whether the best point's simulations bear out the models' view of the centre."""
-        state = self._state
+        state = self.state
         state.quiet_steps = 0
-        shortfall = state.best_measures[0] - self._posterior(state.origin)[0]
-        return shortfall <= self._tolerance() + 2 * self._posterior.noise_stds(state.best)[0]
+        shortfall = state.best_measures[0] - self.posterior(state.origin)[0]
+        return shortfall <= self._tolerance() + 2 * self.posterior.noise_stds(state.best)[0]
 
 
 def _prices(objective: float, constraints: np.ndarray) -> np.ndarray:
