@@ -70,7 +70,7 @@ class ControlWarp:
         self._bounds = bounds
         boxed = np.isfinite(scales.width)
         self._range = np.asarray(np.where(boxed, scales.width, scales.guess))
-        self._closed = (scales.width > 0) & (boxed | (abs(bounds - start) <= scales.guess))
+        self._closed = (self._range > 0) & (boxed | (abs(bounds - start) <= scales.guess))
 
     def about(self, centre: np.ndarray, gap: int, units: np.ndarray | float) -> Coordinates:
         """t / units, with t zero at the centre. `gap` is a position in `GAPS`."""
