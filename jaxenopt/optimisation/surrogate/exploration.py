@@ -52,6 +52,7 @@ _ROOMY = 100  # Ranges of so many times the distance travelled are not what cram
 _FARTHER = 1.35
 _MOST_DRAWS = 10
 
+_NO_MOVE = 1e-4  # Of the spread. A linear constraint turns a move back only up to rounding.
 _SHORT_OF_A_POLE = 0.75  # The share of the way to a bound, if a model has a pole near the bounds.
 _PROBES = 0.3  # The share of the points beyond a hidden constraint that stay there.
 # What is left of a point's distance beyond a hidden constraint, if it stays and if it is reflected.
@@ -169,7 +170,7 @@ def _perturbed(
     share = _SHORT_OF_A_POLE if state.gaps.any() else 1.0
     points = np.tile(centre, (count, 1))
     for factor in 1, -1, 2, -2:  # A move may come to nothing in a corner, or by rounding.
-        stuck = (points == centre).all(1)
+        stuck = (abs(points - centre) <= _NO_MOVE * spread * space.units).all(1)
         if stuck.any():
             moved = space.moved(centre, factor * moves[stuck], share)
             points[stuck] = state.setup.space.made_whole(centre, moved, random)

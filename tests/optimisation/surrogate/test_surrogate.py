@@ -269,6 +269,21 @@ def test_it_learns_to_keep_out_of_a_region_that_crashes(key):
     assert (best.status, best.missing) == (eo.Status.BUDGET_SPENT, 0) and best.failures < 60
 
 
+def test_a_std_of_zero_fixes_a_control_that_has_one_bound():
+    options = {"std": [0.1, 0], "lower": [-1, 0], "budget": 60}
+    best = eo.minimize(eo.Simulator(bowl), XS, [0, 0], **options)
+    assert_allclose(best.controls, [0.4, 0], atol=0.005)
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_no_perturbation_is_lost_in_the_corner_of_a_linear_constraint(key):
+    """Such a point repeats the start, and beside the two, real changes passed for penalties."""
+    corner = {"lower": [0, -1], "upper": 1, "constraints": eo.LinearConstraint([[1, 1]], ub=0)}
+    best = eo.minimize(eo.Simulator(bowl), XS, [0, 0], key=key, size=12, steps=1, **corner)
+    explored = best.simulations.query("purpose == 'explore'")[["u[0]", "u[1]"]]
+    assert (explored.abs().max(axis=1) < 1e-6).sum() == 1  # The test for noise.
+
+
 def test_a_realisation_that_always_fails_is_left_out():
     simulator = eo.Simulator(lambda x, u: np.nan if x[0] == 0.9 else bowl(x, u))
     best = eo.minimize(simulator, XS, np.zeros(2), budget=100, **BOX)
