@@ -14,7 +14,6 @@ from tqdm import tqdm
 from jaxenopt import _storage
 from jaxenopt._fingerprint import fingerprint, is_same
 from jaxenopt._parallel import progress_bar, uninterrupted
-from jaxenopt._storage import exclusively
 from jaxenopt._types import PyTree
 from jaxenopt.evaluation.outputs import Outputs
 from jaxenopt.optimisation.method import Method, Proposal
@@ -34,7 +33,7 @@ from jaxenopt.optimisation.record.record import (
 )
 from jaxenopt.optimisation.record.result import Evaluation, Result, result_from
 from jaxenopt.optimisation.record.views import as_frame
-from jaxenopt.optimisation.request import THE_CALLER, Request
+from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.task.task import Limits
 from jaxenopt.optimisation.validation import Validation, report_failures
 from jaxenopt.simulators.evaluator import Batch, Finished, summary
@@ -95,9 +94,8 @@ class Driver:
         needed = record.needs if record.steps else None
         self._doubt = ""
         if checkpoint and stored:
-            can_run = self.request.simulator is not THE_CALLER
             self._doubt = identity.check_same_run(
-                checkpoint.path, stored, about, self.task, self.request.xs, can_run
+                checkpoint.path, stored, about, self.task, self.request.xs, self.request.can_run
             )
             self._is_edit = jax.__version__ in (stored.about["trace"] or ())
             if self._doubt and about["trace"]:  # To run these again costs what checking would.
@@ -128,7 +126,7 @@ class Driver:
     def _all_rounds(self) -> Iterator[Round]:
         """Each round that lacks values, from where the last step left the run."""
         # The start is validated first, so that realisations which cannot work cost no run.
-        if self.request.simulator is not THE_CALLER:
+        if self.request.can_run:
             yield from self._validate(conclude=False)
         step = self.record.last_step
         is_under_way = step and not step.status and step.rounds < len(self.record.rounds)
@@ -208,7 +206,7 @@ class Driver:
         if self._is_held or not self.checkpoint:
             yield
             return
-        with exclusively(self.checkpoint.path, _PATIENCE):
+        with _storage.exclusively(self.checkpoint.path, _PATIENCE):
             if not self.checkpoint.path.exists():
                 self.record.mark_changed()
             elif self.checkpoint.has_changed():

@@ -179,11 +179,12 @@ def minimize(
         lower: Lower bounds: one number, or like `start`, with None for an open side.
         upper: Upper bounds. No evaluation is outside the bounds, and a control whose bounds are
             equal stays fixed.
-        budget: The most simulations to run. Failed ones count, and retries do not.
+        budget: The most simulations to run. Failed ones count, and retries do not. A run may
+            leave a few unspent.
         steps: The most steps to take. With no budget either, 100.
         objective: Which output to minimise: its name or index, or weights of either sign, such as
-            `{"cost": 1, "yield": -0.1}`. With constraints, it is by default a vector's first
-            entry, or the one named output that they leave free.
+            `{"cost": 1, "yield": -0.1}`. With constraints, it is by default the first, which
+            in a dict must also be the only one that they leave free.
         constraints: `OutputConstraint`s and `LinearConstraint`s. SciPy's have a column for each
             control, in your own order. No simulation breaks a linear one, and nor may the start.
         integrality: Which controls take only whole numbers: True or False for each, as in SciPy,

@@ -132,6 +132,7 @@ class Request:
             task = Task.of(loss, xs, start, of_loss)
             self.simulator = _Traced(task)
             start = task.controls.present(np.asarray(task.flat(start)))  # In JAX's precision.
+        self.can_run = loss is not THE_CALLER
         self._start = start
         with self.precision():
             self._key = single_key(key)

@@ -12,7 +12,7 @@ from jaxenopt._fingerprint import fingerprint
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import Proposed, Record, Round, Simulated, Step
 from jaxenopt.optimisation.record.result import Evaluation
-from jaxenopt.optimisation.request import THE_CALLER, Request
+from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.task import risk
 from jaxenopt.optimisation.task.constraints import slack
 from jaxenopt.optimisation.task.task import Task, in_own_terms, measures_of, slacks_of
@@ -164,7 +164,7 @@ class Validation(Scorer):
         found = fingerprint(request.xs.content() if is_kept else None)
         # Version 3 named a round by the public digest alone. So does ask and tell, which would
         # never end if caches among the private attributes renamed it at each resume.
-        private = found["private"] * (request.simulator is not THE_CALLER)
+        private = found["private"] * request.can_run
         self._digests = found["digest"] + private, found["digest"]
 
     def round_at(self, record: Record, point: np.ndarray) -> Round:

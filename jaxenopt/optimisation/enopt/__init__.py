@@ -54,8 +54,8 @@ class EnOpt(NamedTuple):
 def enopt(loss: Loss, xs: PyTree, **options: PyTree) -> EnOpt:
     """EnOpt as an init/step pair.
 
-    It takes the options of `minimize`, except `key`, `method`, `constraints`, `earlier`,
-    `checkpoint`, `overwrite`, `callback` and `progress`.
+    It takes the options of `minimize`, except `key`, `method`, `constraints`, `integrality`,
+    `earlier`, `validation`, `checkpoint`, `overwrite`, `callback` and `progress`.
     Without `steps` or `budget` it never ends, and the default step and spread decay slowly.
 
     Examples:

@@ -31,10 +31,8 @@ _AT_START = 1e-5  # A point within this share of the ranges is the test for nois
 # Noise hides the controls' effect at this share of the values' scatter, among so many simulations.
 _DROWNED = 0.8
 _ENOUGH_FOR_NOISE = 15
-_STALLED = (
-    2,
-    60,
-)  # With a tolerance, a run ends at so many times the steps of its last gain, and more.
+# With a tolerance, a run ends at so many times the steps of its last gain, and so many more.
+_STALLED = 2, 60
 _ALL_ROSE = 4  # So many perturbations, all worse than the start, suggest that they go too far.
 
 

@@ -182,6 +182,8 @@ class Task:
             evaluator.weigh(weights)
         if not 0 <= options.min_success <= 1:
             raise ValueError(f"min_success is a share from 0 to 1, but got {options.min_success}.")
+        budget = options.budget
+        steps = options.steps
         tolerance = options.tolerance
         task = cls(
             evaluator,
@@ -194,10 +196,8 @@ class Task:
             on_device(weights),
             checked_risk(options.risk),
             options.x_mean,
-            None
-            if options.budget is None
-            else whole_number("budget", options.budget, 0, MOST_COUNT),
-            None if options.steps is None else whole_number("steps", options.steps, 1, MOST_COUNT),
+            None if budget is None else whole_number("budget", budget, 0, MOST_COUNT),
+            None if steps is None else whole_number("steps", steps, 1, MOST_COUNT),
             None if tolerance is None else float(non_negative_scalar("tolerance", tolerance)),
             options.min_success,
         )
