@@ -86,6 +86,23 @@ def test_a_run_that_gains_nothing_says_so(method):
     assert "local optimum" in optimal.message and "is noisy" in noise.message
 
 
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_enopt_on_float32_controls_keeps_the_digits_of_a_loss_that_falls_far(offset, tmp_path):
+    def loss(x, u):
+        return offset + np.exp(squares(x, u.astype(float)))
+
+    def run(**more):
+        options = {"lower": -3, "upper": 3, "budget": 400, "method": "enopt"}
+        start = np.float32([-2, -2])
+        return eo.minimize(eo.Simulator(loss), [0.9, 1.1], start, **options, **more)
+
+    best = run()
+    assert_allclose(best.value, np.mean([loss(x, best.controls) for x in (0.9, 1.1)]), 1e-6)
+    assert_allclose(best.controls, 1, atol=0.03)
+    run(checkpoint=tmp_path / "run.npz", callback=lambda so_far: so_far.steps == 20)
+    assert (run(checkpoint=tmp_path / "run.npz").controls == best.controls).all()
+
+
 def test_the_default_size_plans_no_square_array():
     def run(u):
         return eo.minimize(squares, jnp.linspace(0, 1, 50), u, std=0.1, steps=5).value

@@ -247,6 +247,19 @@ def _first_steps(setup: Setup, state: State) -> Array:
     return first + second
 
 
+def _less_best(_: Setup, state: State) -> State:
+    """The state, with its best value taken off all of its values."""
+    best = state.best_value
+    inner = state.inner
+    settling = inner.settling
+    return state._replace(value=state.value - best, best_value=0 * best).with_inner(
+        scores=inner.scores._replace(values=inner.scores.values - best),
+        best_scores=inner.best_scores._replace(values=inner.best_scores.values - best),
+        first_value=inner.first_value - best,
+        settling=settling._replace(means=settling.means - best, mark=settling.mark - best),
+    )
+
+
 class EnOptMethod:
     """Runs the solver's generators, with each pure piece compiled."""
 
@@ -265,10 +278,11 @@ class EnOptMethod:
         task.checked_start(start)
         self._key = key
         self._start = as_arrays(start)
-        # Taken off the values before they are narrowed to the controls' type, so that their changes
-        # keep their digits. The start sets it, unless a user's code is to see the values.
+        # A level is taken off the values before they are narrowed to the controls' type, so that
+        # their changes keep their digits. It follows the best value, unless a user's code sees them.
         is_blind = setup.design.is_ours and setup.optimizer is None and is_built_in(task.risk)
-        self._level: PyTree = None if is_blind and task.controls.dtype != np.float64 else 0.0
+        self._has_level = is_blind and task.controls.dtype != np.float64
+        self._level: PyTree = None if self._has_level else 0.0
         self._apply = _compiling(setup)
         self._blank, _ = self._apply(solver.before_start, self._start)
         self.scales = np.asarray(self._blank.inner.ranges)
@@ -283,6 +297,9 @@ class EnOptMethod:
             state = self._restored(last)
             self._level = last.state.get("level", 0.0)
         while int(state.status) == Status.OK:
+            if self._has_level:
+                self._level = self._level + float(state.best_value)
+                state = self._apply(_less_best, state)
             state = yield from self._served(solver.step(setup, self._apply, self._key, state))
 
     def _restored(self, last: Step) -> State:
