@@ -150,7 +150,7 @@ def _steps(setup: Setup, length: int | None, key: Array, state: State) -> tuple[
 
 
 def _as_one_program(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
-    """A run for a transformation to trace. Its history has a row for every step that it may take."""
+    """A run for a transformation to trace. Its history has a row for every possible step."""
 
     def whole_run() -> tuple[State, History]:
         state, first = _traced(setup, solver.init, replicated(start))
@@ -279,7 +279,7 @@ class EnOptMethod:
         self._key = key
         self._start = as_arrays(start)
         # A level is taken off the values before they are narrowed to the controls' type, so that
-        # their changes keep their digits. It follows the best value, unless a user's code sees them.
+        # their changes keep their digits. It follows the best value, unless a user's code runs.
         is_blind = setup.design.is_ours and setup.optimizer is None and is_built_in(task.risk)
         self._has_level = is_blind and task.controls.dtype != np.float64
         self._level: PyTree = None if self._has_level else 0.0

@@ -196,7 +196,9 @@ class TrustRegion(NamedTuple):
         if caution and len(margins):
             margins = caution * np.hypot(posterior.stds(best), posterior.noise_stds(best))[1:]
             # A margin reaches at most half the way to the output's other limit.
-            halves = [np.ptp(each.limits) / 2 for each in setup.task.constraints for _ in each.sides]
+            halves = [
+                np.ptp(each.limits) / 2 for each in setup.task.constraints for _ in each.sides
+            ]
             margins = np.minimum(margins, halves)
             best = _best_within(posterior, space, hidden, state.centre, radius, margins)
         integer = setup.task.integer
