@@ -152,13 +152,15 @@ def _steps(setup: Setup, length: int | None, key: Array, state: State) -> tuple[
 def _as_one_program(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
     """A run for a transformation to trace. Its history has a row for every possible step."""
 
-    def whole_run() -> tuple[State, History]:
+    def all_steps() -> tuple[State, History, History]:
         state, first = _traced(setup, solver.init, replicated(start))
         state, later = _steps(setup, setup.most_steps, key, state)
-        return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+        return state, first, later
 
     # A simulator wants its pairs in as few batches as can be.
-    return blockwise(whole_run) if setup.has_jax_loss else whole_run()
+    state, first, later = blockwise(all_steps) if setup.has_jax_loss else all_steps()
+    # Joining them inside the blocks would make a batch of cheap runs a quarter slower.
+    return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
 
 
 def _is_short(setup: Setup, *arguments: PyTree) -> bool:
