@@ -12,7 +12,7 @@ from jaxenopt._fingerprint import fingerprint
 from jaxenopt.optimisation.record import views
 from jaxenopt.optimisation.record.record import Proposed, Record, Round, Simulated, Step
 from jaxenopt.optimisation.record.result import Evaluation
-from jaxenopt.optimisation.request import THE_CALLER, Request
+from jaxenopt.optimisation.request import Request
 from jaxenopt.optimisation.task import risk
 from jaxenopt.optimisation.task.constraints import slack
 from jaxenopt.optimisation.task.task import Task, in_own_terms, measures_of, slacks_of
@@ -138,20 +138,16 @@ class Scorer:
         self, outputs: np.ndarray, limits: list[views.Limit]
     ) -> dict[str, tuple[float, float, float]]:
         """For each limit of a chance constraint, the share that meets that constraint."""
-        remaining = iter(limits)
+        owners = [constraint for constraint in self.task.constraints for _ in constraint.sides]
         chances = {}
-        for constraint in self.task.constraints if limits else ():
-            own = [next(remaining) for _ in constraint.sides]
-            if constraint.probability is None:
+        for limit, owner in zip(limits, owners, strict=False):  # A point with no value has none.
+            if owner.probability is None:
                 continue
-            values = outputs[:, own[0].column]
+            values = outputs[:, limit.column]
             size = np.nanmean(np.abs(values))
-            met = [
-                s.sign * (values - s.bound) <= slack(constraint, s, size) for s in constraint.sides
-            ]
+            met = [s.sign * (values - s.bound) <= slack(owner, s, size) for s in owner.sides]
             share = float(np.average(np.all(met, 0), weights=self._weights))
-            for limit in own:
-                chances[str(limit)] = share, *_wilson(share, 1 / (self._weights @ self._weights))
+            chances[str(limit)] = share, *_wilson(share, 1 / (self._weights @ self._weights))
         return chances
 
 
@@ -168,7 +164,7 @@ class Validation(Scorer):
         found = fingerprint(request.xs.content() if is_kept else None)
         # Version 3 named a round by the public digest alone. So does ask and tell, which would
         # never end if caches among the private attributes renamed it at each resume.
-        private = found["private"] * (request.simulator is not THE_CALLER)
+        private = found["private"] * request.can_run
         self._digests = found["digest"] + private, found["digest"]
 
     def round_at(self, record: Record, point: np.ndarray) -> Round:

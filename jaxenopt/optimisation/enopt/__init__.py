@@ -5,7 +5,7 @@ evaluates its own loss, and as a `Method`, which takes its values from whoever h
 """
 
 import functools
-from collections.abc import Callable, Generator, Hashable, Mapping
+from collections.abc import Callable, Generator, Hashable
 from typing import NamedTuple
 
 import jax
@@ -21,9 +21,7 @@ from jaxenopt._jax.sharding import either, replicated, typed_as_after
 from jaxenopt._types import Json, KeyLike, Loss, PyTree
 from jaxenopt.controls.controls import on_host
 from jaxenopt.controls.trees import as_arrays
-from jaxenopt.estimators.catalogue import resolve
 from jaxenopt.estimators.estimator import Estimator
-from jaxenopt.evaluation.jax_loss import JaxEvaluator
 from jaxenopt.evaluation.pairs import Pairs, host_pairs
 from jaxenopt.optimisation.enopt import safeguards, solver
 from jaxenopt.optimisation.enopt.setup import Setup, State
@@ -56,8 +54,8 @@ class EnOpt(NamedTuple):
 def enopt(loss: Loss, xs: PyTree, **options: PyTree) -> EnOpt:
     """EnOpt as an init/step pair.
 
-    It takes the options of `minimize`, except `key`, `method`, `constraints`, `earlier`,
-    `checkpoint`, `overwrite`, `callback` and `progress`.
+    It takes the options of `minimize`, except `key`, `method`, `constraints`, `integrality`,
+    `earlier`, `validation`, `checkpoint`, `overwrite`, `callback` and `progress`.
     Without `steps` or `budget` it never ends, and the default step and spread decay slowly.
 
     Examples:
@@ -100,7 +98,7 @@ def _traced(
 
     def evaluate(pairs: Pairs) -> Array:
         values = functools.partial(setup.task.evaluator.listed, pairs)
-        if isinstance(setup.task.evaluator, JaxEvaluator):
+        if setup.has_jax_loss:
             values = functools.partial(blockwise, values, small=True)
         return either(
             jnp.asarray(pairs.active), values, lambda: jnp.zeros_like(jax.eval_shape(values))
@@ -145,10 +143,38 @@ def _listed(setup: Setup, pairs: Pairs) -> Array:
     return setup.task.evaluator.listed(pairs)
 
 
-def _steps(setup: Setup, length: int, key: Array, state: State) -> tuple[State, History]:
+def _steps(setup: Setup, length: int | None, key: Array, state: State) -> tuple[State, History]:
     """So many steps in one loop."""
     step = functools.partial(_step, setup, replicated(key))
     return jax.lax.scan(lambda state, _: step(state), typed_as_after(step, state), length=length)
+
+
+def _as_one_program(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
+    """A run for a transformation to trace. Its history has a row for every possible step."""
+
+    def all_steps() -> tuple[State, History, History]:
+        state, first = _traced(setup, solver.init, replicated(start))
+        state, later = _steps(setup, setup.most_steps, key, state)
+        return state, first, later
+
+    # A simulator wants its pairs in as few batches as can be.
+    state, first, later = blockwise(all_steps) if setup.has_jax_loss else all_steps()
+    # Joining them inside the blocks would make a batch of cheap runs a quarter slower.
+    return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
+
+
+def _is_short(setup: Setup, *arguments: PyTree) -> bool:
+    """Whether it is a run on one CPU, whose steps take the host less than compiling them again."""
+    leaves = jax.tree.leaves((arguments, setup.task.evaluator.xs))
+    return (
+        (setup.most_steps or np.inf) <= _FEW_STEPS
+        and setup.has_jax_loss
+        and isinstance(setup.design.estimator, Estimator)
+        and default_platform() == "cpu"
+        and not any(isinstance(leaf, Array) and len(leaf.devices()) > 1 for leaf in leaves)
+        # `debug_nans` is off between the pieces, where it would miss the user's own NaN.
+        and not jax.config.values["jax_debug_nans"]
+    )
 
 
 def _from_host(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]:
@@ -187,34 +213,20 @@ def _from_host(setup: Setup, key: Array, start: PyTree) -> tuple[State, History]
     return state, on_device(jax.tree.map(joined, *rows))
 
 
-def _run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: PyTree) -> Result:
+def run_in_jax(task: Task, key: Array, start: PyTree, **options: PyTree) -> Result:
     """A whole run, with no record."""
     setup = Setup(task, **options)
     task.checked_start(start)
     start = as_arrays(start)
-    in_jax = isinstance(task.evaluator, JaxEvaluator)
-    most = setup.most_steps or 1
-    is_one_program = traced or is_transformed()
-    if is_one_program or task.tolerance is None:  # Then every step is to be kept.
+    if is_transformed() or task.tolerance is None:  # Then every step is to be kept.
+        most = setup.most_steps or 1
         task.check_memory(setup.design.cost, _VECTORS * most)
         if task.budget is None and most * setup.least_step_cost > MOST_COUNT:
             raise ValueError(
                 f"A run takes up to {MOST_COUNT:,} evaluations. Lower steps= or size=."
             )
-
-    def all_steps(key: Array, start: PyTree) -> tuple[State, History, History]:
-        state, first = _traced(setup, solver.init, replicated(start))
-        state, later = _steps(setup, most, key, state)
-        return state, first, later
-
-    def whole_run(key: Array, start: PyTree) -> tuple[State, History]:
-        steps = functools.partial(all_steps, key, start)
-        # A simulator wants its pairs in as few batches as can be.
-        state, first, later = blockwise(steps) if traced and in_jax else steps()
-        return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later)
-
-    if is_one_program:
-        state, history = jax.jit(whole_run)(key, start)
+    if is_transformed():
+        state, history = jax.jit(functools.partial(_as_one_program, setup))(key, start)
     else:
         state, history = _from_host(setup, key, start)
 
@@ -224,20 +236,8 @@ def _run_in_jax(task: Task, key: Array, start: PyTree, traced: bool, **options: 
     if not is_traced(state):
         counts = tuple(map(int, counts))
     best = state.best_controls, state.best_value
-    error = 0.0 if in_jax else None
+    error = 0.0 if setup.has_jax_loss else None
     return Result(*best, readable(state.status), *counts, history=history, standard_error=error)  # type: ignore[misc]
-
-
-def _is_short(setup: Setup, *arguments: PyTree) -> bool:
-    """Whether it is a run on one CPU, whose steps take the host less than compiling them again."""
-    # `debug_nans` is off between the pieces, where it would miss the user's own NaN.
-    if jax.config.values["jax_debug_nans"] or default_platform() != "cpu":
-        return False
-    leaves = jax.tree.leaves((arguments, setup.task.evaluator.xs))
-    sharded = any(isinstance(leaf, Array) and len(leaf.devices()) > 1 for leaf in leaves)
-    few = (setup.most_steps or np.inf) <= _FEW_STEPS
-    in_jax = isinstance(setup.task.evaluator, JaxEvaluator)
-    return few and in_jax and not sharded and isinstance(setup.design.estimator, Estimator)
 
 
 def _first_steps(setup: Setup, state: State) -> Array:
@@ -249,6 +249,19 @@ def _first_steps(setup: Setup, state: State) -> Array:
     return first + second
 
 
+def _less_best(_: Setup, state: State) -> State:
+    """The state, with its best value taken off all of its values."""
+    best = state.best_value
+    inner = state.inner
+    settling = inner.settling
+    return state._replace(value=state.value - best, best_value=0 * best).with_inner(
+        scores=inner.scores._replace(values=inner.scores.values - best),
+        best_scores=inner.best_scores._replace(values=inner.best_scores.values - best),
+        first_value=inner.first_value - best,
+        settling=settling._replace(means=settling.means - best, mark=settling.mark - best),
+    )
+
+
 class EnOptMethod:
     """Runs the solver's generators, with each pure piece compiled."""
 
@@ -256,7 +269,7 @@ class EnOptMethod:
 
     def __init__(self, task: Task, key: Array, start: PyTree, **options: PyTree) -> None:
         self._setup = setup = Setup(task, **options)
-        if not _can_propose(options):
+        if not isinstance(setup.design.estimator, Estimator):
             raise TypeError(
                 f"{setup.design.estimator.name} is a plain function, which cannot name its pairs "
                 "in advance. Write it with eo.define_estimator."
@@ -267,10 +280,11 @@ class EnOptMethod:
         task.checked_start(start)
         self._key = key
         self._start = as_arrays(start)
-        # Taken off the values before they are narrowed to the controls' type, so that their changes
-        # keep their digits. The start sets it, unless a user's code is to see the values.
+        # A level is taken off the values before they are narrowed to the controls' type, so that
+        # their changes keep their digits. It follows the best value, unless a user's code runs.
         is_blind = setup.design.is_ours and setup.optimizer is None and is_built_in(task.risk)
-        self._level: PyTree = None if is_blind and task.controls.dtype != np.float64 else 0.0
+        self._has_level = is_blind and task.controls.dtype != np.float64
+        self._level: PyTree = None if self._has_level else 0.0
         self._apply = _compiling(setup)
         self._blank, _ = self._apply(solver.before_start, self._start)
         self.scales = np.asarray(self._blank.inner.ranges)
@@ -285,6 +299,9 @@ class EnOptMethod:
             state = self._restored(last)
             self._level = last.state.get("level", 0.0)
         while int(state.status) == Status.OK:
+            if self._has_level:
+                self._level = self._level + float(state.best_value)
+                state = self._apply(_less_best, state)
             state = yield from self._served(solver.step(setup, self._apply, self._key, state))
 
     def _restored(self, last: Step) -> State:
@@ -334,19 +351,20 @@ class EnOptMethod:
         yield self._described_step(state, row)
         return state
 
-    def _described_step(self, state: State, row: History) -> Step:
-        vectors = {name: on_host(getattr(row, name)) for name in ("controls", "gradient", "std")}
+    def _described_step(self, state: State, history: History) -> Step:
+        row = {name: on_host(part) for name, part in history._asdict().items()}
+        row["value"] += self._level
+        row["best_value"] += self._level
+        for name in "value", "best_value", "evaluations", "failures":
+            row[name] = row[name][0]
         ended = int(state.status) != Status.OK
         error = float(self._apply(safeguards.standard_error, state)) if ended else np.nan
         leaves = jax.tree.leaves_with_path(keys_as_words(state))
         stored = {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
-        for name in "value", "best_value":
-            value = on_host(getattr(row, name))
-            vectors[name] = (value + self._level).astype(value.dtype)[0]
         return Step(
-            row={name: vectors.get(name, on_host(part)[0]) for name, part in row._asdict().items()},
+            row=row,
             controls=on_host(state.best_controls),
-            value=np.asarray(vectors["best_value"]),
+            value=row["best_value"],
             status=int(state.status),
             missing=int((~np.asarray(state.inner.best_scores.measured)).sum()),
             state=stored | {"level": np.asarray(self._level)},
@@ -379,15 +397,4 @@ class EnOptMethod:
         }
 
 
-def _can_propose(options: Mapping[str, PyTree]) -> bool:
-    """Whether the pairs are known in advance. A plain function's are not."""
-    return options.get("estimator") is None or isinstance(resolve(options["estimator"]), Estimator)
-
-
-SPEC = MethodSpec(
-    "enopt",
-    EnOptMethod,
-    _DEFAULTS,
-    can_propose=_can_propose,
-    in_jax=_run_in_jax,
-)
+SPEC = MethodSpec("enopt", EnOptMethod, _DEFAULTS)
