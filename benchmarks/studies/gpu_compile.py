@@ -23,6 +23,7 @@ import jaxenopt as eo
 from benchmarks import timing
 from benchmarks.estimators import batched_stosag
 from benchmarks.studies.stages import stages_of_the_paper
+from jaxenopt._jax.programs import GPU_OPTIONS
 from jaxenopt.estimators.catalogue import BUILT_IN
 from jaxenopt.studies.layout import Resources
 
@@ -113,15 +114,18 @@ def cost(computations: dict[str, dict[str, Instruction]], name: str = "") -> np.
     return total
 
 
-def report(name: str, function: Callable[..., object], *arguments: object) -> np.ndarray:
-    """Print the row of one call, and return its cost."""
+def report(
+    name: str, function: Callable[..., object], *arguments: object, ours: bool = False
+) -> np.ndarray:
+    """Print the row of one call, and return its cost. A user's own jit lacks our options."""
     described = Path(__file__).with_name("a100.txtpb").read_text()
     card = topologies.get_topology_desc(platform="cuda", target_config=described, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(card.devices[0])
     typed = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=place), arguments
     )
-    compiling = timing.timed(lambda: jax.jit(function).lower(*typed).compile())
+    options = GPU_OPTIONS if ours else {}
+    compiling = timing.timed(lambda: jax.jit(function).lower(*typed).compile(options))
     usage, found = compiling.result.memory_analysis(), cost(parsed(compiling.result.as_text()))
     memory = (usage.temp_size_in_bytes + usage.output_size_in_bytes) / 2**20
     print(f"{row(name, found)} {memory:,.0f} | {compiling.wall:.0f} |", flush=True)
@@ -140,7 +144,9 @@ def row(name: str, found: np.ndarray) -> str:
 def the_study() -> None:
     total = np.zeros(5)
     for stage in stages_of_the_paper(Resources(False, 1, MEMORY)):
-        one = report(f"{stage.name}, {stage.chunk:,} seeds", stage.function, *stage.arguments)
+        one = report(
+            f"{stage.name}, {stage.chunk:,} seeds", stage.function, *stage.arguments, ours=True
+        )
         total += one * len(stage.sizes) * math.ceil(SEEDS / stage.chunk)
     print(f"{row('The million seeds', total)} | |")
 

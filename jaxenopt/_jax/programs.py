@@ -255,6 +255,8 @@ QUICK_OPTIONS: dict[str, Option] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_emitter_verification_level": 0,
 }
+# That pass takes minutes to tile a small batch's centring, and gains nothing on a large one's.
+GPU_OPTIONS: dict[str, Option] = {"xla_disable_hlo_passes": "triton-softmax-rewriter"}
 LITTLE_WORK = 1e8  # It takes about half a second, unoptimised.
 
 
@@ -278,8 +280,9 @@ def default_platform() -> str:
 
 def options_for(work: float) -> dict[str, Option]:
     """The compiler's options for a program that will handle so many numbers in all its runs."""
-    little = work <= LITTLE_WORK and default_platform() == "cpu"
-    return known_options(QUICK_OPTIONS) if little else {}
+    if default_platform() != "cpu":
+        return GPU_OPTIONS
+    return known_options(QUICK_OPTIONS) if work <= LITTLE_WORK else {}
 
 
 def known_options(options: dict[str, Option]) -> dict[str, Option]:

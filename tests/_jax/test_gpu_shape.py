@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxenopt as eo
 from benchmarks.studies import million
-from jaxenopt._jax import batching
+from jaxenopt._jax import batching, programs
 from jaxenopt._jax.jaxprs import all_equations
 from jaxenopt.studies.inspection import trace_shapes
 from jaxenopt.studies.layout import Job, Resources
@@ -124,6 +124,24 @@ def test_a_chunk_is_no_larger_than_the_study_needs():
 def test_no_d_by_d_matrix_is_formed_for_few_members():
     module = both_stages(eo.problems.rosenbrock(1333), [10])[1].lower(lowering_platforms=("cuda",))
     assert "1333x10x" in module.as_text() and "1333x1333" not in module.as_text()
+
+
+def test_a_kept_program_gets_the_options_of_its_own_platform(monkeypatch):
+    given, jit = [], jax.jit
+
+    def noting(function, compiler_options):
+        given.append(compiler_options)
+        return jit(function, compiler_options=compiler_options)
+
+    def twice(number):
+        return 2 * number
+
+    programs.known_options(programs.QUICK_OPTIONS)
+    monkeypatch.setattr(jax, "jit", noting)
+    for platform in "cpu", "gpu", "cpu":
+        monkeypatch.setattr(programs, "default_platform", lambda platform=platform: platform)
+        assert programs.call(twice, (), 1.5) == 3
+    assert [options == programs.GPU_OPTIONS for options in given] == [False, True]
 
 
 def card(limit, used):
