@@ -108,7 +108,8 @@ def study(
         estimators: Names, estimators, or your own functions of `(loss, xs, us)`, which are given
             `reg`, `mean` and `x_mean` if they take them, and a `key` if they need one. A dict gives
             them names. By default the paper's ten, less any that the problem cannot run, and less
-            `plain` if it would take more evaluations than the others together.
+            `plain` if it would take more evaluations than the others together. One of the ten,
+            `average_gradient`, uses exact derivatives, and is only a yardstick.
         sizes: The ensemble sizes N. For a grouped estimator, the number of groups. By default, four
             around the number of controls.
         budgets: In place of `sizes`, numbers of evaluations. Each estimator gets the largest N
