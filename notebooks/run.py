@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,12 +10,16 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+BAR = re.compile(r"\r|\d+%\|")  # What a progress bar leaves.
+
 
 def execute(path: Path, keep: bool) -> None:
     started, notebook = time.monotonic(), nbformat.read(path, as_version=4)
     options = {"record_timing": False, "coalesce_streams": True, "timeout": 600}
     NotebookClient(notebook, kernel_name="python3", **options).execute(cwd=path.parent)
     if keep:
+        for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+            cell.outputs = [each for each in cell.outputs if not BAR.search(each.get("text", ""))]
         nbformat.write(notebook, path)
     print(f"{path.name}: {time.monotonic() - started:.0f} s", flush=True)
 
