@@ -263,9 +263,8 @@ class Run:
                 seeds if precision is None else math.ceil(min(seeds, 2 / precision / precision))
             )
             job = Job(settings, shapes, memory, chunk, {}, callers=callers).planned(costs, likely)
-            split = job.allocate(resources).split
             runtime = Runtime(settings, devices[0], callers)
-            finder = TruthFinder(runtime, identity, shapes, resources.threads, split)
+            finder = TruthFinder(runtime, identity, shapes, resources.threads)
         job = job._replace(corrected=finder.misses_a_slope())
         with runtime.entered():
             used = devices[: resources.threads]

@@ -74,14 +74,13 @@ class Sums(NamedTuple):
 class TruthFinder:
     """The problem's own truth, or one from batches of draws. One program serves every spread."""
 
-    def __init__(
-        self, runtime: Runtime, identity: Hashable, shapes: Shapes, threads: int, split: bool
-    ) -> None:
+    def __init__(self, runtime: Runtime, identity: Hashable, shapes: Shapes, threads: int) -> None:
         self._settings = settings = runtime.settings
         self._runtime = runtime
         self._identity = identity
         self._threads = threads  # One call keeps only one core busy.
-        self._split = split
+        # Fused, a CPU would put the controls innermost in the gradient, and take twice as long.
+        self._split = runtime.cpu or bool(settings.black_box)
         self._may_jump = shapes.may_jump
         self._program = memoised(self._prepared)
 
