@@ -78,6 +78,13 @@ def _stosag() -> Times:
     return first, np.exp(np.log(_best(calls)).mean())
 
 
+def _estimates() -> Times:
+    problem, keys = eo.problems.hermite(3), eo.seed_keys(0, 20_000)
+    batched = jax.jit(lambda keys: eo.estimates(keys, problem, eo.stosag, size=10, reg=0.1))
+    first = timing.timed(_one_call, batched, keys).cpu
+    return first, _best([functools.partial(_one_call, batched, keys)])[0]
+
+
 def _eager() -> Times:
     """A first descent, and a repeated estimate outside jit."""
     xs, us = jnp.asarray(np.random.default_rng(0).standard_normal((2, 20, 3)))
@@ -93,7 +100,7 @@ WORKLOADS: dict[str, Callable[[], Times]] = {
         estimators=[n for n in numpy_study.NAMES if n != "plain"],
     ),
     "stosag": _stosag,
-    "small": lambda: _study(eo.problems.hermite(), sizes=[6, 20]),
+    "estimates": _estimates,
     "wide": lambda: _study(eo.problems.rosenbrock(200), sizes=[100], estimators="stosag"),
     "eager": _eager,
     "cores": _on_all_cores,
@@ -131,7 +138,7 @@ def _switches() -> dict[str, tuple[tuple[str, ...], object]]:
             put(_cpu.stored_p, "bind", lambda array: array),
         ),
         "Fixing their layout": (STUDIES, put(_cpu, "with_layout_constraint", lambda a, _: a)),
-        "Storing them with the seeds last": ((*both, "small"), put(_cpu, "_LANES", 2**62)),
+        "Storing them with the seeds last": ((*both, "estimates"), put(_cpu, "_LANES", 2**62)),
         "Blocks of seeds in a study": (STUDIES, put(layout, "_CACHE", 2**28)),
         "Blocks under `vmap`": (("stosag",), put(_cpu, "_NUMBERS", 2**40)),
         "Moments by algebra": (
