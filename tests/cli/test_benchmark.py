@@ -21,6 +21,7 @@ allowed = {"jax", "jaxlib", "ml_dtypes", "numpy", "scipy", "pandas"}
 for package in importlib.metadata.distributions():
     compiled = {file.parts[0] for file in package.files or () if file.suffix == ".so"}
     sys.modules.update(dict.fromkeys({name.partition(".")[0] for name in compiled} - allowed))
+sys.modules["dask"] = sys.modules["distributed"] = None  # xarray would import them, if it can.
 assert sys.modules["psutil"] is sys.modules["matplotlib"] is sys.modules["h5py"] is None
 socket.socket.connect = None
 from jaxenopt.cli import benchmark, main
