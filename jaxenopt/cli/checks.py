@@ -87,12 +87,17 @@ def _descents() -> Array:
 
 
 def _study(name: str, **options: PyTree) -> Check:
-    """Its rows are RMS errors, biases, and a hundredth of the truth. Less may be rounding."""
+    """Its rows are RMS errors, biases, and a hundredth of the truth. Less may be rounding.
+
+    The counts of failed seeds have rows of their own, where no large error can hide one.
+    """
 
     def run() -> np.ndarray:
         errors = eo.study(dtype=jnp.result_type(float), progress=False, **options)
         floor = errors["truth"].broadcast_like(errors["rmse"]) / 100
-        return np.concatenate([errors["rmse"], errors["bias"], floor], -1)
+        scores = np.concatenate([errors["rmse"], errors["bias"], floor], -1)
+        failures = np.broadcast_to(errors["failures"].values[..., None], scores.shape)
+        return np.stack([scores, failures])
 
     return Check(name, run, _DRAWN)
 

@@ -42,6 +42,7 @@ def test_every_check_passes_and_both_studies_are_timed_with_few_packages():
     assert {*BUILT_IN, *others, "A Simulator's callback", "1,000 descents"} < set(checked)
     double, single = map(float, checked["Solver: Cholesky"])
     assert double < 1e-12 < single
+    assert float(checked["The study of hermite"][0]) < 1e-9
     timed = [row for row in rows if len(row) == 7][2:]
     sides = [[study, side] for study in ("hermite", "wide") for side in ("jaxenopt", "plain JAX")]
     assert [row[:2] for row in timed] == sides
@@ -76,6 +77,16 @@ def test_a_failure_is_printed_at_once_and_stops_nothing(monkeypatch, capsys):
         ("wide", "FAILED")
     ]
     assert not batching.AS_ON_A_GPU
+
+
+@pytest.mark.parametrize("fault", [None, "key", "failures"])
+def test_a_study_with_other_draws_or_one_more_failure_is_noticed(fault, monkeypatch):
+    options = {"problem": eo.problems.hermite(2), "estimators": ["stosag"], "sizes": [3]}
+    sound, other = (eo.study(seeds=50, key=key, **options) for key in (0, 1))
+    faulty = {"key": other, "failures": sound.assign(failures=sound.failures + 1)}.get(fault, sound)
+    monkeypatch.setattr(eo, "study", lambda **_: faulty if batching.AS_ON_A_GPU else sound)
+    cpu = jax.devices()[0]
+    assert benchmark._passes(checks._study("A study"), cpu, cpu, True) == (fault is None)
 
 
 def test_a_card_is_timed_beside_plain_jax_and_the_cpu():
