@@ -132,6 +132,11 @@ def _read_log(content: bytes) -> tuple[list[Entry], bool]:
     return [_ENTRIES[kind](**fields) for kind, fields in parsed], all(sound) and not rest
 
 
+def _is_only_ours(log: Path) -> bool:
+    """Whether every whole line is one that we wrote. A user's lines must stay."""
+    return all(map(_is_sound, log.read_bytes().split(b"\n")[:-1]))
+
+
 def _append_to_log(path: Path, first_line: bytes, lines: bytes) -> None:
     """Add the lines for good, or not at all. With a first line, it begins a log.
 
@@ -251,8 +256,7 @@ class Checkpoint:
         record.unsaved = []
         for log in logs:
             with suppress(OSError):  # If it stays, it names another archive and is ignored.
-                lines = log.read_bytes().split(b"\n")[:-1]  # Those of a user's must stay.
-                if log == self._spare_log or all(map(_is_sound, lines)):
+                if log == self._spare_log or _is_only_ours(log):
                     _storage.patiently(log.unlink)
         self._seen = self._stamps()
 
