@@ -159,7 +159,7 @@ def estimates() -> None:
 
 
 def in_float32() -> None:
-    """Only these get Triton's kernels, which have failed to compile at some shapes."""
+    """Each estimator, since Triton's kernels have failed to compile in float32 at some shapes."""
     named = BUILT_IN | {"auto": functools.partial(eo.stosag, reg="auto")}
     for (name, estimator), (n, d) in itertools.product(named.items(), [(16, 2), (24, 4), (8, 16)]):
         group = (2,) if getattr(estimator, "groups", None) else ()
